@@ -1,0 +1,29 @@
+"""Settings for every test, docstring examples included."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from hypothesis import settings
+
+import jaxmagnus as jm
+from jaxmagnus.examples import sm, sx, sy, sz
+
+jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_numpy_rank_promotion", "raise")
+# The tests spend their time compiling, not running.
+jax.config.update("jax_disable_most_optimizations", True)
+
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=15, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(autouse=True)
+def _doctest_names(doctest_namespace):
+    doctest_namespace.update(jax=jax, jnp=jnp, np=np, jm=jm, sm=sm, sx=sx, sy=sy, sz=sz)
+
+
+@pytest.fixture
+def single_precision():
+    with jax.enable_x64(False):
+        yield

@@ -1,0 +1,41 @@
+"""Differentiable Magnus integrators for open quantum systems with memory and measurement."""
+
+from jaxmagnus import examples
+from jaxmagnus.methods.magnus import Magnus
+from jaxmagnus.methods.split_magnus import SplitMagnus
+from jaxmagnus.model.bath import Bath
+from jaxmagnus.model.detectors import Heterodyne, Homodyne
+from jaxmagnus.model.kernels import Lorentzian
+from jaxmagnus.model.liouvillian import Liouvillian
+from jaxmagnus.model.memory import Bare, Explicit
+from jaxmagnus.model.operators import modulated
+from jaxmagnus.model.signals import Fourier, PiecewiseConstant, Spline
+from jaxmagnus.solvers.mesolve import mesolve
+from jaxmagnus.solvers.noise import Increments
+from jaxmagnus.solvers.result import Result
+from jaxmagnus.solvers.smesolve import smesolve
+from jaxmagnus.support.guards import AccuracyWarning
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "AccuracyWarning",
+    "Bare",
+    "Bath",
+    "Explicit",
+    "Fourier",
+    "Heterodyne",
+    "Homodyne",
+    "Increments",
+    "Liouvillian",
+    "Lorentzian",
+    "Magnus",
+    "PiecewiseConstant",
+    "Result",
+    "Spline",
+    "SplitMagnus",
+    "examples",
+    "mesolve",
+    "modulated",
+    "smesolve",
+]

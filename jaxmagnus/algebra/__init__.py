@@ -1,0 +1,1 @@
+"""Vectorisation, bases, Magnus terms and exponentials: arrays in, arrays out."""

@@ -1,0 +1,49 @@
+"""Matrix products at full precision, and small helpers built on them."""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Inexact
+
+# Up to this inner size, sums of elementwise products fuse and beat a library call.
+_UNROLLED = 4
+
+
+def matmul(a: Inexact[Array, "*a i j"], b: Inexact[Array, "*b j k"]) -> Inexact[Array, "*c i k"]:
+    """a @ b over the last two axes. GPUs would otherwise round single precision to TF32."""
+    rank = max(a.ndim, b.ndim)
+    a, b = (x.reshape((1,) * (rank - x.ndim) + x.shape) for x in (a, b))
+    if 0 < a.shape[-1] <= _UNROLLED:
+        terms = [a[..., :, j, None] * b[..., None, j, :] for j in range(a.shape[-1])]
+        return sum(terms[1:], terms[0])
+    return jnp.matmul(a, b, precision=jax.lax.Precision.HIGHEST)
+
+
+def matvec(a: Inexact[Array, "*a i j"], v: Inexact[Array, "*b j"]) -> Inexact[Array, "*c i"]:
+    """a @ v over the last axes."""
+    return matmul(a, v[..., None])[..., 0]
+
+
+def contract(subscripts: str, *operands: Inexact[Array, "..."]) -> Inexact[Array, "..."]:
+    """`einsum` at full precision."""
+    return jnp.einsum(subscripts, *operands, precision=jax.lax.Precision.HIGHEST)
+
+
+def commutator(a: Inexact[Array, "*a n n"], b: Inexact[Array, "*b n n"]) -> Inexact[Array, "..."]:
+    """[a, b]."""
+    return matmul(a, b) - matmul(b, a)
+
+
+def dagger(a: Inexact[Array, "*batch i j"]) -> Inexact[Array, "*batch j i"]:
+    """The conjugate transpose."""
+    return a.conj().swapaxes(-1, -2)
+
+
+def one_norm(a: Inexact[Array, "*batch n n"]) -> Float[Array, " *batch"]:
+    """The largest absolute column sum, with no derivative: it only steers scaling."""
+    return jnp.abs(jax.lax.stop_gradient(a)).sum(axis=-2).max(axis=-1)
+
+
+def safe_sqrt(x: Float[Array, "..."]) -> Float[Array, "..."]:
+    """√x, whose derivative at zero is zero rather than infinite."""
+    vanishes = x <= 0
+    return jnp.where(vanishes, 0, jnp.sqrt(jnp.where(vanishes, 1, x)))

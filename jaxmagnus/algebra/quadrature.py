@@ -1,0 +1,40 @@
+"""Quadrature rules on a step, and the Legendre moments they give."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+from numpy.polynomial import legendre
+
+
+class Rule(NamedTuple):
+    """Nodes in [0, 1], and for each k the weights of a_k = (2k+1) ∫ P_k(2x−1) A(x) dx."""
+
+    nodes: Float[np.ndarray, " nodes"]
+    weights: Float[np.ndarray, "moments nodes"]
+
+    def times(self, t0: Float[Array, ""], t1: Float[Array, ""]) -> Float[Array, " nodes"]:
+        """The nodes in [t0, t1). None may round to t1, where the next piece of a pulse begins."""
+        times = t0 + (t1 - t0) * jnp.asarray(self.nodes)
+        start, end, fixed = jax.lax.stop_gradient((t0, t1, times))
+        inside = jnp.maximum(start, jnp.minimum(fixed, jnp.nextafter(end, -jnp.inf)))
+        return inside + (times - fixed)
+
+
+def gauss(nodes: int, moments: int = 1) -> Rule:
+    """The Gauss-Legendre rule."""
+    return _rule(*legendre.leggauss(nodes), moments)
+
+
+def lobatto(nodes: int, moments: int = 1) -> Rule:
+    """The Gauss-Lobatto rule. It includes both ends, so no jump can hide beside them."""
+    polynomial = legendre.Legendre.basis(nodes - 1)
+    points = np.concatenate([[-1.0], polynomial.deriv().roots().real, [1.0]])
+    return _rule(points, 2 / (nodes * (nodes - 1) * polynomial(points) ** 2), moments)
+
+
+def _rule(points: np.ndarray, weights: np.ndarray, moments: int) -> Rule:
+    scale = 2 * np.arange(moments)[:, None] + 1
+    return Rule((points + 1) / 2, scale * legendre.legvander(points, moments - 1).T * weights / 2)

@@ -1,0 +1,64 @@
+"""A generator at one instant, held as n × n matrices."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Complex, Float
+
+from jaxmagnus.algebra.products import contract, dagger, matmul
+
+
+class Terms(NamedTuple):
+    """The map ρ → Gρ + ρG† + Σ_p (L_p ρ O_p† + O_p ρ L_p†).
+
+    Every generator here has this form: a bath is the pair (L, O), a jump operator the pair
+    (J, J/2), and G = −iH − Σ L†O keeps the trace.
+    """
+
+    G: Complex[Array, "n n"]
+    L: Complex[Array, "pairs n n"]
+    O: Complex[Array, "pairs n n"]
+
+    def apply(self, rho: Complex[Array, "n n"]) -> Complex[Array, "n n"]:
+        """The image of a Hermitian matrix, with no n² × n² array."""
+        half = matmul(self.G, rho) + matmul(matmul(self.O, rho), dagger(self.L)).sum(axis=0)
+        return half + dagger(half)
+
+    def action(self) -> Complex[Array, "n n n n"]:
+        """The dense tensor of the map, for `packed_matrix` or `stacked_matrix`."""
+        identity = jnp.eye(self.G.shape[-1], dtype=self.G.dtype)[None]
+        left = jnp.concatenate([self.G[None], identity, self.L, self.O])
+        right = jnp.concatenate([identity, self.G[None], self.O, self.L])
+        return contract("pik,pjl->ijkl", left, right.conj())
+
+    def in_basis(self, basis: Complex[Array, "n n"]) -> "Terms":
+        """The same map for states written as basis† ρ basis."""
+        return Terms(*(change_basis(matrices, basis) for matrices in self))
+
+
+def change_basis(
+    matrices: Complex[Array, "*batch n n"], basis: Complex[Array, "n n"]
+) -> Complex[Array, "*batch n n"]:
+    """basis† X basis for each X."""
+    return matmul(matmul(dagger(basis), matrices), basis)
+
+
+def weighted_sum(weights: Float[Array, " nodes"], samples: Terms) -> Terms:
+    """Σ_q weights_q × samples_q, where every field of `samples` has a leading node axis."""
+    n = samples.G.shape[-1]
+    return Terms(
+        (weights[:, None, None] * samples.G).sum(axis=0),
+        samples.L.reshape(-1, n, n),
+        (weights[:, None, None, None] * samples.O).reshape(-1, n, n),
+    )
+
+
+def two_sided(M: Complex[Array, "n n"]) -> Terms:
+    """The map ρ → Mρ + ρM†, which is a detector's B."""
+    none = jnp.zeros((0, *M.shape), M.dtype)
+    return Terms(M, none, none)
+
+
+def sandwich(K: Complex[Array, "n n"]) -> Terms:
+    """The map ρ → KρK†."""
+    return Terms(jnp.zeros_like(K), K[None], K[None] / 2)

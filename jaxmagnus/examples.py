@@ -1,0 +1,85 @@
+"""Ready-made models, shared by the command line, the docs, the tests and the benchmarks."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxmagnus.model.bath import Bath
+from jaxmagnus.model.detectors import Homodyne
+from jaxmagnus.model.generator import AbstractGenerator
+from jaxmagnus.model.kernels import Lorentzian
+from jaxmagnus.model.liouvillian import Liouvillian
+from jaxmagnus.model.memory import Bare
+
+# Index 0 is the excited state.
+sx = np.array([[0.0, 1.0], [1.0, 0.0]])
+sy = np.array([[0.0, -1.0j], [1.0j, 0.0]])
+sz = np.array([[1.0, 0.0], [0.0, -1.0]])
+sm = np.array([[0.0, 0.0], [1.0, 0.0]])
+_ONE = np.eye(2)
+
+
+class Problem(NamedTuple):
+    """A model with its initial state, save times and named observables."""
+
+    gen: AbstractGenerator
+    rho0: Any
+    ts: Any
+    observables: dict[str, Any]
+
+
+def _measured(H: np.ndarray, L: np.ndarray, M: np.ndarray) -> Liouvillian:
+    bath = Bath(L, Lorentzian(gamma=2.0, omega=1.0), memory=Bare())
+    return Liouvillian(H, baths=[bath], detectors=[Homodyne(M, efficiency=0.8)])
+
+
+def _on_both(operator: np.ndarray) -> np.ndarray:
+    return np.kron(operator, _ONE) + np.kron(_ONE, operator)
+
+
+def _bell() -> np.ndarray:
+    return np.array([1.0, 0.0, 0.0, 1.0]) / np.sqrt(2)
+
+
+def qubit() -> Problem:
+    """A driven qubit that decays into a Lorentzian bath while σz is measured."""
+    gen = _measured(2.5 * sz + 1.5 * sx, sm, 0.7 * sz)
+    return Problem(gen, np.array([1.0, 0.0]), np.linspace(0, 2, 101), {"σz": sz, "σx": sx})
+
+
+def driven_atoms() -> Problem:
+    """Two such qubits in one bath, from (ee + gg)/√2, with the first one measured."""
+    first, second = np.kron(sz, _ONE), np.kron(_ONE, sz)
+    gen = _measured(_on_both(2.5 * sz + 1.5 * sx), _on_both(sm), first)
+    observables = {"σz of atom 1": first, "σz of atom 2": second}
+    return Problem(gen, _bell(), np.linspace(0, 2, 101), observables)
+
+
+def cavity(levels: int = 8) -> Problem:
+    """An excited atom in a driven, empty cavity of `levels` Fock states, whose output is measured."""
+    a = np.kron(_ONE, np.diag(np.sqrt(np.arange(1.0, levels)), 1))
+    z, lower = np.kron(sz, np.eye(levels)), np.kron(sm, np.eye(levels))
+    gen = _measured(z + 2 * (a.T @ lower + lower.T @ a) + 0.5 * (a + a.T), lower, a)
+    observables = {"σz": z, "photons": a.T @ a}
+    return Problem(gen, np.eye(2 * levels)[0], np.linspace(0, 2, 41), observables)
+
+
+def two_atom() -> Problem:
+    """The paper's filtering model, in rad/ns: ω₀ = 50, Ω = 45, γ = 0.1, and M = σz of atom 1.
+
+    It runs for 2 ns rather than the paper's 0.1 ns, long enough for the measurement to decide
+    between ee and gg.
+    """
+    bath = Bath(_on_both(sm), Lorentzian(gamma=0.1, omega=45.0), memory=Bare())
+    gen = Liouvillian(25 * _on_both(sz), baths=[bath], detectors=[Homodyne(np.kron(sz, _ONE))])
+    observables = {"population of ee": np.diag([1.0, 0, 0, 0]), "σx σx": np.kron(sx, sx)}
+    return Problem(gen, _bell(), np.linspace(0, 2, 401), observables)
+
+
+EXAMPLES: dict[str, Callable[[], Problem]] = {
+    "two-atom": two_atom,
+    "qubit": qubit,
+    "driven-atoms": driven_atoms,
+    "cavity": cavity,
+}

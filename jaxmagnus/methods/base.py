@@ -1,0 +1,171 @@
+"""What a method gives to the solvers.
+
+A *method* is the user's choice, with its step rule. From a generator it makes an *integrator*
+(deterministic) or a *stepper* (stochastic), which holds no step size, so that changing the step
+compiles nothing. States are packed real vectors; in a stepper the trajectory axis comes last.
+"""
+
+import abc
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int, PyTree
+
+from jaxmagnus.model.generator import AbstractGenerator
+from jaxmagnus.support.inputs import as_count, as_setting
+
+
+class AbstractIntegrator(eqx.Module):
+    """Steps of a deterministic equation."""
+
+    gen: AbstractGenerator
+
+    @abc.abstractmethod
+    def step(
+        self, t0: Float[Array, ""], t1: Float[Array, ""], state: Float[Array, " n*n"]
+    ) -> Float[Array, " n*n"]:
+        """The state at t1. A step of zero length must be harmless, and differentiable."""
+
+
+class AbstractAdaptiveIntegrator(AbstractIntegrator):
+    """An integrator whose error can be measured by step doubling."""
+
+    @property
+    @abc.abstractmethod
+    def convergence_order(self) -> int:
+        """The power of h in the global error."""
+
+    @abc.abstractmethod
+    def witness(self) -> "AbstractAdaptiveIntegrator":
+        """The same scheme on other nodes, the step's ends among them, to compare against."""
+
+
+class Noise(NamedTuple):
+    """One step's Wiener increments ΔW ~ N(0, h) and space-time Lévy areas H ~ N(0, h/12)."""
+
+    dW: Float[Array, "channels batch"]
+    levy: Float[Array, "channels batch"]
+
+
+class AbstractStepper(eqx.Module):
+    """Steps of a stochastic equation, for many trajectories at once.
+
+    Steps come in windows. `prepare` does a window's shared work once. Each chunk of trajectories
+    then takes the window's steps, and `close` turns whatever the steps carry back into states.
+    """
+
+    gen: AbstractGenerator
+
+    @property
+    def window(self) -> int:
+        """Steps per window: many where plans are small, so that preparing them vectorises."""
+        return 16 if self.gen.dim <= 2 else 8
+
+    @abc.abstractmethod
+    def plan(self, t0: Float[Array, ""], t1: Float[Array, ""]) -> PyTree:
+        """What every trajectory needs for the step from t0 to t1 > t0."""
+
+    def prepare(
+        self, t0: Float[Array, " window"], t1: Float[Array, " window"], count: Int[Array, ""]
+    ) -> PyTree:
+        """The stacked plans of a window, of which only the first `count` are used."""
+        return self.map_steps(self.plan, count, t0, t1)
+
+    @abc.abstractmethod
+    def step(
+        self, plan: PyTree, state: PyTree, noise: Noise
+    ) -> tuple[PyTree, Float[Array, "channels batch"]]:
+        """The advanced trajectories, and the step's measured increments ΔY."""
+
+    def close(self, plan: PyTree, state: PyTree) -> PyTree:
+        """The states at the end of a window, whose last step had this plan."""
+        return state
+
+    def map_steps(self, function: Callable[..., PyTree], count: Array, *args: PyTree) -> PyTree:
+        """`function` over a window's steps: vectorised if small, else only the first `count`."""
+        if self.gen.dim <= 3:
+            return jax.vmap(function)(*args)
+        shapes = jax.eval_shape(function, *jax.tree.map(lambda leaf: leaf[0], args))
+
+        def skip(*_: PyTree) -> PyTree:
+            return jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
+
+        @jax.checkpoint
+        def visit(item: tuple) -> PyTree:
+            return jax.lax.cond(item[0] < count, function, skip, *item[1])
+
+        return jax.lax.map(visit, (jnp.arange(self.window), args))
+
+
+class AbstractMethod(eqx.Module):
+    """An integration scheme with its step rule: an upper limit `dt`, or a count `substeps`."""
+
+    dt: float | None = eqx.field(static=True)
+    substeps: int | None = eqx.field(static=True)
+
+    @property
+    def is_fixed(self) -> bool:
+        """Whether the user chose the steps."""
+        return self.dt is not None or self.substeps is not None
+
+    def review(
+        self, gen: AbstractGenerator, t0: Float[Array, " sample"], t1: Float[Array, " sample"]
+    ) -> None:
+        """Warn if a sample of the fixed steps shows that they are unsuitable."""
+
+
+class DeterministicMethod(AbstractMethod):
+    """A method that `mesolve` drives step by step."""
+
+    @abc.abstractmethod
+    def integrator(self, gen: AbstractGenerator, longest: float | None) -> AbstractIntegrator:
+        """The integrator, given the longest step where that is known. It may refuse `gen`."""
+
+    def tolerances(self) -> "Tolerances":
+        """What to aim for when no step is fixed."""
+        raise ValueError(f"`method` {type(self).__name__} needs `dt` or `substeps`.")
+
+
+class WholeRunMethod(AbstractMethod):
+    """A method of `mesolve` that brings its own time loop."""
+
+    @abc.abstractmethod
+    def integrate(
+        self, gen: AbstractGenerator, ts: Float[Array, " times"], state: Float[Array, " n*n"]
+    ) -> tuple[Float[Array, "times n*n"], Int[Array, ""]]:
+        """The states at `ts`, and the number of steps taken."""
+
+
+class StochasticMethod(AbstractMethod):
+    """A method of `smesolve`."""
+
+    @abc.abstractmethod
+    def stepper(self, gen: AbstractGenerator) -> AbstractStepper:
+        """The stepper. It may refuse `gen`."""
+
+    def pilot_target(self) -> tuple[float, float]:
+        """The rms tolerance to aim for when no step is fixed, and the strong order."""
+        raise ValueError(f"`method` {type(self).__name__} needs `dt` or `substeps` in smesolve.")
+
+
+class Tolerances(NamedTuple):
+    """The goal of adaptive steps. None takes the default for the working precision."""
+
+    rtol: float | None
+    atol: float | None
+    max_steps: int
+
+
+def step_rule(dt: Any, substeps: Any, **tolerances: Any) -> tuple[float | None, int | None]:
+    """The checked `dt` and `substeps`. They exclude each other, and any tolerance."""
+    given = [name for name, value in (("dt", dt), ("substeps", substeps)) if value is not None]
+    given += [name for name, value in tolerances.items() if value is not None][:1]
+    if len(given) > 1:
+        raise ValueError(f"`{given[0]}` and `{given[1]}` both set the step. Pass only one.")
+    return (
+        None if dt is None else as_setting(dt, "dt"),
+        None if substeps is None else as_count(substeps, "substeps"),
+    )

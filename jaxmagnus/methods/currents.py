@@ -1,0 +1,52 @@
+"""The statistics of the measured currents within one step.
+
+Methods integrate the linear equation, which is driven by the record: dY = m dt + dW. So each step
+first expands ΔY in the noise. The coefficients are cumulants of B in the current state, and so
+come from linear functionals that all trajectories share.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Complex, Float
+
+from jaxmagnus.algebra.products import dagger, matmul
+from jaxmagnus.methods.base import Noise
+
+
+class Cumulants(NamedTuple):
+    """m_k = Tr B_kρ, κ_kl = Tr B_kB_lρ − m_k m_l, and the third cumulant of each channel."""
+
+    mean: Float[Array, "channels batch"]
+    covariance: Float[Array, "channels channels batch"]
+    skew: Float[Array, "channels batch"]
+
+
+def adjoint_kick(M: Complex[Array, "*a n n"], X: Complex[Array, "*b n n"]) -> Array:
+    """B†X = M†X + XM for Hermitian X, so that Tr[X Bρ] = Tr[(B†X) ρ]."""
+    half = matmul(X, M)
+    return half + dagger(half)
+
+
+def moment_operators(measured: Complex[Array, "channels n n"]) -> Complex[Array, "rows n n"]:
+    """Operators whose means are Tr ρ, Tr B_kρ, Tr B_kB_lρ and Tr B_k³ρ, in this order."""
+    n = measured.shape[-1]
+    first = measured + dagger(measured)
+    second = adjoint_kick(measured[None, :], first[:, None])
+    third = adjoint_kick(measured, adjoint_kick(measured, first))
+    identity = jnp.eye(n, dtype=measured.dtype)[None]
+    return jnp.concatenate([identity, first, second.reshape(-1, n, n), third])
+
+
+def cumulants(moments: Float[Array, "rows-1 batch"], channels: int) -> Cumulants:
+    """The cumulants, from the means of `moment_operators` after the first, in a unit-trace state."""
+    m, second, third = jnp.split(moments, [channels, channels + channels**2])
+    second = second.reshape(channels, channels, moments.shape[-1])
+    own = jnp.stack([second[k, k] for k in range(channels)])
+    return Cumulants(m, second - m[:, None] * m[None, :], third - 3 * m * own + 2 * m**3)
+
+
+def skew_shift(skew: Float[Array, "channels batch"], noise: Noise, h: Array) -> Array:
+    """The h² term of ΔY: ½κ₃ E[∫(W² − s) ds], given the step's ΔW and H."""
+    W, H = noise
+    return skew * (h / 2) * (W**2 / 3 + W * H + 1.2 * H**2 - h * (13 / 30))

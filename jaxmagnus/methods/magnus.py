@@ -1,0 +1,109 @@
+"""Magnus steps of orders 1, 2 and 3 (Blanes, Casas, Oteo and Ros, Phys. Rep. 470, 2009)."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+from jaxtyping import Array, Float
+
+from jaxmagnus.algebra.exponential import expm
+from jaxmagnus.algebra.magnus import magnus_exponent, moments_needed
+from jaxmagnus.algebra.products import matvec
+from jaxmagnus.algebra.quadrature import gauss, lobatto
+from jaxmagnus.methods.base import (
+    AbstractAdaptiveIntegrator,
+    DeterministicMethod,
+    Tolerances,
+    step_rule,
+)
+from jaxmagnus.model.generator import AbstractGenerator
+from jaxmagnus.model.kernels import AbstractKernel
+from jaxmagnus.support.inputs import as_count, as_setting
+from jaxmagnus.support.tracing import evaluate_now, is_traced, peek
+
+
+class Magnus(DeterministicMethod):
+    """One matrix exponential of the truncated Magnus series per step.
+
+    `order` counts Magnus terms, as in the paper. In `mesolve`, orders 1, 2 and 3 (the default)
+    converge as h², h⁴ and h⁶. Steps are at most `dt` long, or `substeps` per save interval. With
+    neither they adapt, so that the error of the whole run is about atol + rtol‖ρ‖ in the Frobenius
+    norm, in at most `max_steps` steps. `nodes` is the number of quadrature nodes per step.
+
+    >>> fixed, adaptive = jm.Magnus(order=2, dt=0.01), jm.Magnus(rtol=1e-10, atol=1e-10)
+    """
+
+    order: int | None = eqx.field(static=True)
+    rtol: float | None = eqx.field(static=True)
+    atol: float | None = eqx.field(static=True)
+    max_steps: int = eqx.field(static=True)
+    nodes: int | None = eqx.field(static=True)
+
+    def __init__(
+        self,
+        order: int | None = None,
+        dt: Any = None,
+        *,
+        substeps: int | None = None,
+        rtol: Any = None,
+        atol: Any = None,
+        max_steps: int = 2**15,
+        nodes: int | None = None,
+    ) -> None:
+        if order not in (None, 1, 2, 3):
+            raise ValueError(
+                f"`order` counts Magnus terms and must be 1, 2 or 3, but is {order!r}. "
+                "They converge as h², h⁴ and h⁶."
+            )
+        self.order = None if order is None else int(order)
+        self.dt, self.substeps = step_rule(dt, substeps, rtol=rtol, atol=atol)
+        self.rtol = None if rtol is None else as_setting(rtol, "rtol", or_zero=True)
+        self.atol = None if atol is None else as_setting(atol, "atol", or_zero=True)
+        self.max_steps = as_count(max_steps, "max_steps")
+        self.nodes = None if nodes is None else as_count(nodes, "nodes", max(self.order or 3, 3))
+
+    def tolerances(self) -> Tolerances:
+        return Tolerances(self.rtol, self.atol, self.max_steps)
+
+    def integrator(self, gen: AbstractGenerator, longest: float | None) -> "MagnusIntegrator":
+        gen.check_dense(24, "Use a smaller space.")
+        return MagnusIntegrator(gen, self.order or 3, self.nodes or _enough_nodes(gen, longest))
+
+
+class MagnusIntegrator(AbstractAdaptiveIntegrator):
+    """exp(Λ) on the state, with Λ from quadrature on `nodes` points."""
+
+    order: int = eqx.field(static=True)
+    nodes: int = eqx.field(static=True)
+    with_ends: bool = eqx.field(static=True, default=False)
+
+    @property
+    def convergence_order(self) -> int:
+        return 2 * self.order
+
+    def witness(self) -> "MagnusIntegrator":
+        return MagnusIntegrator(self.gen, self.order, self.nodes + 1, with_ends=True)
+
+    def exponent(self, t0: Float[Array, ""], t1: Float[Array, ""]) -> Float[Array, "n*n n*n"]:
+        """Λ of the step, on packed states."""
+        rule = (lobatto if self.with_ends else gauss)(self.nodes, moments_needed(self.order))
+        return magnus_exponent(self.gen.moments(t0, t1, rule), t1 - t0, self.order)
+
+    def step(
+        self, t0: Float[Array, ""], t1: Float[Array, ""], state: Float[Array, " n*n"]
+    ) -> Float[Array, " n*n"]:
+        return matvec(expm(self.exponent(t0, t1)), state)
+
+
+def _enough_nodes(gen: AbstractGenerator, longest: float | None) -> int:
+    """Nodes that integrate the kernels to round-off, so that commuting models come out exact."""
+    leaves = jax.tree.leaves(gen, is_leaf=lambda node: isinstance(node, AbstractKernel))
+    rates = [
+        peek(evaluate_now(type(leaf).exponents, leaf)[1])
+        for leaf in leaves
+        if isinstance(leaf, AbstractKernel)
+    ]
+    if longest is None or not rates or is_traced(rates):
+        return 8
+    phase = longest * max(abs(rate).max() for rate in rates)
+    return 8 if phase <= 4 else 16 if phase <= 20 else 64

@@ -1,0 +1,1 @@
+"""Signals, operators, kernels, memory, detectors and the Liouvillian."""

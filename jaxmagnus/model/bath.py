@@ -1,0 +1,35 @@
+"""An environment with memory."""
+
+from typing import Any
+
+import equinox as eqx
+
+from jaxmagnus.model.kernels import AbstractKernel
+from jaxmagnus.model.memory import AbstractMemory, Explicit
+from jaxmagnus.model.operators import Operator, as_operator, check_size
+from jaxmagnus.support.inputs import as_instance
+
+
+class Bath(eqx.Module):
+    """A bath coupled through L, which adds [L, ρO†] + [Oρ, L†] to dρ/dt.
+
+    `memory` says how O(t) follows from `kernel`. It has no default, because it is a choice of
+    physics. The bath starts at t = 0, whatever time a run starts at.
+
+    >>> bath = jm.Bath(sm, jm.Lorentzian(gamma=2.0, omega=1.0), memory=jm.Bare())
+    """
+
+    L: Operator
+    kernel: AbstractKernel | None
+    memory: AbstractMemory
+
+    def __init__(
+        self, L: Any, kernel: AbstractKernel | None = None, *, memory: AbstractMemory
+    ) -> None:
+        self.L = as_operator(L, "L")
+        self.memory = as_instance(memory, AbstractMemory, "memory", "jm.Bare()")
+        if isinstance(memory, Explicit):
+            check_size(memory.O, "O", self.L.dim, "L")
+        if kernel is not None or not isinstance(memory, Explicit):
+            as_instance(kernel, AbstractKernel, "kernel", "jm.Lorentzian(gamma, omega)")
+        self.kernel = kernel

@@ -1,0 +1,112 @@
+"""What integrators and solvers may ask of a model."""
+
+import abc
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Complex, Float
+
+from jaxmagnus.algebra.packing import packed_matrix, stacked_matrix
+from jaxmagnus.algebra.quadrature import Rule
+from jaxmagnus.algebra.terms import Terms, weighted_sum
+from jaxmagnus.model.signals import signals_in
+from jaxmagnus.support.limits import check_memory
+from jaxmagnus.support.tracing import real_dtype
+
+
+class AbstractGenerator(eqx.Module):
+    """dρ = A(t)ρ dt + Σ_k (B_k − m_k)ρ dW_k, in the space that is integrated.
+
+    That space need not be the user's: it may rotate, or hold extra modes. A solver calls
+    `for_run` once, moves the state in with `enter`, integrates, and reads it with `leave`.
+    Integrators know nothing of this.
+    """
+
+    @property
+    @abc.abstractmethod
+    def dim(self) -> int:
+        """The size n of the states that are integrated."""
+
+    @property
+    def system_dim(self) -> int:
+        """The size m of the user's states."""
+        return self.dim
+
+    @property
+    @abc.abstractmethod
+    def channels(self) -> int:
+        """The number of measured currents."""
+
+    @abc.abstractmethod
+    def terms(self, t: Float[Array, ""], stratonovich: bool = False) -> Terms:
+        """A(t), or A_S = A − ½ΣB² of the linear equation in Stratonovich form."""
+
+    @abc.abstractmethod
+    def measured(self, t: Float[Array, ""]) -> Complex[Array, "channels n n"]:
+        """√η M of each channel, so that Bρ = measured ρ + ρ measured†."""
+
+    def measured_parts(self) -> list[Complex[Array, "parts n n"]] | None:
+        """For each channel, constant matrices whose real span always holds `measured(t)`.
+
+        Methods pick faster kernels from their structure. None promises nothing.
+        """
+        return None
+
+    def breaks(self) -> list[Float[Array, " breaks"]]:
+        """Times where the generator is not smooth, in any order."""
+        found = (signal.breaks() for signal in signals_in(self))
+        return [times for times in found if times is not None]
+
+    def is_piecewise_constant(self) -> bool:
+        """Whether the generator is known to change only at its breaks."""
+        return False
+
+    def for_run(self, ts: Float[Array, " times"]) -> "AbstractGenerator":
+        """The generator to integrate over `ts`: checked there, and with its memory solved.
+
+        This runs outside compiled code, so it may raise and warn.
+        """
+        return self
+
+    def enter(self, t: Float[Array, ""], rho: Complex[Array, "m m"]) -> Complex[Array, "n n"]:
+        """The user's state at time t, or a `snapshot`, in the integrated space."""
+        return rho
+
+    def snapshot(self, t: Float[Array, ""], rho: Complex[Array, "n n"]) -> Complex[Array, "n n"]:
+        """An integrated state in the laboratory frame with its extra modes, to continue from."""
+        return rho
+
+    def leave(self, t: Float[Array, ""], rho: Complex[Array, "n n"]) -> Complex[Array, "m m"]:
+        """An integrated state at time t, in the user's space. Linear in `rho`."""
+        return rho
+
+    def lift(self, t: Float[Array, ""], X: Complex[Array, "m m"]) -> Complex[Array, "n n"]:
+        """The adjoint of `leave`: Tr[lift(X) ρ] = Tr[X leave(ρ)]."""
+        return X
+
+    def review(self, ts: Float[Array, " times"], states: Complex[Array, "times n n"]) -> None:
+        """Warn if the (mean) integrated states show that the model is out of its depth."""
+
+    def moments(
+        self, t0: Float[Array, ""], t1: Float[Array, ""], rule: Rule, stratonovich: bool = False
+    ) -> Float[Array, "moments n*n n*n"]:
+        """The Legendre moments of the generator over a step, as matrices on packed states."""
+        samples = jax.vmap(lambda t: self.terms(t, stratonovich))(rule.times(t0, t1))
+        actions = jax.vmap(lambda row: weighted_sum(row, samples).action())
+        return packed_matrix(actions(jnp.asarray(rule.weights)))
+
+    def check_dense(self, copies: int, remedy: str) -> None:
+        """Refuse to go on if `copies` real n² × n² matrices cannot fit in memory."""
+        size = self.dim**2
+        check_memory(
+            copies * size**2 * real_dtype().itemsize,
+            f"Work on dense {size} × {size} superoperators (n = {self.dim})",
+            remedy,
+        )
+
+    def __call__(self, t: Any) -> Complex[Array, "n*n n*n"]:
+        """A(t) as a matrix on vec(ρ), which stacks columns. It includes each detector's D[M]."""
+        self.check_dense(4, "The solvers do not need this matrix.")
+        return stacked_matrix(self.terms(jnp.asarray(t, real_dtype())).action())

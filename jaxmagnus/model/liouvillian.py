@@ -1,0 +1,129 @@
+"""The model of an open, measured system."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Complex, Float
+
+from jaxmagnus.algebra.products import dagger, matmul, safe_sqrt
+from jaxmagnus.algebra.terms import Terms
+from jaxmagnus.model.bath import Bath
+from jaxmagnus.model.detectors import AbstractDetector
+from jaxmagnus.model.generator import AbstractGenerator
+from jaxmagnus.model.hermiticity import require_hermitian, require_hermitian_during
+from jaxmagnus.model.operators import Operator, as_operator, check_size
+from jaxmagnus.model.signals import PiecewiseConstant, signals_in
+from jaxmagnus.support.inputs import as_instance, as_sequence
+from jaxmagnus.support.tracing import complex_dtype, freeze, namespace
+
+
+class Liouvillian(AbstractGenerator):
+    """A(t)ρ = −i[H, ρ] + Σ_baths ([L, ρO†] + [Oρ, L†]) + Σ_jumps D[J]ρ + Σ_detectors D[M]ρ.
+
+    Every operator is a matrix, or a matrix plus `modulated` terms. Calling the model gives A(t)
+    as an n² × n² matrix on column-stacked states.
+
+    >>> gen = jm.Liouvillian(sz, jump_ops=[sm], detectors=[jm.Homodyne(sz, efficiency=0.8)])
+    >>> gen(0.0).shape
+    (4, 4)
+    """
+
+    H: Operator
+    baths: tuple[Bath, ...]
+    jump_ops: tuple[Operator, ...]
+    detectors: tuple[AbstractDetector, ...]
+
+    def __init__(
+        self,
+        H: Any,
+        baths: Sequence[Bath] = (),
+        jump_ops: Sequence[Any] = (),
+        detectors: Sequence[AbstractDetector] = (),
+    ) -> None:
+        H = as_operator(H, "H")
+        self.H = H if H.signals else Operator(require_hermitian(H.constant, "H"))
+        self.baths = tuple(as_sequence(baths, "baths"))
+        for i, bath in enumerate(self.baths):
+            as_instance(bath, Bath, f"baths[{i}]", "jm.Bath(L, kernel, memory=...)")
+            check_size(bath.L, f"baths[{i}].L", H.dim)
+        self.jump_ops = tuple(
+            check_size(as_operator(J, f"jump_ops[{i}]"), f"jump_ops[{i}]", H.dim)
+            for i, J in enumerate(as_sequence(jump_ops, "jump_ops"))
+        )
+        self.detectors = tuple(as_sequence(detectors, "detectors"))
+        for i, detector in enumerate(self.detectors):
+            as_instance(detector, AbstractDetector, f"detectors[{i}]", "jm.Homodyne(M)")
+            check_size(detector.M, f"detectors[{i}].M", H.dim)
+
+    @property
+    def dim(self) -> int:
+        return self.H.dim
+
+    @property
+    def channels(self) -> int:
+        return sum(len(detector.phases) for detector in self.detectors)
+
+    def terms(self, t: Float[Array, ""], stratonovich: bool = False) -> Terms:
+        pairs = []
+        for bath in self.baths:
+            L = bath.L(t)
+            pairs.append((L, bath.memory.operator(t, L, bath.kernel)))
+        pairs += [(J(t), J(t) / 2) for J in self.jump_ops]
+        G = -1j * self.H(t) - sum(matmul(dagger(L), O) for L, O in pairs)
+        for detector in self.detectors:
+            M, weight = detector.M(t), jnp.asarray(detector.backaction / 2)
+            G -= weight * matmul(dagger(M), M)
+            if stratonovich:
+                # ½B²ρ = η (MρM† + ½M²ρ + ½ρM†²), summed over the detector's channels.
+                squares = sum(phase**2 for phase in detector.phases)
+                G -= detector.efficiency * squares / 2 * matmul(M, M)
+                weight -= detector.efficiency / 2
+            pairs.append((M, weight * M))
+        return Terms(G, self._stack([L for L, _ in pairs]), self._stack([O for _, O in pairs]))
+
+    def measured(self, t: Float[Array, ""]) -> Complex[Array, "channels n n"]:
+        return self._stack(
+            [
+                safe_sqrt(detector.efficiency) * phase * detector.M(t)
+                for detector in self.detectors
+                for phase in detector.phases
+            ]
+        )
+
+    def measured_parts(self) -> list[Complex[Array, "parts n n"]]:
+        return [
+            _real_span(detector.M, phase)
+            for detector in self.detectors
+            for phase in detector.phases
+        ]
+
+    def breaks(self) -> list[Float[Array, " breaks"]]:
+        starts = any(bath.kernel is not None for bath in self.baths)
+        return super().breaks() + ([freeze(np.zeros(1))] if starts else [])
+
+    def is_piecewise_constant(self) -> bool:
+        pulses = all(isinstance(signal, PiecewiseConstant) for signal in signals_in(self))
+        return pulses and all(bath.kernel is None for bath in self.baths)
+
+    def for_run(self, ts: Float[Array, " times"]) -> AbstractGenerator:
+        if not self.H.signals:
+            return self
+        return eqx.tree_at(lambda gen: gen.H, self, require_hermitian_during(self.H, ts))
+
+    def _stack(self, matrices: list[Array]) -> Complex[Array, "count n n"]:
+        if not matrices:
+            return jnp.zeros((0, self.dim, self.dim), complex_dtype())
+        return jnp.stack(matrices)
+
+
+def _real_span(M: Operator, phase: complex) -> Complex[Array, "parts n n"]:
+    """Matrices whose real combinations hold phase × M(t) at all times."""
+    xp = namespace(M.constant, M.matrices)
+    parts = [xp.asarray(part) for part in (M.constant, *M.matrices)]
+    parts += [
+        1j * part for signal, part in zip(M.signals, parts[1:], strict=True) if signal.is_complex()
+    ]
+    return freeze(phase * xp.stack(parts))

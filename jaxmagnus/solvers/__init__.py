@@ -1,0 +1,1 @@
+"""The entry points, with their time grid, noise, ensembles and results."""

@@ -1,0 +1,155 @@
+"""The arguments that the solvers share: model, state, observables, method and `keep`."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Complex, Float, Int
+
+from jaxmagnus.algebra.products import dagger
+from jaxmagnus.model.generator import AbstractGenerator
+from jaxmagnus.model.hermiticity import is_hermitian, require_hermitian
+from jaxmagnus.solvers.result import Result
+from jaxmagnus.support.guards import require
+from jaxmagnus.support.inputs import (
+    as_array,
+    as_complex,
+    as_instance,
+    as_matrix,
+    as_sequence,
+    as_times,
+)
+from jaxmagnus.support.tracing import epsilon, freeze, is_traced, namespace, peek
+
+KEEP = ("states", "expects", "record")
+
+
+class Start(NamedTuple):
+    """A checked model and save times, with the state they start from."""
+
+    gen: AbstractGenerator
+    ts: Float[Array, " times"]
+    # With a leading axis if it continues an ensemble. It may already hold the model's extra modes.
+    state: Complex[Array, "*trajectories m m"]
+    steps_before: Int[Array, ""]
+
+
+def as_start(gen: Any, rho0: Any, ts: Any) -> Start:
+    """Check the first three arguments of a solver."""
+    as_instance(gen, AbstractGenerator, "gen", "jm.Liouvillian(H, ...)")
+    ts = as_times(ts, "ts")
+    if isinstance(rho0, Result):
+        return Start(gen, ts, *continue_from(rho0, ts, "rho0"))
+    return Start(gen, ts, as_density_matrix(rho0, "rho0"), freeze(np.int32(0)))
+
+
+def continue_from(earlier: Result, ts: Array, name: str) -> tuple[Array, Int[Array, ""]]:
+    """The final state of an earlier run that ended at ts[0], and the steps that it took."""
+    if earlier.final_state is None or earlier.steps_elapsed is None:
+        raise ValueError(
+            f"`{name}` is a result without its final states. Run it with 'states' in `keep`."
+        )
+    end, start = peek(earlier.ts)[-1], peek(ts)[0]
+    state = require(
+        earlier.final_state,
+        abs(end - start) <= 8 * epsilon() * abs(end),
+        f"`ts` must start at {{end:g}}, where the result given as `{name}` ends, not at {{start:g}}.",
+        end=end,
+        start=start,
+    )
+    return as_complex(state), earlier.steps_elapsed
+
+
+def state_tolerance() -> float:
+    """How far a state may be from normalised and positive. It admits single-precision input."""
+    return max(1e-6, 200 * epsilon())
+
+
+def as_ket(value: Any, name: str) -> Complex[Array, " n"]:
+    """A normalised vector, from a flat or column array."""
+    ket = as_complex(as_array(value, name))
+    if ket.ndim != 1 and ket.shape[1:] != (1,):
+        raise ValueError(f"`{name}` must be a ket of shape (n,) or (n, 1), not {ket.shape}.")
+    ket = freeze(namespace(ket).asarray(ket).ravel())
+    weight = (abs(peek(ket)) ** 2).sum()
+    message = f"`{name}` must be normalised, but its norm is {{norm:.8g}}. Divide it by its norm."
+    return require(ket, abs(weight - 1) <= state_tolerance(), message, norm=weight**0.5)
+
+
+def as_density_matrix(value: Any, name: str) -> Complex[Array, "n n"]:
+    """A Hermitian, positive matrix of unit trace, from such a matrix or from a ket."""
+    array = as_array(value, name)
+    if array.ndim == 1 or array.shape[1:] == (1,):
+        ket = as_ket(array, name)
+        xp = namespace(ket)
+        return freeze(xp.outer(ket, xp.conj(ket)))
+    rho = require_hermitian(as_matrix(array, name), name)
+    seen = peek(rho)
+    trace, lowest = seen.trace().real, namespace(seen).linalg.eigvalsh(seen)[0]
+    message = f"`{name}` must have unit trace, but has {{trace:.8g}}. Divide it by its trace."
+    rho = require(rho, abs(trace - 1) <= state_tolerance(), message, trace=trace)
+    message = (
+        f"`{name}` must be positive, but has the eigenvalue {{lowest:.3g}}. "
+        "Pass a ket or a density matrix."
+    )
+    return require(rho, lowest >= -state_tolerance(), message, lowest=lowest)
+
+
+def check_state_size(gen: AbstractGenerator, size: int, name: str) -> None:
+    """Refuse a state that fits neither the user's space nor the integrated one."""
+    if size not in (gen.system_dim, gen.dim):
+        raise ValueError(
+            f"`{name}` has size {size}, but `H` has shape {(gen.system_dim,) * 2}. "
+            "Build the state on the same space."
+        )
+
+
+def as_observables(value: Any, dim: int) -> Complex[Array, "parts observables n n"]:
+    """The Hermitian parts of the observables; and their anti-Hermitian parts / i, if any has one."""
+    matrices = []
+    for i, item in enumerate(as_sequence(value, "observables")):
+        matrix = as_matrix(item, f"observables[{i}]")
+        if matrix.shape != (dim, dim):
+            raise ValueError(
+                f"`observables[{i}]` has shape {matrix.shape}, but `H` has shape {(dim, dim)}. "
+                "Build every operator on the same space."
+            )
+        matrices.append(matrix)
+    xp = namespace(matrices)
+    stack = xp.stack(matrices) if matrices else np.zeros((0, dim, dim), complex)
+    parts = [(stack + dagger(stack)) / 2]
+    if is_traced(stack) or not all(is_hermitian(matrix, 16 * epsilon()) for matrix in stack):
+        parts.append((stack - dagger(stack)) / 2j)
+    return freeze(xp.stack(parts))
+
+
+def join_parts(values: Float[Array, "parts ..."]) -> Array:
+    """Expectations, from those of the parts that `as_observables` gives."""
+    return values[0] if len(values) == 1 else values[0] + 1j * values[1]
+
+
+def as_keep(value: Any, allowed: Sequence[str] = KEEP) -> tuple[str, ...]:
+    """The names of the per-trajectory fields to keep."""
+    names = (value,) if isinstance(value, str) else value
+    if not isinstance(names, list | tuple | set | frozenset) or set(names) - set(allowed):
+        raise ValueError(f"`keep` must be a tuple of names from {tuple(allowed)}, not {value!r}.")
+    return tuple(name for name in allowed if name in names)
+
+
+def refuse_method(method: Any, solver: str, usable: str) -> TypeError:
+    """The error for a method that `solver` cannot use."""
+    name = f"the class {method.__name__}" if isinstance(method, type) else type(method).__name__
+    return TypeError(f"`method` is {name}, which {solver} cannot use. Pass {usable}.")
+
+
+def require_finite(result: Result, values: Array) -> Result:
+    """`result` itself, unless the integration broke down, as seen in (times, …) `values`."""
+    seen, ts = peek(values), peek(result.ts)
+    xp = jnp if is_traced((seen, ts)) else np
+    finite = xp.isfinite(seen).reshape(len(ts), -1).all(axis=1)
+    message = (
+        "The state is not finite by t = {time:g}. Check that every signal is finite up to then, "
+        "and take shorter steps (`dt`, `substeps`)."
+    )
+    return require(result, finite, message, time=xp.asarray(ts)[xp.argmin(finite)])

@@ -1,0 +1,184 @@
+"""Run numbered trajectories in batches, over all devices."""
+
+import abc
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jaxtyping import Array, Bool, Int
+
+from jaxmagnus.solvers.statistics import Statistics
+from jaxmagnus.support.inputs import as_count
+from jaxmagnus.support.limits import check_memory
+from jaxmagnus.support.progress import progress_bar
+from jaxmagnus.support.tracing import freeze, is_staging, is_traced
+
+Kept = dict[str, Array]
+
+_AXIS = "trajectories"
+
+
+class AbstractEnsemble(eqx.Module):
+    """Everything needed to compute trajectory i from its number."""
+
+    @property
+    @abc.abstractmethod
+    def width(self) -> int:
+        """About how many real numbers one trajectory works on. It sets the size of a chunk."""
+
+    @property
+    @abc.abstractmethod
+    def kept_bytes(self) -> int:
+        """The size of what is kept of one trajectory."""
+
+    @abc.abstractmethod
+    def simulate(
+        self, ids: Int[Array, "chunks chunk"], valid: Bool[Array, "chunks chunk"]
+    ) -> tuple[Kept, Statistics]:
+        """Arrays that lead with the flattened `ids`, and the statistics of the `valid` ones."""
+
+
+class Layout(NamedTuple):
+    """A batch gives each device `chunks` chunks of `chunk` trajectories."""
+
+    devices: tuple[Any, ...]
+    chunks: int
+    chunk: int
+
+    @property
+    def size(self) -> int:
+        """Trajectories per batch."""
+        return len(self.devices) * self.chunks * self.chunk
+
+
+def plan_layout(
+    trajectories: int, width: int, chunk_size: int | None, devices: Sequence[Any] | None
+) -> Layout:
+    """Chunks that fit a CPU's cache, in batches large enough to dwarf their shared work."""
+    if devices is None:
+        devices = jax.devices()
+        if trajectories < 8 * len(devices) and jax.process_count() == 1:
+            devices = devices[:1]
+    elif not isinstance(devices, list | tuple) or not devices:
+        raise TypeError("`devices` must be a non-empty list, such as jax.devices()[:1].")
+    each = math.ceil(trajectories / len(devices))
+    on_cpu = devices[0].platform == "cpu"
+    most = max(8, min(2**14 if on_cpu else 2**18, (2**21 if on_cpu else 2**25) // width))
+    if chunk_size is None:
+        largest = min(most, max(64, min(1024, 2**14 // width))) if on_cpu else most
+    else:
+        largest = as_count(chunk_size, "chunk_size")
+    batches = math.ceil(each / max(most, largest))
+    chunks = math.ceil(each / (batches * largest))
+    chunk = math.ceil(each / (batches * chunks))
+    if chunk > 8:
+        chunk = min(largest, 8 * math.ceil(chunk / 8))  # whole SIMD registers
+    return Layout(tuple(devices), chunks, chunk)
+
+
+def run_ensemble(
+    ensemble: AbstractEnsemble,
+    trajectories: int,
+    *,
+    first: int = 0,
+    chunk_size: int | None = None,
+    devices: Sequence[Any] | None = None,
+    progress: bool = False,
+) -> tuple[Kept, Statistics]:
+    """Simulate the trajectories numbered from `first`, and gather what they keep."""
+    if first + trajectories >= 2**31 - 2**24:
+        raise ValueError(
+            f"`trajectories` reaches number {first + trajectories:.3g}, past the limit of 2.1e9. "
+            "Split the run over several keys."
+        )
+    check_memory(
+        2 * trajectories * ensemble.kept_bytes,
+        f"Keeping the output of {trajectories:,} trajectories",
+        "Pass keep=() for statistics alone, or fewer `trajectories` or save times `ts`.",
+    )
+    layout = plan_layout(trajectories, ensemble.width, chunk_size, devices)
+    starts = np.arange(first, first + trajectories, layout.size, dtype=np.int32)
+    end = freeze(np.int32(first + trajectories))
+    if is_traced(ensemble) or is_staging():
+        return _run_staged(ensemble, starts, end, layout, trajectories)
+    parts, total = [], None
+    with progress_bar(trajectories, "trajectories", progress) as bar:
+        for start in starts:
+            kept, statistics = _run_batch(ensemble, freeze(start), end, layout)
+            total = statistics if total is None else _merge(total, statistics)
+            # Waiting keeps queued batches from piling up, and lets Ctrl-C through.
+            jax.block_until_ready(total)
+            parts.append(kept)
+            bar.update(min(layout.size, first + trajectories - int(start)))
+    assert total is not None
+    whole = len(parts) == 1 and layout.size == trajectories
+    return (parts[0] if whole else _concatenate(parts, trajectories)), total
+
+
+_merge = jax.jit(Statistics.merge)
+
+
+@eqx.filter_jit
+def _concatenate(parts: list[Kept], count: int) -> Kept:
+    return jax.tree.map(lambda *leaves: jnp.concatenate(leaves)[:count], *parts)
+
+
+@eqx.filter_jit
+def _run_staged(
+    ensemble: AbstractEnsemble, starts: Array, end: Array, layout: Layout, count: int
+) -> tuple[Kept, Statistics]:
+    def batch(start: Array) -> tuple[Kept, Statistics]:
+        return _run_batch(ensemble, start, end, layout)
+
+    if len(starts) == 1:
+        kept, statistics = batch(starts[0])
+        return _concatenate([kept], count), statistics
+
+    @jax.checkpoint
+    def visit(total: Statistics, start: Array) -> tuple[Statistics, Kept]:
+        kept, statistics = batch(start)
+        return total.merge(statistics), kept
+
+    shapes = jax.eval_shape(batch, starts[0])[1]
+    empty = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
+    total, kept = jax.lax.scan(visit, empty, starts)
+    rows = len(starts) * layout.size
+    return jax.tree.map(lambda leaf: leaf.reshape(rows, *leaf.shape[2:])[:count], kept), total
+
+
+@eqx.filter_jit
+def _run_batch(
+    ensemble: AbstractEnsemble, start: Array, end: Array, layout: Layout
+) -> tuple[Kept, Statistics]:
+    arrays, static = eqx.partition(ensemble, eqx.is_array)
+
+    def on_device(arrays: AbstractEnsemble, ids: Array, end: Array) -> tuple[Kept, Statistics]:
+        # Padding repeats the last trajectory, so it is as well behaved as a real one.
+        kept, statistics = eqx.combine(arrays, static).simulate(
+            jnp.minimum(ids, end - 1), ids < end
+        )
+        return kept, jax.tree.map(lambda leaf: leaf[None], statistics)
+
+    ids = start + jnp.arange(layout.size, dtype=jnp.int32).reshape(-1, layout.chunk)
+    if layout.devices == (jax.local_devices()[0],):
+        kept, statistics = on_device(arrays, ids, end)
+        return kept, _merge_devices(statistics)
+    mesh, split, whole = Mesh(layout.devices, (_AXIS,)), PartitionSpec(_AXIS), PartitionSpec()
+    kept, statistics = jax.shard_map(
+        on_device, mesh=mesh, in_specs=(whole, split, whole), out_specs=split, check_vma=False
+    )(arrays, ids, end)
+    everywhere = NamedSharding(mesh, whole)
+    if mesh.is_multi_process:
+        kept = jax.lax.with_sharding_constraint(kept, everywhere)
+    return kept, _merge_devices(jax.lax.with_sharding_constraint(statistics, everywhere))
+
+
+def _merge_devices(statistics: Statistics) -> Statistics:
+    first = jax.tree.map(lambda leaf: leaf[0], statistics)
+    rest = jax.tree.map(lambda leaf: leaf[1:], statistics)
+    return jax.lax.scan(lambda total, part: (total.merge(part), None), first, rest)[0]

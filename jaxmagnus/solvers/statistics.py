@@ -1,0 +1,53 @@
+"""Ensemble statistics that batches can add up without keeping any trajectory."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Inexact
+
+from jaxmagnus.algebra.products import safe_sqrt
+
+
+class Statistics(NamedTuple):
+    """A count, means, and the expectations' summed squared deviations from their mean."""
+
+    count: Float[Array, ""]  # type: ignore[assignment]
+    mean_state: Inexact[Array, "..."]
+    mean: Inexact[Array, "..."]
+    spread: Float[Array, "..."]
+
+    def merge(self, other: "Statistics") -> "Statistics":
+        """The statistics of both sets (Chan, Golub and LeVeque), free of cancellation."""
+        count = self.count + other.count
+        share = other.count / jnp.maximum(count, 1)
+        gap = other.mean - self.mean
+        return Statistics(
+            count,
+            self.mean_state + share * (other.mean_state - self.mean_state),
+            self.mean + share * gap,
+            self.spread + other.spread + self.count * share * _squared(gap),
+        )
+
+    def standard_error(self) -> Float[Array, "..."]:
+        """The standard error of each mean: infinite for a single trajectory."""
+        pairs = jnp.maximum(self.count * (self.count - 1), 1)
+        return jnp.where(self.count > 1, safe_sqrt(self.spread / pairs), jnp.inf)
+
+
+def average(
+    values: Inexact[Array, "chunks rows chunk"], valid: Bool[Array, "chunks chunk"]
+) -> Inexact[Array, " rows"]:
+    """The mean over the trajectories that are not padding."""
+    return jnp.where(valid[:, None], values, 0).sum(axis=-1).sum(axis=0) / jnp.maximum(valid.sum(), 1)
+
+
+def mean_and_spread(
+    values: Inexact[Array, "chunks rows chunk"], valid: Bool[Array, "chunks chunk"]
+) -> tuple[Inexact[Array, " rows"], Float[Array, " rows"]]:
+    """The mean, and the summed squared deviations from it."""
+    mean = average(values, valid)
+    return mean, average(_squared(values - mean[None, :, None]), valid) * valid.sum()
+
+
+def _squared(values: Inexact[Array, "..."]) -> Float[Array, "..."]:
+    return (values * values.conj()).real

@@ -1,0 +1,1 @@
+"""Input conversion, run-time checks and loops: no physics, used by every layer."""

@@ -1,0 +1,86 @@
+"""Tell values that are known now from values that JAX will only know at run time."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, PyTree, Shaped
+
+
+def is_traced(tree: PyTree) -> bool:
+    """Whether any leaf is inside `jit`, `vmap` or a derivative."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def is_staging() -> bool:
+    """Whether operations are being recorded for compilation, as inside the user's `jit`."""
+    return is_traced(jnp.negative(0))
+
+
+def peek(value: Any) -> Any:
+    """The value without its derivatives: a NumPy array if it is known now, else a tracer.
+
+    A plain `jax.grad` leaves values known; `jit` and `vmap` do not.
+    """
+    if isinstance(value, jax.core.Tracer):
+        value = jax.lax.stop_gradient(value)
+    return value if isinstance(value, jax.core.Tracer) else np.asarray(value)
+
+
+def peek_tree(tree: PyTree) -> PyTree:
+    """`peek` at every traced leaf."""
+    return jax.tree.map(lambda leaf: freeze(peek(leaf)) if is_traced(leaf) else leaf, tree)
+
+
+def evaluate_now(function: Callable[..., Any], *args: Any) -> Any:
+    """`function(*args)` without derivatives, and known now if the arguments are, even in `jit`."""
+    args = peek_tree(args)
+    if is_traced(args):
+        return function(*args)
+    with jax.core.eval_context():
+        return function(*args)
+
+
+def namespace(*values: Any) -> Any:
+    """`jax.numpy` if any value is traced, else NumPy, which compiles nothing."""
+    return jnp if is_traced(values) else np
+
+
+def freeze(value: Any) -> Array:
+    """A JAX array in the working precision, which stays known even inside `jit`."""
+    if is_traced(value):
+        return value
+    value = np.asarray(value)
+    with jax.ensure_compile_time_eval():
+        return jax.device_put(np.array(value, jax.dtypes.canonicalize_dtype(value.dtype)))
+
+
+def real_dtype() -> np.dtype:
+    """float64 if JAX has double precision switched on, else float32."""
+    return jax.dtypes.canonicalize_dtype(np.float64)
+
+
+def complex_dtype() -> np.dtype:
+    """The complex counterpart of `real_dtype`."""
+    return jax.dtypes.canonicalize_dtype(np.complex128)
+
+
+def epsilon() -> float:
+    """The spacing of floats at 1 in the working precision."""
+    return float(np.finfo(real_dtype()).eps)
+
+
+@jax.custom_batching.custom_vmap
+def batch_max(value: Shaped[Array, ""]) -> Shaped[Array, ""]:
+    """The maximum of an integer or flag over every enclosing `vmap`.
+
+    A `cond` on it stays a real branch, where a batched predicate would run both sides.
+    """
+    return value
+
+
+@batch_max.def_vmap
+def _batch_max_rule(size: int, batched: list[bool], values: Array) -> tuple[Array, bool]:
+    return batch_max(values.max(axis=0) if batched[0] else values), False
