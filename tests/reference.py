@@ -123,7 +123,9 @@ class RandomModel:
         for k in range(dW.shape[-1]):
 
             def field(x, rho, k=k):
-                return self._stratonovich((k + x) * h, rho, (dW[..., k] + (6 - 12 * x) * levy[..., k]) / h)
+                return self._stratonovich(
+                    (k + x) * h, rho, (dW[..., k] + (6 - 12 * x) * levy[..., k]) / h
+                )
 
             for x in (0.0, 0.5):
                 k1, m1 = field(x, rho)

@@ -88,14 +88,19 @@ class AbstractStepper(eqx.Module):
         """`function` over a window's steps: vectorised if small, else only the first `count`."""
         if self.gen.dim <= 3:
             return jax.vmap(function)(*args)
-        shapes = jax.eval_shape(function, *jax.tree.map(lambda leaf: leaf[0], args))
+
+        @jax.jit  # traced once, for its shapes and for its use
+        def compute(*item: PyTree) -> PyTree:
+            return function(*item)
+
+        shapes = jax.eval_shape(compute, *jax.tree.map(lambda leaf: leaf[0], args))
 
         def skip(*_: PyTree) -> PyTree:
             return jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
 
         @jax.checkpoint
         def visit(item: tuple) -> PyTree:
-            return jax.lax.cond(item[0] < count, function, skip, *item[1])
+            return jax.lax.cond(item[0] < count, compute, skip, *item[1])
 
         return jax.lax.map(visit, (jnp.arange(self.window), args))
 
@@ -111,10 +116,8 @@ class AbstractMethod(eqx.Module):
         """Whether the user chose the steps."""
         return self.dt is not None or self.substeps is not None
 
-    def review(
-        self, gen: AbstractGenerator, t0: Float[Array, " sample"], t1: Float[Array, " sample"]
-    ) -> None:
-        """Warn if a sample of the fixed steps shows that they are unsuitable."""
+    def review(self, gen: AbstractGenerator, sample: Callable[[], tuple[Array, Array]]) -> None:
+        """Warn if the fixed steps are unsuitable. `sample()` gives some starts and ends."""
 
 
 class DeterministicMethod(AbstractMethod):

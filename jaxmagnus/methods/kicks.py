@@ -108,13 +108,22 @@ class SeriesKick(AbstractKick):
         if not self.vanishing_power:
             squarings = halvings(jnp.abs(y), _TAYLOR_REACH)
             y = y * jnp.ldexp(jnp.ones_like(y), -squarings)
-        powers = jnp.stack([y**p for p in range(count)])
+        powers = _powers(y, count)
         flat = series.reshape(n * n, count)
         K = matmul(flat.real, powers)
         if not self.is_real:
             K = K + 1j * matmul(flat.imag, powers)
         K = K.reshape(n, n, -1)
         return K if self.vanishing_power else square_repeatedly(K, squarings, _product)
+
+
+def _powers(y: Float[Array, " batch"], count: int) -> Float[Array, "count batch"]:
+    """y⁰, y¹, …, by binary powering: one small kernel, and a finite derivative at zero."""
+    exponents = np.arange(count)[:, None]
+    powers, square = jnp.ones((count, y.size), y.dtype), y[None]
+    for bit in range((count - 1).bit_length()):
+        powers, square = powers * jnp.where(exponents >> bit & 1, square, 1), square * square
+    return powers
 
 
 def _product(a: Array, b: Array) -> Array:

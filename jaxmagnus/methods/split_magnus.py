@@ -18,6 +18,7 @@ from jaxmagnus.methods.currents import adjoint_kick, cumulants, moment_operators
 from jaxmagnus.methods.kicks import AbstractKick, choose_kick
 from jaxmagnus.model.generator import AbstractGenerator
 from jaxmagnus.support.inputs import as_setting
+from jaxmagnus.support.tracing import once
 
 # The kicks sit at the two Gauss points of the step, this fraction from each end.
 KICK_TIME = (3 - 3**0.5) / 6
@@ -96,7 +97,7 @@ class SplitStepper(AbstractStepper):
         state = matmul(plan.before, state)
         moments = matmul(plan.functionals, state)
         scale = 1 / moments[0]
-        first, second = kick_sizes(moments * scale[None], noise, plan.h)
+        first, second = once(lambda: kick_sizes(moments * scale[None], noise, plan.h), plan.h)
         square = (self.gen.dim, self.gen.dim, -1)
         kicked = self.kick.apply(plan.kicks[0], state.reshape(square), first, False)
         state = matmul(plan.between, kicked.reshape(state.shape) * scale[None])

@@ -160,7 +160,9 @@ def _walk(task: _Task, limit: int, logged: bool) -> _Walk:
         entries = zip(walk.log, (walk.stretch, done), strict=True)
         stretches, fractions = (log.at[slot].set(entry, mode="drop") for log, entry in entries)
         state = jnp.where(accept, fine, walk.state)
-        return _Walk(run, state, walk.stretch + (accept & (t1 == end)), proposal, (stretches, fractions))
+        return _Walk(
+            run, state, walk.stretch + (accept & (t1 == end)), proposal, (stretches, fractions)
+        )
 
     zero, no = jnp.zeros((), span.dtype), jnp.asarray(False)
     run = Run(grid.blank_rows(task.state), jnp.int32(0), zero, zero, grid.knots[0], no, no)
@@ -193,7 +195,9 @@ def _horizon(task: _Task, for_derivative: bool) -> Callable[[Array], Array]:
             # Where the error vanishes by symmetry, as at u = 0, that of its derivative does not.
             G, L, O = gen.terms(t)
             rate = 2 * one_norm(G) + 2 * (one_norm(L) * one_norm(O)).sum()
-            limit = jnp.clip(0.5 * task.integrator.convergence_order / 3 / rate, span / 4096, span / 16)
+            limit = jnp.clip(
+                0.5 * task.integrator.convergence_order / 3 / rate, span / 4096, span / 16
+            )
             farthest = jnp.minimum(farthest, t + jnp.nan_to_num(limit))
         return farthest
 

@@ -10,7 +10,7 @@ from jaxtyping import Array, Float, Int
 
 from jaxmagnus.model.signals import locate
 from jaxmagnus.support.limits import MAX_STEPS
-from jaxmagnus.support.tracing import epsilon, freeze, is_traced, namespace, peek
+from jaxmagnus.support.tracing import epsilon, evaluate_now, freeze, is_traced, namespace, peek
 
 
 class Grid(eqx.Module):
@@ -70,7 +70,7 @@ class Grid(eqx.Module):
 
     def sample(self) -> tuple[Float[Array, " 16"], Float[Array, " 16"]]:
         """The starts and ends of some steps, spread over the run."""
-        return _sample(self)
+        return evaluate_now(_sample, self)
 
     def halved(self) -> "Grid":
         """Every step cut in two. For a grid that is known."""
@@ -115,7 +115,9 @@ def make_grid(
     first = xp.concatenate([xp.zeros(1, np.int32), xp.cumsum(counts.astype(np.int32))])
     saves = first[_positions(is_save, times.size)]
     limits = (most, most_per_save) if transformed else (None, None)
-    return Grid(freeze(knots), freeze(first.astype(np.int32)), freeze(saves.astype(np.int32)), *limits)
+    return Grid(
+        freeze(knots), freeze(first.astype(np.int32)), freeze(saves.astype(np.int32)), *limits
+    )
 
 
 def _merge(ts: Array, breaks: list[Array]) -> tuple[Any, Any, Any]:

@@ -47,7 +47,8 @@ def march(
         return carry[0], observe(t, *carry)
 
     firsts = jnp.concatenate([grid.saves[:1], grid.saves[:-1]])
-    visit = jax.checkpoint(interval) if windows and windows > 1 else interval
+    # Another level of checkpoints pays for its recomputation only over many long intervals.
+    visit = jax.checkpoint(interval) if windows and windows > 1 and ts.size > 8 else interval
     return jax.lax.scan(visit, state, (firsts, grid.saves, ts))
 
 
@@ -61,7 +62,9 @@ def _window(
     carry: PyTree,
 ) -> PyTree:
     # Unused slots repeat a real step: one of zero length would have no finite derivative.
-    steps = jnp.minimum(start + jnp.minimum(jnp.arange(stepper.window), count - 1), grid.first[-1] - 1)
+    steps = jnp.minimum(
+        start + jnp.minimum(jnp.arange(stepper.window), count - 1), grid.first[-1] - 1
+    )
     t0, t1 = jax.vmap(grid.step)(steps.astype(jnp.int32))
     plans = stepper.prepare(t0, t1, count)
     bound = grid.most_per_save and min(stepper.window, grid.most_per_save)

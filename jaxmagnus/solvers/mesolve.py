@@ -32,7 +32,7 @@ from jaxmagnus.solvers.grid import make_grid
 from jaxmagnus.solvers.readout import expectations, user_states
 from jaxmagnus.solvers.result import Result, describe
 from jaxmagnus.support.limits import check_memory
-from jaxmagnus.support.tracing import evaluate_now, freeze, is_traced
+from jaxmagnus.support.tracing import freeze, is_traced
 
 
 def mesolve(
@@ -75,7 +75,11 @@ def mesolve(
     states, report = _integrate(method, gen, ts, _enter(gen, ts, rho))
     fields, integrated = _read(gen, ts, states, parts, keep)
     result = Result(
-        ts, **fields, **report, steps_elapsed=steps_before, settings_json=describe("mesolve", method)
+        ts,
+        **fields,
+        **report,
+        steps_elapsed=steps_before,
+        settings_json=describe("mesolve", method),
     )
     result = require_finite(result, states)
     gen.review(ts, integrated)
@@ -99,7 +103,7 @@ def _integrate(
     grid = make_grid(ts, gen.breaks(), method.dt, method.substeps, transformed=transformed)
     longest = grid.longest()
     integrator = method.integrator(gen, None if is_traced(longest) else float(longest))
-    method.review(gen, *evaluate_now(type(grid).sample, grid))
+    method.review(gen, grid.sample)
     report = {"steps": freeze(grid.count()), "dt": freeze(longest)}
     return integrate_fixed(integrator, grid, state), report
 

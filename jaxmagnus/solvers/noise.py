@@ -10,7 +10,7 @@ from jaxtyping import Array, Float, Int, PyTree, UInt32
 
 from jaxmagnus.methods.base import Noise
 from jaxmagnus.support.inputs import as_count, as_real
-from jaxmagnus.support.tracing import real_dtype
+from jaxmagnus.support.tracing import once, real_dtype
 
 
 class AbstractNoise(eqx.Module):
@@ -82,29 +82,35 @@ class KeyedNoise(AbstractNoise):
     def select(self, ids: Int[Array, " batch"]) -> UInt32[Array, " batch"]:
         return ids.astype(jnp.uint32)
 
-    def normals(self, selected: UInt32[Array, " batch"], step: Int[Array, ""]) -> tuple[Array, ...]:
+    def normals(self, selected: UInt32[Array, " batch"], step: Int[Array, ""]) -> Array:
         """Two independent standard normals per channel and trajectory."""
         channel = jnp.arange(self.channels, dtype=jnp.uint32)[:, None]
         counter = selected[None], (self.steps_before + step).astype(jnp.uint32)
-        blocks = threefry((self.words[0], self.words[1] + channel), counter)
-        return tuple(_normal(bits).astype(real_dtype()) for bits in blocks)
+        key = self.words[0], self.words[1] + channel
+        bits = once(lambda: _as_one_array(*threefry(key, counter)), step)
+        return once(lambda: _normal(bits), step).astype(real_dtype())
 
     def draw(
         self, selected: UInt32[Array, " batch"], step: Int[Array, ""], h: Float[Array, ""]
     ) -> Noise:
-        increment, area = self.normals(selected, step)
+        increment, area = jnp.moveaxis(self.normals(selected, step), -1, 0)
         return Noise(jnp.sqrt(h) * increment, jnp.sqrt(h / 12) * area)
 
 
 def key_words(key: Any) -> UInt32[Array, " 2"]:
     """64 random bits from one JAX key, old style or new."""
     try:
-        return jax.random.bits(key, (2,), jnp.uint32)
+        return _bits(key)
     except (TypeError, ValueError):
         raise TypeError(
             "`key` must be one JAX key, such as jax.random.key(0). Each trajectory derives its "
             "own noise from it; `trajectories` sets their number."
         ) from None
+
+
+@jax.jit
+def _bits(key: Array) -> UInt32[Array, " 2"]:
+    return jax.random.bits(key, (2,), jnp.uint32)
 
 
 def threefry(key: tuple[Array, Array], counter: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -123,3 +129,12 @@ def _normal(bits: UInt32[Array, "..."]) -> Float[Array, "..."]:
     """Single precision is twice as fast, and gives the same path in both working precisions."""
     odd = (jax.lax.bitcast_convert_type(bits, jnp.int32) >> 7) | 1
     return jnp.float32(2**0.5) * jax.lax.erf_inv(odd.astype(jnp.float32) * jnp.float32(2**-24))
+
+
+def _as_one_array(a: UInt32[Array, "..."], b: UInt32[Array, "..."]) -> UInt32[Array, "... 2"]:
+    """Both words from one pass over the cipher, where 64-bit integers are available."""
+    if real_dtype().itemsize < 8:
+        return jnp.stack([a, b], axis=-1)
+    return jax.lax.bitcast_convert_type(
+        a.astype(jnp.uint64) | (b.astype(jnp.uint64) << 32), jnp.uint32
+    )

@@ -37,7 +37,9 @@ class PilotNoise(AbstractNoise):
         steps = jnp.where(self.paired, 2 * step + jnp.arange(2), step)
         lengths = jnp.where(self.paired, h / 2, h)
         halves = jax.vmap(lambda k: self.fine.draw(selected, k, lengths))(steps)
-        return jax.tree.map(lambda both, x: jnp.where(self.paired, both, x[0]), join(halves), halves)
+        return jax.tree.map(
+            lambda both, x: jnp.where(self.paired, both, x[0]), join(halves), halves
+        )
 
 
 def halving_error(simulate: Simulate, grid: Grid, ts: Array, channels: int, order: float) -> float:

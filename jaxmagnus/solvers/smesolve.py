@@ -82,7 +82,9 @@ def smesolve(
     def ensemble_on(dt: float | None) -> MeasuredEnsemble:
         transformed = is_traced((gen, ts, rho, source))
         grid = make_grid(ts, gen.breaks(), dt, method.substeps, transformed=transformed, noisy=True)
-        return MeasuredEnsemble(stepper, grid, ts, source, rho, freeze(np.int32(first)), parts, keep)
+        return MeasuredEnsemble(
+            stepper, grid, ts, source, rho, freeze(np.int32(first)), parts, keep
+        )
 
     dt, error = method.dt, None
     if not method.is_fixed:
@@ -93,7 +95,7 @@ def smesolve(
     grid = ensemble.grid
     if noise is not None:
         ensemble = dataclasses.replace(ensemble, noise=_matching(noise, gen.channels, grid))
-    method.review(gen, *evaluate_now(Grid.sample, grid))
+    method.review(gen, grid.sample)
     kept, statistics = run_ensemble(
         ensemble, count, first=first, chunk_size=chunk_size, devices=devices, progress=progress
     )
@@ -175,7 +177,12 @@ def _run_pilot(
 
 
 def _search_step(
-    method: StochasticMethod, gen: AbstractGenerator, ts: Array, rho: Array, tol: float, order: float
+    method: StochasticMethod,
+    gen: AbstractGenerator,
+    ts: Array,
+    rho: Array,
+    tol: float,
+    order: float,
 ) -> tuple[float, float]:
     if rho.ndim == 3:
         rho = freeze(np.asarray(rho)[np.arange(PILOT_TRAJECTORIES) % len(rho)])

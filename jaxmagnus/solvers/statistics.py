@@ -38,7 +38,9 @@ def average(
     values: Inexact[Array, "chunks rows chunk"], valid: Bool[Array, "chunks chunk"]
 ) -> Inexact[Array, " rows"]:
     """The mean over the trajectories that are not padding."""
-    return jnp.where(valid[:, None], values, 0).sum(axis=-1).sum(axis=0) / jnp.maximum(valid.sum(), 1)
+    return jnp.where(valid[:, None], values, 0).sum(axis=-1).sum(axis=0) / jnp.maximum(
+        valid.sum(), 1
+    )
 
 
 def mean_and_spread(

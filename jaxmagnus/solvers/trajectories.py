@@ -53,7 +53,9 @@ class MeasuredEnsemble(AbstractEnsemble):
 
         def observe(t: Array, state: Array, Y: Array) -> tuple[Kept, tuple[Array, ...]]:
             kept, statistics = observe_states(gen, t, state, valid, self.observables, self.keep)
-            return kept | ({"record": by_trajectory(Y)} if "record" in self.keep else {}), statistics
+            return kept | (
+                {"record": by_trajectory(Y)} if "record" in self.keep else {}
+            ), statistics
 
         state = initial_states(gen, self.ts[0], self.rho, ids - self.first)
         state, (kept, statistics) = march(

@@ -84,3 +84,20 @@ def batch_max(value: Shaped[Array, ""]) -> Shaped[Array, ""]:
 @batch_max.def_vmap
 def _batch_max_rule(size: int, batched: list[bool], values: Array) -> tuple[Array, bool]:
     return batch_max(values.max(axis=0) if batched[0] else values), False
+
+
+def once(function: Callable[[], PyTree], nonnegative: Shaped[Array, ""]) -> PyTree:
+    """`function()`, computed once. On CPUs, XLA would fuse a copy of it into every consumer.
+
+    JAX 0.10 drops `optimization_barrier` before it fuses. A branch, on a run-time number that is
+    known to be `nonnegative`, is a barrier in every version.
+    """
+    compute = jax.jit(function)
+
+    def never() -> PyTree:
+        return jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), jax.eval_shape(compute))
+
+    def behind_branch() -> PyTree:
+        return jax.lax.cond(batch_max(~(nonnegative < 0)), compute, never)
+
+    return jax.lax.platform_dependent(cpu=behind_branch, default=compute)

@@ -1,0 +1,1 @@
+"""Truncation errors, Lie structure, convergence radius and error studies."""

@@ -1,0 +1,1 @@
+"""Optax loops: control design and parameter fits."""
