@@ -1,0 +1,224 @@
+"""The one Optax loop, shared by control design and parameter fits."""
+
+import math
+import warnings
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree
+
+from jaxmagnus.support.guards import AccuracyWarning
+from jaxmagnus.support.inputs import as_array, as_count, as_instance, as_setting
+from jaxmagnus.support.progress import progress_bar
+from jaxmagnus.support.tracing import is_staging, is_traced
+
+# A noisy cost is judged by its mean over this many steps, so that no lucky draw wins.
+_NOISE_WINDOW = 10
+
+
+class Minimum(NamedTuple):
+    """The best parameters, their cost, the cost at each iterate, and why the loop ended."""
+
+    parameters: PyTree
+    cost: float
+    history: Float[np.ndarray, " iterates"]
+    converged: bool
+    failure: str | None
+
+
+class _Objective(eqx.Module):
+    """The cost as a function of real arrays, which every optimiser treats correctly."""
+
+    cost: Callable[..., Any]
+    fixed: PyTree
+    is_complex: PyTree
+
+    def parameters(self, point: PyTree) -> PyTree:
+        def join(leaf: Array, is_complex: bool) -> Array:
+            return jax.lax.complex(leaf[..., 0], leaf[..., 1]) if is_complex else leaf
+
+        return eqx.combine(jax.tree.map(join, point, self.is_complex), self.fixed)
+
+    def __call__(self, point: PyTree, key: PRNGKeyArray | None) -> Float[Array, ""]:
+        parameters = self.parameters(point)
+        return as_cost(self.cost(parameters) if key is None else self.cost(parameters, key))
+
+
+def as_cost(value: Any) -> Float[Array, ""]:
+    """What a cost function returned, if it is one real number."""
+    if not eqx.is_array_like(value) or jnp.shape(value) != () or jnp.iscomplexobj(value):
+        got = jax.typeof(value) if eqx.is_array_like(value) else type(value).__name__
+        raise TypeError(
+            f"`cost` must return one real number, but returns {got}. "
+            "Take the real part, and the sum or mean."
+        )
+    return jnp.asarray(value, float)
+
+
+def as_parameters(parameters: PyTree) -> PyTree:
+    """The same pytree with every number as a real or complex array, integers included."""
+    if is_traced(parameters) or is_staging():
+        raise TypeError(
+            "An optimisation cannot run inside jax.jit, jax.vmap or jax.grad: it compiles its own "
+            "steps. Call it from a Python loop."
+        )
+    if not any(map(_is_number, jax.tree.leaves(parameters))):
+        raise ValueError("`parameters` holds no numbers. Pass an array or a pytree of arrays.")
+    return jax.tree.map(lambda x: as_array(x, "parameters") if _is_number(x) else x, parameters)
+
+
+def minimise(
+    cost: Callable[..., Any],
+    parameters: PyTree,
+    optimiser: optax.GradientTransformation,
+    *,
+    steps: int,
+    key: PRNGKeyArray | None = None,
+    tol: float | None = None,
+    patience: int = 10,
+    progress: bool = True,
+) -> Minimum:
+    """Minimise `cost(parameters)`, or `cost(parameters, key)` with a fresh key at each step.
+
+    It ends after `steps` updates, or once `patience` of them have lowered the best cost by no
+    more than `tol`. A cost that fails at the start raises; a later failure warns and returns the
+    best so far. Compiled code is reused for an equal `cost` and the same `optimiser` object; the
+    arrays in a `cost` that is a pytree may change freely.
+    """
+    as_instance(optimiser, optax.GradientTransformation, "optimiser", "optax.adam(0.05)")
+    steps, patience = as_count(steps, "steps", 0), as_count(patience, "patience")
+    tol = None if tol is None else as_setting(tol, "tol", or_zero=True)
+    objective, point = _in_real_coordinates(cost, as_parameters(parameters))
+
+    def key_of(step: int) -> PRNGKeyArray | None:
+        return None if key is None else jax.random.fold_in(key, step)
+
+    value, gradient = _evaluate(objective, point, key_of(0))
+    if failure := _not_finite(value, gradient):
+        raise ValueError(f"At the initial `parameters`, {failure}. Start from other values.")
+    record = _Record(point, float(value), 1 if key is None else _NOISE_WINDOW)
+    state, converged = _initialise(optimiser, point), False
+    with progress_bar(steps, "steps", progress) as bar:
+        for step in range(1, steps + 1):
+            try:
+                point, state, known = _update(
+                    objective, optimiser, point, state, value, gradient, key_of(step - 1)
+                )
+                value, gradient = known or _evaluate(objective, point, key_of(step))
+                failure = _not_finite(value, (gradient, point))
+            except (jax.errors.JaxRuntimeError, ValueError) as error:
+                if not _is_failed_check(error):
+                    raise
+                failure = f"the cost raised: {str(error).strip().splitlines()[-1].rstrip('.')}"
+            if failure:
+                _warn_of(failure, step)
+                break
+            record.add(point, float(value))
+            bar.set_postfix_str(f"cost {float(value):.6g}", refresh=False)
+            bar.update()
+            if converged := tol is not None and record.gain(patience) <= tol:
+                break
+    # With a key of its own, the reported cost is free of the luck that chose the point.
+    value, _ = _evaluate(objective, record.best, key_of(steps + 1))
+    best = objective.parameters(record.best)
+    return Minimum(best, float(value), np.array(record.history), converged, failure)
+
+
+class _Record:
+    """The costs so far, and the point at which their mean over `window` steps was lowest."""
+
+    def __init__(self, point: PyTree, value: float, window: int) -> None:
+        self.best, self.window = point, window
+        self.history, self.lowest = [value], [value]
+
+    def add(self, point: PyTree, value: float) -> None:
+        self.history.append(value)
+        score = float(np.mean(self.history[-self.window :]))
+        # Until a window is full, a mean of few noisy costs is no standard to hold others to.
+        if score <= self.lowest[-1] or len(self.history) <= self.window:
+            self.best = point
+            self.lowest.append(score)
+        else:
+            self.lowest.append(self.lowest[-1])
+
+    def gain(self, steps: int) -> float:
+        """How far the best score has fallen over the last `steps` steps."""
+        if len(self.lowest) < steps + self.window:
+            return math.inf
+        return self.lowest[-1 - steps] - self.lowest[-1]
+
+
+def _is_number(leaf: Any) -> bool:
+    return eqx.is_array_like(leaf) and jnp.issubdtype(
+        getattr(leaf, "dtype", type(leaf)), jnp.number
+    )
+
+
+def _in_real_coordinates(cost: Callable[..., Any], parameters: PyTree) -> tuple[_Objective, PyTree]:
+    free, fixed = eqx.partition(parameters, eqx.is_inexact_array)
+    point = jax.tree.map(
+        lambda leaf: jnp.stack([leaf.real, leaf.imag], -1) if jnp.iscomplexobj(leaf) else leaf, free
+    )
+    return _Objective(cost, fixed, jax.tree.map(jnp.iscomplexobj, free)), point
+
+
+@eqx.filter_jit
+def _evaluate(
+    objective: _Objective, point: PyTree, key: PRNGKeyArray | None
+) -> tuple[Float[Array, ""], PyTree]:
+    return jax.value_and_grad(lambda point: objective(point, key))(point)
+
+
+def _initialise(optimiser: optax.GradientTransformation, point: PyTree) -> PyTree:
+    # Weakly typed entries of a first state would make the second update compile again.
+    return jax.tree.map(
+        lambda leaf: jnp.array(leaf, leaf.dtype) if getattr(leaf, "weak_type", False) else leaf,
+        optimiser.init(point),
+    )
+
+
+@eqx.filter_jit
+def _update(
+    objective: _Objective,
+    optimiser: optax.GradientTransformation,
+    point: PyTree,
+    state: PyTree,
+    value: Float[Array, ""],
+    gradient: PyTree,
+    key: PRNGKeyArray | None,
+) -> tuple[PyTree, PyTree, tuple[Array, PyTree] | None]:
+    """The next point and state, with the cost and gradient there if a line search found them."""
+    updates, state = optax.with_extra_args_support(optimiser).update(
+        gradient, state, point, value=value, grad=gradient, value_fn=lambda p: objective(p, key)
+    )
+    # A search's value holds for the new point only if nothing rescales the step afterwards.
+    last = state[-1] if type(state) is tuple and state else state
+    searched = key is None and isinstance(last, optax.ScaleByZoomLinesearchState)
+    return optax.apply_updates(point, updates), state, (last.value, last.grad) if searched else None
+
+
+def _not_finite(value: Float[Array, ""], others: PyTree) -> str | None:
+    if not np.isfinite(value):
+        return f"the cost is {float(value)}"
+    if not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(others)):
+        return "the cost's gradient or the update is not finite"
+    return None
+
+
+def _is_failed_check(error: Exception) -> bool:
+    """Whether compiled code raised from a host callback, as the library's input checks do."""
+    return "callback" in str(error).lower()
+
+
+def _warn_of(failure: str, step: int) -> None:
+    warnings.warn(
+        f"The optimisation stopped at step {step}, where {failure}. It returns the best parameters "
+        "so far. Lower the learning rate, or keep the parameters in range with exp or tanh.",
+        AccuracyWarning,
+        stacklevel=4,
+    )
