@@ -4,9 +4,10 @@ from typing import Any
 
 import equinox as eqx
 
-from jaxmagnus.model.kernels import AbstractKernel
-from jaxmagnus.model.memory import AbstractMemory, Explicit
+from jaxmagnus.model.kernels import AbstractKernel, Exponentials
+from jaxmagnus.model.memory import AbstractMemory, Explicit, Pseudomode
 from jaxmagnus.model.operators import Operator, as_operator, check_size
+from jaxmagnus.support.guards import require
 from jaxmagnus.support.inputs import as_instance
 
 
@@ -32,4 +33,12 @@ class Bath(eqx.Module):
             check_size(memory.O, "O", self.L.dim, "L")
         if kernel is not None or not isinstance(memory, Explicit):
             as_instance(kernel, AbstractKernel, "kernel", "jm.Lorentzian(gamma, omega)")
+        if isinstance(memory, Pseudomode) and isinstance(kernel, Exponentials):
+            kernel = require(
+                kernel,
+                kernel.is_lorentzian(),
+                "`memory` is Pseudomode, which cannot represent this Exponentials `kernel`: a mode "
+                "needs a real coefficient ≥ 0, which thermal and Drude-Lorentz expansions lack. "
+                "Use jm.Redfield() or jm.SelfConsistent(), or fit the spectrum with Lorentzians.",
+            )
         self.kernel = kernel

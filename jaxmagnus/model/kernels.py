@@ -4,12 +4,13 @@ import abc
 from typing import Any
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Complex, Float
 
-from jaxmagnus.support.inputs import as_positive, as_real
-from jaxmagnus.support.tracing import real_dtype
+from jaxmagnus.support.guards import require
+from jaxmagnus.support.inputs import as_array, as_complex, as_positive, as_real
+from jaxmagnus.support.tracing import epsilon, namespace, peek, real_dtype
 
 
 class AbstractKernel(eqx.Module):
@@ -17,7 +18,7 @@ class AbstractKernel(eqx.Module):
 
     @abc.abstractmethod
     def exponents(self) -> tuple[Complex[Array, " terms"], Complex[Array, " terms"]]:
-        """The coefficients c_k and the rates w_k."""
+        """The coefficients c_k and the rates w_k, known now if the parameters are."""
 
     def __call__(self, tau: Any) -> Complex[Array, "..."]:
         """α(τ), for a lag or an array of lags."""
@@ -29,6 +30,19 @@ class AbstractKernel(eqx.Module):
         """f(t) = ∫₀ᵗ α(τ) dτ, and zero before the bath starts at t = 0."""
         c, w = self.exponents()
         return (-c / w * jnp.expm1(-w * jnp.where(t >= 0, t, 0))).sum()
+
+    def is_lorentzian(self) -> Any:
+        """Whether each term is a Lorentzian line, which is to say that c_k is real and ≥ 0."""
+        c = peek(self.exponents()[0])
+        return (abs(c.imag) <= 16 * epsilon() * c.real).all()
+
+    def never_gains(self) -> Any:
+        """Whether Re f(t) ≥ 0 at all times is assured."""
+        w = peek(self.exponents()[1])
+        gamma, omega = w.real, namespace(w).maximum(abs(w.imag), w.real)
+        # One line's Re f is lowest at |Ω|t = 3π/2.
+        dip = omega * namespace(w).exp(-1.5 * np.pi * gamma / omega)
+        return self.is_lorentzian() & (gamma >= dip).all()
 
 
 class Lorentzian(AbstractKernel):
@@ -51,5 +65,63 @@ class Lorentzian(AbstractKernel):
         self.strength = as_positive(strength, "strength", or_zero=True)
 
     def exponents(self) -> tuple[Complex[Array, " 1"], Complex[Array, " 1"]]:
-        rate = jax.lax.complex(self.gamma, self.omega)
-        return (self.strength * self.gamma / 2).astype(rate.dtype)[None], rate[None]
+        xp = namespace(self)
+        gamma, omega, strength = map(xp.atleast_1d, (self.gamma, self.omega, self.strength))
+        return as_complex(strength * gamma / 2), as_complex(gamma + 1j * omega)
+
+
+class Exponentials(AbstractKernel):
+    """α(τ) = Σ_k coefficients[k] · exp(−rates[k] τ) for τ ≥ 0. Both may be complex; Re rates > 0.
+
+    The coupling is L B† + L† B with α(τ) = ⟨B(τ) B†(0)⟩. For a Hermitian L that describes a bath
+    at any temperature. A non-Hermitian L such as σ₋ only emits into its bath, so heating takes a
+    second `Bath`, on L†, with the kernel ⟨B†(τ) B(0)⟩.
+
+    >>> complex(jm.Exponentials([1.0, 0.5j], [2.0, 3.0 + 1j])(0.0))
+    (1+0.5j)
+    """
+
+    coefficients: Complex[Array, " terms"]
+    rates: Complex[Array, " terms"]
+
+    def __init__(self, coefficients: Any, rates: Any) -> None:
+        c, w = as_array(coefficients, "coefficients"), as_array(rates, "rates")
+        if c.ndim != 1 or c.shape != w.shape or c.size == 0:
+            raise ValueError(
+                f"`coefficients` has shape {c.shape} and `rates` has {w.shape}. "
+                "Pass two lists of the same length, with one entry per exponential."
+            )
+        slowest = peek(w).real.min()
+        message = (
+            "`rates` must have positive real parts, but one has {slowest:g}. "
+            "Each term is coefficient · exp(−rate · τ), so mind the sign."
+        )
+        self.coefficients = as_complex(c)
+        self.rates = require(as_complex(w), slowest > 0, message, slowest=slowest)
+
+    @staticmethod
+    def from_qutip(environment: Any) -> "Exponentials":
+        """The correlation function of one of QuTiP's exponential bosonic environments.
+
+        `DrudeLorentzEnvironment(T, lam, gamma).approximate("pade", Nk=3)` is one. Unless its
+        temperature is zero, `Bath` takes the result only with a Hermitian L.
+        """
+        terms = getattr(environment, "exponents", None)
+        if not isinstance(terms, list | tuple):
+            raise TypeError(
+                "`environment` must be a QuTiP environment with `exponents`, but got "
+                f"{type(environment).__name__}. Pass the environment from its `approximate`."
+            )
+        if any(term.fermionic for term in terms):
+            raise ValueError(
+                "`environment` is fermionic, but baths are bosonic. Pass a bosonic one."
+            )
+        kind = Exponentials if getattr(environment, "T", None) == 0 else ThermalExponentials
+        return kind([term.coefficient for term in terms], [term.exponent for term in terms])
+
+    def exponents(self) -> tuple[Complex[Array, " terms"], Complex[Array, " terms"]]:
+        return self.coefficients, self.rates
+
+
+class ThermalExponentials(Exponentials):
+    """The correlation of a Hermitian bath operator, which holds emission and absorption both."""

@@ -14,9 +14,12 @@ from jaxmagnus.model.bath import Bath
 from jaxmagnus.model.detectors import AbstractDetector
 from jaxmagnus.model.generator import AbstractGenerator
 from jaxmagnus.model.hermiticity import require_hermitian, require_hermitian_during
+from jaxmagnus.model.memory import Bare, Pseudomode
 from jaxmagnus.model.operators import Operator, as_operator, check_size
+from jaxmagnus.model.positivity import caution_if_negative
+from jaxmagnus.model.pseudomodes import WithPseudomodes, modes_of
 from jaxmagnus.model.signals import PiecewiseConstant, signals_in
-from jaxmagnus.support.inputs import as_instance, as_sequence
+from jaxmagnus.support.inputs import as_instance, as_real, as_sequence
 from jaxmagnus.support.tracing import complex_dtype, freeze, namespace
 
 
@@ -24,7 +27,7 @@ class Liouvillian(AbstractGenerator):
     """A(t)ρ = −i[H, ρ] + Σ_baths ([L, ρO†] + [Oρ, L†]) + Σ_jumps D[J]ρ + Σ_detectors D[M]ρ.
 
     Every operator is a matrix, or a matrix plus `modulated` terms. Calling the model gives A(t)
-    as an n² × n² matrix on column-stacked states.
+    as an n² × n² matrix on column-stacked states; with a `Pseudomode`, n includes its modes.
 
     >>> gen = jm.Liouvillian(sz, jump_ops=[sm], detectors=[jm.Homodyne(sz, efficiency=0.8)])
     >>> gen(0.0).shape
@@ -109,9 +112,31 @@ class Liouvillian(AbstractGenerator):
         return pulses and all(bath.kernel is None for bath in self.baths)
 
     def for_run(self, ts: Float[Array, " times"]) -> AbstractGenerator:
+        if modes := modes_of(self.baths):
+            others = tuple(bath for bath in self.baths if not isinstance(bath.memory, Pseudomode))
+            system = eqx.tree_at(lambda gen: gen.baths, self, others)
+            return WithPseudomodes(system, modes).for_run(ts)
         if not self.H.signals:
             return self
         return eqx.tree_at(lambda gen: gen.H, self, require_hermitian_during(self.H, ts))
+
+    def review(self, ts: Float[Array, " times"], states: Complex[Array, "times n n"]) -> None:
+        if not all(detector.backaction for detector in self.detectors):
+            return  # positivity was given up knowingly
+        possible: Any = np.False_
+        for bath in self.baths:
+            # With Re f ≥ 0 a Bare bath is of Lindblad form, and only the steps can be at fault.
+            is_bare = isinstance(bath.memory, Bare) and bath.kernel is not None
+            possible = possible | (~bath.kernel.never_gains() if is_bare else np.True_)
+        names = sorted({type(bath.memory).__name__ for bath in self.baths})
+        caution_if_negative(ts, states, possible, " or ".join(names))
+
+    def __call__(self, t: Any) -> Complex[Array, "n*n n*n"]:
+        """A(t) as a matrix on vec(ρ), which stacks columns. It includes each detector's D[M]."""
+        t = as_real(t, "t", 0)
+        needs_run = any(isinstance(bath.memory, Pseudomode) for bath in self.baths)
+        gen = self.for_run(freeze(namespace(t).stack([t, t]))) if needs_run else self
+        return AbstractGenerator.__call__(gen, t)
 
     def _stack(self, matrices: list[Array]) -> Complex[Array, "count n n"]:
         if not matrices:

@@ -8,6 +8,7 @@ from jaxtyping import Array, Complex, Float
 
 from jaxmagnus.model.kernels import AbstractKernel
 from jaxmagnus.model.operators import Operator, as_operator
+from jaxmagnus.support.inputs import as_count
 
 
 class AbstractMemory(eqx.Module):
@@ -45,3 +46,32 @@ class Explicit(AbstractMemory):
         self, t: Float[Array, ""], L: Complex[Array, "n n"], kernel: AbstractKernel | None
     ) -> Complex[Array, "n n"]:
         return self.O(t)
+
+
+class Pseudomode(AbstractMemory):
+    """The exact bath: each exponential c·exp(−(γ + iΩ)τ) becomes a mode a with `levels` states.
+
+    H gains Ω a†a + √c (L a† + L† a), and √(2γ) a joins the jump operators. The modes are empty at
+    t = 0 and are traced out on saving. This holds for any system, under measurement too, and needs
+    every c real and non-negative. A warning says when `levels` is too small.
+
+    A result's `final_state` keeps the modes (system ⊗ modes), so passing the result as `rho0`
+    continues the run. A state of the system alone cannot start a run after t = 0.
+
+    >>> bath = jm.Bath(sm, jm.Lorentzian(gamma=0.5, omega=5.0), memory=jm.Pseudomode(2))
+    >>> jm.Liouvillian(2.5 * sz, baths=[bath])(0.0).shape  # the qubit and the mode
+    (16, 16)
+    """
+
+    levels: int = eqx.field(static=True)
+
+    def __init__(self, levels: int) -> None:
+        self.levels = as_count(levels, "levels", 2)
+
+    def operator(
+        self, t: Float[Array, ""], L: Complex[Array, "n n"], kernel: AbstractKernel | None
+    ) -> Complex[Array, "n n"]:
+        raise TypeError(
+            "`memory` is Pseudomode, which adds a mode and has no operator O(t). Use mesolve or "
+            "smesolve, or choose another memory."
+        )
