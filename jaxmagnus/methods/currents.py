@@ -7,10 +7,13 @@ come from linear functionals that all trajectories share.
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float
 
+from jaxmagnus.algebra.packing import packed_matrix, packed_trace
 from jaxmagnus.algebra.products import dagger, matmul
+from jaxmagnus.algebra.terms import two_sided
 from jaxmagnus.methods.base import Noise
 
 
@@ -20,6 +23,18 @@ class Cumulants(NamedTuple):
     mean: Float[Array, "channels batch"]
     covariance: Float[Array, "channels channels batch"]
     skew: Float[Array, "channels batch"]
+
+
+def kick_matrices(measured: Complex[Array, "channels n n"]) -> Float[Array, "channels n*n n*n"]:
+    """Each channel's B as a matrix on packed states."""
+    return packed_matrix(jax.vmap(lambda M: two_sided(M).action())(measured))
+
+
+def mean_currents(
+    kicked: Float[Array, "channels n*n batch"], state: Float[Array, "n*n batch"]
+) -> Float[Array, "channels batch"]:
+    """m_k = Tr B_kρ / Tr ρ, given each B_kρ."""
+    return packed_trace(kicked.swapaxes(0, 1)) / packed_trace(state)[None]
 
 
 def adjoint_kick(M: Complex[Array, "*a n n"], X: Complex[Array, "*b n n"]) -> Array:
@@ -50,3 +65,17 @@ def skew_shift(skew: Float[Array, "channels batch"], noise: Noise, h: Array) -> 
     """The h² term of ΔY: ½κ₃ E[∫(W² − s) ds], given the step's ΔW and H."""
     W, H = noise
     return skew * (h / 2) * (W**2 / 3 + W * H + 1.2 * H**2 - h * (13 / 30))
+
+
+def record_noise(moments: Cumulants, noise: Noise, h: Float[Array, ""]) -> Noise:
+    """The increment ΔY and the Lévy area of the record, through h².
+
+    `moments.mean` must be the mean of m over the step. Around it, m_k moves as Σ_l κ_kl W_l.
+    """
+    W, H = noise
+
+    def response(path: Array) -> Array:
+        return h * (moments.covariance * path[None]).sum(axis=1)
+
+    dY = W + h * moments.mean + response(W / 2 + H) + skew_shift(moments.skew, noise, h)
+    return Noise(dY, H - response(W) / 12)

@@ -13,22 +13,28 @@ from jaxmagnus.algebra.quadrature import gauss, lobatto
 from jaxmagnus.methods.base import (
     AbstractAdaptiveIntegrator,
     DeterministicMethod,
+    StochasticMethod,
     Tolerances,
     step_rule,
 )
+from jaxmagnus.methods.stochastic_magnus import MagnusStepper
 from jaxmagnus.model.generator import AbstractGenerator
 from jaxmagnus.model.kernels import AbstractKernel
 from jaxmagnus.support.inputs import as_count, as_setting
 from jaxmagnus.support.tracing import evaluate_now, is_traced, peek
 
 
-class Magnus(DeterministicMethod):
+class Magnus(DeterministicMethod, StochasticMethod):
     """One matrix exponential of the truncated Magnus series per step.
 
     `order` counts Magnus terms, as in the paper. In `mesolve`, orders 1, 2 and 3 (the default)
     converge as h², h⁴ and h⁶. Steps are at most `dt` long, or `substeps` per save interval. With
     neither they adapt, so that the error of the whole run is about atol + rtol‖ρ‖ in the Frobenius
     norm, in at most `max_steps` steps. `nodes` is the number of quadrature nodes per step.
+
+    In `smesolve`, orders 1 and 2 (the default) have strong orders 1 and 1.5, or 0.5 if the
+    detectors do not commute. With no step, a pilot run picks one for an rms error of 1e-3. Every
+    trajectory needs its own exponential, so `SplitMagnus` is much faster.
 
     >>> fixed, adaptive = jm.Magnus(order=2, dt=0.01), jm.Magnus(rtol=1e-10, atol=1e-10)
     """
@@ -68,6 +74,23 @@ class Magnus(DeterministicMethod):
     def integrator(self, gen: AbstractGenerator, longest: float | None) -> "MagnusIntegrator":
         gen.check_dense(24, "Use a smaller space.")
         return MagnusIntegrator(gen, self.order or 3, self.nodes or _enough_nodes(gen, longest))
+
+    def stepper(self, gen: AbstractGenerator) -> MagnusStepper:
+        if self.order == 3:
+            raise ValueError(
+                "`method` is Magnus(order=3), which smesolve cannot use: the noise holds too few "
+                "integrals for it. Pass `order` 1 or 2."
+            )
+        if self.rtol is not None or self.atol is not None:
+            raise ValueError(
+                "`method` is Magnus with `rtol` or `atol`, which smesolve cannot use. Pass `dt` or "
+                "`substeps`, or jm.SplitMagnus(tol=...)."
+            )
+        gen.check_dense(64 * (1 + gen.channels), "Use jm.SplitMagnus, or a smaller space.")
+        return MagnusStepper(gen, self.order or 2, self.nodes or 8)
+
+    def pilot_target(self) -> tuple[float, float]:
+        return 1e-3, 1.0 if self.order == 1 else 1.5
 
 
 class MagnusIntegrator(AbstractAdaptiveIntegrator):

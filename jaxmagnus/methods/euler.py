@@ -1,0 +1,112 @@
+"""Euler and Euler-Maruyama steps: the paper's first-order Runge-Kutta method."""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxmagnus.algebra.packing import pack, packed_matrix, unpack
+from jaxmagnus.algebra.products import matmul
+from jaxmagnus.methods.base import (
+    AbstractIntegrator,
+    AbstractStepper,
+    DeterministicMethod,
+    Noise,
+    StochasticMethod,
+    step_rule,
+)
+from jaxmagnus.methods.currents import kick_matrices, mean_currents
+from jaxmagnus.methods.pieces import start_of
+from jaxmagnus.model.generator import AbstractGenerator
+from jaxmagnus.support.inputs import as_setting
+from jaxmagnus.support.tracing import freeze as as_leaf
+
+
+class Euler(DeterministicMethod, StochasticMethod):
+    """ρ → ρ + Aρ h + Σ_k (B_k − m_k)ρ ΔW_k, with A, B and m from the start of the step.
+
+    It converges as h in `mesolve` and as √h along the paths of `smesolve`, and does not keep
+    states positive. Steps are at most `dt` long, or `substeps` per save interval.
+
+    `freeze` is a length of time. With it, `smesolve` renews B − m only at the steps that start
+    nearest to ts[0], ts[0] + freeze, …, whatever the save times, as in the paper's last figure.
+    The trace then drifts.
+
+    >>> plain, frozen = jm.Euler(dt=0.001), jm.Euler(dt=0.001, freeze=0.1)
+    """
+
+    freeze: float | None = eqx.field(static=True)
+
+    def __init__(self, dt: Any = None, *, substeps: int | None = None, freeze: Any = None) -> None:
+        self.dt, self.substeps = step_rule(dt, substeps)
+        self.freeze = None if freeze is None else as_setting(freeze, "freeze")
+        if not self.is_fixed:
+            raise ValueError("Euler does not choose its steps. Pass `dt` or `substeps`.")
+
+    def integrator(self, gen: AbstractGenerator, longest: float | None) -> "EulerIntegrator":
+        return EulerIntegrator(gen)
+
+    def stepper(self, gen: AbstractGenerator) -> "EulerStepper":
+        gen.check_dense(16 * (1 + gen.channels), "Use a smaller space.")
+        return EulerStepper(gen, as_leaf(self.freeze or 0.0))
+
+
+class EulerIntegrator(AbstractIntegrator):
+    """The deterministic step, with no n² × n² array."""
+
+    def step(
+        self, t0: Float[Array, ""], t1: Float[Array, ""], state: Float[Array, " n*n"]
+    ) -> Float[Array, " n*n"]:
+        terms = self.gen.terms(start_of(self.gen, t0, t1))
+        return state + (t1 - t0) * pack(terms.apply(unpack(state)))
+
+
+class Plan(NamedTuple):
+    """One step's shared work."""
+
+    middle: Float[Array, ""]
+    h: Float[Array, ""]
+    A: Float[Array, "n*n n*n"]
+    B: Float[Array, "channels n*n n*n"]
+
+
+class Carried(NamedTuple):
+    """The states, and the B and m that are held until the time `due`."""
+
+    state: Float[Array, "n*n batch"]
+    B: Float[Array, "channels n*n n*n"]
+    m: Float[Array, "channels batch"]
+    due: Float[Array, ""]
+
+
+class EulerStepper(AbstractStepper):
+    """With `freeze` zero, B and m are due at every step."""
+
+    freeze: Float[Array, ""]
+
+    def load(self, t: Float[Array, ""], state: Float[Array, "n*n batch"]) -> Carried:
+        (size, batch), channels = state.shape, self.gen.channels
+        return Carried(state, jnp.zeros((channels, size, size)), jnp.zeros((channels, batch)), t)
+
+    def unload(self, carried: Carried) -> Float[Array, "*chunks n*n batch"]:
+        return carried.state
+
+    def plan(self, t0: Float[Array, ""], t1: Float[Array, ""]) -> Plan:
+        t = start_of(self.gen, t0, t1)
+        A = packed_matrix(self.gen.terms(t).action())
+        return Plan((t0 + t1) / 2, t1 - t0, A, kick_matrices(self.gen.measured(t)))
+
+    def step(
+        self, plan: Plan, state: Carried, noise: Noise
+    ) -> tuple[Carried, Float[Array, "channels batch"]]:
+        rho, late = state.state, jax.lax.stop_gradient(plan.middle - state.due)
+        B = jnp.where(late >= 0, plan.B, state.B)
+        kicked = matmul(B, rho)
+        m = jnp.where(late >= 0, mean_currents(kicked, rho), state.m)
+        missed = jnp.floor(late / jnp.where(self.freeze > 0, self.freeze, plan.h))
+        due = state.due + self.freeze * jnp.maximum(missed + 1, 0)
+        diffusion = ((kicked - m[:, None] * rho[None]) * noise.dW[:, None]).sum(axis=0)
+        rho = rho + plan.h * matmul(plan.A, rho) + diffusion
+        return Carried(rho, B, m, due), m * plan.h + noise.dW
