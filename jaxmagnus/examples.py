@@ -57,7 +57,7 @@ def driven_atoms() -> Problem:
 
 
 def cavity(levels: int = 8) -> Problem:
-    """An excited atom in a driven, empty cavity of `levels` Fock states, whose output is measured."""
+    """An excited atom in a driven cavity of `levels` Fock states, whose output is measured."""
     a = np.kron(_ONE, np.diag(np.sqrt(np.arange(1.0, levels)), 1))
     z, lower = np.kron(sz, np.eye(levels)), np.kron(sm, np.eye(levels))
     gen = _measured(z + 2 * (a.T @ lower + lower.T @ a) + 0.5 * (a + a.T), lower, a)

@@ -1,17 +1,24 @@
 """The one place that calls `jax.scipy.linalg.expm`."""
 
+import math
 from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Inexact, Int
+from jaxtyping import Array, Complex, Float, Inexact, Int
 
-from jaxmagnus.algebra.products import matmul, one_norm
+from jaxmagnus.algebra.products import matmul, matvec, one_norm
 from jaxmagnus.support.tracing import batch_max
 
 # Norms below which JAX's Padé approximants are accurate with no squaring (Higham's θ₁₃ and θ₇).
 _PADE_REACH = {64: 5.3, 32: 3.9}
 _MAX_SQUARINGS = 48
+# For k = 1, 2, … Taylor terms, the 1-norm up to which the next one is round-off.
+_MOST_TERMS = 22
+_TERMS_FOR_NORM = {
+    bits: [(eps * math.factorial(k + 1)) ** (1 / (k + 1)) for k in range(1, _MOST_TERMS + 1)]
+    for bits, eps in ((64, 1e-16), (32, 1e-12))
+}
 
 
 @jax.jit
@@ -26,6 +33,45 @@ def expm(exponent: Inexact[Array, "n n"]) -> Inexact[Array, "n n"]:
     with jax.default_matmul_precision("highest"), jax.numpy_rank_promotion("allow"):
         root = jax.scipy.linalg.expm(scaled, max_squarings=0)
     return square_repeatedly(root, squarings, matmul)
+
+
+def expm_times(
+    exponent: Inexact[Array, "n n"], vector: Inexact[Array, " n"]
+) -> Inexact[Array, " n"]:
+    """exp(exponent) @ vector: a Taylor series on the vector, or `expm` if the norm is large."""
+    terms = jnp.asarray(_TERMS_FOR_NORM[jnp.finfo(exponent.dtype).bits])
+    needed = (~(batch_max(one_norm(exponent)) <= terms)).sum() + 1
+
+    def by_expm(exponent: Array, vector: Array) -> Array:
+        return matvec(expm(exponent), vector)
+
+    def by_series(exponent: Array, vector: Array) -> Array:
+        return _taylor(exponent, vector, needed)
+
+    return jax.lax.cond(needed > _MOST_TERMS, jax.checkpoint(by_expm), by_series, exponent, vector)
+
+
+def _horner(exponent: Array, vector: Array, count: Array | int) -> Array:
+    def add_term(i: Array, total: Array) -> Array:
+        return vector + matvec(exponent, total) / (count - i)
+
+    return jax.lax.fori_loop(0, count, add_term, vector)
+
+
+_taylor = jax.custom_jvp(_horner)
+
+
+@_taylor.defjvp
+def _taylor_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    # A fixed length can be transposed, and keeps derivatives exact where the exponent vanishes.
+    return jax.jvp(lambda *args: _horner(*args, _MOST_TERMS), primals[:2], tangents[:2])
+
+
+def complex_expm1(z: Complex[Array, "..."]) -> Complex[Array, "..."]:
+    """eᶻ − 1 from real functions, which XLA vectorises and does not recompute."""
+    growth, sin, cos = jnp.expm1(z.real), jnp.sin(z.imag / 2), jnp.cos(z.imag / 2)
+    twice = 2 * sin * (1 + growth)
+    return jax.lax.complex(growth - twice * sin, twice * cos)
 
 
 def halvings(norm: Float[Array, "..."], reach: float) -> Int[Array, "..."]:

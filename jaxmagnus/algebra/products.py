@@ -1,5 +1,7 @@
 """Matrix products at full precision, and small helpers built on them."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Inexact
@@ -40,7 +42,11 @@ def dagger(a: Inexact[Array, "*batch i j"]) -> Inexact[Array, "*batch j i"]:
 
 def one_norm(a: Inexact[Array, "*batch n n"]) -> Float[Array, " *batch"]:
     """The largest absolute column sum, with no derivative: it only steers scaling."""
-    return jnp.abs(jax.lax.stop_gradient(a)).sum(axis=-2).max(axis=-1)
+    sizes = jnp.abs(jax.lax.stop_gradient(a))
+    if a.shape[-1] > _UNROLLED:
+        return sizes.sum(axis=-2).max(axis=-1)
+    columns = functools.reduce(jnp.add, jnp.unstack(sizes, axis=-2))
+    return functools.reduce(jnp.maximum, jnp.unstack(columns, axis=-1))
 
 
 def safe_sqrt(x: Float[Array, "..."]) -> Float[Array, "..."]:

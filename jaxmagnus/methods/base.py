@@ -17,6 +17,9 @@ from jaxtyping import Array, Float, Int, PyTree
 from jaxmagnus.model.generator import AbstractGenerator
 from jaxmagnus.support.inputs import as_count, as_setting
 
+# The name of the mesh axis over which solvers spread trajectories.
+DEVICE_AXIS = "trajectories"
+
 
 class AbstractIntegrator(eqx.Module):
     """Steps of a deterministic equation."""
@@ -85,7 +88,10 @@ class AbstractStepper(eqx.Module):
         return state
 
     def map_steps(self, function: Callable[..., PyTree], count: Array, *args: PyTree) -> PyTree:
-        """`function` over a window's steps: vectorised if small, else only the first `count`."""
+        """`function` over a window's steps: vectorised if small, else only the first `count`.
+
+        Devices that share an ensemble also share this work, if it is large.
+        """
         if self.gen.dim <= 3:
             return jax.vmap(function)(*args)
 
@@ -100,9 +106,14 @@ class AbstractStepper(eqx.Module):
 
         @jax.checkpoint
         def visit(item: tuple) -> PyTree:
-            return jax.lax.cond(item[0] < count, compute, skip, *item[1])
+            return jax.lax.cond(item[0], compute, skip, *item[1])
 
-        return jax.lax.map(visit, (jnp.arange(self.window), args))
+        steps = jnp.arange(self.window)
+        if self.gen.dim < 8 or DEVICE_AXIS not in jax.sharding.get_abstract_mesh().manual_axes:
+            return jax.lax.map(visit, (steps < count, args))
+        mine = steps % jax.lax.axis_size(DEVICE_AXIS) == jax.lax.axis_index(DEVICE_AXIS)
+        shares = jax.lax.map(visit, ((steps < count) & mine, args))
+        return jax.tree.map(lambda x: jax.lax.psum(x, DEVICE_AXIS).astype(x.dtype), shares)
 
 
 class AbstractMethod(eqx.Module):

@@ -70,7 +70,7 @@ class SeriesKick(AbstractKick):
     """Any operators: K from powers of M, applied on both sides, which keeps ρ positive."""
 
     is_real: bool = eqx.field(static=True)
-    # The first power that vanishes for every M, which makes the series exact; None if there is none.
+    # The first power that vanishes for every M, if there is one. It makes the series exact.
     vanishing_power: int | None = eqx.field(static=True)
 
     def plan(self, measured: Complex[Array, "channels n n"]) -> tuple[Array, Array]:

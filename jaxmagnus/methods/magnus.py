@@ -1,12 +1,13 @@
 """Magnus steps of orders 1, 2 and 3 (Blanes, Casas, Oteo and Ros, Phys. Rep. 470, 2009)."""
 
+import dataclasses
 from typing import Any
 
 import equinox as eqx
 import jax
 from jaxtyping import Array, Float
 
-from jaxmagnus.algebra.exponential import expm
+from jaxmagnus.algebra.exponential import expm, expm_times
 from jaxmagnus.algebra.magnus import magnus_exponent, moments_needed
 from jaxmagnus.algebra.products import matvec
 from jaxmagnus.algebra.quadrature import gauss, lobatto
@@ -36,6 +37,9 @@ class Magnus(DeterministicMethod, StochasticMethod):
     detectors do not commute. With no step, a pilot run picks one for an rms error of 1e-3. Every
     trajectory needs its own exponential, so `SplitMagnus` is much faster.
 
+    In `mesolve`, a short step applies its exponential to the state as a Taylor series, which is
+    faster and as accurate; `use_expm=True` forms it with `expm` at every step.
+
     >>> fixed, adaptive = jm.Magnus(order=2, dt=0.01), jm.Magnus(rtol=1e-10, atol=1e-10)
     """
 
@@ -44,6 +48,7 @@ class Magnus(DeterministicMethod, StochasticMethod):
     atol: float | None = eqx.field(static=True)
     max_steps: int = eqx.field(static=True)
     nodes: int | None = eqx.field(static=True)
+    use_expm: bool = eqx.field(static=True)
 
     def __init__(
         self,
@@ -55,6 +60,7 @@ class Magnus(DeterministicMethod, StochasticMethod):
         atol: Any = None,
         max_steps: int = 2**15,
         nodes: int | None = None,
+        use_expm: bool = False,
     ) -> None:
         if order not in (None, 1, 2, 3):
             raise ValueError(
@@ -67,13 +73,15 @@ class Magnus(DeterministicMethod, StochasticMethod):
         self.atol = None if atol is None else as_setting(atol, "atol", or_zero=True)
         self.max_steps = as_count(max_steps, "max_steps")
         self.nodes = None if nodes is None else as_count(nodes, "nodes", max(self.order or 3, 3))
+        self.use_expm = bool(use_expm)
 
     def tolerances(self) -> Tolerances:
         return Tolerances(self.rtol, self.atol, self.max_steps)
 
     def integrator(self, gen: AbstractGenerator, longest: float | None) -> "MagnusIntegrator":
-        gen.check_dense(24, "Use a smaller space.")
-        return MagnusIntegrator(gen, self.order or 3, self.nodes or _enough_nodes(gen, longest))
+        gen.check_dense(24, "Pass method=jm.CommutatorFree(...), which needs none.")
+        nodes = self.nodes or _enough_nodes(gen, longest)
+        return MagnusIntegrator(gen, self.order or 3, nodes, self.use_expm)
 
     def stepper(self, gen: AbstractGenerator) -> MagnusStepper:
         if self.order == 3:
@@ -98,6 +106,7 @@ class MagnusIntegrator(AbstractAdaptiveIntegrator):
 
     order: int = eqx.field(static=True)
     nodes: int = eqx.field(static=True)
+    use_expm: bool = eqx.field(static=True, default=False)
     with_ends: bool = eqx.field(static=True, default=False)
 
     @property
@@ -105,7 +114,7 @@ class MagnusIntegrator(AbstractAdaptiveIntegrator):
         return 2 * self.order
 
     def witness(self) -> "MagnusIntegrator":
-        return MagnusIntegrator(self.gen, self.order, self.nodes + 1, with_ends=True)
+        return dataclasses.replace(self, nodes=self.nodes + 1, with_ends=True)
 
     def exponent(self, t0: Float[Array, ""], t1: Float[Array, ""]) -> Float[Array, "n*n n*n"]:
         """Λ of the step, on packed states."""
@@ -115,7 +124,8 @@ class MagnusIntegrator(AbstractAdaptiveIntegrator):
     def step(
         self, t0: Float[Array, ""], t1: Float[Array, ""], state: Float[Array, " n*n"]
     ) -> Float[Array, " n*n"]:
-        return matvec(expm(self.exponent(t0, t1)), state)
+        exponent = self.exponent(t0, t1)
+        return matvec(expm(exponent), state) if self.use_expm else expm_times(exponent, state)
 
 
 def _enough_nodes(gen: AbstractGenerator, longest: float | None) -> int:

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
+from jaxmagnus.algebra.exponential import complex_expm1
 from jaxmagnus.support.guards import require
 from jaxmagnus.support.inputs import as_array, as_complex, as_positive, as_real
 from jaxmagnus.support.tracing import epsilon, namespace, peek, real_dtype
@@ -29,7 +30,7 @@ class AbstractKernel(eqx.Module):
     def integral(self, t: Float[Array, ""]) -> Complex[Array, ""]:
         """f(t) = ∫₀ᵗ α(τ) dτ, and zero before the bath starts at t = 0."""
         c, w = self.exponents()
-        return (-c / w * jnp.expm1(-w * jnp.where(t >= 0, t, 0))).sum()
+        return (-c / w * complex_expm1(-w * jnp.where(t >= 0, t, 0))).sum()
 
     def is_lorentzian(self) -> Any:
         """Whether each term is a Lorentzian line, which is to say that c_k is real and ≥ 0."""

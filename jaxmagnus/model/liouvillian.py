@@ -9,9 +9,11 @@ import numpy as np
 from jaxtyping import Array, Complex, Float
 
 from jaxmagnus.algebra.products import dagger, matmul, safe_sqrt
+from jaxmagnus.algebra.quadrature import Rule
 from jaxmagnus.algebra.terms import Terms
 from jaxmagnus.model.bath import Bath
 from jaxmagnus.model.detectors import AbstractDetector
+from jaxmagnus.model.expansion import expanded_moments
 from jaxmagnus.model.generator import AbstractGenerator
 from jaxmagnus.model.hermiticity import require_hermitian, require_hermitian_during
 from jaxmagnus.model.memory import Bare, Pseudomode
@@ -86,6 +88,16 @@ class Liouvillian(AbstractGenerator):
                 weight -= detector.efficiency / 2
             pairs.append((M, weight * M))
         return Terms(G, self._stack([L for L, _ in pairs]), self._stack([O for _, O in pairs]))
+
+    def moments(
+        self, t0: Float[Array, ""], t1: Float[Array, ""], rule: Rule, stratonovich: bool = False
+    ) -> Float[Array, "moments n*n n*n"]:
+        jumps = [
+            *self.jump_ops,
+            *(detector.M for detector in self.detectors if detector.backaction),
+        ]
+        fast = None if stratonovich else expanded_moments(self.H, self.baths, jumps, t0, t1, rule)
+        return super().moments(t0, t1, rule, stratonovich) if fast is None else fast
 
     def measured(self, t: Float[Array, ""]) -> Complex[Array, "channels n n"]:
         return self._stack(

@@ -80,7 +80,8 @@ def integrate_adaptive(
         states,
         run.finished,
         f"The solver used all `max_steps` = {goal.max_steps} steps by t = {{time:g}}. Raise "
-        "`max_steps`, loosen `rtol` and `atol`, or move fast rotations into an interaction picture.",
+        "`max_steps`, loosen `rtol` and `atol`, "
+        "or take out fast rotations with an InteractionPicture.",
         time=run.reached,
     )
     caution(

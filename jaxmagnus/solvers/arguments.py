@@ -54,7 +54,7 @@ def continue_from(earlier: Result, ts: Array, name: str) -> tuple[Array, Int[Arr
     state = require(
         earlier.final_state,
         abs(end - start) <= 8 * epsilon() * abs(end),
-        f"`ts` must start at {{end:g}}, where the result given as `{name}` ends, not at {{start:g}}.",
+        f"`ts` must start at {{end:g}}, where the result `{name}` ends, not at {{start:g}}.",
         end=end,
         start=start,
     )
@@ -106,7 +106,7 @@ def check_state_size(gen: AbstractGenerator, size: int, name: str) -> None:
 
 
 def as_observables(value: Any, dim: int) -> Complex[Array, "parts observables n n"]:
-    """The Hermitian parts of the observables; and their anti-Hermitian parts / i, if any has one."""
+    """The observables' Hermitian parts, and their anti-Hermitian parts / i if any has one."""
     matrices = []
     for i, item in enumerate(as_sequence(value, "observables")):
         matrix = as_matrix(item, f"observables[{i}]")

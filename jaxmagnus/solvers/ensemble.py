@@ -12,6 +12,7 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, Bool, Int
 
+from jaxmagnus.methods.base import DEVICE_AXIS
 from jaxmagnus.solvers.statistics import Statistics
 from jaxmagnus.support.inputs import as_count
 from jaxmagnus.support.limits import check_memory
@@ -19,8 +20,6 @@ from jaxmagnus.support.progress import progress_bar
 from jaxmagnus.support.tracing import freeze, is_staging, is_traced
 
 Kept = dict[str, Array]
-
-_AXIS = "trajectories"
 
 
 class AbstractEnsemble(eqx.Module):
@@ -70,7 +69,7 @@ def plan_layout(
     on_cpu = devices[0].platform == "cpu"
     most = max(8, min(2**14 if on_cpu else 2**18, (2**21 if on_cpu else 2**25) // width))
     if chunk_size is None:
-        largest = min(most, max(64, min(1024, 2**14 // width))) if on_cpu else most
+        largest = min(most, max(256, min(1024, 2**14 // width))) if on_cpu else most
     else:
         largest = as_count(chunk_size, "chunk_size")
     batches = math.ceil(each / max(most, largest))
@@ -109,10 +108,10 @@ def run_ensemble(
     parts, total = [], None
     with progress_bar(trajectories, "trajectories", progress) as bar:
         for start in starts:
-            kept, statistics = _run_batch(ensemble, freeze(start), end, layout)
+            kept, shares = _run_batch(ensemble, freeze(start), end, layout)
+            # Fetching waits for every device, so batches do not pile up and Ctrl-C gets through.
+            statistics = _merge_devices(jax.device_get(shares))
             total = statistics if total is None else _merge(total, statistics)
-            # Waiting keeps queued batches from piling up, and lets Ctrl-C through.
-            jax.block_until_ready(total)
             parts.append(kept)
             bar.update(min(layout.size, first + trajectories - int(start)))
     assert total is not None
@@ -133,7 +132,8 @@ def _run_staged(
     ensemble: AbstractEnsemble, starts: Array, end: Array, layout: Layout, count: int
 ) -> tuple[Kept, Statistics]:
     def batch(start: Array) -> tuple[Kept, Statistics]:
-        return _run_batch(ensemble, start, end, layout)
+        kept, shares = _run_batch(ensemble, start, end, layout)
+        return kept, _merge_devices(shares)
 
     if len(starts) == 1:
         kept, statistics = batch(starts[0])
@@ -155,6 +155,7 @@ def _run_staged(
 def _run_batch(
     ensemble: AbstractEnsemble, start: Array, end: Array, layout: Layout
 ) -> tuple[Kept, Statistics]:
+    """What one batch keeps, and each device's statistics along a leading axis."""
     arrays, static = eqx.partition(ensemble, eqx.is_array)
 
     def on_device(arrays: AbstractEnsemble, ids: Array, end: Array) -> tuple[Kept, Statistics]:
@@ -166,18 +167,21 @@ def _run_batch(
 
     ids = start + jnp.arange(layout.size, dtype=jnp.int32).reshape(-1, layout.chunk)
     if layout.devices == (jax.local_devices()[0],):
-        kept, statistics = on_device(arrays, ids, end)
-        return kept, _merge_devices(statistics)
-    mesh, split, whole = Mesh(layout.devices, (_AXIS,)), PartitionSpec(_AXIS), PartitionSpec()
-    kept, statistics = jax.shard_map(
+        return on_device(arrays, ids, end)
+    mesh, split, whole = (
+        Mesh(layout.devices, (DEVICE_AXIS,)),
+        PartitionSpec(DEVICE_AXIS),
+        PartitionSpec(),
+    )
+    output = jax.shard_map(
         on_device, mesh=mesh, in_specs=(whole, split, whole), out_specs=split, check_vma=False
     )(arrays, ids, end)
-    everywhere = NamedSharding(mesh, whole)
-    if mesh.is_multi_process:
-        kept = jax.lax.with_sharding_constraint(kept, everywhere)
-    return kept, _merge_devices(jax.lax.with_sharding_constraint(statistics, everywhere))
+    if mesh.is_multi_process:  # so that every process can read the whole result
+        return jax.lax.with_sharding_constraint(output, NamedSharding(mesh, whole))
+    return output
 
 
+@jax.jit
 def _merge_devices(statistics: Statistics) -> Statistics:
     first = jax.tree.map(lambda leaf: leaf[0], statistics)
     rest = jax.tree.map(lambda leaf: leaf[1:], statistics)

@@ -10,7 +10,15 @@ from jaxtyping import Array, Float, Int
 
 from jaxmagnus.model.signals import locate
 from jaxmagnus.support.limits import MAX_STEPS
-from jaxmagnus.support.tracing import epsilon, evaluate_now, freeze, is_traced, namespace, peek
+from jaxmagnus.support.tracing import (
+    epsilon,
+    evaluate_now,
+    freeze,
+    is_traced,
+    namespace,
+    once,
+    peek,
+)
 
 
 class Grid(eqx.Module):
@@ -30,6 +38,9 @@ class Grid(eqx.Module):
 
     def step(self, k: Int[Array, ""]) -> tuple[Float[Array, ""], Float[Array, ""]]:
         """The start and end of step k. Steps past the last have zero length."""
+        return once(lambda: self._step(k), k)
+
+    def _step(self, k: Int[Array, ""]) -> tuple[Float[Array, ""], Float[Array, ""]]:
         inside = k < self.first[-1]
         k = jnp.maximum(jnp.minimum(k, self.first[-1] - 1), 0)
         i = jnp.minimum(locate(self.first, k) - 1, self.knots.size - 2)

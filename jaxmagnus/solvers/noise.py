@@ -114,7 +114,7 @@ def _bits(key: Array) -> UInt32[Array, " 2"]:
 
 
 def threefry(key: tuple[Array, Array], counter: tuple[Array, Array]) -> tuple[Array, Array]:
-    """JAX's own cipher, Threefry-2x32, written out: on CPUs JAX runs it as a loop that cannot fuse."""
+    """JAX's own cipher, Threefry-2x32, written out: on CPUs JAX runs it as a slow loop."""
     schedule = key[0], key[1], key[0] ^ key[1] ^ jnp.uint32(0x1BD11BDA)
     a, b = counter[0] + key[0], counter[1] + key[1]
     for block in range(1, 6):

@@ -20,7 +20,7 @@ class Result(eqx.Module):
     | `log_likelihood` | one per filtered record, relative to pure noise |
     | `innovations` | like `record`, for a filter |
     | `steps`, `dt` | the number of steps, and the longest |
-    | `error_estimate` | the Frobenius error of the states (rms over trajectories), if steps chose themselves |
+    | `error_estimate` | the (rms) Frobenius error of the states, if steps chose themselves |
     | `final_state`, `steps_elapsed` | what a later run needs to continue this one |
 
     Pass a result as `rho0` to continue from its last time.

@@ -74,7 +74,7 @@ def epsilon() -> float:
 
 @jax.custom_batching.custom_vmap
 def batch_max(value: Shaped[Array, ""]) -> Shaped[Array, ""]:
-    """The maximum of an integer or flag over every enclosing `vmap`.
+    """The maximum of a scalar with no derivative over every enclosing `vmap`.
 
     A `cond` on it stays a real branch, where a batched predicate would run both sides.
     """
@@ -86,11 +86,11 @@ def _batch_max_rule(size: int, batched: list[bool], values: Array) -> tuple[Arra
     return batch_max(values.max(axis=0) if batched[0] else values), False
 
 
-def once(function: Callable[[], PyTree], nonnegative: Shaped[Array, ""]) -> PyTree:
+def once(function: Callable[[], PyTree], unknown: Shaped[Array, ""]) -> PyTree:
     """`function()`, computed once. On CPUs, XLA would fuse a copy of it into every consumer.
 
-    JAX 0.10 drops `optimization_barrier` before it fuses. A branch, on a run-time number that is
-    known to be `nonnegative`, is a barrier in every version.
+    JAX 0.10 drops `optimization_barrier` before it fuses. A branch that is always taken is a
+    barrier in every version, if its condition comes from some number `unknown` to the compiler.
     """
     compute = jax.jit(function)
 
@@ -98,6 +98,7 @@ def once(function: Callable[[], PyTree], nonnegative: Shaped[Array, ""]) -> PyTr
         return jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), jax.eval_shape(compute))
 
     def behind_branch() -> PyTree:
-        return jax.lax.cond(batch_max(~(nonnegative < 0)), compute, never)
+        always = jax.lax.stop_gradient(unknown).astype(float) != -3e38
+        return jax.lax.cond(batch_max(always), compute, never)
 
     return jax.lax.platform_dependent(cpu=behind_branch, default=compute)
