@@ -6,8 +6,9 @@ compiles nothing. States are packed real vectors; in a stepper the trajectory ax
 """
 
 import abc
+import copy
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -45,6 +46,10 @@ class AbstractAdaptiveIntegrator(AbstractIntegrator):
     def witness(self) -> "AbstractAdaptiveIntegrator":
         """The same scheme on other nodes, the step's ends among them, to compare against."""
 
+    def derivative_reach(self, tolerance: Float[Array, ""]) -> Float[Array, ""] | float | None:
+        """The largest step × rate that keeps derivatives accurate; None if any step does."""
+        return None if self.gen.is_piecewise_constant() else self.convergence_order / 6
+
 
 class Noise(NamedTuple):
     """One step's Wiener increments ΔW ~ N(0, h) and space-time Lévy areas H ~ N(0, h/12)."""
@@ -61,6 +66,11 @@ class AbstractStepper(eqx.Module):
     """
 
     gen: AbstractGenerator
+
+    @property
+    def width(self) -> int:
+        """About how many real numbers one trajectory works on."""
+        return self.gen.dim**2
 
     @property
     def window(self) -> int:
@@ -86,6 +96,14 @@ class AbstractStepper(eqx.Module):
     def close(self, plan: PyTree, state: PyTree) -> PyTree:
         """The states at the end of a window, whose last step had this plan."""
         return state
+
+    def load(self, t: Float[Array, ""], state: PyTree) -> PyTree:
+        """What one chunk carries from the run's start t on, across windows and saves."""
+        return state
+
+    def unload(self, carried: PyTree) -> PyTree:
+        """The states within what `load` made."""
+        return carried
 
     def map_steps(self, function: Callable[..., PyTree], count: Array, *args: PyTree) -> PyTree:
         """`function` over a window's steps: vectorised if small, else only the first `count`.
@@ -121,6 +139,14 @@ class AbstractMethod(eqx.Module):
 
     dt: float | None = eqx.field(static=True)
     substeps: int | None = eqx.field(static=True)
+    # Each fixed step is cut into this many: between close edges, a smaller `dt` may change nothing.
+    cuts: int = eqx.field(static=True, default=1, kw_only=True, repr=False)
+
+    def refined(self, factor: int) -> Self:
+        """The same method with each fixed step cut into `factor`."""
+        finer = copy.copy(self)
+        object.__setattr__(finer, "cuts", self.cuts * factor)
+        return finer
 
     @property
     def is_fixed(self) -> bool:
@@ -141,16 +167,6 @@ class DeterministicMethod(AbstractMethod):
     def tolerances(self) -> "Tolerances":
         """What to aim for when no step is fixed."""
         raise ValueError(f"`method` {type(self).__name__} needs `dt` or `substeps`.")
-
-
-class WholeRunMethod(AbstractMethod):
-    """A method of `mesolve` that brings its own time loop."""
-
-    @abc.abstractmethod
-    def integrate(
-        self, gen: AbstractGenerator, ts: Float[Array, " times"], state: Float[Array, " n*n"]
-    ) -> tuple[Float[Array, "times n*n"], Int[Array, ""]]:
-        """The states at `ts`, and the number of steps taken."""
 
 
 class StochasticMethod(AbstractMethod):

@@ -184,6 +184,7 @@ def _horizon(task: _Task, for_derivative: bool) -> Callable[[Array], Array]:
     """A function giving the time that a step from t may not pass, whatever its error estimate."""
     gen, start, end = task.integrator.gen, task.grid.knots[0], task.grid.knots[-1]
     span, functions = end - start, plain_functions(gen)
+    reach = task.integrator.derivative_reach(task.rtol + task.atol)
     if functions:
         times, sharp, _ = scan_features(functions, start, end)
         stops = jax.lax.cummin(jnp.append(jnp.where(sharp, times, end), end), reverse=True)
@@ -192,13 +193,11 @@ def _horizon(task: _Task, for_derivative: bool) -> Callable[[Array], Array]:
         farthest = end
         if functions:
             farthest = jnp.minimum(t + WIDEST_STEP * span, stops[locate(times, t)])
-        if for_derivative and not gen.is_piecewise_constant():
+        if for_derivative and reach is not None:
             # Where the error vanishes by symmetry, as at u = 0, that of its derivative does not.
             G, L, O = gen.terms(t)
             rate = 2 * one_norm(G) + 2 * (one_norm(L) * one_norm(O)).sum()
-            limit = jnp.clip(
-                0.5 * task.integrator.convergence_order / 3 / rate, span / 4096, span / 16
-            )
+            limit = jnp.clip(reach / rate, span / 4096, span / 16)
             farthest = jnp.minimum(farthest, t + jnp.nan_to_num(limit))
         return farthest
 

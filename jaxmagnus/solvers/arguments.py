@@ -40,6 +40,11 @@ def as_start(gen: Any, rho0: Any, ts: Any) -> Start:
     as_instance(gen, AbstractGenerator, "gen", "jm.Liouvillian(H, ...)")
     ts = as_times(ts, "ts")
     if isinstance(rho0, Result):
+        if rho0.final_noise is not None:
+            raise ValueError(
+                "`rho0` is a result of qsdsolve, which only qsdsolve can continue. "
+                "Pass its `mean_states[-1]`."
+            )
         return Start(gen, ts, *continue_from(rho0, ts, "rho0"))
     return Start(gen, ts, as_density_matrix(rho0, "rho0"), freeze(np.int32(0)))
 

@@ -83,10 +83,11 @@ class Grid(eqx.Module):
         """The starts and ends of some steps, spread over the run."""
         return evaluate_now(_sample, self)
 
-    def halved(self) -> "Grid":
-        """Every step cut in two. For a grid that is known."""
-        first, saves = (freeze(2 * peek(steps)) for steps in (self.first, self.saves))
-        return Grid(self.knots, first, saves, None, None)
+    def cut(self, factor: int) -> "Grid":
+        """Every step cut into `factor` equal ones."""
+        first, saves = (freeze(factor * peek(steps)) for steps in (self.first, self.saves))
+        most, most_per_save = (x and factor * x for x in (self.most, self.most_per_save))
+        return Grid(self.knots, first, saves, most, most_per_save)
 
 
 @eqx.filter_jit

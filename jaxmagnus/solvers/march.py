@@ -44,12 +44,14 @@ def march(
         carry = state, jnp.zeros((ids.shape[0], stepper.gen.channels, ids.shape[1]))
         if windows != 0:
             carry = repeat(window, carry, -(-(last - first) // size), windows)
-        return carry[0], observe(t, *carry)
+        return carry[0], observe(t, stepper.unload(carry[0]), carry[1])
 
     firsts = jnp.concatenate([grid.saves[:1], grid.saves[:-1]])
     # Another level of checkpoints pays for its recomputation only over many long intervals.
     visit = jax.checkpoint(interval) if windows and windows > 1 and ts.size > 8 else interval
-    return jax.lax.scan(visit, state, (firsts, grid.saves, ts))
+    carried = jax.vmap(lambda chunk: stepper.load(ts[0], chunk))(state)
+    carried, observed = jax.lax.scan(visit, carried, (firsts, grid.saves, ts))
+    return stepper.unload(carried), observed
 
 
 def _window(

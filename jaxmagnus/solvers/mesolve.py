@@ -12,7 +12,6 @@ from jaxmagnus.methods.base import (
     AbstractAdaptiveIntegrator,
     AbstractMethod,
     DeterministicMethod,
-    WholeRunMethod,
 )
 from jaxmagnus.methods.magnus import Magnus
 from jaxmagnus.model.generator import AbstractGenerator
@@ -59,7 +58,7 @@ def mesolve(
             "`rho0` is an ensemble's result, but mesolve continues one state. "
             "Pass its `final_state.mean(axis=0)`."
         )
-    if not isinstance(method, DeterministicMethod | WholeRunMethod | None):
+    if not isinstance(method, DeterministicMethod | None):
         raise refuse_method(method, "mesolve", "jm.Magnus(...), or leave it out")
     parts, keep = as_observables(observables, gen.system_dim), as_keep(keep)
     if is_traced(gen.breaks()):
@@ -87,12 +86,9 @@ def mesolve(
 
 
 def _integrate(
-    method: DeterministicMethod | WholeRunMethod, gen: AbstractGenerator, ts: Array, state: Array
+    method: DeterministicMethod, gen: AbstractGenerator, ts: Array, state: Array
 ) -> tuple[Float[Array, "times n*n"], dict[str, Any]]:
     """The packed states, and the result's fields that say how they were found."""
-    if isinstance(method, WholeRunMethod):
-        states, steps = method.integrate(gen, ts, state)
-        return states, {"steps": steps}
     if not method.is_fixed:
         goal, integrator = method.tolerances(), method.integrator(gen, None)
         assert isinstance(integrator, AbstractAdaptiveIntegrator)
@@ -101,6 +97,7 @@ def _integrate(
         return run.states, {"steps": run.steps, "dt": run.longest, "error_estimate": run.error}
     transformed = is_traced((gen, ts, state))
     grid = make_grid(ts, gen.breaks(), method.dt, method.substeps, transformed=transformed)
+    grid = grid.cut(method.cuts)
     longest = grid.longest()
     integrator = method.integrator(gen, None if is_traced(longest) else float(longest))
     method.review(gen, grid.sample)

@@ -50,7 +50,7 @@ def halving_error(simulate: Simulate, grid: Grid, ts: Array, channels: int, orde
     times = freeze(np.asarray(ts)[chosen])
     path = KeyedNoise(freeze(np.array([2210, 17543], np.uint32)), freeze(np.int32(0)), channels)
     coarse = np.asarray(simulate(grid, times, PilotNoise(path, freeze(True))))
-    fine = np.asarray(simulate(grid.halved(), times, PilotNoise(path, freeze(False))))
+    fine = np.asarray(simulate(grid.cut(2), times, PilotNoise(path, freeze(False))))
     with np.errstate(all="ignore"):
         squares = (np.abs(coarse - fine) ** 2).reshape(*coarse.shape[:2], -1).sum(axis=-1)
         # Errors that add coherently leave this much of themselves in the difference; others more.

@@ -21,7 +21,7 @@ class Result(eqx.Module):
     | `innovations` | like `record`, for a filter |
     | `steps`, `dt` | the number of steps, and the longest |
     | `error_estimate` | the (rms) Frobenius error of the states, if steps chose themselves |
-    | `final_state`, `steps_elapsed` | what a later run needs to continue this one |
+    | `final_state`, `final_noise`, `steps_elapsed` | what a later run needs to continue this one |
 
     Pass a result as `rho0` to continue from its last time.
     """
@@ -39,6 +39,7 @@ class Result(eqx.Module):
     dt: Float[Array, ""] | None = None
     error_estimate: Float[Array, ""] | None = None
     final_state: Complex[Array, "..."] | None = None
+    final_noise: Complex[Array, "trajectories exponentials"] | None = None
     steps_elapsed: Int[Array, ""] | None = None
     trajectories: int | None = eqx.field(static=True, default=None)
     # JSON, because a static field must be hashable.

@@ -82,6 +82,7 @@ def smesolve(
     def ensemble_on(dt: float | None) -> MeasuredEnsemble:
         transformed = is_traced((gen, ts, rho, source))
         grid = make_grid(ts, gen.breaks(), dt, method.substeps, transformed=transformed, noisy=True)
+        grid = grid.cut(method.cuts)
         return MeasuredEnsemble(
             stepper, grid, ts, source, rho, freeze(np.int32(first)), parts, keep
         )

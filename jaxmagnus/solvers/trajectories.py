@@ -33,7 +33,7 @@ class MeasuredEnsemble(AbstractEnsemble):
 
     @property
     def width(self) -> int:
-        return self.stepper.gen.dim**2
+        return self.stepper.width
 
     @property
     def kept_bytes(self) -> int:
