@@ -16,11 +16,12 @@ from jaxmagnus.model.detectors import AbstractDetector
 from jaxmagnus.model.expansion import expanded_moments
 from jaxmagnus.model.generator import AbstractGenerator
 from jaxmagnus.model.hermiticity import require_hermitian, require_hermitian_during
-from jaxmagnus.model.memory import Bare, Pseudomode
+from jaxmagnus.model.memory import Bare, Explicit, Pseudomode
 from jaxmagnus.model.operators import Operator, as_operator, check_size
 from jaxmagnus.model.positivity import caution_if_negative
 from jaxmagnus.model.pseudomodes import WithPseudomodes, modes_of
 from jaxmagnus.model.signals import PiecewiseConstant, signals_in
+from jaxmagnus.model.solved_memory import solve_memories, unsolved
 from jaxmagnus.support.inputs import as_instance, as_real, as_sequence
 from jaxmagnus.support.tracing import complex_dtype, freeze, namespace
 
@@ -128,9 +129,11 @@ class Liouvillian(AbstractGenerator):
             others = tuple(bath for bath in self.baths if not isinstance(bath.memory, Pseudomode))
             system = eqx.tree_at(lambda gen: gen.baths, self, others)
             return WithPseudomodes(system, modes).for_run(ts)
-        if not self.H.signals:
+        H = require_hermitian_during(self.H, ts) if self.H.signals else self.H
+        if H is self.H and not self._needs_run():
             return self
-        return eqx.tree_at(lambda gen: gen.H, self, require_hermitian_during(self.H, ts))
+        baths = solve_memories(H, self.baths, ts)
+        return eqx.tree_at(lambda gen: (gen.H, gen.baths), self, (H, baths))
 
     def review(self, ts: Float[Array, " times"], states: Complex[Array, "times n n"]) -> None:
         if not all(detector.backaction for detector in self.detectors):
@@ -140,15 +143,17 @@ class Liouvillian(AbstractGenerator):
             # With Re f ≥ 0 a Bare bath is of Lindblad form, and only the steps can be at fault.
             is_bare = isinstance(bath.memory, Bare) and bath.kernel is not None
             possible = possible | (~bath.kernel.never_gains() if is_bare else np.True_)
-        names = sorted({type(bath.memory).__name__ for bath in self.baths})
+        names = sorted({type(unsolved(bath.memory)).__name__ for bath in self.baths})
         caution_if_negative(ts, states, possible, " or ".join(names))
 
     def __call__(self, t: Any) -> Complex[Array, "n*n n*n"]:
         """A(t) as a matrix on vec(ρ), which stacks columns. It includes each detector's D[M]."""
         t = as_real(t, "t", 0)
-        needs_run = any(isinstance(bath.memory, Pseudomode) for bath in self.baths)
-        gen = self.for_run(freeze(namespace(t).stack([t, t]))) if needs_run else self
+        gen = self.for_run(freeze(namespace(t).stack([t, t]))) if self._needs_run() else self
         return AbstractGenerator.__call__(gen, t)
+
+    def _needs_run(self) -> bool:
+        return not all(isinstance(bath.memory, Bare | Explicit) for bath in self.baths)
 
     def _stack(self, matrices: list[Array]) -> Complex[Array, "count n n"]:
         if not matrices:

@@ -48,6 +48,51 @@ class Explicit(AbstractMemory):
         return self.O(t)
 
 
+class AbstractEvolvingMemory(AbstractMemory):
+    """A memory whose O(t) follows an equation of its own, which is solved before each run."""
+
+    max_pieces: int | None = eqx.field(static=True)
+
+    def __init__(self, *, max_pieces: int | None = None) -> None:
+        self.max_pieces = None if max_pieces is None else as_count(max_pieces, "max_pieces")
+
+    def operator(
+        self, t: Float[Array, ""], L: Complex[Array, "n n"], kernel: AbstractKernel | None
+    ) -> Complex[Array, "n n"]:
+        raise TypeError(
+            f"The {type(self).__name__} operator depends on the whole model and is not solved yet. "
+            "Read it from the model that `gen.for_run(ts)` returns."
+        )
+
+
+class Redfield(AbstractEvolvingMemory):
+    """Weak coupling: O = Σ_k O_k with dO_k/dt = c_k L − w_k O_k − i[H, O_k] and O_k(0) = 0.
+
+    This is the time-dependent Redfield equation, with no secular or Markov approximation. O(t) is
+    solved from t = 0 before the run, to a relative 1e-12 (1e-5 in single precision), and stored as
+    polynomial pieces of about one period each. Their number grows as needed, except inside `jit`
+    and `vmap`, where an error asks for `max_pieces` if the default is too few.
+
+    >>> bath = jm.Bath(sm, jm.Lorentzian(gamma=0.5, omega=5.0), memory=jm.Redfield())
+    >>> result = jm.mesolve(jm.Liouvillian(2.5 * sz, baths=[bath]), [1, 0], [0, 3])
+    >>> round(float(result.states[-1, 0, 0].real), 6)
+    0.235449
+    """
+
+
+class SelfConsistent(AbstractEvolvingMemory):
+    """dO_k/dt = c_k L − w_k O_k − [iH + Σ_baths L†O, O_k]: `Redfield` with the baths' feedback.
+
+    It is exact for an undriven qubit with L = σ₋, a linear cavity and pure dephasing. At strong
+    coupling O can diverge; an error then names the time. `max_pieces` is as in `Redfield`.
+
+    >>> bath = jm.Bath(sm, jm.Lorentzian(gamma=0.5, omega=5.0), memory=jm.SelfConsistent())
+    >>> result = jm.mesolve(jm.Liouvillian(2.5 * sz, baths=[bath]), [1, 0], [0, 3])
+    >>> round(float(result.states[-1, 0, 0].real), 6)
+    0.151716
+    """
+
+
 class Pseudomode(AbstractMemory):
     """The exact bath: each exponential c·exp(−(γ + iΩ)τ) becomes a mode a with `levels` states.
 

@@ -1,0 +1,329 @@
+"""Cut [0, end] into pieces on which the memory operators are polynomials.
+
+Pieces are stored, so the search prefers more attempts to more pieces: an attempt that was too easy
+is lengthened, by bisection if need be, which also finds a function's undeclared jump. Derivatives
+come from a replay of the accepted pieces.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Complex, Float, Int
+
+from jaxmagnus.algebra.products import one_norm
+from jaxmagnus.model.features import plain_functions, scan_features
+from jaxmagnus.model.memory_equation import (
+    MemoryEquation,
+    Nodal,
+    Piece,
+    degree,
+    just_after,
+    largest,
+    pose,
+)
+from jaxmagnus.model.signals import Fourier, locate, signals_in
+from jaxmagnus.support.loops import repeat
+from jaxmagnus.support.tracing import batch_max, epsilon
+
+_MOST_ITERATIONS = 32
+_FEW_ITERATIONS = 14
+# Finding a jump takes about a hundred attempts.
+_ATTEMPTS_PER_PIECE = 128
+
+
+class Pieces(NamedTuple):
+    """The polynomials, and how the search went. Unused pieces start at infinity."""
+
+    starts: Float[Array, " pieces"]
+    stops: Float[Array, " pieces"]
+    powers: tuple[Complex[Array, "pieces points n n"], ...]  # one for each bath
+    reached: Float[Array, ""]
+    finished: Bool[Array, ""]
+    stalled: Bool[Array, ""]
+    # The most that feedback has raised any P above the bound that holds without it, and when.
+    surge: Float[Array, ""]
+    surge_time: Float[Array, ""]
+
+
+class _Trial(NamedTuple):
+    rise: Nodal
+    iterations: Int[Array, ""]
+    converged: Bool[Array, ""]
+    excess: Float[Array, ""]  # the error, in units of what is allowed
+
+
+class _Lengths(NamedTuple):
+    """The next length to try, the longest that was too easy, and the shortest that failed."""
+
+    h: Float[Array, ""]
+    easy: Float[Array, ""]
+    failed: Float[Array, ""]
+
+
+class _Search(NamedTuple):
+    pieces: Pieces
+    P: Complex[Array, "terms n n"]
+    coupling: Float[Array, " terms"]  # the largest norm of L that has been seen
+    lengths: _Lengths
+    stretch: Int[Array, ""]
+    count: Int[Array, ""]
+    attempts: Int[Array, ""]
+    log: Int[Array, "pieces 2"]  # each piece's stretch and iterations
+
+
+def diverged_surge() -> float:
+    """The surge that counts as infinite."""
+    return min(1e6, 1e-3 / epsilon())
+
+
+def _tolerance() -> float:
+    """The error allowed in P, relative to its size."""
+    return max(1e-12, 100 * epsilon())
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(2,))
+def _find_pieces(equation: MemoryEquation, window: Float[Array, " 2"], room: int) -> Pieces:
+    return _search(equation, window, room, for_derivative=False).pieces
+
+
+@_find_pieces.defjvp
+def _find_pieces_jvp(room: int, primals: tuple, tangents: tuple) -> tuple[Pieces, Pieces]:
+    equation, window = jax.lax.stop_gradient(primals)
+    search = _search(equation, window, room, for_derivative=True)
+    return jax.jvp(lambda equation: _replay(equation, window, search), primals[:1], tangents[:1])
+
+
+# At most `room` pieces from t = 0 to the end of the run's `window`.
+find_pieces = eqx.filter_jit(_find_pieces)
+
+
+def _knots(equation: MemoryEquation, window: Float[Array, " 2"]) -> Float[Array, " knots"]:
+    """0, the signals' breaks, and the end. Stretches lie between them."""
+    # Even a run that ends at 0 gets a piece, since O has derivatives there.
+    c, w = equation.exponents()
+    coupling = one_norm(equation.couplings(jnp.zeros_like(window[1])))
+    rate = (jnp.abs(w) + jnp.abs(c) ** 0.5 * coupling).max() + one_norm(equation.H(0.0))
+    end = jax.lax.stop_gradient(jnp.where(window[1] > 0, window[1], 0.1 / rate))
+    breaks = [signal.breaks() for signal in signals_in(equation)]
+    inner = jnp.concatenate([jnp.zeros(0), *(times for times in breaks if times is not None)])
+    inner = jnp.where(inner <= 0, 0, jnp.where(inner >= end, end, inner))
+    return jnp.concatenate([jnp.zeros(1), jnp.sort(inner, stable=True), end[None]])
+
+
+def _search(equation: MemoryEquation, window: Array, room: int, for_derivative: bool) -> _Search:
+    knots = _knots(equation, window)
+    end, w = knots[-1], equation.exponents()[1]
+    horizon = _horizon(equation, jnp.clip(window[0], 0, end), end, for_derivative)
+
+    def is_active(search: _Search) -> Array:
+        pieces = search.pieces
+        going = ~pieces.finished & ~pieces.stalled & (pieces.surge < diverged_surge())
+        return going & (search.count < room) & (search.attempts < _ATTEMPTS_PER_PIECE * room)
+
+    def attempt(search: _Search) -> _Search:
+        pieces, lengths, active = search.pieces, search.lengths, is_active(search)
+        t0, stop = pieces.reached, knots[jnp.minimum(search.stretch + 1, knots.size - 1)]
+        grain = 8 * epsilon() * jnp.maximum(t0, epsilon() * end)
+        limit = jnp.maximum(horizon(t0, t0 - knots[search.stretch]), t0 + grain)
+        limit = jnp.where(limit + (limit - t0) / 20 >= stop, stop, limit)
+        t1 = t0 + jnp.maximum(lengths.h, grain)
+        # A first attempt is stretched rather than leave a sliver before the limit.
+        slack = jnp.where(jnp.isinf(lengths.failed), (t1 - t0) / 20, 0)
+        t1 = jnp.where(t1 + slack >= limit, limit, t1)
+
+        piece = pose(equation, t0, t1, search.P)
+        coupling = jnp.maximum(search.coupling, one_norm(piece.L).max(axis=0))
+        # Where P is far below its usual size, as before a pulse in L, it needs no relative accuracy.
+        usual = coupling / (jnp.abs(piece.rates).max(axis=(1, 2)) + 1 / end)
+        trial = _try(piece, usual, grain, for_derivative)
+        accept, lengths = _judge(trial, lengths, t1 - t0, grain, t1 == limit)
+        accept &= active
+
+        P, powers = piece.finish(search.P, trial.rise)
+        bound = coupling * jnp.minimum(t1, 1 / w.real)
+        surges = largest(P[None]) / jnp.where(bound > 0, bound, 1)
+        surge = jnp.where(accept & equation.feeds_back(), surges, 0).max()
+        slot = jnp.where(accept, search.count, room)
+        pieces = Pieces(
+            pieces.starts.at[slot].set(t0, mode="drop"),
+            pieces.stops.at[slot].set(t1, mode="drop"),
+            jax.tree.map(
+                lambda old, new: old.at[slot].set(new, mode="drop"), pieces.powers, powers
+            ),
+            jnp.where(accept, t1, t0),
+            pieces.finished | (accept & (t1 == end)),
+            pieces.stalled | (active & ~trial.converged & (t1 - t0 <= 2 * grain)),
+            jnp.maximum(pieces.surge, surge),
+            jnp.where(surge > pieces.surge, t1, pieces.surge_time),
+        )
+        return _Search(
+            pieces,
+            jnp.where(accept, P, search.P),
+            jnp.where(accept, coupling, search.coupling),
+            lengths,
+            search.stretch + (accept & (t1 == stop)),
+            search.count + accept,
+            search.attempts + 1,
+            search.log.at[slot].set(jnp.stack([search.stretch, trial.iterations]), mode="drop"),
+        )
+
+    # Finished members of a vmap idle on, which spares the loop from masking its buffers.
+    return jax.lax.while_loop(
+        lambda search: batch_max(is_active(search)), attempt, _begin(equation, knots, room)
+    )
+
+
+def _begin(equation: MemoryEquation, knots: Float[Array, " knots"], room: int) -> _Search:
+    end, w, n = knots[-1], equation.exponents()[1], equation.H.dim
+    zero, no, nowhere = jnp.zeros_like(end), jnp.asarray(False), jnp.full(room, jnp.inf, end.dtype)
+    powers = tuple(jnp.zeros((room, degree() + 1, n, n), w.dtype) for _ in equation.unknown)
+    moves = any(bath.L.signals for bath in equation.unknown)
+    times = end * jnp.asarray(np.arange(1, 33 if moves else 2) * (5**0.5 - 1) / 2 % 1)
+    return _Search(
+        Pieces(nowhere, nowhere, powers, zero, no, no, zero, zero),
+        jnp.zeros((w.size, n, n), w.dtype),
+        jnp.nan_to_num(one_norm(jax.vmap(equation.couplings)(times)), posinf=0).max(axis=0),
+        _Lengths(jnp.minimum(end, degree() / 4 / jnp.abs(w).max()), zero, zero + jnp.inf),
+        (knots <= 0).sum(dtype=jnp.int32) - 1,
+        jnp.int32(0),
+        jnp.int32(0),
+        jnp.zeros((room, 2), jnp.int32),
+    )
+
+
+def _try(piece: Piece, usual: Float[Array, " terms"], grain: Array, for_derivative: bool) -> _Trial:
+    """Iterate on one piece, and measure its error."""
+
+    def allowed(rise: Nodal) -> Float[Array, " terms"]:
+        size = jnp.maximum(usual, largest(piece.start[None] + rise))
+        return _tolerance() * jnp.where(size > 0, size, 1)
+
+    def iterate(carry: tuple[Nodal, Array, Array]) -> tuple[Nodal, Array, Array]:
+        change = piece.correction(carry[0])
+        rise = carry[0] + change
+        # Not a maximum: XLA's may pass over NaN.
+        return (
+            rise,
+            carry[1] + 1,
+            (8 * largest(change) / allowed(rise)).mean() + 0 * rise.sum().real,
+        )
+
+    guess = jnp.zeros_like(piece.L)
+    if for_derivative:
+        # Symmetry can spare P the directions that converge slowly, but not its derivative.
+        n = guess.shape[-1]
+        generic = np.exp(1j * 2**0.5 * np.arange(n * n) ** 2).reshape(1, n, n) / n
+        size = jnp.maximum(usual, largest(piece.start[None]))[:, None, None]
+        guess = guess.at[1:].set((size / 10 * jnp.asarray(generic))[None])
+    rise, iterations, unsettled = jax.lax.while_loop(
+        lambda carry: (carry[2] > 1) & (carry[1] < _MOST_ITERATIONS),
+        iterate,
+        (guess, jnp.int32(0), jnp.full_like(grain, jnp.inf)),
+    )
+    # Times are rounded too, and P is not defined more finely than it moves in that much.
+    blur = largest(rise) * grain / jnp.maximum(piece.h, grain)
+    return _Trial(
+        rise, iterations, unsettled <= 1, (piece.error(rise) / (allowed(rise) + blur)).max()
+    )
+
+
+def _judge(
+    trial: _Trial, lengths: _Lengths, h: Array, grain: Array, at_limit: Array
+) -> tuple[Bool[Array, ""], _Lengths]:
+    """Whether to keep a piece of length h, and what to try next."""
+    passed = trial.converged & ((trial.excess <= 1) | (h <= 2 * grain))
+    quick = trial.iterations <= _FEW_ITERATIONS
+    # An error near round-off says nothing of how much longer the piece could be.
+    near_round_off = trial.excess <= max(0.01, 25 * epsilon() / _tolerance())
+    too_easy = passed & quick & near_round_off & ~at_limit & (lengths.failed - h > 4 * grain)
+    accept = passed & ~too_easy
+
+    most = jnp.where(quick, 2, jnp.where(trial.iterations < 0.75 * _MOST_ITERATIONS, 1.25, 0.95))
+    factor = jnp.clip(jnp.nan_to_num(0.93 * trial.excess ** (-1 / degree())), 0.1, most)
+    onward = jnp.where(at_limit & (factor >= 1), jnp.maximum(h * factor, lengths.h), h * factor)
+    easy, failed = jnp.where(too_easy, h, lengths.easy), jnp.where(passed, lengths.failed, h)
+    between = easy + (failed - easy) / (1 + jnp.sqrt(failed / easy))
+    between = jnp.where(failed - easy > 4 * grain, between, easy)
+    longer = jnp.where(jnp.isinf(failed), 8 * h, between)
+    shorter = h * jnp.where(trial.converged, jnp.minimum(factor, 0.9), 0.4)
+    return accept, _Lengths(
+        jnp.where(accept, onward, jnp.where(easy > 0, longer, shorter)),
+        jnp.where(accept, 0, easy),
+        jnp.where(accept, jnp.inf, failed),
+    )
+
+
+def _horizon(
+    equation: MemoryEquation, begin: Array, end: Array, for_derivative: bool
+) -> Callable[[Array, Array], Array]:
+    """The time that a piece may not pass, given its start and the time since the last break."""
+    functions, w = plain_functions(equation), equation.exponents()[1]
+    if functions:
+        # The run is scanned apart from its past, which may be far longer.
+        bounds = jnp.stack([jnp.zeros_like(end), begin, end])
+        times, sharp, _ = jax.vmap(lambda a, b: scan_features(functions, a, b))(
+            bounds[:-1], bounds[1:]
+        )
+        times, sharp = times.ravel(), sharp.ravel()
+        stops = jax.lax.cummin(jnp.append(jnp.where(sharp, times, end), end), reverse=True)
+    harmonics = [
+        2 * np.pi * max(signal.cos.size, signal.sin.size) / signal.period
+        for signal in signals_in(equation)
+        if isinstance(signal, Fourier)
+    ]
+
+    def horizon(t: Array, age: Array) -> Array:
+        limits = [end]
+        if functions:
+            widest = jnp.maximum((end - begin) / 16, end / 4096)
+            limits += [stops[locate(times, t)], jnp.maximum(t, begin) + widest]
+            limits += [jnp.where(t < begin, t + jnp.maximum(begin, end - begin) / 16, end)]
+        if for_derivative:
+            # The derivative in a control that is zero has motion that P itself lacks: a transient
+            # after every break, and the frequencies of the signal, taken to be near those of H.
+            H = equation.H(just_after(t, end))
+            spread = 2 * one_norm(H - jnp.trace(H) / len(H) * jnp.eye(len(H)))
+            faded = jnp.exp(jnp.minimum(w.real * age / degree(), 60))
+            rates = [((jnp.abs(w) + spread) / faded).max(), *harmonics, spread * bool(functions)]
+            limits.append(t + 0.4 * degree() / jnp.nan_to_num(jnp.stack(rates)).max())
+        return jnp.stack(limits).min()
+
+    return horizon
+
+
+def _replay(equation: MemoryEquation, window: Array, search: _Search) -> Pieces:
+    """The same pieces, in loops that both modes can differentiate. They move with the breaks."""
+    pieces, (stretch, iterations) = search.pieces, search.log.T
+    knots = _knots(equation, window)
+    fixed = jax.lax.stop_gradient(knots)
+    used, motion = jnp.arange(stretch.size) < search.count, knots - fixed
+    left, length = fixed[stretch], fixed[stretch + 1] - fixed[stretch]
+
+    def moving(times: Array, at_a_tie: float) -> Array:
+        times = jnp.where(used, times, 0)
+        share = jnp.where(length > 0, (times - left) / jnp.where(length > 0, length, 1), at_a_tie)
+        share = jnp.where(used, share, 0)
+        return times + (1 - share) * motion[stretch] + share * motion[stretch + 1]
+
+    def advance(P: Array, t0: Array, t1: Array, count: Array) -> tuple[Array, tuple]:
+        piece = pose(equation, t0, t1, P)
+        guess, rounds = jnp.zeros_like(piece.L), batch_max(count)
+        rise = repeat(lambda _, x: x + piece.correction(x), guess, rounds, _MOST_ITERATIONS)
+        return piece.finish(P, rise)
+
+    def skip(P: Array, *_: Array) -> tuple[Array, tuple]:
+        return P, tuple(jnp.zeros_like(powers[0]) for powers in pieces.powers)
+
+    @jax.checkpoint
+    def visit(P: Array, item: tuple[Array, ...]) -> tuple[Array, tuple]:
+        return jax.lax.cond(batch_max(item[0]), advance, skip, P, *item[1:])
+
+    starts, stops = moving(pieces.starts, 0), moving(pieces.stops, 1)
+    _, powers = jax.lax.scan(visit, jnp.zeros_like(search.P), (used, starts, stops, iterations))
+    starts, stops = (jnp.where(used, times, jnp.inf) for times in (starts, stops))
+    return pieces._replace(starts=starts, stops=stops, powers=powers)
