@@ -1,5 +1,6 @@
 """Drift-kick splitting of strong order 1.5 (Foster, dos Reis and Strange, arXiv:2210.17543)."""
 
+import abc
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -26,7 +27,7 @@ _DRIFT_RULE = gauss(4)
 
 
 class SplitMagnus(StochasticMethod):
-    """The default method of `smesolve`: three drifts and two kicks per step, strong order 1.5.
+    """`smesolve`'s default for small n: three drifts and two kicks per step, strong order 1.5.
 
     The drifts are the same for every trajectory, so their exponentials are computed once. Every
     factor is completely positive when the rates are non-negative. Detectors that do not commute
@@ -48,8 +49,51 @@ class SplitMagnus(StochasticMethod):
         return self.tol or 1e-3, 1.5
 
     def stepper(self, gen: AbstractGenerator) -> "SplitStepper":
-        gen.check_dense(64, "Use a smaller space.")
+        gen.check_dense(64, "Pass method=jm.CommutatorFree(), which needs only n × n matrices.")
         return SplitStepper(gen, choose_kick(gen))
+
+
+def drift_knots(t0: Float[Array, ""], t1: Float[Array, ""]) -> Float[Array, " 4"]:
+    """The ends of a step's three drifts. The kicks sit at the inner two."""
+    h = t1 - t0
+    return jnp.stack([t0, t0 + KICK_TIME * h, t1 - KICK_TIME * h, t1])
+
+
+class AbstractSplitStepper(AbstractStepper):
+    """The kicks of the splitting, however its drifts are held."""
+
+    kick: AbstractKick
+
+    @abc.abstractmethod
+    def drift(self, plan: Any, state: Float[Array, "n*n batch"]) -> Float[Array, "n*n batch"]:
+        """The states after one of a plan's drifts."""
+
+    def plan_kicks(self, knots: Float[Array, " 4"]) -> tuple[Array, Array, tuple[PyTree, PyTree]]:
+        """The operators whose means size the first kick and the second, and the kicks' plans."""
+        h = knots[3] - knots[0]
+        first, second = jax.vmap(self._measured)(knots[1:3])
+        # The drift leaves out ½ΣB². Put back, it turns the drifted state into the mean state.
+        early = _with_diffusion(moment_operators(first), first, KICK_TIME * h)
+        late = moment_operators(second)[: 1 + self.gen.channels]
+        late = _with_diffusion(late, second, (1 - KICK_TIME) * h)
+        return early, late, (self.kick.plan(first), self.kick.plan(second))
+
+    def kick_twice(
+        self, plan: Any, state: Float[Array, "n*n batch"], noise: Noise
+    ) -> tuple[Float[Array, "n*n batch"], Float[Array, "channels batch"]]:
+        """Both kicks with the drift between them, and ΔY. The states come out unnormalised."""
+        moments = matmul(plan.functionals, state)
+        scale = 1 / moments[0]
+        first, second = once(lambda: kick_sizes(moments * scale[None], noise, plan.h), plan.h)
+        square = (self.gen.dim, self.gen.dim, -1)
+        kicked = self.kick.apply(plan.kicks[0], state.reshape(square), first, False)
+        state = self.drift(plan.between, kicked.reshape(state.shape) * scale[None])
+        kicked = self.kick.apply(plan.kicks[1], state.reshape(square), second, True)
+        return kicked.reshape(state.shape), first + second
+
+    def _measured(self, t: Float[Array, ""]) -> Complex[Array, "channels n n"]:
+        measured = self.gen.measured(t)
+        return measured if self.kick.basis is None else change_basis(measured, self.kick.basis)
 
 
 class Plan(NamedTuple):
@@ -63,26 +107,20 @@ class Plan(NamedTuple):
     kicks: tuple[PyTree, PyTree]
 
 
-class SplitStepper(AbstractStepper):
+class SplitStepper(AbstractSplitStepper):
     """Between steps it carries unnormalised states, just after the second kick."""
 
-    kick: AbstractKick
-
     def plan(self, t0: Float[Array, ""], t1: Float[Array, ""]) -> Plan:
-        h = t1 - t0
-        knots = jnp.stack([t0, t0 + KICK_TIME * h, t1 - KICK_TIME * h, t1])
+        knots = drift_knots(t0, t1)
         if self.gen.dim <= 3:
-            before, between, after = jax.vmap(self._drift)(knots[:-1], knots[1:])
+            before, between, after = jax.vmap(self._propagator)(knots[:-1], knots[1:])
         else:
-            before, between, after = jax.lax.map(lambda x: self._drift(*x), (knots[:-1], knots[1:]))
-        first, second = jax.vmap(self._measured)(knots[1:3])
-        # The drift leaves out ½ΣB². Put back, it turns the drifted state into the mean state.
-        early = _with_diffusion(moment_operators(first), first, KICK_TIME * h)
-        late = moment_operators(second)[: 1 + self.gen.channels]
-        late = _with_diffusion(late, second, (1 - KICK_TIME) * h)
+            before, between, after = jax.lax.map(
+                lambda x: self._propagator(*x), (knots[:-1], knots[1:])
+            )
+        early, late, kicks = self.plan_kicks(knots)
         functionals = jnp.concatenate([pack(early), matmul(pack(late), between)])
-        kicks = self.kick.plan(first), self.kick.plan(second)
-        return Plan(h, before, between, after, functionals, kicks)
+        return Plan(t1 - t0, before, between, after, functionals, kicks)
 
     def prepare(
         self, t0: Float[Array, " window"], t1: Float[Array, " window"], count: Int[Array, ""]
@@ -94,15 +132,12 @@ class SplitStepper(AbstractStepper):
     def step(
         self, plan: Plan, state: Float[Array, "n*n batch"], noise: Noise
     ) -> tuple[Float[Array, "n*n batch"], Float[Array, "channels batch"]]:
-        state = matmul(plan.before, state)
-        moments = matmul(plan.functionals, state)
-        scale = 1 / moments[0]
-        first, second = once(lambda: kick_sizes(moments * scale[None], noise, plan.h), plan.h)
-        square = (self.gen.dim, self.gen.dim, -1)
-        kicked = self.kick.apply(plan.kicks[0], state.reshape(square), first, False)
-        state = matmul(plan.between, kicked.reshape(state.shape) * scale[None])
-        kicked = self.kick.apply(plan.kicks[1], state.reshape(square), second, True)
-        return kicked.reshape(state.shape), first + second
+        return self.kick_twice(plan, self.drift(plan.before, state), noise)
+
+    def drift(
+        self, plan: Float[Array, "n*n n*n"], state: Float[Array, "n*n batch"]
+    ) -> Float[Array, "n*n batch"]:
+        return matmul(plan, state)
 
     def close(self, plan: Plan, state: Float[Array, "n*n batch"]) -> Float[Array, "n*n batch"]:
         state = matmul(plan.after, state)
@@ -110,17 +145,13 @@ class SplitStepper(AbstractStepper):
             state = matmul(self._rotation().T, state)
         return state / packed_trace(state)[None]
 
-    def _drift(self, t0: Float[Array, ""], t1: Float[Array, ""]) -> Float[Array, "n*n n*n"]:
+    def _propagator(self, t0: Float[Array, ""], t1: Float[Array, ""]) -> Float[Array, "n*n n*n"]:
         """exp Λ₁[A_S]. Λ₂ would not raise the order, and would break complete positivity."""
         samples = jax.vmap(lambda t: self.gen.terms(t, True))(_DRIFT_RULE.times(t0, t1))
         terms = weighted_sum((t1 - t0) * jnp.asarray(_DRIFT_RULE.weights[0]), samples)
         if self.kick.basis is not None:
             terms = terms.in_basis(self.kick.basis)
         return expm(packed_matrix(terms.action()))
-
-    def _measured(self, t: Float[Array, ""]) -> Complex[Array, "channels n n"]:
-        measured = self.gen.measured(t)
-        return measured if self.kick.basis is None else change_basis(measured, self.kick.basis)
 
     def _rotation(self) -> Float[Array, "n*n n*n"]:
         if self.kick.basis is None:

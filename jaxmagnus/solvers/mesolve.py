@@ -13,6 +13,7 @@ from jaxmagnus.methods.base import (
     AbstractMethod,
     DeterministicMethod,
 )
+from jaxmagnus.methods.commutator_free import CommutatorFree
 from jaxmagnus.methods.magnus import Magnus
 from jaxmagnus.model.generator import AbstractGenerator
 from jaxmagnus.model.signals import separate_edges
@@ -33,6 +34,9 @@ from jaxmagnus.solvers.result import Result, describe
 from jaxmagnus.support.limits import check_memory
 from jaxmagnus.support.tracing import freeze, is_traced
 
+# The size from which CommutatorFree is the default: `python -m benchmarks.large_systems`.
+MATRIX_FREE_FROM = 10
+
 
 def mesolve(
     gen: AbstractGenerator,
@@ -46,7 +50,8 @@ def mesolve(
     """Solve dρ/dt = A(t)ρ from ρ(ts[0]) = rho0. Detectors act on average, through D[M].
 
     `rho0` is a density matrix, a ket, or an earlier result to continue. The default method is
-    adaptive `Magnus`. The result has `states` (times, n, n) and `expects` (observables, times).
+    adaptive `Magnus`, or from n = 10 adaptive `CommutatorFree`. The result has `states`
+    (times, n, n) and `expects` (observables, times).
 
     >>> result = jm.mesolve(jm.Liouvillian(sz, jump_ops=[sm]), [1, 0], [0, 1], observables=[sz])
     >>> round(float(result.expects[0, -1]), 6)  # 2/e − 1
@@ -70,7 +75,8 @@ def mesolve(
         f"Saving {ts.size:,} states of size {gen.dim}",
         "Pass fewer save times `ts`.",
     )
-    method = Magnus() if method is None else method
+    if method is None:
+        method = Magnus() if gen.dim < MATRIX_FREE_FROM else CommutatorFree()
     states, report = _integrate(method, gen, ts, _enter(gen, ts, rho))
     fields, integrated = _read(gen, ts, states, parts, keep)
     result = Result(

@@ -1,6 +1,7 @@
 """Choose a stochastic step by running a few trajectories at h and h/2 on the same noise."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -8,20 +9,18 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxmagnus.methods.base import Noise
+from jaxmagnus.methods.base import Noise, StochasticMethod
 from jaxmagnus.model.features import SCAN_POINTS, WIDEST_STEP, plain_functions, scan_features
 from jaxmagnus.model.generator import AbstractGenerator
+from jaxmagnus.solvers.ensemble import AbstractEnsemble, run_ensemble
 from jaxmagnus.solvers.grid import Grid, make_grid
 from jaxmagnus.solvers.noise import AbstractNoise, KeyedNoise, join
 from jaxmagnus.support.guards import caution
-from jaxmagnus.support.tracing import epsilon, freeze
+from jaxmagnus.support.tracing import epsilon, evaluate_now, freeze, is_traced, peek_tree
 
-PILOT_TRAJECTORIES = 256
 _MOST_STEPS = 10**6
-_MOST_SAVES = 33
-
-# The states, or what stands for them, as (trajectories, times, …) on a grid with given noise.
-Simulate = Callable[[Grid, Float[Array, " times"], AbstractNoise], Array]
+# The pilot's path does not depend on the user's key, so neither does the step.
+PILOT_KEY = np.array([2210, 17543], np.uint32)
 
 
 class PilotNoise(AbstractNoise):
@@ -42,19 +41,83 @@ class PilotNoise(AbstractNoise):
         )
 
 
-def halving_error(simulate: Simulate, grid: Grid, ts: Array, channels: int, order: float) -> float:
-    """The rms error of the worst save time on `grid`. The path does not depend on the user's key,
-    so neither does the step."""
-    chosen = np.unique(np.linspace(0, ts.size - 1, _MOST_SAVES).round().astype(int))
-    grid = eqx.tree_at(lambda grid: grid.saves, grid, freeze(np.asarray(grid.saves)[chosen]))
-    times = freeze(np.asarray(ts)[chosen])
-    path = KeyedNoise(freeze(np.array([2210, 17543], np.uint32)), freeze(np.int32(0)), channels)
-    coarse = np.asarray(simulate(grid, times, PilotNoise(path, freeze(True))))
-    fine = np.asarray(simulate(grid.cut(2), times, PilotNoise(path, freeze(False))))
-    with np.errstate(all="ignore"):
-        squares = (np.abs(coarse - fine) ** 2).reshape(*coarse.shape[:2], -1).sum(axis=-1)
-        # Errors that add coherently leave this much of themselves in the difference; others more.
-        return float(np.sqrt(squares.mean(axis=0).max()) / (1 - 2.0**-order))
+class Pilot(NamedTuple):
+    """A run to try out. `build(grid, times, noise)` makes its ensemble, which keeps the states."""
+
+    build: Callable[[Grid, Float[Array, " times"], AbstractNoise], AbstractEnsemble]
+    ts: Float[Array, " times"]
+    channels: int
+    trajectories: int
+    dim: int
+
+    def error(self, grid: Grid, order: float) -> float:
+        """The rms error of the worst save time on `grid`."""
+        saves = 33 if self.dim <= 64 else 5
+        chosen = np.unique(np.linspace(0, self.ts.size - 1, saves).round().astype(int))
+        grid = eqx.tree_at(lambda grid: grid.saves, grid, freeze(np.asarray(grid.saves)[chosen]))
+        times = freeze(np.asarray(self.ts)[chosen])
+        coarse, fine = self._states(grid, times, True), self._states(grid.cut(2), times, False)
+        with np.errstate(all="ignore"):
+            squares = (np.abs(coarse - fine) ** 2).reshape(*coarse.shape[:2], -1).sum(axis=-1)
+            # Errors that add coherently leave this much of themselves in the difference.
+            return float(np.sqrt(squares.mean(axis=0).max()) / (1 - 2.0**-order))
+
+    def _states(self, grid: Grid, times: Array, paired: bool) -> np.ndarray:
+        path = KeyedNoise(freeze(PILOT_KEY), freeze(np.int32(0)), self.channels)
+        ensemble = self.build(grid, times, PilotNoise(path, freeze(paired)))
+        kept, _ = run_ensemble(ensemble, self.trajectories, devices=jax.local_devices()[:1])
+        return np.asarray(kept["states"])
+
+
+def pilot_trajectories(size: int) -> int:
+    """How many states of `size` numbers a pilot runs: fewer where each one is costly."""
+    return int(np.clip(2**16 // size, 16, 256))
+
+
+def pilot_rows(states: Array, count: int) -> Array:
+    """`count` of an ensemble's states, repeated if there are too few."""
+    return freeze(np.asarray(states)[np.arange(count) % len(states)])
+
+
+def run_pilot(
+    search: Callable[..., tuple[float, float]], method: StochasticMethod, *inputs: Any
+) -> tuple[float, float]:
+    """`search(method, *inputs)` on known values: a step, and its estimated error."""
+    method.pilot_target()  # a method that needs a fixed step says so first
+    if is_traced(peek_tree(inputs)):
+        raise ValueError(
+            "Inside jit or vmap no pilot run can choose the step. Pass "
+            f"`method=jm.{type(method).__name__}(dt=...)`, or `substeps=...` if `ts` is traced. "
+            "A call outside reports a suitable step as `result.dt`."
+        )
+    return evaluate_now(search, method, *inputs)
+
+
+def choose_step_for_means(
+    whole: Pilot,
+    alone: Sequence[Pilot],
+    gen: AbstractGenerator,
+    target: tuple[float, float],
+    culprits: str,
+) -> tuple[float, float]:
+    """The step and error where noises do not commute. `alone` has the run with each in turn.
+
+    Paths then converge as √h, too slowly to chase. Means keep the accuracy of single noises.
+    """
+    tol, order = target
+    dt, _ = choose_step(
+        lambda grid: max(pilot.error(grid, order) for pilot in alone), gen, whole.ts, tol, order
+    )
+    grid = make_grid(whole.ts, gen.breaks(), dt, None, transformed=False, noisy=True)
+    # Missing Lévy areas add up at random, so the difference is 1/√2 of the error.
+    error = whole.error(grid, -np.log2(1 - 0.5**0.5))
+    caution(
+        error > tol,
+        f"The {culprits} do not commute, so single paths have an rms error of {error:.1e}, above "
+        f"`tol` = {tol:.1e}, which falls only as √dt. The step {dt:.3g} keeps ensemble means "
+        "accurate. Pass `dt` to choose it yourself.",
+    )
+    return dt, error
 
 
 def choose_step(

@@ -1,0 +1,120 @@
+"""exp(A) x for a linear map A that is known only by its action, as Taylor series in substeps.
+
+The work follows the norm of A at run time. Values come from plain loops that stop as soon as the
+series has converged. Derivatives come from bounded loops, which reverse mode can transpose, and sum
+as many terms as the norm calls for: where Ax = 0 the terms vanish, but their derivatives do not.
+"""
+
+import functools
+import math
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Complex, Float, Int, PyTree
+
+from jaxmagnus.algebra.products import dagger, one_norm
+from jaxmagnus.algebra.terms import Terms
+from jaxmagnus.support.loops import repeat
+from jaxmagnus.support.tracing import batch_max
+
+LinearMap = Callable[[PyTree, Array], Array]
+
+# By precision: the largest norm of one substep, and the terms that then reach round-off.
+# Longer substeps would need fewer terms in all, but would lose digits to cancellation.
+_REACH = {64: 4.0, 32: 3.0}
+_TERMS = {64: 32, 32: 18}
+MOST_SUBSTEPS = 2**20
+MOST_DIFFERENTIATED_SUBSTEPS = 256
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def exponential_action(
+    apply: LinearMap, most: int, operands: PyTree, x: Complex[Array, "..."], norm: Float[Array, ""]
+) -> Complex[Array, "..."]:
+    """exp(A) x, where A x = apply(operands, x) and ‖A‖₂ ≤ `norm`.
+
+    It is NaN if that takes more than `most` substeps, or in a derivative more than
+    `MOST_DIFFERENTIATED_SUBSTEPS`.
+    """
+    precision = jnp.finfo(x.dtype)
+    count, fits = _substeps(norm, most, precision.bits)
+
+    def substep(_: Array, x: Array) -> Array:
+        negligible = (precision.eps / 2) ** 2 * _squared_norm(x)
+
+        def unfinished(carry: tuple[Array, Array, Array]) -> Array:
+            k, term, _ = carry
+            return (k <= _TERMS[precision.bits]) & batch_max(_squared_norm(term) > negligible)
+
+        def add_term(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+            k, term, total = carry
+            term = _divided(apply(operands, term), k * count)
+            return k + 1, term, total + term
+
+        return jax.lax.while_loop(unfinished, add_term, (jnp.int32(1), x, x))[2]
+
+    return _or_nan(repeat(substep, x, count, None), fits)
+
+
+@exponential_action.defjvp
+def _action_jvp(apply: LinearMap, most: int, primals: tuple, tangents: tuple) -> tuple:
+    operands, x, norm = primals
+    norm, precision = jax.lax.stop_gradient(norm), jnp.finfo(x.dtype)
+    most, longest = min(most, MOST_DIFFERENTIATED_SUBSTEPS), _TERMS[precision.bits]
+    count, fits = _substeps(norm, most, precision.bits)
+    # The derivative of term k + 1 is about norm^k / k!, which counts from these norms on.
+    onsets = np.array([(precision.eps * math.factorial(k)) ** (1 / k) for k in range(1, longest)])
+    terms = batch_max(1 + (norm / count > jnp.asarray(onsets)).sum(dtype=jnp.int32))
+
+    def summed(operands: PyTree, x: Array) -> Array:
+        def substep(_: Array, x: Array) -> Array:
+            def horner(i: Array, total: Array) -> Array:
+                return x + _divided(apply(operands, total), (terms - i) * count)
+
+            return repeat(horner, x, terms, longest)
+
+        return _or_nan(repeat(substep, x, count, most), fits)
+
+    return jax.jvp(summed, (operands, x), tangents[:2])
+
+
+def _substeps(norm: Float[Array, ""], most: int, bits: int) -> tuple[Int[Array, ""], Array]:
+    needed = jnp.maximum(jnp.ceil(norm / _REACH[bits]), 1)
+    fits = needed <= most
+    return batch_max(jnp.where(fits, needed, 1).astype(jnp.int32)), fits
+
+
+def _squared_norm(x: Complex[Array, "..."]) -> Float[Array, ""]:
+    return (x.real**2 + x.imag**2).sum()
+
+
+def _divided(x: Complex[Array, "..."], divisor: Int[Array, ""]) -> Complex[Array, "..."]:
+    return x * (1 / divisor.astype(x.real.dtype))
+
+
+def _or_nan(x: Complex[Array, "..."], fits: Array) -> Complex[Array, "..."]:
+    """A product, so that the derivative is NaN too."""
+    return x * jnp.where(fits, 1, jnp.nan).astype(x.real.dtype)
+
+
+def norm_bound(matrices: Complex[Array, "*batch n n"]) -> Float[Array, " *batch"]:
+    """√(‖X‖₁ ‖X‖∞), which is at least ‖X‖₂. It has no derivative."""
+    return jnp.sqrt(one_norm(matrices)) * jnp.sqrt(one_norm(dagger(matrices)))
+
+
+def propagate(
+    exponent: Terms, rho: Complex[Array, "*batch n n"], most: int = MOST_SUBSTEPS
+) -> Complex[Array, "*batch n n"]:
+    """The exponential of the map on Hermitian matrices, through n × n products alone."""
+    G, L, O = exponent
+    # The zero of energy does not change the map, but it does change the bound on its norm.
+    energies = jax.lax.stop_gradient(jnp.diagonal(G).imag)
+    G = G - 0.5j * (energies.max() + energies.min()) * jnp.eye(len(G), dtype=G.dtype)
+    norm = 2 * (norm_bound(G) + (norm_bound(L) * norm_bound(O)).sum())
+    apply = Terms.apply if rho.ndim == 2 else _apply_to_each
+    return exponential_action(apply, most, Terms(G, L, O), rho, norm)
+
+
+_apply_to_each = jax.vmap(Terms.apply, (None, 0))

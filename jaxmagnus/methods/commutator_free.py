@@ -1,0 +1,248 @@
+"""Commutator-free Magnus steps (Alvermann and Fehske, J. Comput. Phys. 230, 2011).
+
+A commutator of generators is a dense superoperator, but a weighted sum of them keeps the form of
+`Terms`. So a product of exponentials of such sums needs n × n matrices alone.
+"""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int, PyTree
+
+from jaxmagnus.algebra.action import MOST_SUBSTEPS, propagate
+from jaxmagnus.algebra.packing import pack, packed_trace, unpack
+from jaxmagnus.algebra.products import dagger
+from jaxmagnus.algebra.quadrature import gauss, lobatto
+from jaxmagnus.algebra.terms import Terms, change_basis, weighted_sum
+from jaxmagnus.methods.base import (
+    AbstractAdaptiveIntegrator,
+    DeterministicMethod,
+    Noise,
+    StochasticMethod,
+    Tolerances,
+    step_rule,
+)
+from jaxmagnus.methods.kicks import choose_kick
+from jaxmagnus.methods.split_magnus import AbstractSplitStepper, drift_knots
+from jaxmagnus.model.generator import AbstractGenerator
+from jaxmagnus.support.inputs import as_count, as_setting
+from jaxmagnus.support.tracing import real_dtype
+
+_OUTER = np.array(
+    [
+        [0.16, -0.14587456942714338561, 0.11762370828143015682],
+        [0.38752405202531186588, -0.15089113704380764664, -0.12805075909013044594],
+    ]
+)
+# For each order, the weights of the Legendre moments a_k in each exponential, earliest first.
+_SCHEMES = {
+    1: np.array([[1.0]]),
+    2: np.array([[1 / 2, -1 / 3], [1 / 2, 1 / 3]]),
+    3: np.vstack([_OUTER, [1, 0, 0] - _OUTER.sum(axis=0) * [2, 0, 2], _OUTER[::-1] * [1, -1, 1]]),
+}
+# An adaptive step that needs more Taylor substeps is rejected before it has cost anything.
+_ADAPTIVE_SUBSTEPS = 16
+
+
+class CommutatorFree(DeterministicMethod, StochasticMethod):
+    """Magnus steps for large systems: time grows as n³, and memory as n².
+
+    Each exponential acts on the state as a Taylor series of n × n products, so no n² × n² array is
+    formed. The work also grows with ‖A‖ times the length of the run. Steps are at most `dt` long,
+    or `substeps` per save interval; with neither they choose themselves.
+
+    In `mesolve`, orders 1, 2 and 3 (the default) take 1, 2 and 5 exponentials per step and converge
+    as h², h⁴ and h⁶; `rtol`, `atol` and `max_steps` are as in `Magnus`. In `smesolve` it takes the
+    steps of `SplitMagnus`, on the same noise. It is also the method of `qsdsolve`. Both of those
+    aim for an rms error `tol` in the states (default 1e-3), and take no `order`.
+
+    >>> fixed, adaptive = jm.CommutatorFree(order=2, dt=0.01), jm.CommutatorFree(rtol=1e-6)
+    """
+
+    order: int | None = eqx.field(static=True)
+    rtol: float | None = eqx.field(static=True)
+    atol: float | None = eqx.field(static=True)
+    tol: float | None = eqx.field(static=True)
+    max_steps: int = eqx.field(static=True)
+
+    def __init__(
+        self,
+        order: int | None = None,
+        dt: Any = None,
+        *,
+        substeps: int | None = None,
+        rtol: Any = None,
+        atol: Any = None,
+        tol: Any = None,
+        max_steps: int = 2**15,
+    ) -> None:
+        if order not in (None, *_SCHEMES):
+            raise ValueError(
+                f"`order` must be 1, 2 or 3, for errors in h², h⁴ and h⁶, but is {order!r}."
+            )
+        self.order = None if order is None else int(order)
+        self.dt, self.substeps = step_rule(dt, substeps, rtol=rtol, atol=atol, tol=tol)
+        self.rtol = None if rtol is None else as_setting(rtol, "rtol", or_zero=True)
+        self.atol = None if atol is None else as_setting(atol, "atol", or_zero=True)
+        self.tol = None if tol is None else as_setting(tol, "tol")
+        self.max_steps = as_count(max_steps, "max_steps")
+
+    def tolerances(self) -> Tolerances:
+        if self.tol is not None:
+            raise ValueError("`tol` is for trajectories. In mesolve, pass `rtol` and `atol`.")
+        return Tolerances(self.rtol, self.atol, self.max_steps)
+
+    def integrator(
+        self, gen: AbstractGenerator, longest: float | None
+    ) -> "CommutatorFreeIntegrator":
+        order, steady = self.order or 3, _couplings_are_steady(gen)
+        most = MOST_SUBSTEPS if self.is_fixed else _ADAPTIVE_SUBSTEPS
+        return CommutatorFreeIntegrator(gen, order, 6 if steady else order + 1, steady, most)
+
+    def pilot_target(self) -> tuple[float, float]:
+        return self.tol or 1e-3, 1.5
+
+    def stepper(self, gen: AbstractGenerator) -> "MatrixFreeStepper":
+        self.check_stochastic("smesolve")
+        return MatrixFreeStepper(gen, choose_kick(gen), _couplings_are_steady(gen))
+
+    def check_stochastic(self, solver: str) -> None:
+        """Refuse the options that only `mesolve` can honour."""
+        for name in ("order", "rtol", "atol"):
+            if getattr(self, name) is not None:
+                raise ValueError(
+                    f"`{name}` of CommutatorFree is for mesolve. In {solver}, pass only `dt`, "
+                    "`substeps` or `tol`."
+                )
+
+
+class CommutatorFreeIntegrator(AbstractAdaptiveIntegrator):
+    """A product of exponentials on the state, each of at most `most` Taylor substeps."""
+
+    order: int = eqx.field(static=True)
+    nodes: int = eqx.field(static=True)
+    steady: bool = eqx.field(static=True)
+    most: int = eqx.field(static=True)
+    with_ends: bool = eqx.field(static=True, default=False)
+
+    @property
+    def convergence_order(self) -> int:
+        return 2 * self.order
+
+    def witness(self) -> "CommutatorFreeIntegrator":
+        return CommutatorFreeIntegrator(
+            self.gen, self.order, self.nodes + 1, self.steady, self.most, with_ends=True
+        )
+
+    def step(
+        self, t0: Float[Array, ""], t1: Float[Array, ""], state: Float[Array, " n*n"]
+    ) -> Float[Array, " n*n"]:
+        rule = (lobatto if self.with_ends else gauss)(self.nodes, self.order)
+        samples = _sample(self.gen, rule.times(t0, t1), self.steady, False)
+        weights = (t1 - t0) * jnp.asarray(_SCHEMES[self.order] @ rule.weights)
+
+        def advance(rho: Array, row: Array) -> tuple[Array, None]:
+            return propagate(_combine(row, samples), rho, self.most), None
+
+        return pack(jax.lax.scan(advance, unpack(state), weights)[0])
+
+
+class MatrixFreePlan(NamedTuple):
+    """One step's shared work. The drifts are exponents, not yet exponentials."""
+
+    h: Float[Array, ""]
+    before: Terms
+    between: Terms
+    after: Terms
+    functionals: Float[Array, "rows n*n"]
+    kicks: tuple[PyTree, PyTree]
+
+
+class MatrixFreeStepper(AbstractSplitStepper):
+    """The steps of `SplitMagnus`, with each drift applied to each trajectory."""
+
+    steady: bool = eqx.field(static=True)
+
+    @property
+    def window(self) -> int:
+        # A plan may hold 48 powers of each M, and is cheap beside one trajectory's drifts.
+        return 1
+
+    @property
+    def width(self) -> int:
+        return 16 * self.gen.dim**2
+
+    def plan(self, t0: Float[Array, ""], t1: Float[Array, ""]) -> MatrixFreePlan:
+        knots = drift_knots(t0, t1)
+        drifts = jax.vmap(self._exponent)(knots[:-1], knots[1:])
+        before, between, after = (Terms(*(part[i] for part in drifts)) for i in range(3))
+        early, late, kicks = self.plan_kicks(knots)
+        late = propagate(Terms(*map(dagger, between)), late)
+        functionals = pack(jnp.concatenate([early, late]))
+        return MatrixFreePlan(t1 - t0, before, between, after, functionals, kicks)
+
+    def prepare(
+        self, t0: Float[Array, " 1"], t1: Float[Array, " 1"], count: Int[Array, ""]
+    ) -> MatrixFreePlan:
+        return jax.tree.map(lambda leaf: leaf[None], self.plan(t0[0], t1[0]))
+
+    def step(
+        self, plan: MatrixFreePlan, state: Float[Array, "n*n batch"], noise: Noise
+    ) -> tuple[Float[Array, "n*n batch"], Float[Array, "channels batch"]]:
+        basis = self.kick.basis
+        if basis is not None:
+            state = pack(change_basis(unpack(state.T), basis)).T
+        state, dY = self.kick_twice(plan, self.drift(plan.before, state), noise)
+        state = self.drift(plan.after, state)
+        if basis is not None:
+            state = pack(change_basis(unpack(state.T), dagger(basis))).T
+        return state / packed_trace(state)[None], dY
+
+    def drift(self, plan: Terms, state: Float[Array, "n*n batch"]) -> Float[Array, "n*n batch"]:
+        return pack(propagate(plan, unpack(state.T))).T
+
+    def _exponent(self, t0: Float[Array, ""], t1: Float[Array, ""]) -> Terms:
+        rule = gauss(4 if self.steady else 2)
+        samples = _sample(self.gen, rule.times(t0, t1), self.steady, True)
+        terms = _combine((t1 - t0) * jnp.asarray(rule.weights[0]), samples)
+        return terms if self.kick.basis is None else terms.in_basis(self.kick.basis)
+
+
+def _couplings_are_steady(gen: AbstractGenerator) -> bool:
+    """Whether no L of the generator's `Terms` is computed from t, whatever the parameters' values.
+
+    Quadrature nodes can then share one set of pairs. Otherwise each node adds its own to every
+    product, so fewer nodes are used.
+    """
+    times = jax.ShapeDtypeStruct((2,), real_dtype())
+    return bool(eqx.filter_eval_shape(_steadiness, gen, times).size)
+
+
+@eqx.filter_jit
+def _steadiness(gen: AbstractGenerator, times: Array) -> Array:
+    """The answer as a shape, so that it is cached. `out_axes=None` refuses a value that varies."""
+    try:
+        jax.vmap(lambda t: gen.terms(t).L, out_axes=None)(times)
+    except ValueError:
+        return jnp.zeros(0)
+    return jnp.zeros(1)
+
+
+def _sample(
+    gen: AbstractGenerator, times: Float[Array, " nodes"], steady: bool, stratonovich: bool
+) -> Terms:
+    """The generator at each node. A steady L has no node axis."""
+    axes = Terms(0, None if steady else 0, 0)  # type: ignore[arg-type]
+    return jax.vmap(lambda t: gen.terms(t, stratonovich), out_axes=axes)(times)
+
+
+def _combine(weights: Float[Array, " nodes"], samples: Terms) -> Terms:
+    """`weighted_sum` of what `_sample` gives."""
+    G, L, O = samples
+    if L.ndim == O.ndim:
+        return weighted_sum(weights, samples)
+    G, O = (weights[:, None, None] * G).sum(axis=0), (weights[:, None, None, None] * O).sum(axis=0)
+    return Terms(G, L, O)

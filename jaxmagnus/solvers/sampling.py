@@ -1,0 +1,68 @@
+"""What `smesolve` and `qsdsolve` share: counting trajectories, and making a result of them."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+from jaxmagnus.methods.base import AbstractMethod
+from jaxmagnus.solvers.arguments import Start, require_finite
+from jaxmagnus.solvers.ensemble import AbstractEnsemble, run_ensemble
+from jaxmagnus.solvers.grid import Grid, make_grid
+from jaxmagnus.solvers.result import Result
+from jaxmagnus.solvers.trajectories import summarise
+from jaxmagnus.support.inputs import as_count
+from jaxmagnus.support.tracing import freeze, is_traced, peek
+
+
+class Batch(NamedTuple):
+    """Which trajectories to run, and where."""
+
+    trajectories: int
+    first: int
+    chunk_size: int | None
+    devices: Sequence[Any] | None
+    progress: bool
+
+
+def agreed_count(asked: Any, implied: dict[str, int]) -> int:
+    """The number of trajectories, on which `trajectories` and the named arguments must agree."""
+    counts = ({} if asked is None else {"trajectories": as_count(asked, "trajectories")}) | implied
+    if len(set(counts.values())) > 1:
+        listed = " and ".join(f"`{name}` gives {count}" for name, count in counts.items())
+        raise ValueError(f"The numbers of trajectories differ: {listed}. Make them equal.")
+    return next(iter(counts.values()), 1)
+
+
+def noisy_grid(start: Start, method: AbstractMethod, dt: float | None, *inputs: Any) -> Grid:
+    """The steps of a run. `inputs` are its other arguments that may be traced."""
+    gen, ts, state, _ = start
+    transformed = is_traced((gen, ts, state, inputs))
+    grid = make_grid(ts, gen.breaks(), dt, method.substeps, transformed=transformed, noisy=True)
+    return grid.cut(method.cuts)
+
+
+def sample(
+    ensemble: AbstractEnsemble,
+    start: Start,
+    grid: Grid,
+    batch: Batch,
+    error: float | None,
+    settings_json: str,
+) -> Result:
+    """Run the ensemble, and check its result. `error` is the pilot's estimate, if one ran."""
+    gen, ts, _, steps_before = start
+    kept, statistics = run_ensemble(ensemble, **batch._asdict())
+    fields, integrated = summarise(gen, ts, statistics)
+    result = Result(
+        ts,
+        **kept,
+        **fields,
+        steps=freeze(grid.count()),
+        dt=freeze(grid.longest()),
+        error_estimate=None if error is None else freeze(error),
+        steps_elapsed=freeze(peek(steps_before) + peek(grid.first)[-1]),
+        trajectories=batch.trajectories,
+        settings_json=settings_json,
+    )
+    result = require_finite(result, integrated)
+    gen.review(ts, integrated)
+    return result
