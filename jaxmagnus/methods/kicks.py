@@ -15,6 +15,7 @@ from jaxtyping import Array, Complex, Float, PyTree
 
 from jaxmagnus.algebra.exponential import halvings, square_repeatedly
 from jaxmagnus.algebra.products import matmul, one_norm
+from jaxmagnus.model.detectors import detectors_in
 from jaxmagnus.model.generator import AbstractGenerator
 from jaxmagnus.support.tracing import epsilon, freeze, is_traced
 
@@ -148,14 +149,17 @@ def choose_kick(gen: AbstractGenerator) -> AbstractKick:
 
 
 def detectors_commute(gen: AbstractGenerator) -> bool | None:
-    """Whether different channels commute at all times; None if that is not known."""
+    """Whether different channels commute at equal times; None if that is not known."""
     parts = gen.measured_parts()
-    if gen.channels <= 1:
+    owners = [i for i, detector in enumerate(detectors_in(gen)) for _ in detector.phases]
+    if len(set(owners)) <= 1:
         return True
     if parts is None or is_traced(parts):
         return None
-    pairs = itertools.combinations([_normalised(np.asarray(part)) for part in parts], 2)
-    return all(_commute(a, b) for a, b in pairs)
+    spans = {
+        owner: _normalised(np.asarray(part)) for owner, part in zip(owners, parts, strict=True)
+    }
+    return all(_commute(a, b) for a, b in itertools.combinations(spans.values(), 2))
 
 
 def _diagonal_kick(matrices: np.ndarray) -> DiagonalKick | None:

@@ -8,7 +8,7 @@ from jaxtyping import Array, Float
 from jaxmagnus.model.operators import Operator, as_operator
 from jaxmagnus.support.guards import require
 from jaxmagnus.support.inputs import as_instance, as_real
-from jaxmagnus.support.tracing import peek
+from jaxmagnus.support.tracing import nodes_in, peek
 
 
 class AbstractDetector(eqx.Module):
@@ -45,3 +45,8 @@ class Heterodyne(AbstractDetector):
     """Heterodyne detection: two currents, those of homodyne detection of M/√2 and −iM/√2."""
 
     phases = (0.5**0.5, -1j * 0.5**0.5)
+
+
+def detectors_in(model: Any) -> list[AbstractDetector]:
+    """The detectors inside a model, in the order of their channels."""
+    return nodes_in(model, AbstractDetector)

@@ -15,6 +15,10 @@ from jaxmagnus.support.guards import require
 from jaxmagnus.support.tracing import epsilon, evaluate_now, peek
 
 _SAMPLES = 512
+_NOT_HERMITIAN = (
+    "`H` must be finite and Hermitian, but is not at t = {time:g}. Check its signals there, "
+    "and add the conjugate of every drive, as in `drive + drive.dag()`."
+)
 
 
 def _tolerance() -> float:
@@ -37,13 +41,11 @@ def require_hermitian(matrix: Complex[Array, "n n"], name: str) -> Complex[Array
     )
 
 
-def require_hermitian_during(H: Operator, ts: Float[Array, " times"]) -> Operator:
+def require_hermitian_during(
+    H: Operator, ts: Float[Array, " times"], message: str = _NOT_HERMITIAN
+) -> Operator:
     """`H` itself if it is finite and Hermitian across the run and inside every pulse."""
     ok, time = evaluate_now(_hermitian_during, H, ts)
-    message = (
-        "`H` must be finite and Hermitian, but is not at t = {time:g}. Check its signals there, "
-        "and add the conjugate of every drive, as in `drive + drive.dag()`."
-    )
     return Operator(require(H.constant, ok, message, time=time), H.signals, H.matrices)
 
 

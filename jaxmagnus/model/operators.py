@@ -3,7 +3,6 @@
 from typing import Any
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
@@ -11,7 +10,7 @@ from jaxtyping import Array, Complex, Float
 from jaxmagnus.model.functions import as_signal
 from jaxmagnus.model.signals import AbstractSignal, Conjugate
 from jaxmagnus.support.inputs import as_array, as_matrix
-from jaxmagnus.support.tracing import complex_dtype, freeze, namespace, real_dtype
+from jaxmagnus.support.tracing import complex_dtype, freeze, namespace, nodes_in, real_dtype
 
 
 class Operator(eqx.Module):
@@ -127,8 +126,7 @@ def as_operator(value: Any, name: str) -> Operator:
 
 def operators_in(tree: Any) -> list[Operator]:
     """The operators inside a model."""
-    leaves = jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, Operator))
-    return [leaf for leaf in leaves if isinstance(leaf, Operator)]
+    return nodes_in(tree, Operator)
 
 
 def check_size(operator: Operator, name: str, dim: int, reference: str = "H") -> Operator:

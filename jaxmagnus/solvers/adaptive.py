@@ -130,6 +130,7 @@ def _walk(task: _Task, limit: int, logged: bool) -> _Walk:
     def attempt(walk: _Walk) -> _Walk:
         run, (start, end) = walk.run, grid.step(walk.stretch)
         t0 = jnp.maximum(run.reached, start)
+        grid.report(run.steps % 16 == 15, (t0 - grid.knots[0]) / span)
         resolution = 8 * epsilon() * jnp.maximum(jnp.abs(t0), epsilon() * span)
         t1 = jnp.maximum(jnp.minimum(t0 + walk.h, horizon(t0)), t0 + resolution)
         t1 = jnp.where(t1 + (t1 - t0) / 20 >= end, end, t1)

@@ -13,10 +13,11 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, Bool, Int
 
 from jaxmagnus.methods.base import DEVICE_AXIS
+from jaxmagnus.solvers.grid import reporting
 from jaxmagnus.solvers.statistics import Statistics
 from jaxmagnus.support.inputs import as_count
 from jaxmagnus.support.limits import check_memory
-from jaxmagnus.support.progress import progress_bar
+from jaxmagnus.support.progress import advancing, joined_bar
 from jaxmagnus.support.tracing import freeze, is_staging, is_traced
 
 Kept = dict[str, Array]
@@ -106,14 +107,15 @@ def run_ensemble(
     if is_traced(ensemble) or is_staging():
         return _run_staged(ensemble, starts, end, layout, trajectories)
     parts, total = [], None
-    with progress_bar(trajectories, "trajectories", progress) as bar:
+    ensemble = reporting(ensemble) if progress and jax.process_count() == 1 else ensemble
+    with joined_bar(trajectories, "trajectories", progress) as bar:
         for start in starts:
-            kept, shares = _run_batch(ensemble, freeze(start), end, layout)
-            # Fetching waits for every device, so batches do not pile up and Ctrl-C gets through.
-            statistics = _merge_devices(jax.device_get(shares))
+            with advancing(bar, min(layout.size, first + trajectories - int(start))):
+                kept, shares = _run_batch(ensemble, freeze(start), end, layout)
+                # Fetching waits for every device: batches do not pile up, and Ctrl-C gets through.
+                statistics = _merge_devices(jax.device_get(shares))
             total = statistics if total is None else _merge(total, statistics)
             parts.append(kept)
-            bar.update(min(layout.size, first + trajectories - int(start)))
     assert total is not None
     whole = len(parts) == 1 and layout.size == trajectories
     return (parts[0] if whole else _concatenate(parts, trajectories)), total

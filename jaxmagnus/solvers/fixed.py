@@ -18,6 +18,7 @@ def integrate_fixed(
     """The states at the grid's saves."""
 
     def advance(k: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        grid.report(k % 16 == 15, k / grid.first[-1])
         state = integrator.step(*grid.step(k), carry[0])
         return state, carry[1].at[grid.row(k)].set(state, mode="drop")
 

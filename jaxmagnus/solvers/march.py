@@ -39,6 +39,7 @@ def march(
         def window(w: Array, carry: PyTree) -> PyTree:
             start = first + w * size
             count = jnp.clip(last - start, 1, size)
+            grid.report(start // 64 != (start + count) // 64, start / grid.first[-1])
             return _window(stepper, grid, noise, selected, start, count, carry)
 
         carry = state, jnp.zeros((ids.shape[0], stepper.gen.channels, ids.shape[1]))

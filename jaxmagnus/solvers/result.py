@@ -1,10 +1,19 @@
 """What the solvers return."""
 
+import dataclasses
 import json
+from collections.abc import Sequence
 from typing import Any
 
 import equinox as eqx
+import jax
+import numpy as np
 from jaxtyping import Array, Complex, Float, Inexact, Int
+
+from jaxmagnus.support.tracing import is_traced
+
+_STATE_FIELDS = ("states", "mean_states", "final_state")
+_BOOKKEEPING = ("final_state", "final_noise", "steps_elapsed", "settings_json")
 
 
 class Result(eqx.Module):
@@ -50,7 +59,49 @@ class Result(eqx.Module):
         """The solver, method and options that made this result."""
         return json.loads(self.settings_json)
 
+    def to_qutip(self, field: str = "states", dims: Sequence[int] | None = None) -> Any:
+        """`states`, `mean_states` or `final_state` as (nested lists of) QuTiP `Qobj`.
+
+        `dims` lists the sizes of the subsystems, such as [2, 8]. QuTiP must be installed.
+        """
+        import qutip
+
+        names = [name for name in _STATE_FIELDS if getattr(self, name) is not None]
+        if field not in names:
+            raise ValueError(f"`field` must be one of this result's {names}, not {field!r}.")
+        are_kets = self.settings.get("solver") == "qsdsolve" and field != "mean_states"
+
+        def convert(array: np.ndarray) -> Any:
+            if array.ndim > (1 if are_kets else 2):
+                return [convert(item) for item in array]
+            sizes = [len(array)] if dims is None else list(dims)
+            return qutip.Qobj(array, dims=[sizes, [1] * len(sizes) if are_kets else sizes])
+
+        return convert(np.asarray(getattr(self, field)))
+
+    def __repr__(self) -> str:
+        lines = [f"Result of {self.settings.get('solver')} with {self.settings.get('method')}"]
+        for field in dataclasses.fields(self):
+            value = getattr(self, field.name)
+            if value is not None and field.name not in _BOOKKEEPING:
+                lines.append(f"  {field.name:<16}{_summary(value)}")
+        return "\n".join(lines)
+
+
+def _summary(value: Any) -> str:
+    if not hasattr(value, "dtype"):
+        return str(value)
+    if value.ndim or not isinstance(value, np.ndarray | jax.Array) or is_traced(value):
+        return f"{value.dtype} {value.shape}"
+    return f"{value.item():.6g}"
+
 
 def describe(solver: str, method: Any, **options: Any) -> str:
     """The `settings_json` of a run."""
-    return json.dumps({"solver": solver, "method": " ".join(repr(method).split()), **options})
+    chosen = (
+        f"{field.name}={' '.join(repr(value).split())}"
+        for field in (dataclasses.fields(method) if dataclasses.is_dataclass(method) else ())
+        if field.repr and (value := getattr(method, field.name)) is not None
+    )
+    name = method if isinstance(method, str) else f"{type(method).__name__}({', '.join(chosen)})"
+    return json.dumps({"solver": solver, "method": name, **options})

@@ -14,6 +14,12 @@ def is_traced(tree: PyTree) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
+def nodes_in(tree: PyTree, kind: Any) -> list[Any]:
+    """The outermost nodes of `tree` that are instances of `kind`."""
+    leaves = jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, kind))
+    return [leaf for leaf in leaves if isinstance(leaf, kind)]
+
+
 def is_staging() -> bool:
     """Whether operations are being recorded for compilation, as inside the user's `jit`."""
     return is_traced(jnp.negative(0))

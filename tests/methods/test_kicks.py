@@ -49,6 +49,6 @@ def test_commutation_is_judged_between_channels():
     def commute(*detectors):
         return detectors_commute(jm.Liouvillian(sz, detectors=detectors))
 
-    assert commute(jm.Heterodyne(jm.modulated(jnp.sin, sx)))
+    assert commute(jm.Heterodyne(sz + jm.modulated(jnp.sin, sx)))
     assert commute(jm.Homodyne(sz), jm.Heterodyne(3 * sz))
     assert not commute(jm.Homodyne(1e-9 * sz), jm.Homodyne(1e-9 * sx))

@@ -1,0 +1,81 @@
+"""Find the problem that the command line names."""
+
+import hashlib
+import re
+import runpy
+import sys
+import traceback
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from jaxmagnus.examples import EXAMPLES, Problem
+from jaxmagnus.model.features import plain_functions
+from jaxmagnus.solvers.arguments import as_observables, as_start
+from jaxmagnus.support.inputs import as_sequence
+
+
+def find_problem(model: str) -> Problem:
+    """A built-in example, or what `file.py:function` returns, checked and with named observables."""
+    if model in EXAMPLES:
+        return _checked(EXAMPLES[model](), model)
+    file, colon, function = model.rpartition(":")
+    if not colon or not function.isidentifier():
+        raise ValueError(
+            f"MODEL is {model!r}. Pass one of {', '.join(EXAMPLES)}, or file.py:function."
+        )
+    return _checked(_call(Path(file).expanduser(), function), model)
+
+
+def _call(path: Path, name: str) -> Any:
+    if not path.is_file():
+        raise FileNotFoundError(f"MODEL names the file {path}, which does not exist.")
+    if path.read_bytes()[:2] in (b"\xff\xfe", b"\xfe\xff"):
+        raise ValueError(f"{path} is saved as UTF-16, which Python cannot run. Save it as UTF-8.")
+    sys.path.insert(0, str(path.resolve().parent))  # as `python file.py` does
+    try:
+        names = runpy.run_path(str(path))
+        if callable(names.get(name)):
+            return names[name]()
+    except Exception as error:
+        frames = traceback.extract_tb(error.__traceback__)
+        lines = [f", line {frame.lineno}" for frame in frames if frame.filename == str(path)]
+        where = f"{path}{lines[-1] if lines else ''}"
+        raise ValueError(f"{where}: {type(error).__name__}: {error}") from error
+    raise ValueError(f"{path} defines no function {name!r}. Name one that returns (gen, rho0, ts).")
+
+
+def _checked(returned: Any, model: str) -> Problem:
+    try:
+        if isinstance(returned, Mapping):
+            problem = Problem(**{"observables": {}, **returned})
+        else:
+            problem = Problem(*returned, *([{}] if len(returned) == 3 else []))
+    except TypeError:
+        raise ValueError(
+            f"{model} must return (gen, rho0, ts) or (gen, rho0, ts, observables), as a tuple or "
+            f"a dict, but returned a {type(returned).__name__} that is neither."
+        ) from None
+    gen, ts, _, _ = as_start(problem.gen, problem.rho0, problem.ts)
+    named = problem.observables
+    if not isinstance(named, Mapping):
+        named = {f"observable {i}": X for i, X in enumerate(as_sequence(named, "observables"))}
+    if not named:
+        levels = np.eye(gen.system_dim)[:3]
+        named = {f"population of level {i}": np.diag(level) for i, level in enumerate(levels)}
+    return Problem(gen, problem.rho0, ts, {str(name): X for name, X in named.items()})
+
+
+def fingerprint(problem: Problem) -> str:
+    """A digest of everything in the problem, which tells a resumed run that nothing changed."""
+    start = as_start(problem.gen, problem.rho0, problem.ts)
+    observables = as_observables([*problem.observables.values()], problem.gen.system_dim)
+    texts = [eqx.tree_pformat(problem.gen), *(f.program.text for f in plain_functions(problem.gen))]
+    digest = hashlib.sha256(re.sub(r"0x[0-9a-f]+", "", "".join(texts)).encode())
+    for leaf in jax.tree.leaves(eqx.filter((start, observables), eqx.is_array)):
+        digest.update(np.asarray(leaf).tobytes())
+    return digest.hexdigest()[:16]

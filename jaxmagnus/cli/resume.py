@@ -1,0 +1,105 @@
+"""A run in parts, each saved as it finishes, so that a killed run loses only one."""
+
+import contextlib
+import dataclasses
+import functools
+import glob
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from jaxmagnus.solvers.result import Result
+from jaxmagnus.solvers.statistics import Statistics
+from jaxmagnus.solvers.storage import load, save
+
+_PER_TRAJECTORY = ("states", "expects", "record", "final_state")
+
+
+@dataclasses.dataclass
+class Journal:
+    """The output file, and beside it the folder of finished parts."""
+
+    out: Path
+    settings: dict[str, Any]
+
+    @property
+    def folder(self) -> Path:
+        """Where the parts go."""
+        return self.out.with_name(self.out.name + ".progress")
+
+    def finished(self) -> Result | None:
+        """The whole result, if an earlier run with these settings saved it."""
+        if not self.out.exists():
+            return None
+        # Parts beside a foreign file belong to a run that was told to overwrite it.
+        if any(part.settings.get("overwrite") for part in self.parts()[:1]):
+            return None
+        return self._read(self.out)
+
+    def parts(self) -> list[Result]:
+        """The parts saved so far, up to the first one that is missing."""
+        parts: list[Result] = []
+        while (path := self._part(len(parts))).exists():
+            parts.append(self._read(path))
+        return parts
+
+    def add(self, index: int, part: Result) -> None:
+        """Save one part."""
+        self.folder.mkdir(exist_ok=True)
+        save(part, self._part(index))
+
+    def clear(self) -> None:
+        """Remove the parts, and any draft that a kill left behind."""
+        drafts = self.out.parent.glob(f".{glob.escape(self.out.name)}.*.tmp")
+        parts = sorted(self.folder.glob("part-*.npz"), reverse=True)
+        for path in (*drafts, *self.folder.glob(".part-*.tmp"), *parts):
+            path.unlink(missing_ok=True)
+        with contextlib.suppress(OSError):
+            self.folder.rmdir()
+
+    def _part(self, index: int) -> Path:
+        return self.folder / f"part-{index:06}.npz"
+
+    def _read(self, path: Path) -> Result:
+        result = load(path)
+        stored = result.settings
+        changes = [
+            f"{name} is {stored.get(name)!r} there and {value!r} now"
+            for name, value in self.settings.items()
+            if stored.get(name) != value
+        ]
+        if changes:
+            raise ValueError(
+                f"{path} comes from a run with other settings: {'; '.join(changes)}. Use those "
+                "settings, choose another --out, or pass --overwrite."
+            )
+        return result
+
+
+def combine(parts: Sequence[Result]) -> Result:
+    """One result from those of consecutive trajectories."""
+    if len(parts) == 1:
+        return parts[0]
+    total = functools.reduce(Statistics.merge, map(_statistics, parts))
+    kept = {
+        name: np.concatenate([getattr(part, name) for part in parts])
+        for name in _PER_TRAJECTORY
+        if getattr(parts[0], name) is not None
+    }
+    return dataclasses.replace(
+        parts[0],
+        **kept,
+        mean_states=total.mean_state,
+        mean_expects=total.mean,
+        expects_stderr=total.standard_error(),
+        trajectories=int(total.count),
+    )
+
+
+def _statistics(part: Any) -> Statistics:
+    count = part.trajectories
+    spread = np.nan_to_num(np.asarray(part.expects_stderr) ** 2, posinf=0) * count * (count - 1)
+    fields = np.float64(count), part.mean_states, part.mean_expects, spread
+    return Statistics(*map(np.asarray, fields))

@@ -1,0 +1,192 @@
+"""`jaxmagnus sample`."""
+
+import argparse
+import dataclasses
+import json
+import math
+import os
+import time
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxmagnus import plot
+from jaxmagnus.cli.problems import find_problem, fingerprint
+from jaxmagnus.cli.resume import Journal, combine
+from jaxmagnus.examples import Problem
+from jaxmagnus.solvers.arguments import KEEP, as_keep
+from jaxmagnus.solvers.mesolve import mesolve
+from jaxmagnus.solvers.result import Result
+from jaxmagnus.solvers.smesolve import default_method_class, smesolve
+from jaxmagnus.solvers.storage import save
+from jaxmagnus.support.inputs import as_count, as_setting
+from jaxmagnus.support.limits import check_memory
+from jaxmagnus.support.progress import advancing, progress_bar
+
+_DEFAULT_KEPT_BYTES = 500e6
+_PLOTTED_PATHS = 8
+
+
+def sample(options: argparse.Namespace) -> None:
+    """Sample, save, plot and summarise."""
+    began = time.perf_counter()
+    _check_options(options)
+    problem = find_problem(options.model)
+    settings = {
+        "model_digest": fingerprint(problem),
+        "trajectories": options.trajectories,
+        "seed": options.seed,
+        "tol": options.tol,
+        "dt": options.dt,
+        "keep": list(_fields_to_keep(problem, options)),
+        "version": version("jaxmagnus"),
+    }
+    journal = options.out and Journal(options.out, settings)
+    result = journal.finished() if journal and not options.overwrite else None
+    if result is None:
+        result = _run_parts(problem, settings, journal, options)
+        if journal:
+            save(result, options.out)
+    else:
+        print(f"{options.out} already holds this run.")
+    if journal:
+        journal.clear()
+    _summarise(options, problem, result, time.perf_counter() - began)
+    if options.plot:
+        _draw(options, problem, result)
+        print(f"plotted {options.plot}")
+
+
+def _check_options(options: argparse.Namespace) -> None:
+    """Refuse now what would otherwise fail after the run."""
+    if as_count(options.trajectories, "--trajectories") > 2e9:
+        raise ValueError("`--trajectories` is past the limit of 2e9. Use several seeds.")
+    if as_count(options.seed, "--seed", 0) >= 2**63:
+        raise ValueError("`--seed` must be below 2⁶³.")
+    for flag, value in (("--dt", options.dt), ("--tol", options.tol)):
+        if value is not None:
+            as_setting(value, flag)
+    for flag, path in (("--out", options.out), ("--plot", options.plot)):
+        if path and (
+            path.is_dir() or not (path.parent.is_dir() and os.access(path.parent, os.W_OK))
+        ):
+            raise ValueError(f"`{flag}` is {path}. Name a file in an existing, writable folder.")
+    if options.plot and options.plot.suffix.lower() not in (".png", ".pdf", ".svg", ".jpg"):
+        raise ValueError(f"`--plot` is {options.plot}. End it in .png, .pdf, .svg or .jpg.")
+    if options.plot and options.out and options.plot.resolve() == options.out.resolve():
+        raise ValueError("`--out` and `--plot` name the same file. Give each its own.")
+
+
+def _fields_to_keep(problem: Problem, options: argparse.Namespace) -> tuple[str, ...]:
+    reals = {
+        "states": 2 * problem.gen.system_dim**2,
+        "expects": len(problem.observables),
+        "record": problem.gen.channels,
+    }
+
+    def size(names: tuple[str, ...]) -> int:
+        return 8 * options.trajectories * len(problem.ts) * sum(reals[name] for name in names)
+
+    if options.keep is not None:
+        keep = as_keep(options.keep)
+        check_memory(3 * size(keep), "What `--keep` names", "Keep less, or sample fewer.")
+        return keep
+    choices = (KEEP, ("expects", "record"), ("expects",), ())
+    return next(
+        keep for keep in choices[0 if options.out else 2 :] if size(keep) <= _DEFAULT_KEPT_BYTES
+    )
+
+
+def _run_parts(
+    problem: Problem, settings: dict[str, Any], journal: Journal | None, options: argparse.Namespace
+) -> Result:
+    total = options.trajectories
+    # Equal parts compile once. Their size must not depend on the machine, which may change.
+    size = math.ceil(total / math.ceil(total / np.clip(total / 16, 2**11, 2**16)))
+    if journal and options.overwrite:
+        journal.clear()
+    parts = journal.parts() if journal else []
+    done = sum(part.trajectories or 0 for part in parts)
+    if parts:
+        print(f"resuming after {done:,} of {total:,} trajectories")
+    labels = {"model": options.model, "observables": list(problem.observables)}
+    replacing = {"overwrite": bool(journal and options.out.exists())}
+    with progress_bar(total, "trajectories", True, initial=done) as bar:
+        for first in range(done, total, size):
+            count = min(size, total - first)
+            dt = float(np.asarray(parts[0].dt)) or None if parts else options.dt
+            with advancing(bar, count):
+                part = _solve(problem, options, dt, first, count, settings["keep"])
+            parts.append(_with_settings(part, part.settings | settings | labels | replacing))
+            if journal:
+                journal.add(len(parts) - 1, parts[-1])
+    final = {k: v for k, v in parts[0].settings.items() if k != "overwrite"}
+    return _with_settings(combine(parts), final)
+
+
+def _with_settings(result: Result, settings: dict[str, Any]) -> Result:
+    return dataclasses.replace(result, settings_json=json.dumps(settings))
+
+
+def _solve(
+    problem: Problem,
+    options: argparse.Namespace,
+    dt: float | None,
+    first: int,
+    count: int,
+    keep: Any,
+) -> Result:
+    kind = default_method_class(problem.gen.for_run(problem.ts))
+    return smesolve(
+        *problem[:3],
+        key=jax.random.key(options.seed),
+        trajectories=count,
+        first_trajectory=first,
+        method=kind(tol=options.tol) if dt is None else kind(dt=dt),
+        observables=[*problem.observables.values()],
+        keep=keep,
+        progress=True,
+    )
+
+
+def _summarise(options: argparse.Namespace, problem: Problem, result: Any, seconds: float) -> None:
+    devices = jax.devices()
+    print(
+        f"{options.model}: {result.trajectories:,} simulated trajectories in {seconds:.1f} s "
+        f"on {len(devices)} {devices[0].platform} device(s), compilation included"
+    )
+    error = result.error_estimate
+    estimate = "" if error is None else f", estimated rms error {float(error):.1e}"
+    print(f"{int(result.steps):,} steps of at most {float(result.dt):.4g}{estimate}")
+    means, errors = np.asarray(result.mean_expects)[:, -1], np.asarray(result.expects_stderr)[:, -1]
+    for name, mean, stderr in zip(problem.observables, means, errors, strict=True):
+        print(f"  {name} at t = {float(result.ts[-1]):g}: {mean:.4f} ± {stderr:.4f}")
+    if options.out:
+        kept = "".join(f", {name}" for name in result.settings["keep"])
+        print(f"saved {options.out} (statistics{kept})")
+
+
+def _draw(options: argparse.Namespace, problem: Problem, result: Result) -> None:
+    from matplotlib.figure import Figure
+
+    if result.expects is None:
+        count = min(_PLOTTED_PATHS, options.trajectories)
+        paths = _solve(
+            problem, options, float(np.asarray(result.dt)) or None, 0, count, ["expects"]
+        )
+        result = dataclasses.replace(result, expects=paths.expects)
+    names = list(problem.observables)[:4]
+    exact = mesolve(*problem[:3], observables=[*problem.observables.values()], keep=["expects"])
+    figure = Figure(figsize=(8, 0.6 + 2.7 * len(names)), layout="constrained")
+    for i, ax in enumerate(figure.subplots(len(names), sharex=True, squeeze=False)[:, 0]):
+        plot.trajectories(result, i, reference=exact, paths=_PLOTTED_PATHS, label=names[i], ax=ax)
+        ax.label_outer()
+        handles = ax.get_legend_handles_labels()
+        if legend := ax.get_legend():
+            legend.remove()
+    figure.legend(*handles, loc="outside lower center", ncols=4, frameon=False)
+    figure.suptitle(f"{Path(options.model).name}: simulated trajectories")
+    figure.savefig(options.plot, dpi=130)
