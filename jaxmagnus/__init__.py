@@ -1,19 +1,23 @@
 """Differentiable Magnus integrators for open quantum systems with memory and measurement."""
 
-from jaxmagnus import examples
+from jaxmagnus import examples, plot
+from jaxmagnus.methods.commutator_free import CommutatorFree
+from jaxmagnus.methods.euler import Euler
+from jaxmagnus.methods.frozen_magnus import FrozenMagnus
 from jaxmagnus.methods.magnus import Magnus
 from jaxmagnus.methods.split_magnus import SplitMagnus
 from jaxmagnus.model.bath import Bath
 from jaxmagnus.model.detectors import Heterodyne, Homodyne
-from jaxmagnus.model.kernels import Lorentzian
+from jaxmagnus.model.kernels import Exponentials, Lorentzian
 from jaxmagnus.model.liouvillian import Liouvillian
-from jaxmagnus.model.memory import Bare, Explicit
+from jaxmagnus.model.memory import Bare, Explicit, Pseudomode, Redfield, SelfConsistent
 from jaxmagnus.model.operators import modulated
 from jaxmagnus.model.signals import Fourier, PiecewiseConstant, Spline
 from jaxmagnus.solvers.mesolve import mesolve
 from jaxmagnus.solvers.noise import Increments
 from jaxmagnus.solvers.result import Result
 from jaxmagnus.solvers.smesolve import smesolve
+from jaxmagnus.solvers.storage import load, save
 from jaxmagnus.support.guards import AccuracyWarning
 
 __version__ = "0.1.0"
@@ -22,8 +26,12 @@ __all__ = [
     "AccuracyWarning",
     "Bare",
     "Bath",
+    "CommutatorFree",
+    "Euler",
     "Explicit",
+    "Exponentials",
     "Fourier",
+    "FrozenMagnus",
     "Heterodyne",
     "Homodyne",
     "Increments",
@@ -31,11 +39,17 @@ __all__ = [
     "Lorentzian",
     "Magnus",
     "PiecewiseConstant",
+    "Pseudomode",
+    "Redfield",
     "Result",
+    "SelfConsistent",
     "Spline",
     "SplitMagnus",
     "examples",
+    "load",
     "mesolve",
     "modulated",
+    "plot",
+    "save",
     "smesolve",
 ]

@@ -20,7 +20,7 @@ from jaxmagnus.support.inputs import as_sequence
 
 
 def find_problem(model: str) -> Problem:
-    """A built-in example, or what `file.py:function` returns, checked and with named observables."""
+    """A built-in example, or what `file.py:function` returns, with named observables."""
     if model in EXAMPLES:
         return _checked(EXAMPLES[model](), model)
     file, colon, function = model.rpartition(":")

@@ -107,7 +107,7 @@ def run_ensemble(
     if is_traced(ensemble) or is_staging():
         return _run_staged(ensemble, starts, end, layout, trajectories)
     parts, total = [], None
-    ensemble = reporting(ensemble) if progress and jax.process_count() == 1 else ensemble
+    ensemble = reporting(ensemble, progress and jax.process_count() == 1)
     with joined_bar(trajectories, "trajectories", progress) as bar:
         for start in starts:
             with advancing(bar, min(layout.size, first + trajectories - int(start))):

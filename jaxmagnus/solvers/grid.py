@@ -99,8 +99,8 @@ class Grid(eqx.Module):
         return Grid(self.knots, first, saves, most, most_per_save)
 
 
-def reporting(tree: PyTree) -> PyTree:
-    """The same run, with its grids set to report progress."""
+def reporting(tree: PyTree, wanted: bool) -> PyTree:
+    """The same run, with its grids set to report progress if that is `wanted`."""
 
     def is_grid(node: Any) -> bool:
         return isinstance(node, Grid)
@@ -108,7 +108,7 @@ def reporting(tree: PyTree) -> PyTree:
     def switch_on(node: Any) -> Any:
         return dataclasses.replace(node, reports=True) if is_grid(node) else node
 
-    return jax.tree.map(switch_on, tree, is_leaf=is_grid)
+    return jax.tree.map(switch_on, tree, is_leaf=is_grid) if wanted else tree
 
 
 @eqx.filter_jit

@@ -28,11 +28,12 @@ from jaxmagnus.solvers.arguments import (
     require_finite,
 )
 from jaxmagnus.solvers.fixed import integrate_fixed
-from jaxmagnus.solvers.grid import make_grid
+from jaxmagnus.solvers.grid import make_grid, reporting
 from jaxmagnus.solvers.readout import expectations, user_states
 from jaxmagnus.solvers.result import Result, describe
 from jaxmagnus.support.limits import check_memory
-from jaxmagnus.support.tracing import freeze, is_traced
+from jaxmagnus.support.progress import advancing, progress_bar
+from jaxmagnus.support.tracing import freeze, is_staging, is_traced
 
 # The size from which CommutatorFree is the default: `python -m benchmarks.large_systems`.
 MATRIX_FREE_FROM = 10
@@ -46,6 +47,7 @@ def mesolve(
     method: AbstractMethod | None = None,
     observables: Sequence[Any] = (),
     keep: Sequence[str] = KEEP,
+    progress: bool = False,
 ) -> Result:
     """Solve dρ/dt = A(t)ρ from ρ(ts[0]) = rho0. Detectors act on average, through D[M].
 
@@ -77,7 +79,10 @@ def mesolve(
     )
     if method is None:
         method = Magnus() if gen.dim < MATRIX_FREE_FROM else CommutatorFree()
-    states, report = _integrate(method, gen, ts, _enter(gen, ts, rho))
+    progress = progress and not (is_traced((gen, ts, rho)) or is_staging())
+    with progress_bar(1000, "‰", progress) as bar, advancing(bar, 1000):
+        states, report = _integrate(method, gen, ts, _enter(gen, ts, rho), progress)
+        jax.block_until_ready(states if progress else ())
     fields, integrated = _read(gen, ts, states, parts, keep)
     result = Result(
         ts,
@@ -92,14 +97,14 @@ def mesolve(
 
 
 def _integrate(
-    method: DeterministicMethod, gen: AbstractGenerator, ts: Array, state: Array
+    method: DeterministicMethod, gen: AbstractGenerator, ts: Array, state: Array, progress: bool
 ) -> tuple[Float[Array, "times n*n"], dict[str, Any]]:
     """The packed states, and the result's fields that say how they were found."""
     if not method.is_fixed:
         goal, integrator = method.tolerances(), method.integrator(gen, None)
         assert isinstance(integrator, AbstractAdaptiveIntegrator)
         stretches = make_grid(ts, gen.breaks(), None, 1, transformed=False)
-        run = integrate_adaptive(integrator, stretches, state, goal)
+        run = integrate_adaptive(integrator, reporting(stretches, progress), state, goal)
         return run.states, {"steps": run.steps, "dt": run.longest, "error_estimate": run.error}
     transformed = is_traced((gen, ts, state))
     grid = make_grid(ts, gen.breaks(), method.dt, method.substeps, transformed=transformed)
@@ -108,7 +113,7 @@ def _integrate(
     integrator = method.integrator(gen, None if is_traced(longest) else float(longest))
     method.review(gen, grid.sample)
     report = {"steps": freeze(grid.count()), "dt": freeze(longest)}
-    return integrate_fixed(integrator, grid, state), report
+    return integrate_fixed(integrator, reporting(grid, progress), state), report
 
 
 @eqx.filter_jit

@@ -37,7 +37,7 @@ from jaxmagnus.solvers.sampling import Batch, agreed_count, noisy_grid, sample
 from jaxmagnus.solvers.trajectories import MeasuredEnsemble
 from jaxmagnus.support.guards import require
 from jaxmagnus.support.inputs import as_count, as_instance
-from jaxmagnus.support.tracing import freeze, is_traced, peek
+from jaxmagnus.support.tracing import freeze, is_traced, namespace, peek
 
 # The size from which CommutatorFree is the default: `python -m benchmarks.large_systems`.
 # It holds for any number of trajectories, so that trajectory i does not depend on that number.
@@ -125,10 +125,15 @@ def _count_trajectories(key: Any, asked: Any, noise: Any, rho: Array, first: int
     return agreed_count(asked, counts)
 
 
+def default_method_class(gen: AbstractGenerator) -> type[SplitMagnus] | type[CommutatorFree]:
+    """The faster method for a model that `for_run` has prepared."""
+    return SplitMagnus if gen.dim < MATRIX_FREE_FROM else CommutatorFree
+
+
 def _default_method(
     gen: AbstractGenerator, noise: Increments | None, ts: Array
 ) -> StochasticMethod:
-    kind = SplitMagnus if gen.dim < MATRIX_FREE_FROM else CommutatorFree
+    kind = default_method_class(gen)
     if noise is None:
         return kind()
     return kind(substeps=max(noise.dW.shape[-1] // max(ts.size - 1, 1), 1))
@@ -144,9 +149,10 @@ def _matching(noise: Increments, channels: int, grid: Grid) -> Increments:
     )
     noise = require(noise, shape[1] == channels, message.replace("{steps}", _known(steps)))
     noise = require(noise, steps == shape[2], message, steps=steps)
-    if shape[2] == 0:  # the loop is traced even when it takes no step
-        return Increments(*np.zeros((2, *shape[:2], 1)))
-    return noise
+    # Padded to a few lengths, a convergence study compiles once, not once per step count.
+    length = next((n for n in (256, 4096) if shape[2] <= n <= 2**22 / shape[0]), max(shape[2], 1))
+    padding = (0, 0), (0, 0), (0, length - shape[2])
+    return jax.tree.map(lambda x: freeze(namespace(x).pad(x, padding)), noise)
 
 
 def _known(steps: Any) -> str:

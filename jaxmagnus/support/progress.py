@@ -30,6 +30,9 @@ def joined_bar(total: int, unit: str, enabled: bool) -> Iterator[tqdm]:
 @contextlib.contextmanager
 def advancing(bar: tqdm, amount: int) -> Iterator[None]:
     """Move `bar` by `amount` over the block, following any `tick` on the way."""
+    if bar.disable:
+        yield
+        return
     start = bar.n
     _followed.append((bar, start, amount))
     try:
