@@ -12,7 +12,7 @@ from jaxmagnus.algebra.superoperators import both_sides, coherent, on_left, on_r
 from jaxmagnus.model.bath import Bath
 from jaxmagnus.model.generator import AbstractGenerator
 from jaxmagnus.model.liouvillian import Liouvillian
-from jaxmagnus.model.memory import Bare, Explicit
+from jaxmagnus.model.memory import AbstractEvolvingMemory, Bare, Explicit, Pseudomode
 from jaxmagnus.model.operators import Operator
 from jaxmagnus.support.inputs import as_instance, as_real, as_times
 from jaxmagnus.support.tracing import complex_dtype
@@ -46,10 +46,11 @@ def split(gen: AbstractGenerator, ts: Any = None) -> Split:
 
     with one j for each part of a modulated L too. The drives of H come last. Where an operator has
     no finite list of signals (a solved memory, a rotating frame), its entries serve as the signals
-    and matrix units as the L_j. Pass the run's times as `ts` if the memory has to be solved.
+    and matrix units as the L_j. Pass the run's times as `ts` unless every memory is `Bare` or
+    `Explicit`.
 
     >>> bath = jm.Bath(sm, jm.Lorentzian(gamma=2.0), memory=jm.Bare())
-    >>> parts = split(jm.Liouvillian(sz, baths=[bath]))
+    >>> parts = jm.lie.split(jm.Liouvillian(sz, baths=[bath]))
     >>> parts.H.shape, parts.V.shape, parts.gamma(0.5).shape
     ((4, 4), (2, 4, 4), (2,))
     """
@@ -128,6 +129,11 @@ def _bath_coupling(bath: Bath) -> _Coupling:
         return _coupling(L, L.parts(), L.weights, bath.kernel.integral)
     if isinstance(memory, Explicit):
         return _coupling(L, memory.O.parts(), memory.O.weights)
+    if isinstance(memory, AbstractEvolvingMemory | Pseudomode):
+        raise ValueError(
+            f"`gen` has {type(memory).__name__} memory, which is set up for each run. "
+            "Pass the run's times as `ts`."
+        )
     return _coupling(L, _units(L.dim), lambda t: memory.operator(t, L(t), bath.kernel).ravel())
 
 

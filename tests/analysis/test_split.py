@@ -2,6 +2,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 
 import jaxmagnus as jm
 from jaxmagnus.analysis.split import split
@@ -57,3 +58,13 @@ def test_a_closed_constant_model_has_no_terms():
     parts = split(jm.Liouvillian(sz))
     assert parts.V.shape == (0, 4, 4)
     np.testing.assert_allclose(parts(1.0), np.diag([0, 2j, -2j, 0]))
+
+
+@pytest.mark.parametrize(("memory", "terms"), [(jm.Redfield(), 8), (jm.Pseudomode(2), 528)])
+def test_matrix_units_stand_in_where_there_is_no_list_of_signals(memory, terms):
+    gen = jm.Liouvillian(sz + sx, baths=[jm.Bath(sm, jm.Lorentzian(2.0, 1.0), memory=memory)])
+    with pytest.raises(ValueError, match="Pass the run's times as `ts`"):
+        split(gen)
+    gen = gen.for_run(jnp.array([0.0, 1.0]))
+    assert eqx.filter_eval_shape(split, gen).V.shape[0] == terms
+    np.testing.assert_allclose(rebuilt(gen, 0.7), gen(0.7), atol=1e-14)
