@@ -91,7 +91,7 @@ def _parser() -> argparse.ArgumentParser:
         "--keep",
         nargs="*",
         choices=KEEP,
-        help="what to keep of each trajectory; default: as much as fits in 500 MB",
+        help="what to keep of each trajectory; default: as much as fits in 200 MB",
     )
     sample.add_argument(
         "--overwrite", action="store_true", help="start afresh, and replace an earlier --out"

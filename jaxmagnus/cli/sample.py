@@ -26,7 +26,7 @@ from jaxmagnus.support.inputs import as_count, as_setting
 from jaxmagnus.support.limits import check_memory
 from jaxmagnus.support.progress import advancing, progress_bar
 
-_DEFAULT_KEPT_BYTES = 500e6
+_DEFAULT_KEPT_BYTES = 200e6
 _PLOTTED_PATHS = 8
 
 

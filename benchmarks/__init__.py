@@ -1,0 +1,1 @@
+"""Speed, memory and accuracy studies. Run each as `python -m benchmarks.<name>`."""

@@ -1,0 +1,89 @@
+"""Set-up, timing and reporting that the benchmarks share."""
+
+import argparse
+import json
+import os
+import platform
+import resource
+import subprocess
+import sys
+import time
+from collections.abc import Callable, Iterable, Sequence
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+import jax
+
+IMAGES = Path(__file__).parent.parent / "docs" / "images"
+CORES = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def configure() -> None:
+    """Double precision, and on a CPU one JAX device per core, as the command line has it."""
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    jax.config.update("jax_enable_x64", True)
+    jax.config.update("jax_num_cpu_devices", CORES)
+
+
+def parser(description: str | None) -> argparse.ArgumentParser:
+    """A command line with `--quick`."""
+    arguments = argparse.ArgumentParser(description=description)
+    arguments.add_argument("--quick", action="store_true", help="a smoke run; ignore its figures")
+    return arguments
+
+
+def machine(*packages: str) -> str:
+    """The hardware and software behind a table."""
+    name = jax.devices()[0].device_kind
+    if jax.default_backend() == "cpu":
+        info = Path("/proc/cpuinfo")
+        lines = info.read_text().splitlines() if info.exists() else []
+        models = [line.split(":")[1].strip() for line in lines if line.startswith("model name")]
+        name = f"{CORES} cores of {models[0] if models else platform.processor()}"
+    return ", ".join([name, *(f"{package} {version(package)}" for package in ("jax", *packages))])
+
+
+def seconds(function: Callable[[], Any]) -> float:
+    """The time of one call."""
+    start = time.perf_counter()
+    jax.block_until_ready(function())
+    return time.perf_counter() - start
+
+
+def warm_time(function: Callable[[], Any], repeats: int = 3) -> float:
+    """The best time of a function that has been called before."""
+    return min(seconds(function) for _ in range(repeats))
+
+
+def first_and_warm(function: Callable[[], Any], repeats: int = 3) -> tuple[float, float]:
+    """The time of a first call, and the best of those after it."""
+    return seconds(function), warm_time(function, repeats)
+
+
+def duration(value: float) -> str:
+    """Seconds, in a readable unit."""
+    unit, scale = ("s", 1) if value >= 1 else ("ms", 1e3) if value >= 1e-3 else ("µs", 1e6)
+    return f"{value * scale:.3g} {unit}" if value * scale < 999.5 else f"{value * scale:.0f} {unit}"
+
+
+def table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
+    """Print a Markdown table, each row as it arrives."""
+    print("\n| " + " | ".join(header) + " |\n" + "|---" * len(header) + "|")
+    for row in rows:
+        print("| " + " | ".join(map(str, row)) + " |", flush=True)
+
+
+def peak_megabytes() -> float:
+    """This process's peak resident memory."""
+    status = Path("/proc/self/status")
+    if status.exists():  # getrusage would count the parent's peak too
+        return int(status.read_text().split("VmHWM:")[1].split()[0]) / 1e3
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
+
+
+def in_new_process(module: str, *arguments: Any) -> Any:
+    """Run a module afresh, and return the JSON on its last line."""
+    command = [sys.executable, "-m", module, *map(str, arguments)]
+    output = subprocess.run(command, check=True, stdout=subprocess.PIPE, text=True).stdout
+    return json.loads(output.splitlines()[-1])

@@ -1,0 +1,117 @@
+"""A deterministic sweep over 1,024 pairs (γ, Ω), as a user's vmap, beside Diffrax's Dopri8.
+
+H = ω₀σz/2, L = σ₋ + sin(10t)σx, Bare memory, from |+⟩ over [0, 2]. Each solver gets the cheapest
+setting whose largest error is within 1e-8.
+"""
+
+import functools
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any
+
+import diffrax
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import jaxmagnus as jm
+from benchmarks.common import configure, duration, first_and_warm, machine, parser, table
+from jaxmagnus.examples import sm, sx, sy, sz
+
+TARGET = 1e-8
+
+
+def coupling(t: Any) -> Any:
+    return jnp.sin(10 * t)
+
+
+def ours(gamma: Any, omega: Any, omega0: float, steps: int, **options: Any) -> jax.Array:
+    bath = jm.Bath(sm + jm.modulated(coupling, sx), jm.Lorentzian(gamma, omega), memory=jm.Bare())
+    gen = jm.Liouvillian(omega0 / 2 * sz, baths=[bath])
+    method = jm.Magnus(3, substeps=steps, **options)
+    plus = np.ones(2) / np.sqrt(2)
+    return jm.mesolve(gen, plus, [0, 2], method=method, observables=[sx, sy, sz]).expects[:, -1]
+
+
+def dopri8(gamma: Any, omega: Any, omega0: float, tolerance: Any) -> jax.Array:
+    """The peer at its best: the three real Bloch equations, worked out by hand."""
+    w = gamma + 1j * omega
+
+    def field(t: Any, bloch: jax.Array, _: None) -> jax.Array:
+        f, u = gamma / 2 * (1 - jnp.exp(-w * t)) / w, coupling(t)
+        x, y, z = bloch
+        turn, rate = omega0 + f.imag * (1 + 2 * u), 2 * f.real
+        return jnp.stack(
+            [
+                -turn * y - rate / 2 * x,
+                turn * x - rate / 2 * (1 + 2 * u) ** 2 * y,
+                -rate * (((1 + u) ** 2 + u**2) * z + 1 + 2 * u),
+            ]
+        )
+
+    controller = diffrax.PIDController(rtol=tolerance, atol=tolerance)
+    start = jnp.array([1.0, 0.0, 0.0])
+    term, solver = diffrax.ODETerm(field), diffrax.Dopri8()
+    return diffrax.diffeqsolve(term, solver, 0, 2, None, start, stepsize_controller=controller).ys[
+        0
+    ]
+
+
+def cheapest(solve: Callable[[Any], Any], settings: Iterable[Any], exact: Any) -> tuple[Any, float]:
+    """The first setting that meets the target, and its largest Frobenius error."""
+    for setting in settings:
+        error = float(np.linalg.norm(solve(setting) - exact, axis=1).max() / np.sqrt(2))
+        if error <= TARGET:
+            return setting, error
+    raise RuntimeError("No setting reaches the target.")
+
+
+def rows(omega0: float, side: int) -> Iterator[list[str]]:
+    axes = np.linspace(0.5, 4, side), omega0 * np.linspace(0.8, 0.9, side)
+    pairs = [grid.ravel() for grid in np.meshgrid(*axes)]
+    peer = jax.jit(jax.vmap(dopri8, (0, 0, None, None)))
+    exact = np.asarray(peer(*pairs, omega0, 1e-13))
+    tolerances = 10 ** -np.arange(6, 12, 0.125)
+    tolerance, peer_error = cheapest(lambda tol: peer(*pairs, omega0, tol), tolerances, exact)
+
+    def swept(steps: int) -> Any:
+        return jax.jit(jax.vmap(lambda *pair: ours(*pair, omega0, steps)))(*pairs)
+
+    # Order 6 predicts the steps from one trial, so that few step counts are compiled.
+    trial = float(np.linalg.norm(swept(100) - exact, axis=1).max() / np.sqrt(2))
+    guess = int(100 * (trial / TARGET) ** (1 / 6)) + 1
+    steps, error = cheapest(swept, range(guess, 4 * guess, 4), exact)
+    magnus = functools.partial(ours, omega0=omega0, steps=steps)
+    solvers = {
+        f"Dopri8, tolerance {tolerance:.0e}": (
+            lambda *x: dopri8(*x, omega0, tolerance),
+            peer_error,
+        ),
+        f"Magnus(3), {steps} steps": (magnus, error),
+        "the same, `use_expm=True`": (functools.partial(magnus, use_expm=True), error),
+    }
+    for name, (solve, error) in solvers.items():
+        gradient = jax.grad(lambda *pair, solve=solve: solve(*pair)[2], (0, 1))
+        first, warm = first_and_warm(functools.partial(jax.jit(jax.vmap(solve)), *pairs), 7)
+        cells = [f"{omega0:g}", name, f"{error:.1e}", duration(warm), duration(first), ""]
+        if "expm" not in name:
+            run = functools.partial(jax.jit(jax.vmap(gradient)), *pairs)
+            cells[-1] = duration(first_and_warm(run, 2)[1])
+        yield cells
+
+
+def main() -> None:
+    quick = parser(__doc__).parse_args().quick
+    configure()
+    print(machine("diffrax"))
+    table(
+        ["ω₀", "solver", "largest error", "warm", "first call", "gradient in (γ, Ω)"],
+        (
+            row
+            for omega0 in ([50.0] if quick else [50.0, 5.0])
+            for row in rows(omega0, 2 if quick else 32)
+        ),
+    )
+
+
+if __name__ == "__main__":
+    main()
