@@ -17,6 +17,11 @@ def matmul(a: Inexact[Array, "*a i j"], b: Inexact[Array, "*b j k"]) -> Inexact[
     if 0 < a.shape[-1] <= _UNROLLED:
         terms = [a[..., :, j, None] * b[..., None, j, :] for j in range(a.shape[-1])]
         return sum(terms[1:], terms[0])
+    i, k = a.shape[-2], b.shape[-1]
+    if jnp.iscomplexobj(a) and jnp.iscomplexobj(b) and min(i, a.shape[-1], k) >= 16:
+        # On CPUs one real product of the stacked parts is twice as fast as the complex one.
+        p = matmul(jnp.concatenate([a.real, a.imag], -2), jnp.concatenate([b.real, b.imag], -1))
+        return jax.lax.complex(p[..., :i, :k] - p[..., i:, k:], p[..., :i, k:] + p[..., i:, :k])
     return jnp.matmul(a, b, precision=jax.lax.Precision.HIGHEST)
 
 
