@@ -54,7 +54,7 @@ def moment_operators(measured: Complex[Array, "channels n n"]) -> Complex[Array,
 
 
 def cumulants(moments: Float[Array, "rows-1 batch"], channels: int) -> Cumulants:
-    """The cumulants, from the means of `moment_operators` after the first, in a unit-trace state."""
+    """The cumulants of a unit-trace state, from the means of `moment_operators[1:]`."""
     m, second, third = jnp.split(moments, [channels, channels + channels**2])
     second = second.reshape(channels, channels, moments.shape[-1])
     own = jnp.stack([second[k, k] for k in range(channels)])

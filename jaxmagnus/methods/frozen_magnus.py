@@ -10,10 +10,10 @@ from jaxtyping import Array, Float
 from jaxmagnus.algebra.magnus import magnus_exponent, moments_needed
 from jaxmagnus.algebra.products import commutator, matmul
 from jaxmagnus.algebra.quadrature import gauss
-from jaxmagnus.methods.base import AbstractStepper, Noise, StochasticMethod, step_rule
+from jaxmagnus.methods.base import Noise, StochasticMethod, step_rule
 from jaxmagnus.methods.currents import kick_matrices, mean_currents
 from jaxmagnus.methods.pieces import start_of
-from jaxmagnus.methods.stochastic_magnus import combine, exponentiate_each
+from jaxmagnus.methods.stochastic_magnus import AbstractExponentialStepper, combine
 from jaxmagnus.model.generator import AbstractGenerator
 from jaxmagnus.support.guards import caution
 from jaxmagnus.support.tracing import freeze, peek
@@ -92,7 +92,7 @@ class Plan(NamedTuple):
     B: Float[Array, "channels n*n n*n"]
 
 
-class FrozenStepper(AbstractStepper):
+class FrozenStepper(AbstractExponentialStepper):
     """The variants differ only in three weights, so they share one compiled program."""
 
     commutators: Float[Array, ""]  # of C
@@ -117,7 +117,7 @@ class FrozenStepper(AbstractStepper):
             return plan.first + kick + self.correction * square - self.commutators * second
 
         m = mean_currents(matmul(plan.B, state), state)
-        return exponentiate_each(exponent, state, m, *noise), m * plan.h + noise.dW
+        return self.exponentiate(exponent, state, m, *noise), m * plan.h + noise.dW
 
 
 def _one_of(value: Any, name: str, *allowed: Any) -> Any:

@@ -1,6 +1,7 @@
 """Magnus steps of orders 1, 2 and 3 (Blanes, Casas, Oteo and Ros, Phys. Rep. 470, 2009)."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -18,6 +19,7 @@ from jaxmagnus.methods.base import (
     Tolerances,
     step_rule,
 )
+from jaxmagnus.methods.radius import warn_past_pi
 from jaxmagnus.methods.stochastic_magnus import MagnusStepper
 from jaxmagnus.model.generator import AbstractGenerator
 from jaxmagnus.model.kernels import AbstractKernel
@@ -77,6 +79,9 @@ class Magnus(DeterministicMethod, StochasticMethod):
 
     def tolerances(self) -> Tolerances:
         return Tolerances(self.rtol, self.atol, self.max_steps)
+
+    def review(self, gen: AbstractGenerator, sample: Callable[[], tuple[Array, Array]]) -> None:
+        warn_past_pi(gen, sample)
 
     def integrator(self, gen: AbstractGenerator, longest: float | None) -> "MagnusIntegrator":
         gen.check_dense(24, "Pass method=jm.CommutatorFree(...), which needs none.")

@@ -29,8 +29,26 @@ from jaxmagnus.algebra.quadrature import gauss
 from jaxmagnus.methods.base import AbstractStepper, Noise
 from jaxmagnus.methods.currents import cumulants, kick_matrices, moment_operators, record_noise
 
-# The exponents that are alive together hold at most this many numbers.
-_MOST_ENTRIES = 2**22
+
+class AbstractExponentialStepper(AbstractStepper):
+    """A stepper in which every trajectory has its own n² × n² exponent."""
+
+    @property
+    def width(self) -> int:
+        return self.gen.dim**4
+
+    def exponentiate(
+        self,
+        exponent: Callable[..., Float[Array, "n*n n*n"]],
+        state: Float[Array, "n*n batch"],
+        *columns: Float[Array, "channels batch"],
+    ) -> Float[Array, "n*n batch"]:
+        """exp(exponent(its own `columns`)) on the state of each trajectory."""
+
+        def advance(state: Array, *own: Array) -> Array:
+            return matvec(expm(exponent(*own)), state)
+
+        return jax.vmap(advance, in_axes=1, out_axes=1)(state, *columns)
 
 
 class Plan(NamedTuple):
@@ -43,7 +61,7 @@ class Plan(NamedTuple):
     unresolved: Float[Array, "1+channels n*n n*n"] | None = None
 
 
-class MagnusStepper(AbstractStepper):
+class MagnusStepper(AbstractExponentialStepper):
     """One exponential per step and trajectory."""
 
     order: int = eqx.field(static=True)
@@ -71,7 +89,7 @@ class MagnusStepper(AbstractStepper):
         change, moments = jnp.split(matmul(plan.functionals, state), [self.gen.channels])
         start = cumulants(moments, self.gen.channels)
         record = record_noise(start._replace(mean=start.mean + change), noise, plan.h)
-        state = exponentiate_each(lambda dY, H: _exponent(plan, dY, H), state, *record)
+        state = self.exponentiate(lambda dY, H: _exponent(plan, dY, H), state, *record)
         return state / packed_trace(state)[None], record.dW
 
 
@@ -104,20 +122,3 @@ def _exponent(
 def combine(weights: Float[Array, " count"], matrices: Float[Array, "count m m"]) -> Array:
     """Σ_k weights_k matrices_k."""
     return (weights[:, None, None] * matrices).sum(axis=0)
-
-
-def exponentiate_each(
-    exponent: Callable[..., Float[Array, "n*n n*n"]],
-    state: Float[Array, "n*n batch"],
-    *columns: Float[Array, "channels batch"],
-) -> Float[Array, "n*n batch"]:
-    """exp(exponent(its own `columns`)) on the state of each trajectory."""
-
-    def advance(item: list[Array]) -> Array:
-        return matvec(expm(exponent(*item[1:])), item[0])
-
-    size, batch = state.shape
-    items, together = [x.T for x in (state, *columns)], max(_MOST_ENTRIES // size**2, 1)
-    if batch <= together:
-        return jax.vmap(advance)(items).T
-    return jax.lax.map(jax.checkpoint(advance), items, batch_size=together).T

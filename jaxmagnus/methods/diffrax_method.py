@@ -1,0 +1,74 @@
+"""Any Diffrax solver as a method. Diffrax is slow to import, so it loads on first use."""
+
+from typing import Any
+
+import equinox as eqx
+
+from jaxmagnus.methods.base import (
+    AbstractIntegrator,
+    AbstractStepper,
+    DeterministicMethod,
+    StochasticMethod,
+    Tolerances,
+    step_rule,
+)
+from jaxmagnus.model.generator import AbstractGenerator
+from jaxmagnus.support.inputs import as_count, as_instance, as_setting
+
+
+class Diffrax(DeterministicMethod, StochasticMethod):
+    """The steps of a Diffrax solver, as a reference that shares no integrator with the others.
+
+    Steps are at most `dt` long, or `substeps` per save interval, and stop at pulse edges.
+
+    `mesolve` takes explicit, implicit and IMEX solvers of ODEs. With no step given, steps adapt
+    as those of `Magnus` do: the error of the whole run is about atol + rtol‖ρ‖, in at most
+    `max_steps` steps.
+
+    `smesolve` takes Itô and Stratonovich solvers, with fixed steps. Each gets the nonlinear
+    equation with the drift of its own calculus, and the Lévy areas if it uses them. Solvers for
+    additive noise are refused, and so are Milstein's if the detectors do not commute.
+
+    >>> import diffrax
+    >>> ode = jm.Diffrax(diffrax.Dopri8(), rtol=1e-10, atol=1e-10)
+    >>> sde = jm.Diffrax(diffrax.SlowRK(), dt=0.01)
+    """
+
+    # Static, because implicit solvers hold functions.
+    solver: Any = eqx.field(static=True)
+    rtol: float | None = eqx.field(static=True)
+    atol: float | None = eqx.field(static=True)
+    max_steps: int = eqx.field(static=True)
+
+    def __init__(
+        self,
+        solver: Any,
+        dt: Any = None,
+        *,
+        substeps: int | None = None,
+        rtol: Any = None,
+        atol: Any = None,
+        max_steps: int = 2**15,
+    ) -> None:
+        import diffrax
+
+        self.solver = as_instance(solver, diffrax.AbstractSolver, "solver", "diffrax.Tsit5()")
+        self.dt, self.substeps = step_rule(dt, substeps, rtol=rtol, atol=atol)
+        self.rtol = None if rtol is None else as_setting(rtol, "rtol", or_zero=True)
+        self.atol = None if atol is None else as_setting(atol, "atol", or_zero=True)
+        self.max_steps = as_count(max_steps, "max_steps")
+
+    def tolerances(self) -> Tolerances:
+        return Tolerances(self.rtol, self.atol, self.max_steps)
+
+    def integrator(self, gen: AbstractGenerator, longest: float | None) -> AbstractIntegrator:
+        from jaxmagnus.methods.diffrax_solvers import for_ode
+        from jaxmagnus.methods.diffrax_steps import DiffraxIntegrator
+
+        return DiffraxIntegrator(gen, for_ode(self.solver, gen))
+
+    def stepper(self, gen: AbstractGenerator) -> AbstractStepper:
+        from jaxmagnus.methods.diffrax_solvers import for_sde
+        from jaxmagnus.methods.diffrax_steps import DiffraxStepper
+
+        return DiffraxStepper(gen, for_sde(self.solver, gen))

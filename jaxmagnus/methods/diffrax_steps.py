@@ -1,0 +1,124 @@
+"""The master equations as Diffrax terms on real vectors, one step at a time.
+
+Each step runs on its own clock x = (t − t₀)/h from 0 to 1, so that no solver sees the units.
+"""
+
+import math
+from typing import Any
+
+import diffrax
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Complex, Float
+
+from jaxmagnus.algebra.packing import pack, packed_trace, unpack
+from jaxmagnus.algebra.products import dagger, matmul
+from jaxmagnus.methods.base import AbstractAdaptiveIntegrator, AbstractStepper, Noise
+from jaxmagnus.methods.diffrax_solvers import is_imex
+from jaxmagnus.methods.pieces import Piece, piece_of
+
+
+class DiffraxIntegrator(AbstractAdaptiveIntegrator):
+    """dρ/dt = Aρ, with no n² × n² array unless the solver is implicit."""
+
+    solver: diffrax.AbstractSolver = eqx.field(static=True)
+
+    @property
+    def convergence_order(self) -> int:
+        return self.solver.order(diffrax.ODETerm(_nothing)) or 1
+
+    def witness(self) -> "DiffraxIntegrator":
+        return self
+
+    def derivative_reach(self, tolerance: Float[Array, ""]) -> Float[Array, ""]:
+        # Where the first term of the exponential that a half step misses meets the tolerance.
+        order = self.convergence_order
+        return 2 * (math.factorial(order + 1) * tolerance) ** (1 / order)
+
+    def step(
+        self, t0: Float[Array, ""], t1: Float[Array, ""], state: Float[Array, " n*n"]
+    ) -> Float[Array, " n*n"]:
+        h, piece = t1 - t0, piece_of(self.gen, t0, t1)
+
+        def field(x: Any, state: Array, _: None) -> Array:
+            return h * pack(self.gen.terms(piece.clip(t0 + h * x)).apply(unpack(state)))
+
+        terms: diffrax.AbstractTerm = diffrax.ODETerm(field)
+        if is_imex(self.solver):
+            terms = diffrax.MultiTerm(diffrax.ODETerm(_nothing), terms)
+        return _unit_step(self.solver, terms, state)
+
+
+class DiffraxStepper(AbstractStepper):
+    """The nonlinear equation for ρ, with ∫m dt beside it for the record.
+
+    With g_k = (B_k − m_k)ρ, the Itô drift is Aρ, and the Stratonovich drift is
+    A_Sρ − Tr[A_Sρ]ρ + Σ_k m_k g_k.
+    """
+
+    solver: diffrax.AbstractSolver = eqx.field(static=True)
+
+    def plan(self, t0: Float[Array, ""], t1: Float[Array, ""]) -> tuple[Array, Array, Piece]:
+        return t0, t1 - t0, piece_of(self.gen, t0, t1)
+
+    def step(
+        self, plan: tuple[Array, Array, Piece], state: Float[Array, "n*n batch"], noise: Noise
+    ) -> tuple[Float[Array, "n*n batch"], Float[Array, "channels batch"]]:
+        (t0, h, piece), size = plan, len(state)
+        stratonovich = not isinstance(self.solver, diffrax.AbstractItoSolver)
+
+        def drift(x: Any, y: Array, _: None) -> Array:
+            t, rho = piece.clip(t0 + h * x), y[:size]
+            change = pack(self.gen.terms(t, stratonovich).apply(unpack(rho)))
+            m, g = _backaction(self.gen.measured(t), rho)
+            if stratonovich:
+                change += (m[:, None] * g).sum(axis=0) - packed_trace(change) * rho
+            return h * jnp.concatenate([change, m])
+
+        def diffusion(x: Any, y: Array, _: None) -> Array:
+            g = _backaction(self.gen.measured(piece.clip(t0 + h * x)), y[:size])[1]
+            return jnp.sqrt(h) * jnp.pad(g.T, ((0, len(g)), (0, 0)))
+
+        def advance(rho: Array, dW: Array, levy: Array) -> Array:
+            path = _UnitPath(dW / jnp.sqrt(h), levy / jnp.sqrt(h))
+            terms = diffrax.MultiTerm(diffrax.ODETerm(drift), diffrax.ControlTerm(diffusion, path))
+            return _unit_step(self.solver, terms, jnp.pad(rho, (0, len(dW))))
+
+        y = jax.vmap(advance, in_axes=1, out_axes=1)(state, *noise)
+        return y[:size], y[size:] + noise.dW
+
+
+class _UnitPath(diffrax.AbstractPath):
+    """One step's noise, on that step's clock."""
+
+    W: Float[Array, " channels"]
+    H: Float[Array, " channels"]
+    t0: float = eqx.field(static=True, default=0.0)
+    t1: float = eqx.field(static=True, default=1.0)
+
+    def evaluate(self, t0: Any, t1: Any = None, left: bool = True, use_levy: bool = False) -> Any:
+        return diffrax.SpaceTimeLevyArea(t1 - t0, self.W, self.H) if use_levy else self.W
+
+
+def _backaction(
+    measured: Complex[Array, "channels n n"], state: Float[Array, " n*n"]
+) -> tuple[Float[Array, " channels"], Float[Array, "channels n*n"]]:
+    """m_k and (B_k − m_k)ρ."""
+    half = matmul(measured, unpack(state))
+    kicked = pack(half + dagger(half))
+    m = packed_trace(kicked.T)
+    return m, kicked - m[:, None] * state[None]
+
+
+def _nothing(x: Any, state: Array, _: None) -> Array:
+    return jnp.zeros_like(state)
+
+
+def _unit_step(solver: diffrax.AbstractSolver, terms: diffrax.AbstractTerm, y: Array) -> Array:
+    """One step from 0 to 1. NaN if it fails, so that it is shortened or reported."""
+    start, end = jnp.zeros((), y.dtype), jnp.ones((), y.dtype)
+    with jax.default_matmul_precision("highest"):
+        fresh = solver.init(terms, start, end, y, None)
+        y, *_, outcome = solver.step(terms, start, end, y, None, fresh, False)
+    return jnp.where(outcome == diffrax.RESULTS.successful, y, jnp.nan)
