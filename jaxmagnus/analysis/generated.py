@@ -147,7 +147,7 @@ def _sample(
 
 
 def _balanced(samples: np.ndarray, tol: float) -> np.ndarray:
-    """The mean and the changes about it, scaled apart: a weak bath counts beside a fast rotation."""
+    """The mean and the changes about it, scaled apart, so that a weak bath counts too."""
     mean, size = samples.mean(axis=0), np.linalg.norm(samples, axis=(1, 2)).max()
     if size == 0:
         return samples[:1]
