@@ -1,0 +1,107 @@
+"""The rms error of one step of a stochastic method."""
+
+import math
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Complex, Float
+
+from jaxmagnus.algebra.packing import pack
+from jaxmagnus.algebra.remainder import frobenius
+from jaxmagnus.analysis.truncation import on_step, require_finite_error
+from jaxmagnus.methods.base import AbstractStepper, Noise, StochasticMethod
+from jaxmagnus.methods.split_magnus import SplitMagnus
+from jaxmagnus.model.generator import AbstractGenerator
+from jaxmagnus.solvers.arguments import as_density_matrix, check_state_size, refuse_method
+from jaxmagnus.solvers.noise import KeyedNoise, join, key_words
+from jaxmagnus.solvers.readout import user_states
+from jaxmagnus.support.inputs import as_count, as_positive
+from jaxmagnus.support.limits import check_memory
+
+# The reference's own error is then under 1% of a single step's; where detectors do not
+# commute it misses 1/32 of the variance.
+_REFERENCE_STEPS = 32
+
+
+def rms_step_error(
+    gen: AbstractGenerator,
+    rho0: Any,
+    t0: Any,
+    h: Any,
+    method: StochasticMethod,
+    *,
+    trajectories: int = 1024,
+    key: Any = None,
+) -> Float[Array, ""]:
+    """√E‖ρ_method − ρ‖² in the Frobenius norm, after one step of `smesolve` from ρ(t0) = rho0.
+
+    The step has length `h`, whatever step `method` was given. ρ comes from 32 `SplitMagnus` steps
+    on the same Brownian path. The mean is over `trajectories` paths, which `key` fixes, so this is
+    a sampled estimate that is smooth in the model's parameters.
+
+    >>> gen = jm.Liouvillian(sx, detectors=[jm.Homodyne(sz)])
+    >>> bool(jm.rms_step_error(gen, [1, 0], 0.0, 0.01, jm.SplitMagnus()) < 1e-3)
+    True
+    """
+    if not isinstance(method, StochasticMethod):
+        raise refuse_method(method, "rms_step_error", "a method of smesolve, like jm.SplitMagnus()")
+    rho, count = as_density_matrix(rho0, "rho0"), as_count(trajectories, "trajectories")
+    gen, ends = on_step(gen, t0, as_positive(h, "h"))
+    if gen.channels == 0:
+        raise ValueError("`gen` has no `detectors`. Add one, or use jm.truncation_error.")
+    check_state_size(gen, rho.shape[-1], "rho0")
+    check_memory(
+        count * (16 * gen.dim**2 + 4 * _REFERENCE_STEPS * gen.channels) * ends.dtype.itemsize,
+        f"A step of {count:,} trajectories",
+        "Pass fewer `trajectories`.",
+    )
+    words = key_words(jax.random.key(0) if key is None else key)
+    noise = KeyedNoise(words, jnp.int32(0), gen.channels)
+    steppers = method.stepper(gen), SplitMagnus().stepper(gen)
+    return require_finite_error(_distance(*steppers, rho, ends, noise, count))
+
+
+@eqx.filter_jit
+def _distance(
+    stepper: AbstractStepper,
+    reference: AbstractStepper,
+    rho: Complex[Array, "m m"],
+    ends: Float[Array, " 2"],
+    source: KeyedNoise,
+    count: int,
+) -> Float[Array, ""]:
+    gen, steps = reference.gen, _REFERENCE_STEPS
+    ids, h = source.select(jnp.arange(count)), ends[1] - ends[0]
+    noise = jax.vmap(lambda k: source.draw(ids, k, h / steps))(jnp.arange(steps, dtype=jnp.int32))
+    state = jnp.tile(pack(gen.enter(ends[0], rho))[:, None], (1, count))
+    coarse = _advance(stepper, ends, state, Noise(*(part[None] for part in join(noise))))
+    fine = _advance(reference, jnp.linspace(ends[0], ends[1], steps + 1), state, noise)
+    difference = user_states(gen, jnp.full(count, ends[1]), (coarse - fine).T)
+    return frobenius(pack(difference)) / count**0.5
+
+
+def _advance(
+    stepper: AbstractStepper,
+    knots: Float[Array, " steps+1"],
+    state: Float[Array, "n*n batch"],
+    noise: Noise,
+) -> Float[Array, "n*n batch"]:
+    """Steps between the knots, in equally full windows. `noise` has a leading step axis."""
+    size = math.gcd(knots.size - 1, stepper.window)
+    slots = jnp.minimum(jnp.arange(stepper.window), size - 1)
+
+    def step(state: Array, item: tuple) -> tuple[Array, None]:
+        return stepper.step(item[0], state, item[1])[0], None
+
+    def window(state: Array, item: tuple) -> tuple[Array, None]:
+        t0, t1, noise = item
+        plans = stepper.prepare(t0[slots], t1[slots], jnp.int32(size))
+        plans = jax.tree.map(lambda leaf: leaf[:size], plans)
+        state, _ = jax.lax.scan(step, state, (plans, noise))
+        return stepper.close(jax.tree.map(lambda leaf: leaf[-1], plans), state), None
+
+    items = knots[:-1], knots[1:], noise
+    windows = jax.tree.map(lambda leaf: leaf.reshape(-1, size, *leaf.shape[1:]), items)
+    return stepper.unload(jax.lax.scan(window, stepper.load(knots[0], state), windows)[0])
