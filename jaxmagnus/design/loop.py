@@ -1,8 +1,10 @@
 """The one Optax loop, shared by control design and parameter fits."""
 
+import contextlib
+import functools
 import math
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -15,7 +17,7 @@ from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 from jaxmagnus.support.guards import AccuracyWarning
 from jaxmagnus.support.inputs import as_array, as_count, as_instance, as_setting
 from jaxmagnus.support.progress import progress_bar
-from jaxmagnus.support.tracing import is_staging, is_traced
+from jaxmagnus.support.tracing import freeze, is_staging, is_traced
 
 # A noisy cost is judged by its mean over this many steps, so that no lucky draw wins.
 _NOISE_WINDOW = 10
@@ -49,12 +51,12 @@ class _Objective(eqx.Module):
         return as_cost(self.cost(parameters) if key is None else self.cost(parameters, key))
 
 
-def as_cost(value: Any) -> Float[Array, ""]:
+def as_cost(value: Any, name: str = "cost") -> Float[Array, ""]:
     """What a cost function returned, if it is one real number."""
     if not eqx.is_array_like(value) or jnp.shape(value) != () or jnp.iscomplexobj(value):
         got = jax.typeof(value) if eqx.is_array_like(value) else type(value).__name__
         raise TypeError(
-            f"`cost` must return one real number, but returns {got}. "
+            f"`{name}` must return one real number, but returns {got}. "
             "Take the real part, and the sum or mean."
         )
     return jnp.asarray(value, float)
@@ -87,7 +89,9 @@ def minimise(
 
     It ends after `steps` updates, or once `patience` of them have lowered the best cost by no
     more than `tol`. A cost that fails at the start raises; a later failure warns and returns the
-    best so far. Compiled code is reused for an equal `cost` and the same `optimiser` object; the
+    best so far. Accuracy warnings are shown for the first and the best point only.
+
+    Compiled code is reused for an equal `cost` and the same `optimiser` object; the
     arrays in a `cost` that is a pytree may change freely.
     """
     as_instance(optimiser, optax.GradientTransformation, "optimiser", "optax.adam(0.05)")
@@ -98,35 +102,46 @@ def minimise(
     def key_of(step: int) -> PRNGKeyArray | None:
         return None if key is None else jax.random.fold_in(key, step)
 
-    value, gradient = _evaluate(objective, point, key_of(0))
+    state, converged = _initialise(optimiser, point), False
+    evaluate = functools.partial(_value_and_gradient, objective, optimiser, state)
+    value, gradient = evaluate(point, key_of(0))
     if failure := _not_finite(value, gradient):
         raise ValueError(f"At the initial `parameters`, {failure}. Start from other values.")
     record = _Record(point, float(value), 1 if key is None else _NOISE_WINDOW)
-    state, converged = _initialise(optimiser, point), False
-    with progress_bar(steps, "steps", progress) as bar:
+    with progress_bar(steps, "steps", progress) as bar, _without_accuracy_warnings():
         for step in range(1, steps + 1):
             try:
-                point, state, known = _update(
+                point, state = _update(
                     objective, optimiser, point, state, value, gradient, key_of(step - 1)
                 )
-                value, gradient = known or _evaluate(objective, point, key_of(step))
+                known = _searched(state) if key is None else None
+                value, gradient = known or evaluate(point, key_of(step))
                 failure = _not_finite(value, (gradient, point))
             except (jax.errors.JaxRuntimeError, ValueError) as error:
                 if not _is_failed_check(error):
                     raise
                 failure = f"the cost raised: {str(error).strip().splitlines()[-1].rstrip('.')}"
             if failure:
-                _warn_of(failure, step)
                 break
             record.add(point, float(value))
             bar.set_postfix_str(f"cost {float(value):.6g}", refresh=False)
             bar.update()
             if converged := tol is not None and record.gain(patience) <= tol:
                 break
-    # With a key of its own, the reported cost is free of the luck that chose the point.
-    value, _ = _evaluate(objective, record.best, key_of(steps + 1))
+    if failure:
+        _warn_of(failure, len(record.history))
+    # This repeats the warnings that concern the answer. A new key is free of the luck that chose it.
+    value, _ = evaluate(record.best, key_of(steps + 1))
     best = objective.parameters(record.best)
     return Minimum(best, float(value), np.array(record.history), converged, failure)
+
+
+@contextlib.contextmanager
+def _without_accuracy_warnings() -> Iterator[None]:
+    """Points that are only passed through would each warn anew."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", AccuracyWarning)
+        yield
 
 
 class _Record:
@@ -191,15 +206,46 @@ def _update(
     value: Float[Array, ""],
     gradient: PyTree,
     key: PRNGKeyArray | None,
-) -> tuple[PyTree, PyTree, tuple[Array, PyTree] | None]:
-    """The next point and state, with the cost and gradient there if a line search found them."""
+) -> tuple[PyTree, PyTree]:
+    """The next point and state."""
+
+    # A line search differentiates this in several places, which then share one trace.
+    @jax.custom_jvp
+    def value_fn(point: PyTree) -> Array:
+        return _evaluate(objective, point, key)[0]
+
+    @value_fn.defjvp
+    def value_jvp(points: tuple[PyTree], tangents: tuple[PyTree]) -> tuple[Array, Array]:
+        value, gradient = _evaluate(objective, points[0], key)
+        return value, optax.tree.vdot(gradient, tangents[0])
+
     updates, state = optax.with_extra_args_support(optimiser).update(
-        gradient, state, point, value=value, grad=gradient, value_fn=lambda p: objective(p, key)
+        gradient, state, point, value=value, grad=gradient, value_fn=value_fn
     )
-    # A search's value holds for the new point only if nothing rescales the step afterwards.
+    return optax.apply_updates(point, updates), state
+
+
+def _searched(state: PyTree) -> tuple[Float[Array, ""], PyTree] | None:
+    """The cost and gradient at the new point, if a line search had the last word on the step."""
     last = state[-1] if type(state) is tuple and state else state
-    searched = key is None and isinstance(last, optax.ScaleByZoomLinesearchState)
-    return optax.apply_updates(point, updates), state, (last.value, last.grad) if searched else None
+    return (last.value, last.grad) if isinstance(last, optax.ScaleByZoomLinesearchState) else None
+
+
+def _value_and_gradient(
+    objective: _Objective,
+    optimiser: optax.GradientTransformation,
+    initial: PyTree,
+    point: PyTree,
+    key: PRNGKeyArray | None,
+) -> tuple[Float[Array, ""], PyTree]:
+    """The cost and gradient. A line search in no direction gives them without a second program."""
+    if _searched(initial) is not None:
+        worst, flat = freeze(np.inf), optax.tree.zeros_like(point)
+        moved, state = _update(objective, optimiser, point, initial, worst, flat, key)
+        found = _searched(state)
+        if found and eqx.tree_equal(moved, point) and not _not_finite(*found):
+            return found
+    return _evaluate(objective, point, key)
 
 
 def _not_finite(value: Float[Array, ""], others: PyTree) -> str | None:

@@ -7,6 +7,7 @@ import pytest
 
 import jaxmagnus as jm
 from jaxmagnus.design.loop import minimise
+from jaxmagnus.support.guards import caution
 
 CENTRE = np.array([1 - 2j, 0.5j])
 
@@ -107,3 +108,21 @@ def test_bad_input_is_named(cost, start, optimiser, message):
 def test_it_refuses_to_be_traced():
     with pytest.raises(TypeError, match="Python loop"):
         jax.vmap(lambda x: minimise(jnp.sin, x, optax.sgd(1), steps=1).cost)(jnp.ones(2))
+
+
+def test_only_the_first_and_the_best_point_warn():
+    def cost(x):
+        caution(x < 0.3, "at {x:g}", x=x)
+        return x**2
+
+    with pytest.warns(jm.AccuracyWarning) as caught:
+        minimise(cost, 1.0, optax.sgd(0.25), steps=4)
+    assert [str(warning.message) for warning in caught] == ["at 0.0625"]
+
+
+def test_a_line_search_reports_true_costs_and_backs_away_from_nan():
+    found = minimise(lambda x: 9 * x - jnp.log(x), 0.5, optax.lbfgs(), steps=20)
+    assert found.history[0] == pytest.approx(4.5 + np.log(2))
+    assert found.cost == pytest.approx(1 + np.log(9))
+    with pytest.raises(ValueError, match="the cost is nan"):
+        minimise(jnp.log, -1.0, optax.lbfgs(), steps=1)

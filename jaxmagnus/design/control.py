@@ -1,0 +1,210 @@
+"""Control design: minimise a cost, then see whether it survives finer steps."""
+
+import dataclasses
+import inspect
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+import optax
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree
+
+from jaxmagnus.design.loop import as_cost, minimise
+from jaxmagnus.methods.base import AbstractMethod, DeterministicMethod
+from jaxmagnus.methods.magnus import Magnus
+from jaxmagnus.solvers.noise import key_words
+from jaxmagnus.support.guards import caution
+from jaxmagnus.support.inputs import as_array, as_instance, as_setting
+from jaxmagnus.support.tracing import epsilon
+
+_REFINEMENT = 4
+# A sampled cost is re-checked on this many fresh keys.
+_CHECK_KEYS = 16
+
+
+@dataclasses.dataclass(frozen=True)
+class Design:
+    """What `design_control` found.
+
+    | field | meaning |
+    |---|---|
+    | `parameters` | the best ones, in the pytree that was passed |
+    | `cost` | their cost, without the penalty |
+    | `refined_cost` | the same on finer steps: the figure to quote |
+    | `stderr` | the sampling error of `refined_cost`; zero without a key |
+    | `member_costs` | `refined_cost` for each member of the ensemble, or None |
+    | `history` | cost plus penalty, at the start and after each step |
+    | `converged` | whether `tol` ended the search |
+    """
+
+    parameters: PyTree
+    cost: float
+    refined_cost: float
+    stderr: float
+    member_costs: Float[np.ndarray, " members"] | None
+    history: Float[np.ndarray, " iterates"] = dataclasses.field(repr=False)
+    converged: bool
+
+
+def design_control(
+    cost: Callable[..., Any],
+    parameters: PyTree,
+    optimiser: optax.GradientTransformation,
+    *,
+    method: AbstractMethod | None = None,
+    penalty: Callable[[PyTree], Any] | None = None,
+    ensemble: PyTree = None,
+    key: PRNGKeyArray | None = None,
+    steps: int = 100,
+    tol: float | None = None,
+    check_tol: float | None = None,
+    progress: bool = True,
+) -> Design:
+    """Minimise `cost(parameters, method) + penalty(parameters)` with any Optax optimiser.
+
+    `parameters` is any pytree of real or complex numbers. `cost` must hand `method` to its solvers:
+    the result is re-checked with a finer one, and a warning is given if the cost moves by more
+    than `check_tol` (default: 1%, and at least 1e-7).
+
+    With `ensemble`, a pytree of arrays whose first axis counts members, the cost is the mean of
+    `cost(parameters, method, member)`. With `key`, the cost takes a fresh key at each step as its
+    last argument. The search ends after `steps` updates, or once ten have gained at most `tol`.
+
+    >>> import optax
+    >>> def cost(amplitude, method):
+    ...     result = jm.mesolve(jm.Liouvillian(amplitude * sx), [0, 1], [0, 1], method=method)
+    ...     return jm.costs.state_infidelity(result.states[-1], [1, 0])
+    >>> design = jm.design_control(cost, 1.0, optax.sgd(0.5), method=jm.Magnus(1, substeps=1))
+    >>> round(float(design.parameters), 6)  # π/2
+    1.570796
+    """
+    method = Magnus() if method is None else method
+    as_instance(method, AbstractMethod, "method", "jm.Magnus(dt=0.01)")
+    check_tol = None if check_tol is None else as_setting(check_tol, "check_tol")
+    if key is not None:
+        key_words(key)
+    members = _as_ensemble(ensemble)
+    arguments = ["parameters", "method"] + ["member"] * (members is not None)
+    arguments += ["key"] * (key is not None)
+    problem = _Problem(
+        _as_function(cost, "cost", arguments),
+        None if penalty is None else _as_function(penalty, "penalty", ["parameters"]),
+        method,
+        members,
+    )
+    found = minimise(
+        problem, parameters, optimiser, steps=steps, key=key, tol=tol, progress=progress
+    )
+    caution(
+        len(found.history) > 1 and np.ptp(found.history) == 0,
+        "The cost never changed, so its gradient vanishes at the initial `parameters`. Unless they "
+        "are the answer, start elsewhere: a pulse of zero is often a stationary point.",
+    )
+    # The loop's keys are numbered up to steps + 1.
+    keys = None if key is None else jax.random.split(jax.random.fold_in(key, 2**31), _CHECK_KEYS)
+    finer = dataclasses.replace(problem, method=_refined(method))
+    coarse, fine = (_sample(version, found.parameters, keys) for version in (problem, finer))
+    _compare(coarse.mean(axis=1), fine.mean(axis=1), check_tol)
+    return Design(
+        found.parameters,
+        float(coarse.mean()),
+        float(fine.mean()),
+        _stderr(fine.mean(axis=1)),
+        None if members is None else fine.mean(axis=0),
+        found.history,
+        found.converged,
+    )
+
+
+class _Problem(eqx.Module):
+    """The user's cost and penalty, as the one function that the loop minimises."""
+
+    cost: Callable[..., Any]
+    penalty: Callable[[PyTree], Any] | None
+    method: AbstractMethod
+    members: PyTree
+
+    def member_costs(
+        self, parameters: PyTree, key: PRNGKeyArray | None
+    ) -> Float[Array, " members"]:
+        def cost_of(*arguments: Any) -> Array:
+            return as_cost(self.cost(parameters, self.method, *arguments))
+
+        if self.members is None:
+            return (cost_of() if key is None else cost_of(key))[None]
+        count = len(jax.tree.leaves(self.members)[0])
+        keys = () if key is None else (jax.random.split(key, count),)
+        return jax.vmap(cost_of)(self.members, *keys)
+
+    def __call__(self, parameters: PyTree, key: PRNGKeyArray | None = None) -> Float[Array, ""]:
+        cost = self.member_costs(parameters, key).mean()
+        return cost if self.penalty is None else cost + as_cost(self.penalty(parameters), "penalty")
+
+
+def _as_function(function: Any, name: str, arguments: list[str]) -> Callable[..., Any]:
+    """`function`, checked against its call and under a new identity.
+
+    JAX caches by identity, so a second design would keep the old value of a global that the
+    function reads. Wrapping it in `equinox.filter_jit` or `Partial` asks for that cache.
+    """
+    try:
+        inspect.signature(function).bind(*arguments)
+    except TypeError:
+        raise TypeError(
+            f"`{name}` must be a function that can be called as {name}({', '.join(arguments)})."
+        ) from None
+    except ValueError:
+        pass  # some built-in callables have no signature to check
+    return function if isinstance(function, eqx.Module) else lambda *given: function(*given)
+
+
+def _as_ensemble(ensemble: PyTree) -> PyTree:
+    """Arrays with a common first axis. A list is an array here, not a branch of the pytree."""
+    if ensemble is None:
+        return None
+    members = jax.tree.map(
+        lambda leaf: as_array(leaf, "ensemble"), ensemble, is_leaf=lambda x: isinstance(x, list)
+    )
+    shapes = [leaf.shape for leaf in jax.tree.leaves(members)]
+    counts = {shape[0] if shape else 0 for shape in shapes}
+    if len(counts) != 1 or 0 in counts:
+        raise ValueError(
+            f"`ensemble` holds arrays of shapes {shapes}. Give each a first axis with one entry "
+            "per member, as in (gammas, omegas)."
+        )
+    return members
+
+
+def _refined(method: AbstractMethod) -> AbstractMethod:
+    """A more accurate method for the same solver."""
+    if method.is_fixed:
+        return method.refined(_REFINEMENT)
+    given = method.tolerances()[:2] if isinstance(method, DeterministicMethod) else ()
+    tol = max(min([1e-8, *filter(None, given)]) / 100, 20 * epsilon())
+    return Magnus(rtol=tol, atol=tol, max_steps=2**20)
+
+
+def _sample(
+    problem: _Problem, parameters: PyTree, keys: PRNGKeyArray | None
+) -> Float[np.ndarray, "keys members"]:
+    # Outside jit, the solvers' own compiled programs serve both grids.
+    each: Any = [None] if keys is None else keys
+    return np.array([problem.member_costs(parameters, key) for key in each])
+
+
+def _stderr(samples: Float[np.ndarray, " keys"]) -> float:
+    return float(samples.std(ddof=1) / len(samples) ** 0.5) if len(samples) > 1 else 0.0
+
+
+def _compare(coarse: np.ndarray, fine: np.ndarray, check_tol: float | None) -> None:
+    """Warn if the costs differ by more than is allowed, and than sampling explains."""
+    before, after = coarse.mean(), fine.mean()
+    allowed = check_tol or max(0.01 * abs(after), 1e-7, 100 * epsilon())
+    caution(
+        not abs(after - before) <= allowed + 4 * _stderr(fine - coarse),
+        f"The cost of the design moves from {before:.6g} to {after:.6g} on finer steps, so the "
+        "optimiser has used the integrator's error. Take shorter steps in `method`, or pass "
+        "jm.costs.truncation_penalty in `penalty` (not in `cost`).",
+    )

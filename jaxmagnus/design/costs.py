@@ -1,0 +1,193 @@
+"""Ready costs for control design. Each is zero at its best, and has a finite gradient there."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Complex, Float
+
+from jaxmagnus.algebra.products import contract, dagger, matmul
+from jaxmagnus.algebra.terms import change_basis
+from jaxmagnus.analysis.truncation import total_truncation_error
+from jaxmagnus.methods.base import AbstractMethod
+from jaxmagnus.methods.magnus import Magnus
+from jaxmagnus.model.generator import AbstractGenerator
+from jaxmagnus.solvers.arguments import as_density_matrix, as_ket, state_tolerance
+from jaxmagnus.solvers.mesolve import mesolve
+from jaxmagnus.support.guards import caution, require
+from jaxmagnus.support.inputs import as_array, as_complex, as_instance, as_matrix, as_positive
+from jaxmagnus.support.tracing import epsilon, peek
+
+__all__ = [
+    "amplitude_penalty",
+    "gate_infidelity",
+    "roughness",
+    "state_infidelity",
+    "truncation_penalty",
+]
+
+
+def state_infidelity(rho: Any, target: Any) -> Float[Array, " *batch"]:
+    """1 − ⟨ψ|ρ|ψ⟩ for a `target` ket, or 1 − (Tr √(√σ ρ √σ))² for a density matrix σ.
+
+    `rho` is (…, n, n), such as the final states of all trajectories, with one value for each.
+
+    >>> float(jm.costs.state_infidelity(np.diag([0.75, 0.25]), [1, 0]))
+    0.25
+    """
+    rho, target = as_complex(as_array(rho, "rho")), as_array(target, "target")
+    is_ket = target.ndim == 1 or target.shape[1:] == (1,)
+    target = as_ket(target, "target") if is_ket else as_density_matrix(target, "target")
+    if rho.shape[-2:] != (len(target),) * 2:
+        raise ValueError(
+            f"`rho` has shape {rho.shape}, but `target` has size {len(target)}. Pass density "
+            "matrices (…, n, n) on the target's space."
+        )
+    if is_ket:
+        return _reviewed(1 - contract("i,...ij,j->...", target.conj(), rho, target).real)
+    root = _square_root(target)
+    overlap = _square_root(matmul(matmul(root, rho), root))
+    return _reviewed(1 - jnp.trace(overlap, axis1=-2, axis2=-1).real ** 2)
+
+
+def gate_infidelity(
+    gen: AbstractGenerator,
+    target: Any,
+    ts: Any,
+    *,
+    method: AbstractMethod | None = None,
+    subspace: Any = None,
+) -> Float[Array, ""]:
+    """1 − ∫dψ ⟨ψ|U† E(|ψ⟩⟨ψ|) U|ψ⟩, for the map E of `mesolve` from ts[0] to ts[-1].
+
+    `target` is the d × d unitary U. If the model is larger, the orthonormal columns of the n × d
+    matrix `subspace` are the states that U acts on, and leakage out of them counts as error.
+
+    >>> gen, method = jm.Liouvillian(sx), jm.Magnus(order=1, substeps=1)
+    >>> round(float(jm.costs.gate_infidelity(gen, sx, [0, np.pi / 4], method=method)), 6)
+    0.333333
+    """
+    as_instance(gen, AbstractGenerator, "gen", "jm.Liouvillian(H, ...)")
+    target = _require_orthonormal(as_matrix(target, "target"), "`target` must be unitary.")
+    d, basis = len(target), _as_subspace(subspace, gen.system_dim, len(target))
+    kets, duals = _spanning_states(d)
+
+    def evolve(ket: Array) -> Array:
+        return mesolve(gen, ket, ts, method=method, keep="states").states[-1]  # type: ignore[index]
+
+    final = jax.vmap(evolve)(matmul(jnp.asarray(kets), basis.T))
+    ideal = matmul(basis, target)
+    undone = matmul(matmul(dagger(ideal), final), ideal)
+    # The mean over pure states, from the two terms of ∫dψ (|ψ⟩⟨ψ|)⊗² = (1 + swap) / d(d + 1).
+    process = contract("kij,kji->", duals, undone)
+    surviving = contract("kii,kjj->", duals, undone)
+    return _reviewed(1 - (process + surviving).real / (d * (d + 1)))
+
+
+def amplitude_penalty(values: Any, limit: Any) -> Float[Array, ""]:
+    """The mean of max(|u|/limit − 1, 0)² over samples of a real or complex pulse.
+
+    >>> float(jm.costs.amplitude_penalty([1.0, -4.0], limit=2.0))
+    0.5
+    """
+    values = _as_samples(values, 1) / as_positive(limit, "limit")
+    return (jnp.maximum(jnp.abs(values) - 1, 0) ** 2).mean()
+
+
+def roughness(values: Any) -> Float[Array, ""]:
+    """(N − 1) Σ|u_{k+1} − u_k|² ≈ T ∫|du/dt|² dt, for N equally spaced samples on the last axis.
+
+    Several pulses along leading axes are summed.
+
+    >>> float(jm.costs.roughness([0.0, 1.5, 3.0]))
+    9.0
+    """
+    rises = jnp.diff(_as_samples(values, 2))
+    return rises.shape[-1] * (rises * rises.conj()).real.sum()
+
+
+def truncation_penalty(
+    gen: AbstractGenerator, ts: Any, method: Magnus, *, tol: Any
+) -> Float[Array, ""]:
+    """max(log(e / tol), 0)², where e is `total_truncation_error(gen, ts, method)`.
+
+    It keeps an optimiser from pulses that only work through the integrator's error, and leaves
+    alone those that the steps resolve to `tol`.
+
+    >>> gen = jm.Liouvillian(sz + jm.modulated(lambda t: t, sx))
+    >>> float(jm.costs.truncation_penalty(gen, [0, 1], jm.Magnus(1, dt=0.1), tol=0.01))
+    0.0
+    """
+    excess = total_truncation_error(gen, ts, method) / as_positive(tol, "tol")
+    return jnp.log(jnp.maximum(excess, 1)) ** 2
+
+
+def _reviewed(infidelity: Float[Array, " *batch"]) -> Float[Array, " *batch"]:
+    caution(
+        peek(infidelity) < -state_tolerance(),
+        "A fidelity is above 1, so a state is not positive, which an optimiser will exploit. Take "
+        "shorter steps, or use a memory that keeps states positive, such as jm.Pseudomode.",
+    )
+    return infidelity
+
+
+def _as_samples(values: Any, fewest: int) -> Array:
+    if callable(values):
+        raise TypeError("`values` must be samples, but is a signal. Pass `signal(times)`.")
+    values = as_array(values, "values")
+    if values.ndim == 0 or values.shape[-1] < fewest:
+        raise ValueError(
+            f"`values` has shape {values.shape}. Pass at least {fewest} along its last axis."
+        )
+    return values
+
+
+def _require_orthonormal(columns: Complex[Array, "n d"], message: str) -> Complex[Array, "n d"]:
+    seen = peek(columns)
+    gram = (seen.conj()[:, :, None] * seen[:, None, :]).sum(axis=0)
+    ok = abs(gram - np.eye(len(gram))) <= state_tolerance()
+    return require(columns, ok, f"{message} Check its normalisation.")
+
+
+def _as_subspace(subspace: Any, n: int, d: int) -> Complex[Array, "n d"]:
+    basis = as_complex(as_array(np.eye(d) if subspace is None else subspace, "subspace"))
+    if basis.shape != (n, d):
+        got = "is missing" if subspace is None else f"has shape {basis.shape}"
+        raise ValueError(
+            f"`target` has shape {(d, d)} and `H` has {(n, n)}, but `subspace` {got}. Pass the "
+            f"{d} states that the gate acts on as its columns, like np.eye({n})[:, :{d}]."
+        )
+    return _require_orthonormal(basis, "`subspace` must have orthonormal columns.")
+
+
+def _spanning_states(
+    d: int,
+) -> tuple[Complex[np.ndarray, "d*d d"], Complex[np.ndarray, "d*d d d"]]:
+    """Kets whose projectors P_k span all matrices, and the D_k with X = Σ Tr[D_k X] P_k."""
+    unit, (i, j) = np.eye(d), np.triu_indices(d, 1)
+    kets = np.concatenate([unit, *((unit[i] + phase * unit[j]) / 2**0.5 for phase in (1, 1j))])
+    projectors = (kets[:, :, None] * kets.conj()[:, None, :]).reshape(d * d, d * d)
+    return kets, np.linalg.inv(projectors).T.conj().reshape(d * d, d, d)
+
+
+def _roots(matrix: Complex[Array, "*batch n n"]) -> tuple[Float[Array, "*batch n"], Array]:
+    """The square roots of the eigenvalues, with round-off taken as zero, and the eigenvectors."""
+    values, vectors = jnp.linalg.eigh(matrix)
+    floor = 4 * matrix.shape[-1] * epsilon() * jnp.abs(values).max(axis=-1, keepdims=True)
+    return jnp.sqrt(jnp.where(values > floor, values, 0)), vectors
+
+
+@jax.custom_jvp
+def _square_root(matrix: Complex[Array, "*batch n n"]) -> Complex[Array, "*batch n n"]:
+    """The root of a positive matrix. Unlike `eigh`, it is differentiable at repeated eigenvalues."""
+    roots, vectors = _roots(matrix)
+    return matmul(vectors * roots[..., None, :], dagger(vectors))
+
+
+@_square_root.defjvp
+def _square_root_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    roots, vectors = _roots(primals[0])
+    sums = roots[..., :, None] + roots[..., None, :]
+    change = change_basis(tangents[0], vectors) * jnp.where(sums > 0, 1 / sums, 0)
+    return _square_root(*primals), change_basis(change, dagger(vectors))
