@@ -1,0 +1,147 @@
+"""Checks that a record is the kind of signal that the model says it is."""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from jaxmagnus.algebra.products import dagger
+from jaxmagnus.model.generator import AbstractGenerator
+from jaxmagnus.solvers.records import Profile
+from jaxmagnus.support.guards import caution
+from jaxmagnus.support.tracing import evaluate_now, namespace, peek
+
+# In standard errors. A sound record passes all the tests of a channel but for 1 time in 100,000.
+_SIGNIFICANT = 5.0
+_LAGS = 10
+_SAMPLES = 512
+
+_CONVENTION = (
+    "`record` must hold currents ΔY/Δt, with noise of variance 1/Δt: divide increments by Δt, and "
+    "check the gain."
+)
+
+
+class Ceilings(NamedTuple):
+    """For each channel, bounds on the mean current in any state, and on that of the quadrature
+    that is not measured."""
+
+    current: Float[Array, " channels"]
+    conjugate: Float[Array, " channels"]
+
+
+def ceilings_of(gen: AbstractGenerator, ts: Float[Array, " times"]) -> Ceilings:
+    """The ceilings, known now if the measured operators are. Constant ones count as fully
+    efficient, so that nothing here depends on a fitted η."""
+    parts = gen.measured_parts()
+    if parts is not None and all(len(part) == 1 for part in parts):
+        samples = [peek(part) for part in parts]
+        return _ceilings(namespace(samples).stack(samples, axis=1))
+    return Ceilings(*map(peek, evaluate_now(_sampled_ceilings, gen, ts)))
+
+
+@eqx.filter_jit
+def _sampled_ceilings(gen: AbstractGenerator, ts: Float[Array, " times"]) -> Ceilings:
+    times = jnp.concatenate([jnp.linspace(ts[0], ts[-1], _SAMPLES), *gen.breaks()])
+    times = jnp.clip(times, ts[0], ts[-1])
+    found = jax.lax.map(lambda t: _ceilings(gen.measured(t)[None]), times)
+    return Ceilings(*(values.max(axis=0) for values in found))
+
+
+def _ceilings(samples: Any) -> Ceilings:
+    quadratures = samples + dagger(samples), samples - dagger(samples)
+    return Ceilings(*(abs(X).sum(axis=-1).max(axis=(0, -1)) for X in quadratures))
+
+
+def caution_if_misscaled(profile: Profile, ceilings: Ceilings, for_derivative: Any) -> None:
+    """Warn of noise, an offset or a correlation that no state could explain.
+
+    So a wrong Hamiltonian, bath or efficiency sets nothing off. While the model is differentiated
+    its operators M may be far too weak as well, and get more room.
+    """
+    profile, ceilings, for_derivative = jax.tree.map(peek, (profile, ceilings, for_derivative))
+    xp = namespace(profile, ceilings, for_derivative)
+    count, width, mean, power, neighbours, _ = map(xp.asarray, profile)
+    signal = xp.where(for_derivative, 16, 1) * ceilings.current**2 * width
+    noise = (_SIGNIFICANT + 1) / xp.sqrt(xp.maximum(count, 1e-6))
+    # Squeezing lowers the noise, but no further than the uncertainty relation allows.
+    ratio = xp.clip(power * (1 + ceilings.conjugate**2 * width), 1e-30, 1)
+    quiet = (ratio < 0.9) & (ratio - 1 - xp.log(ratio) > noise**2)
+    loud = xp.sqrt(power) > 1.05 * xp.sqrt(1 + signal) + noise
+    offset = abs(mean) > xp.sqrt(signal) + 0.02 + noise
+    coloured = abs(neighbours) > signal + (0.05 + noise) * xp.maximum(power, 1) * (1 + signal)
+    findings = {
+        "has the wrong scale: Δt times its mean square is {value:.3g}, where noise alone gives 1. "
+        + _CONVENTION: ((quiet | loud) & ~offset, power),
+        "has a mean of {value:.3g}, more than any state gives. Subtract the offset. "
+        + _CONVENTION: (offset, mean / xp.sqrt(xp.where(width > 0, width, 1))),
+        "is not white: neighbouring bins have a correlation of {value:.2g}, more than any state "
+        "gives. Average it over bins much longer than the amplifier's response time.": (
+            coloured & ~offset & ~loud,
+            neighbours / xp.where(power > 0, power, 1),
+        ),
+    }
+    for message, (suspect, values) in findings.items():
+        _caution_by_channel(suspect, "Channel {channel} of `record` " + message, values)
+
+
+def _caution_by_channel(suspect: Any, message: str, values: Any) -> None:
+    channel = suspect.argmax()
+    caution(suspect.any(), message, channel=channel, value=values[channel])
+
+
+class InnovationReport(NamedTuple):
+    """Statistics of the standardised innovations, and whether all are within chance.
+
+    For the right model `mean` is 0, `variance` is 1, and `correlation` is 0 at lags 1 to 10.
+    """
+
+    mean: Float[np.ndarray, " channels"]
+    variance: Float[np.ndarray, " channels"]
+    correlation: Float[np.ndarray, "channels lags"]
+    passed: bool
+
+
+def judge_innovations(
+    innovations: Float[np.ndarray, "records channels bins"],
+    seen: Bool[np.ndarray, "records channels bins"],
+) -> InnovationReport:
+    """Test innovations that have been divided by their predicted spread, and warn of failures.
+
+    Those of coarse bins are not Gaussian, so standard errors come from the sample itself.
+    """
+
+    def total(values: np.ndarray) -> np.ndarray:
+        return values.sum(axis=(0, 2), dtype=float)
+
+    def divide(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+        return a / np.where(b > 0, b, 1)
+
+    count, power = total(seen), total(innovations**2)
+    mean, variance = divide(total(innovations), count), divide(power, count)
+    biased = count * abs(mean) > _SIGNIFICANT * np.sqrt(np.maximum(power, count))
+    tails = np.maximum((divide(count * total(innovations**4), power**2) - 1) / 2, 1)
+    surprise = count / tails * (variance - 1 - np.log(np.maximum(variance, 1e-300)))
+    correlation, coloured = np.zeros((2, len(count), _LAGS))
+    for lag in range(1, _LAGS + 1):
+        products = innovations[..., lag:] * innovations[..., :-lag]
+        correlation[:, lag - 1] = divide(total(products), power)
+        coloured[:, lag - 1] = divide(abs(total(products)), np.sqrt(total(products**2)))
+    worst = correlation[np.arange(len(count)), coloured.argmax(axis=1)]
+    findings = {
+        "a mean of {value:.3g} standard deviations. Subtract any offset.": (biased, mean),
+        "{value:.4g} times the predicted variance. " + _CONVENTION: (
+            surprise > _SIGNIFICANT**2,
+            variance,
+        ),
+        "a correlation of {value:.2g} between bins. Use bins much longer than the amplifier's "
+        "response time.": (coloured.max(axis=1) > _SIGNIFICANT, worst),
+    }
+    for finding, (suspect, values) in findings.items():
+        message = "The innovations of channel {channel} have " + finding
+        _caution_by_channel(suspect, message + " Or else the model is wrong.", values)
+    passed = not any(suspect.any() for suspect, _ in findings.values())
+    return InnovationReport(mean, variance, correlation, passed)
