@@ -1,0 +1,234 @@
+"""Quantum state diffusion."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Array, Complex, Float, Int, PyTree
+
+from jaxmagnus.methods.base import AbstractMethod, Noise
+from jaxmagnus.methods.commutator_free import CommutatorFree
+from jaxmagnus.methods.kicks import detectors_commute
+from jaxmagnus.methods.state_diffusion import KetStepper
+from jaxmagnus.model.bath import Bath
+from jaxmagnus.model.detectors import Homodyne
+from jaxmagnus.model.generator import AbstractGenerator
+from jaxmagnus.model.liouvillian import Liouvillian
+from jaxmagnus.model.memory import Pseudomode
+from jaxmagnus.model.interaction import InteractionPicture
+from jaxmagnus.solvers.arguments import (
+    KEEP,
+    Start,
+    as_keep,
+    as_ket,
+    as_observables,
+    check_state_size,
+    continue_from,
+    refuse_method,
+)
+from jaxmagnus.solvers.grid import Grid
+from jaxmagnus.solvers.kets import KetEnsemble
+from jaxmagnus.solvers.noise import AbstractNoise, KeyedNoise, key_words
+from jaxmagnus.solvers.pilot import (
+    PILOT_KEY,
+    Pilot,
+    choose_step,
+    choose_step_for_means,
+    pilot_rows,
+    pilot_trajectories,
+    run_pilot,
+)
+from jaxmagnus.solvers.result import Result, describe
+from jaxmagnus.solvers.sampling import Batch, agreed_count, noisy_grid, sample
+from jaxmagnus.support.guards import require
+from jaxmagnus.support.inputs import as_complex, as_count, as_instance, as_times
+from jaxmagnus.support.limits import check_memory
+from jaxmagnus.support.tracing import freeze, namespace, peek
+
+
+def qsdsolve(
+    gen: AbstractGenerator,
+    psi0: Any,
+    ts: Any,
+    *,
+    key: Any,
+    trajectories: int | None = None,
+    linear: bool = False,
+    method: AbstractMethod | None = None,
+    observables: Sequence[Any] = (),
+    keep: Sequence[str] = KEEP,
+    first_trajectory: int = 0,
+    chunk_size: int | None = None,
+    devices: Sequence[Any] | None = None,
+    progress: bool = False,
+) -> Result:
+    """Sample dψ/dt = (−iH + Σ_baths (z* L − L†O)) ψ, with coloured noise E[z_t z_s*] = α(t − s).
+
+    By default the kets are normalised and the noise is shifted to match, so that all trajectories
+    weigh the same. `linear=True` solves the equation as it stands. Jump operators add white noise.
+    The mean of ψψ† solves the master equation **only where the bath's memory is exact**.
+
+    `psi0` is a ket, at a time ts[0] ≤ 0 if there is a bath, or an earlier result of `qsdsolve` to
+    continue. The method is `CommutatorFree`, by default with a step chosen by a pilot run. The
+    other arguments are those of `smesolve`. The result's `states` are (trajectories, times, n).
+
+    >>> bath = jm.Bath(sz, jm.Lorentzian(gamma=2.0), memory=jm.Bare())  # exact for dephasing
+    >>> gen, key = jm.Liouvillian(sz, baths=[bath]), jax.random.key(0)
+    >>> method = jm.CommutatorFree(dt=0.05)
+    >>> result = jm.qsdsolve(gen, [0.6, 0.8], [0, 1], key=key, trajectories=8, method=method)
+    >>> result.states.shape, result.mean_states.shape
+    ((8, 2, 2), (2, 2, 2))
+    """
+    model, linear = _diffusing_model(gen), as_instance(linear, bool, "linear", "True or False")
+    method = CommutatorFree() if method is None else method
+    if not isinstance(method, CommutatorFree):
+        raise refuse_method(method, "qsdsolve", "jm.CommutatorFree(...), or leave it out")
+    method.check_stochastic("qsdsolve")
+    coefficients, rates, owners = _exponentials(model.baths)
+    ts = as_times(ts, "ts")
+    if isinstance(psi0, Result):
+        psi, field, steps_before = _continued(psi0, ts, linear, len(owners))
+    else:
+        psi, field, steps_before = _fresh(psi0, ts, bool(owners)), None, freeze(np.int32(0))
+    check_state_size(gen, psi.shape[-1], "psi0")
+    parts, keep = as_observables(observables, gen.dim), as_keep(keep)
+    first, words = as_count(first_trajectory, "first_trajectory", 0), key_words(key)
+    count = agreed_count(trajectories, {} if field is None else {"psi0": len(psi)})
+    check_memory(
+        8 * ts.size * gen.dim**2 * ts.dtype.itemsize,
+        f"Saving {ts.size:,} mean states of size {gen.dim}",
+        "Pass fewer save times `ts`.",
+    )
+    start = Start(gen.for_run(ts), ts, psi, steps_before)
+    stepper = KetStepper(start.gen, coefficients, rates, owners, len(model.jump_ops), linear)
+    dt, error = method.dt, None
+    if not method.is_fixed:
+        dt, error = run_pilot(_search_step, method, stepper, model, ts, psi, field)
+    noise = KeyedNoise(words, steps_before, stepper.noise_channels)
+    grid = noisy_grid(start, method, dt, stepper, noise, field)
+    field = noise if field is None else field
+    ensemble = KetEnsemble(
+        stepper, grid, ts, noise, psi, field, freeze(np.int32(first)), parts, keep
+    )
+    batch = Batch(count, first, chunk_size, devices, progress)
+    settings = describe("qsdsolve", method, first_trajectory=first, linear=linear)
+    return sample(ensemble, start, grid, batch, error, settings)
+
+
+def _diffusing_model(gen: Any) -> Liouvillian:
+    """The laboratory model, if it can be unravelled."""
+    model = gen.gen if isinstance(gen, InteractionPicture) else gen
+    as_instance(model, Liouvillian, "gen", "jm.Liouvillian(H, ...)")
+    if model.detectors:
+        raise ValueError(
+            "`gen` has `detectors`, which qsdsolve cannot read. Use smesolve for their records, "
+            "or move each M to `jump_ops` for its average effect."
+        )
+    if not model.baths and not model.jump_ops:
+        raise ValueError("`gen` has no `baths` or `jump_ops`, so no noise. Use mesolve.")
+    for i, bath in enumerate(model.baths):
+        if isinstance(bath.memory, Pseudomode):
+            raise ValueError(
+                f"`baths[{i}]` has Pseudomode memory, which gives no operator O for qsdsolve. Use "
+                "mesolve, or another memory, or build the mode into `H` and `jump_ops`."
+            )
+        if bath.kernel is None:
+            raise ValueError(
+                f"`baths[{i}]` has no `kernel`, from which qsdsolve draws the noise. "
+                "Pass one, as in jm.Bath(L, kernel, memory=jm.Explicit(O))."
+            )
+    return model
+
+
+def _exponentials(
+    baths: Sequence[Bath],
+) -> tuple[Float[Array, " modes"], Complex[Array, " modes"], tuple[int, ...]]:
+    """The coefficient, the rate and the bath of every exponential."""
+    coefficients, rates, owners = [np.zeros(0, complex)], [np.zeros(0, complex)], []
+    for i, bath in enumerate(baths):
+        assert bath.kernel is not None
+        c, w = require(
+            bath.kernel.exponents(),
+            bath.kernel.is_lorentzian(),
+            f"The {type(bath.kernel).__name__} kernel of `baths[{i}]` has a negative or complex "
+            "coefficient. qsdsolve draws one Ornstein-Uhlenbeck noise per exponential, with that "
+            "coefficient as its variance. Use mesolve, or fit the kernel with positive terms.",
+        )
+        coefficients, rates, owners = [*coefficients, c], [*rates, w], owners + [i] * len(c)
+    xp = namespace(coefficients, rates)
+    return freeze(xp.concatenate(coefficients).real), freeze(xp.concatenate(rates)), tuple(owners)
+
+
+def _fresh(psi0: Any, ts: Array, has_memory: bool) -> Complex[Array, " n"]:
+    psi = as_ket(psi0, "psi0")
+    message = (
+        "`ts` starts at {start:g}, but the baths start at t = 0, and a ket alone does not hold "
+        "their memory. Start `ts` at 0, or pass the result of a run from 0 as `psi0`."
+    )
+    return require(psi, peek(ts)[0] <= 0, message, start=peek(ts)[0]) if has_memory else psi
+
+
+def _continued(earlier: Result, ts: Array, linear: bool, modes: int) -> tuple[Array, Array, Array]:
+    """The kets, the coloured noise and the step count at the end of an earlier run."""
+    if (solver := earlier.settings.get("solver")) != "qsdsolve":
+        raise ValueError(f"`psi0` is a result of {solver}. Pass a ket, or a result of qsdsolve.")
+    if earlier.settings["linear"] != linear:
+        raise ValueError(f"`psi0` is a run with linear={not linear}. Pass the same `linear`.")
+    psi, steps_before = continue_from(earlier, ts, "psi0")
+    assert earlier.final_noise is not None
+    if (found := earlier.final_noise.shape[-1]) != modes:
+        raise ValueError(
+            f"`psi0` holds the noise of {found} exponentials, but the kernels of `gen` have "
+            f"{modes}. Continue with the same `baths`."
+        )
+    return psi, as_complex(earlier.final_noise), steps_before
+
+
+class _Muted(AbstractNoise):
+    """A noise with some channels silenced."""
+
+    noise: AbstractNoise
+    gains: Float[Array, "channels 1"]
+
+    def select(self, ids: Int[Array, " batch"]) -> PyTree:
+        return self.noise.select(ids)
+
+    def draw(self, selected: PyTree, step: Int[Array, ""], h: Float[Array, ""]) -> Noise:
+        return jax.tree.map(lambda x: self.gains * x, self.noise.draw(selected, step, h))
+
+
+def _search_step(
+    method: CommutatorFree,
+    stepper: KetStepper,
+    model: Liouvillian,
+    ts: Array,
+    psi: Array,
+    field: Any,
+) -> tuple[float, float]:
+    """The step that meets the method's tolerance, and the estimated error."""
+    gen, channels, jumps = stepper.gen, stepper.noise_channels, stepper.jumps
+    (tol, order), count = method.pilot_target(), pilot_trajectories(gen.dim)
+    order, zero = order if jumps else 2.0, freeze(np.int32(0))
+    if field is None:
+        field = KeyedNoise(freeze(PILOT_KEY), zero, channels)
+    else:
+        psi, field = pilot_rows(psi, count), pilot_rows(field, count)
+    no_observables = as_observables((), gen.dim)
+
+    def pilot(heard: np.ndarray) -> Pilot:
+        gains = freeze(np.append(np.ones(len(stepper.owners)), heard).repeat(2)[:, None])
+
+        def build(grid: Grid, times: Array, noise: AbstractNoise) -> KetEnsemble:
+            muted = _Muted(noise, gains)
+            return KetEnsemble(
+                stepper, grid, times, muted, psi, field, zero, no_observables, ("states",)
+            )
+
+        return Pilot(build, ts, channels, count, gen.dim)
+
+    whole = pilot(np.ones(jumps))
+    if detectors_commute(Liouvillian(model.H, detectors=list(map(Homodyne, model.jump_ops)))):
+        return choose_step(lambda grid: whole.error(grid, order), gen, ts, tol, order)
+    alone = [pilot(row) for row in np.eye(jumps)]
+    return choose_step_for_means(whole, alone, gen, (tol, order), "`jump_ops`")
