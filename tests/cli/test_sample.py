@@ -1,0 +1,116 @@
+import os
+import signal
+import subprocess
+import sys
+import time
+
+import jax
+import numpy as np
+import pytest
+
+import jaxmagnus as jm
+from jaxmagnus.cli import main
+
+MODEL = """
+import jax.numpy as jnp
+import jaxmagnus as jm
+from jaxmagnus.examples import sm, sx, sz
+
+def model():
+    H = jm.modulated(lambda t: 1.0 * jnp.cos(t), sx)
+    return jm.Liouvillian(H, detectors=[jm.Homodyne(sz)]), [1, 0], [0, 0.5, 1], {"z": sz}
+
+def broken():
+    return jm.Liouvillian(sm)
+
+def incomplete():
+    return jm.Liouvillian(sz)
+"""
+RUN = ["sample", "model.py:model", "--trajectories", "8192", "--dt", "0.001", "--out", "run.npz"]
+
+
+@pytest.fixture
+def folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "path", sys.path.copy())
+    (tmp_path / "model.py").write_text(MODEL, encoding="utf-8-sig")
+    return tmp_path
+
+
+def contents(folder):
+    return {path: path.read_bytes() for path in folder.rglob("*.npz")}
+
+
+def test_killed_run_resumes_and_refuses_other_settings_or_damage(folder, capsys):
+    first = folder / "run.npz.progress" / "part-000000.npz"
+    with subprocess.Popen([sys.executable, "-m", "jaxmagnus", *RUN], env=os.environ) as child:
+        while not first.exists() and child.poll() is None:
+            time.sleep(0.002)
+        child.send_signal(signal.SIGKILL)
+    assert first.exists()
+    assert not (folder / "run.npz").exists()
+
+    before = contents(folder)
+    assert main([*RUN, "--seed", "1"]) == 2
+    assert "seed is 0 there and 1 now" in capsys.readouterr().err
+    (folder / "model.py").write_text(MODEL.replace("1.0 *", "1.5 *"))
+    assert main(RUN) == 2
+    assert "model_digest" in capsys.readouterr().err
+    (folder / "model.py").write_text(MODEL)
+    first.write_bytes(before[first][:-100])
+    assert main(RUN) == 2
+    assert "part-000000.npz is damaged" in capsys.readouterr().err
+    assert contents(folder) == before | {first: before[first][:-100]}
+
+    first.write_bytes(before[first])
+    assert main([*RUN, "--plot", "run.png"]) == 0
+    assert "resuming after" in capsys.readouterr().out
+    assert {path.name for path in folder.iterdir()} == {"model.py", "run.npz", "run.png"}
+    assert (folder / "run.png").read_bytes().startswith(b"\x89PNG")
+
+    names = {}
+    exec(MODEL, names)
+    gen, rho0, ts, observables = names["model"]()
+    options = {"key": jax.random.key(0), "trajectories": 8192, "method": jm.SplitMagnus(0.001)}
+    whole = jm.smesolve(gen, rho0, ts, observables=[observables["z"]], **options)
+    resumed = jm.load(folder / "run.npz")
+    for field in ("states", "record", "mean_states", "mean_expects", "expects_stderr"):
+        np.testing.assert_allclose(getattr(resumed, field), getattr(whole, field), atol=1e-6)
+    assert resumed.settings["seed"] == 0
+
+
+def test_example_is_saved_once_and_replaced_only_on_request(folder, capsys):
+    run = ["sample", "qubit", "--trajectories", "16", "--out", "run.npz"]
+    assert main(run) == 0
+    assert "estimated rms error" in capsys.readouterr().out
+    saved = contents(folder)
+    assert 0 < jm.load("run.npz").error_estimate <= 1e-3
+    assert main(run) == 0
+    assert main([*run, "--seed", "1"]) == 2
+    assert "--overwrite" in capsys.readouterr().err
+    assert contents(folder) == saved
+    assert main([*run, "--seed", "1", "--overwrite"]) == 0
+    assert jm.load("run.npz").settings["seed"] == 1
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (["qbit"], "Pass one of two-atom, qubit"),
+        (["missing.py:model"], "does not exist"),
+        (["model.py:other"], "defines no function 'other'"),
+        (["model.py:broken"], "line 11: ValueError: `H` must be Hermitian"),
+        (["model.py:incomplete"], "must return (gen, rho0, ts)"),
+        (["qubit", "--trajectories", "0"], "`--trajectories` must be at least 1"),
+        (["qubit", "--dt", "-1"], "`--dt` must be positive"),
+        (["qubit", "--dt", "1e-12"], "2e+12 steps"),
+        (["qubit", "--out", "nowhere/run.npz"], "existing, writable folder"),
+        (["qubit", "--out", "model.py"], "not a jaxmagnus result"),
+        (["qubit", "--plot", "run.txt"], "End it in .png"),
+        (["cavity", "--trajectories", "1000000000", "--keep", "states"], "GB"),
+    ],
+)
+def test_wrong_input_is_refused_and_writes_nothing(folder, capsys, arguments, message):
+    assert main(["sample", *arguments]) == 2
+    assert message in capsys.readouterr().err
+    assert [path.name for path in folder.iterdir()] == ["model.py"]

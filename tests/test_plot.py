@@ -1,0 +1,41 @@
+import matplotlib
+import numpy as np
+import pytest
+from matplotlib import pyplot
+
+import jaxmagnus as jm
+from tests.solvers.test_storage import RELEASED
+
+matplotlib.use("Agg")
+RESULT = jm.load(RELEASED / "format-1.npz")
+
+
+@pytest.fixture(autouse=True)
+def _close_figures():
+    yield
+    pyplot.close("all")
+
+
+def test_trajectories_show_paths_mean_and_band():
+    ax = jm.plot.trajectories(RESULT, 1, paths=2)
+    drawn = [line.get_ydata() for line in ax.lines]
+    np.testing.assert_array_equal(drawn, [*RESULT.expects[:2, 1], RESULT.mean_expects[1]])
+    top = ax.collections[0].get_paths()[0].vertices[:, 1].max()
+    assert top == pytest.approx((RESULT.mean_expects[1] + 2 * RESULT.expects_stderr[1]).max())
+    with pytest.raises(ValueError, match="`observable` is 2"):
+        jm.plot.trajectories(RESULT, 2)
+
+
+def test_bloch_components_and_record():
+    x, y, z = (line.get_ydata() for line in jm.plot.bloch(RESULT, 2).lines)
+    np.testing.assert_allclose([z, x], RESULT.expects[2], atol=1e-14)
+    np.testing.assert_allclose(y, -2 * RESULT.states[2, :, 0, 1].imag, atol=1e-14)
+    stairs = jm.plot.record(RESULT, 1).patches[0].get_data()
+    np.testing.assert_array_equal(stairs.values, RESULT.record[1, 0])
+
+
+def test_pulse_and_convergence():
+    real, imaginary = jm.plot.pulse(jm.PiecewiseConstant([1, 2, 3], [1, 2j])).lines
+    assert (set(real.get_ydata()), set(imaginary.get_ydata())) == ({0, 1}, {0, 2})
+    line = jm.plot.convergence([1, 2, 4], {"cubic": [1, 8, 64]}).lines[0]
+    assert line.get_label() == "cubic, slope 3.00"
