@@ -12,6 +12,8 @@ from jaxmagnus.model.kernels import Lorentzian
 from jaxmagnus.model.liouvillian import Liouvillian
 from jaxmagnus.model.memory import Bare
 
+__all__ = ["Problem", "cavity", "driven_atoms", "qubit", "sm", "sx", "sy", "sz", "two_atom"]
+
 # Index 0 is the excited state.
 sx = np.array([[0.0, 1.0], [1.0, 0.0]])
 sy = np.array([[0.0, -1.0j], [1.0j, 0.0]])

@@ -1,0 +1,58 @@
+"""A sampling, its gradient and a filter's, on whatever devices the arguments ask for.
+
+usage: sharded_job.py OUT DEVICES [PORT PROCESSES RANK]
+"""
+
+import sys
+
+import jax
+import numpy as np
+
+import jaxmagnus as jm
+from jaxmagnus.examples import sm, sx, sz
+
+
+def job():
+    ts, key = [0, 0.5, 1], jax.random.key(0)
+
+    def model(gamma):
+        bath = jm.Bath(sm, jm.Lorentzian(gamma, 1.0), memory=jm.Bare())
+        return jm.Liouvillian(sz + sx, [bath], detectors=[jm.Homodyne(sz, 0.8)])
+
+    def sampled(gamma):
+        method = jm.SplitMagnus(0.125)
+        run = jm.smesolve(
+            model(gamma), [1, 0], ts, key=key, trajectories=37, method=method, observables=[sz]
+        )
+        return (run.expects**2).sum() + run.mean_expects.sum(), run
+
+    def likelihood(gamma):
+        record = np.random.default_rng(0).normal(size=(37, 1, 2))
+        return jm.smefilter(model(gamma), [1, 0], ts, record, check=False).log_likelihood.sum()
+
+    gradient, run = jax.grad(sampled, has_aux=True)(2.0)
+    # From n = 8 on, the devices also share the drifts' exponentials.
+    large = jm.smesolve(
+        *jm.examples.cavity(4)[:2], ts, key=key, trajectories=37, method=jm.SplitMagnus(0.125)
+    )
+    return {
+        "states": run.states,
+        "record": run.record,
+        "stderr": run.expects_stderr,
+        "gradient": gradient,
+        "large": large.states,
+        "large_mean": large.mean_states,
+        "likelihood": np.array(jax.value_and_grad(likelihood)(2.0)),
+    }
+
+
+if __name__ == "__main__":
+    out, devices, *cluster = sys.argv[1:]
+    jax.config.update("jax_enable_x64", True)
+    jax.config.update("jax_disable_most_optimizations", True)
+    jax.config.update("jax_num_cpu_devices", int(devices))
+    if cluster:
+        port, processes, rank = map(int, cluster)
+        address = f"127.0.0.1:{port}"
+        jax.distributed.initialize(address, processes, rank, coordinator_bind_address=address)
+    np.savez(out, devices=jax.device_count(), **job())
