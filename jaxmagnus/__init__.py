@@ -1,13 +1,20 @@
 """Differentiable Magnus integrators for open quantum systems with memory and measurement."""
 
-from jaxmagnus import examples, plot
+from jaxmagnus import examples, lie, plot
+from jaxmagnus.analysis.step_error import rms_step_error
+from jaxmagnus.analysis.truncation import total_truncation_error, truncation_error
+from jaxmagnus.design import costs
+from jaxmagnus.design.control import design_control
+from jaxmagnus.methods.bin_map import BinMap
 from jaxmagnus.methods.commutator_free import CommutatorFree
+from jaxmagnus.methods.diffrax_method import Diffrax
 from jaxmagnus.methods.euler import Euler
 from jaxmagnus.methods.frozen_magnus import FrozenMagnus
 from jaxmagnus.methods.magnus import Magnus
 from jaxmagnus.methods.split_magnus import SplitMagnus
 from jaxmagnus.model.bath import Bath
 from jaxmagnus.model.detectors import Heterodyne, Homodyne
+from jaxmagnus.model.interaction import InteractionPicture
 from jaxmagnus.model.kernels import Exponentials, Lorentzian
 from jaxmagnus.model.liouvillian import Liouvillian
 from jaxmagnus.model.memory import Bare, Explicit, Pseudomode, Redfield, SelfConsistent
@@ -15,7 +22,9 @@ from jaxmagnus.model.operators import modulated
 from jaxmagnus.model.signals import Fourier, PiecewiseConstant, Spline
 from jaxmagnus.solvers.mesolve import mesolve
 from jaxmagnus.solvers.noise import Increments
+from jaxmagnus.solvers.qsdsolve import qsdsolve
 from jaxmagnus.solvers.result import Result
+from jaxmagnus.solvers.smefilter import check_innovations, smefilter
 from jaxmagnus.solvers.smesolve import smesolve
 from jaxmagnus.solvers.storage import load, save
 from jaxmagnus.support.guards import AccuracyWarning
@@ -26,7 +35,9 @@ __all__ = [
     "AccuracyWarning",
     "Bare",
     "Bath",
+    "BinMap",
     "CommutatorFree",
+    "Diffrax",
     "Euler",
     "Explicit",
     "Exponentials",
@@ -35,6 +46,7 @@ __all__ = [
     "Heterodyne",
     "Homodyne",
     "Increments",
+    "InteractionPicture",
     "Liouvillian",
     "Lorentzian",
     "Magnus",
@@ -45,11 +57,20 @@ __all__ = [
     "SelfConsistent",
     "Spline",
     "SplitMagnus",
+    "check_innovations",
+    "costs",
+    "design_control",
     "examples",
+    "lie",
     "load",
     "mesolve",
     "modulated",
     "plot",
+    "qsdsolve",
+    "rms_step_error",
     "save",
+    "smefilter",
     "smesolve",
+    "total_truncation_error",
+    "truncation_error",
 ]

@@ -1,6 +1,6 @@
 """Inputs that have caught simulators out, for every solver that they apply to.
 
-With a detector that sees nothing, or a bath that couples to nothing, each stochastic solver must
+With a detector that sees nothing, or a jump that does nothing, each stochastic solver must
 give the master equation's answer. Models share their shapes, so that little is compiled.
 """
 
@@ -27,7 +27,7 @@ DENSITY_SOLVERS = ["mesolve", "smesolve", "smefilter"]
 def solve(solver, H, state, ts, *, baths=(), jumps=(), M=0 * sz, **steps):
     """The (mean) states; `steps` is dt or substeps, or nothing for the default method."""
     detectors = [] if solver == "qsdsolve" else [jm.Homodyne(M, 0.8)]
-    gen = jm.Liouvillian(H, baths, jumps, detectors)
+    gen = jm.Liouvillian(H, baths, jumps or [0 * sz], detectors)
     if solver == "smefilter":
         return jm.smefilter(gen, state, ts, np.zeros((1, len(ts) - 1)), check=False).states
     method = FIXED[solver](**steps) if steps else None
@@ -88,7 +88,7 @@ def test_saves_off_the_step_grid(solver, double, tolerance):
 @pytest.mark.parametrize("solver", DENSITY_SOLVERS)
 @pytest.mark.parametrize("angle", [7.5, 100.0])
 def test_long_rotation_in_single_precision(solver, angle, single_precision):
-    states = solve(solver, angle / 2 * sx, EXCITED, [0, 0, 0, 1], jumps=[0 * sm], substeps=1)
+    states = solve(solver, angle / 2 * sx, EXCITED, [0, 0, 0, 1], substeps=1)
     assert states.dtype == np.complex64
     expected = [np.cos(angle / 2) ** 2, 0.5j * np.sin(angle)]
     np.testing.assert_allclose(states[-1, 0], expected, atol=1e-4, rtol=0)
@@ -189,8 +189,12 @@ def test_new_values_compile_nothing(solver):
 
 @pytest.mark.parametrize("solver", SOLVERS)
 def test_plain_types(solver):
-    clean = solve(solver, pieces([0.0, 1.0, 2.0, 3.0], [1.0, 2.0, 0.0]), [1 + 0j, 0], np.arange(4.0))
-    H = np.zeros((2, 2), int) + jm.modulated(jm.PiecewiseConstant(range(4), (1, 2, 0)), [[0, 1], [1, 0]])
+    clean = solve(
+        solver, pieces([0.0, 1.0, 2.0, 3.0], [1.0, 2.0, 0.0]), [1 + 0j, 0], np.arange(4.0)
+    )
+    H = np.zeros((2, 2), int) + jm.modulated(
+        jm.PiecewiseConstant(range(4), (1, 2, 0)), [[0, 1], [1, 0]]
+    )
     np.testing.assert_array_equal(solve(solver, H, [[1], [0]], range(4)), clean)
 
 
@@ -242,7 +246,7 @@ resource.setrlimit(resource.RLIMIT_AS, (8 * 10**9,) * 2)
 resource.setrlimit(resource.RLIMIT_CPU, (120,) * 2)
 key, (gen, rho0, ts, _) = jax.random.key(0), qubit()
 big, ket = jm.Liouvillian(np.eye(200), detectors=[jm.Homodyne(np.eye(200))]), np.eye(200)[0]
-closed = jm.Liouvillian(sz)
+closed = jm.Liouvillian(sz, jump_ops=[sz])
 for call in [
     lambda: jm.mesolve(gen, rho0, [0, 1], method=jm.Magnus(dt=1e-12)),
     lambda: jm.smesolve(gen, rho0, [0, 1], key=key, method=jm.SplitMagnus(dt=1e-12)),
@@ -266,6 +270,8 @@ for call in [
 def test_too_large_is_refused_under_a_cap_on_memory_and_time():
     run = subprocess.run([sys.executable, "-c", TOO_LARGE], capture_output=True, text=True)
     assert run.returncode == 0, run.stderr
-    expected = 3 * ["1e+12 steps"] + 2 * ["keep=()"] + 2 * ["fewer save times"] + 3 * ["40000 × 40000"]
+    expected = (
+        3 * ["1e+12 steps"] + 2 * ["keep=()"] + 2 * ["fewer save times"] + 3 * ["40000 × 40000"]
+    )
     for line, words in zip(run.stdout.splitlines(), expected, strict=True):
         assert words in line

@@ -47,5 +47,7 @@ assert all(jax.config.values[name] == value for name, value in before.items())
 jax.config.update("jax_num_cpu_devices", 3)
 print(jax.device_count("cpu"), {"qutip", "dynamiqs", "matplotlib"} & set(sys.modules))
 """
-    output = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True)
+    output = subprocess.run(
+        [sys.executable, "-c", script], capture_output=True, text=True, check=True
+    )
     assert output.stdout == "3 set()\n"

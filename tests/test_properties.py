@@ -63,7 +63,9 @@ def test_change_of_basis(measured, seed):
 @each_solver
 @given(seed=SEEDS, power=st.floats(-9, 9))
 def test_change_of_units(measured, seed, power):
-    assert_close(solve(draw(seed), measured, unit=10**power).states, solve(draw(seed), measured).states)
+    assert_close(
+        solve(draw(seed), measured, unit=10**power).states, solve(draw(seed), measured).states
+    )
 
 
 @each_solver

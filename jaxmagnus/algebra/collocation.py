@@ -1,6 +1,5 @@
 """Radau collocation: the polynomial on [0, 1] whose slope is given at the nodes."""
 
-import functools
 from typing import NamedTuple
 
 import numpy as np
@@ -28,7 +27,6 @@ class Collocation(NamedTuple):
     to_powers: Float[np.ndarray, "points points"]
 
 
-@functools.cache
 def radau(degree: int) -> Collocation:
     """Collocation with polynomials of the given degree."""
     polynomial = legendre.Legendre.basis(degree) - legendre.Legendre.basis(degree - 1)

@@ -30,9 +30,25 @@ def expm(exponent: Inexact[Array, "n n"]) -> Inexact[Array, "n n"]:
     """
     squarings = halvings(one_norm(exponent), _PADE_REACH[jnp.finfo(exponent.dtype).bits])
     scaled = exponent * jnp.ldexp(jnp.ones((), exponent.real.dtype), -squarings)
+    return square_repeatedly(_pade(scaled), squarings, matmul)
+
+
+@jax.custom_jvp
+def _pade(exponent: Inexact[Array, "n n"]) -> Inexact[Array, "n n"]:
     with jax.default_matmul_precision("highest"), jax.numpy_rank_promotion("allow"):
-        root = jax.scipy.linalg.expm(scaled, max_squarings=0)
-    return square_repeatedly(root, squarings, matmul)
+        return jax.scipy.linalg.expm(exponent, max_squarings=0)
+
+
+@_pade.defjvp
+def _pade_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    """The derivative of a series. JAX's branches cannot be transposed once a rule is batched."""
+
+    def series(exponent: Array) -> Array:
+        one = jnp.eye(len(exponent), dtype=exponent.dtype)
+        root = _horner(exponent / 8, one, 16, matmul)
+        return jax.lax.fori_loop(0, 3, lambda _, power: matmul(power, power), root)
+
+    return jax.jvp(series, primals, tangents)
 
 
 def expm_times(
@@ -51,20 +67,24 @@ def expm_times(
     return jax.lax.cond(needed > _MOST_TERMS, jax.checkpoint(by_expm), by_series, exponent, vector)
 
 
-def _horner(exponent: Array, vector: Array, count: Array | int) -> Array:
+def _horner(
+    exponent: Array, start: Array, count: Array | int, product: Callable[[Array, Array], Array]
+) -> Array:
     def add_term(i: Array, total: Array) -> Array:
-        return vector + matvec(exponent, total) / (count - i)
+        return start + product(exponent, total) / (count - i)
 
-    return jax.lax.fori_loop(0, count, add_term, vector)
+    return jax.lax.fori_loop(0, count, add_term, start)
 
 
-_taylor = jax.custom_jvp(_horner)
+@jax.custom_jvp
+def _taylor(exponent: Array, vector: Array, count: Array) -> Array:
+    return _horner(exponent, vector, count, matvec)
 
 
 @_taylor.defjvp
 def _taylor_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     # A fixed length can be transposed, and keeps derivatives exact where the exponent vanishes.
-    return jax.jvp(lambda *args: _horner(*args, _MOST_TERMS), primals[:2], tangents[:2])
+    return jax.jvp(lambda *args: _horner(*args, _MOST_TERMS, matvec), primals[:2], tangents[:2])
 
 
 def complex_expm1(z: Complex[Array, "..."]) -> Complex[Array, "..."]:

@@ -10,7 +10,10 @@ from numpy.polynomial import legendre
 
 
 class Rule(NamedTuple):
-    """Nodes in [0, 1], and for each k the weights of a_k = (2k+1) ∫ P_k(2x−1) A(x) dx."""
+    """Nodes in [0, 1], and for each k the weights of a_k = (2k+1) ∫ P_k(2x−1) A(x) dx.
+
+    Build a rule where it is used: JAX 0.10 remembers the precision in which it first met an array.
+    """
 
     nodes: Float[np.ndarray, " nodes"]
     weights: Float[np.ndarray, "moments nodes"]

@@ -24,7 +24,7 @@ from jaxmagnus.support.tracing import epsilon, freeze, is_traced, namespace, pee
 Form = Literal["leading", "printed", "commutator"]
 
 # The largest commutator is sought among these nodes, and as many of the edges inside the step.
-_SEARCH = lobatto(33)
+_SEARCH_NODES = 33
 
 
 def truncation_error(
@@ -149,7 +149,7 @@ def _first_theorem(gen: AbstractGenerator, t0: Array, h: Array) -> Float[Array, 
 
 def _commutator_bound(gen: AbstractGenerator, t0: Array, h: Array) -> Float[Array, ""]:
     """h²/4 max ‖[A(τ), A(τ₁)]‖: a search over the step, then closer ones around the best pair."""
-    times = _SEARCH.times(t0, t0 + h)
+    times = lobatto(_SEARCH_NODES).times(t0, t0 + h)
     last = times[-1]
     if breaks := gen.breaks():
         # Signals take their new value on the edge itself, so no short pulse is missed.

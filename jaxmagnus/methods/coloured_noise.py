@@ -15,7 +15,6 @@ from jaxmagnus.methods.base import Noise
 
 # Below this |wh| the closed forms cancel, and this rule is exact to round-off.
 _SMALL = 2.0
-_RULE = gauss(10)
 
 
 class Relaxation(NamedTuple):
@@ -31,7 +30,8 @@ def relaxation(x: Complex[Array, " modes"]) -> Relaxation:
     """The averages, accurate for any x with a positive real part."""
     is_small = jnp.abs(x) < _SMALL
     small, large = jnp.where(is_small, x, 1), jnp.where(is_small, 1, x)
-    nodes, weights = jnp.asarray(_RULE.nodes)[:, None], jnp.asarray(_RULE.weights[0])[:, None]
+    rule = gauss(10)
+    nodes, weights = jnp.asarray(rule.nodes)[:, None], jnp.asarray(rule.weights[0])[:, None]
     ramp = -jnp.expm1(-small[None] * nodes) / small[None]
     lag = (weights * ramp).sum(axis=0)
     variance = (weights * _squared(ramp - lag[None])).sum(axis=0)

@@ -23,7 +23,6 @@ from jaxmagnus.support.tracing import once
 
 # The kicks sit at the two Gauss points of the step, this fraction from each end.
 KICK_TIME = (3 - 3**0.5) / 6
-_DRIFT_RULE = gauss(4)
 
 
 class SplitMagnus(StochasticMethod):
@@ -147,8 +146,9 @@ class SplitStepper(AbstractSplitStepper):
 
     def _propagator(self, t0: Float[Array, ""], t1: Float[Array, ""]) -> Float[Array, "n*n n*n"]:
         """exp Λ₁[A_S]. Λ₂ would not raise the order, and would break complete positivity."""
-        samples = jax.vmap(lambda t: self.gen.terms(t, True))(_DRIFT_RULE.times(t0, t1))
-        terms = weighted_sum((t1 - t0) * jnp.asarray(_DRIFT_RULE.weights[0]), samples)
+        rule = gauss(4)
+        samples = jax.vmap(lambda t: self.gen.terms(t, True))(rule.times(t0, t1))
+        terms = weighted_sum((t1 - t0) * jnp.asarray(rule.weights[0]), samples)
         if self.kick.basis is not None:
             terms = terms.in_basis(self.kick.basis)
         return expm(packed_matrix(terms.action()))

@@ -27,7 +27,6 @@ from jaxmagnus.methods.coloured_noise import (
 )
 from jaxmagnus.methods.split_magnus import drift_knots
 
-_RULE = gauss(2)
 # A step past this many Taylor substeps is far too long to follow the noise.
 _MOST_SUBSTEPS = 32
 
@@ -108,7 +107,7 @@ class KetStepper(AbstractStepper):
         return Kets(psi, field + shift), noise.dW[:0]
 
     def _stage(self, t0: Float[Array, ""], t1: Float[Array, ""], reverse: Array) -> Stage:
-        samples = jax.vmap(self.gen.terms)(_RULE.times(t0, t1))
+        samples = jax.vmap(self.gen.terms)(gauss(2).times(t0, t1))
         G, L, O = (part.mean(axis=0) for part in samples)
         coupled = jnp.where(t0 >= 0, L[: self.baths], 0)  # the baths start at t = 0
         nonlinear = [] if self.linear else [L[self.baths :], O[: self.baths]]

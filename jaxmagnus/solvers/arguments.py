@@ -20,6 +20,7 @@ from jaxmagnus.support.inputs import (
     as_sequence,
     as_times,
 )
+from jaxmagnus.support.limits import check_memory
 from jaxmagnus.support.tracing import epsilon, freeze, is_traced, namespace, peek
 
 KEEP = ("states", "expects", "record")
@@ -108,6 +109,15 @@ def check_state_size(gen: AbstractGenerator, size: int, name: str) -> None:
             f"`{name}` has size {size}, but `H` has shape {(gen.system_dim,) * 2}. "
             "Build the state on the same space."
         )
+
+
+def check_saves(gen: AbstractGenerator, ts: Float[Array, " times"]) -> None:
+    """Refuse more save times than there is memory for, at one density matrix each."""
+    check_memory(
+        8 * ts.size * gen.dim**2 * ts.dtype.itemsize,
+        f"Saving {ts.size:,} states of size {gen.dim}",
+        "Pass fewer save times `ts`.",
+    )
 
 
 def as_observables(value: Any, dim: int) -> Complex[Array, "parts observables n n"]:

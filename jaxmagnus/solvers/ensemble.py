@@ -81,6 +81,15 @@ def plan_layout(
     return Layout(tuple(devices), chunks, chunk)
 
 
+def check_kept(trajectories: int, size: int) -> None:
+    """Refuse to keep `size` bytes of each trajectory, if that cannot fit."""
+    check_memory(
+        2 * trajectories * size,
+        f"Keeping the output of {trajectories:,} trajectories",
+        "Pass keep=() for statistics alone, or fewer `trajectories` or save times `ts`.",
+    )
+
+
 def run_ensemble(
     ensemble: AbstractEnsemble,
     trajectories: int,
@@ -96,11 +105,7 @@ def run_ensemble(
             f"`trajectories` reaches number {first + trajectories:.3g}, past the limit of 2.1e9. "
             "Split the run over several keys."
         )
-    check_memory(
-        2 * trajectories * ensemble.kept_bytes,
-        f"Keeping the output of {trajectories:,} trajectories",
-        "Pass keep=() for statistics alone, or fewer `trajectories` or save times `ts`.",
-    )
+    check_kept(trajectories, ensemble.kept_bytes)
     layout = plan_layout(trajectories, ensemble.width, chunk_size, devices)
     starts = np.arange(first, first + trajectories, layout.size, dtype=np.int32)
     end = freeze(np.int32(first + trajectories))

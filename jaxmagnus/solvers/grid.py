@@ -89,7 +89,7 @@ class Grid(eqx.Module):
         return self.lengths()[1].sum()
 
     def sample(self) -> tuple[Float[Array, " 16"], Float[Array, " 16"]]:
-        """The starts and ends of some steps, spread over the run."""
+        """The starts and ends of some steps, spread over the run, the longest among them."""
         return evaluate_now(_sample, self)
 
     def cut(self, factor: int) -> "Grid":
@@ -113,8 +113,9 @@ def reporting(tree: PyTree, wanted: bool) -> PyTree:
 
 @eqx.filter_jit
 def _sample(grid: Grid) -> tuple[Array, Array]:
-    chosen = (jnp.arange(16) + 0.5) / 16 * grid.first[-1]
-    return jax.vmap(grid.step)(chosen.astype(jnp.int32))
+    chosen = ((jnp.arange(16) + 0.5) / 16 * grid.first[-1]).astype(jnp.int32)
+    longest = grid.first[jnp.argmax(grid.lengths()[0])]
+    return jax.vmap(grid.step)(chosen.at[8].set(longest))
 
 
 def make_grid(

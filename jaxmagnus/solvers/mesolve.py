@@ -23,6 +23,7 @@ from jaxmagnus.solvers.arguments import (
     as_keep,
     as_observables,
     as_start,
+    check_saves,
     check_state_size,
     refuse_method,
     require_finite,
@@ -31,7 +32,6 @@ from jaxmagnus.solvers.fixed import integrate_fixed
 from jaxmagnus.solvers.grid import make_grid, reporting
 from jaxmagnus.solvers.readout import expectations, user_states
 from jaxmagnus.solvers.result import Result, describe
-from jaxmagnus.support.limits import check_memory
 from jaxmagnus.support.progress import advancing, progress_bar
 from jaxmagnus.support.tracing import freeze, is_staging, is_traced
 
@@ -72,13 +72,8 @@ def mesolve(
         gen = separate_edges(gen)
     gen = gen.for_run(ts)
     check_state_size(gen, rho.shape[-1], "rho0")
-    check_memory(
-        6 * ts.size * gen.dim**2 * ts.dtype.itemsize,
-        f"Saving {ts.size:,} states of size {gen.dim}",
-        "Pass fewer save times `ts`.",
-    )
-    if method is None:
-        method = Magnus() if gen.dim < MATRIX_FREE_FROM else CommutatorFree()
+    check_saves(gen, ts)
+    method = Magnus() if gen.dim < MATRIX_FREE_FROM else CommutatorFree()
     progress = progress and not (is_traced((gen, ts, rho)) or is_staging())
     with progress_bar(1000, "‰", progress) as bar, advancing(bar, 1000):
         states, report = _integrate(method, gen, ts, _enter(gen, ts, rho), progress)

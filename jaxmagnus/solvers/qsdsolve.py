@@ -14,9 +14,9 @@ from jaxmagnus.methods.state_diffusion import KetStepper
 from jaxmagnus.model.bath import Bath
 from jaxmagnus.model.detectors import Homodyne
 from jaxmagnus.model.generator import AbstractGenerator
+from jaxmagnus.model.interaction import InteractionPicture
 from jaxmagnus.model.liouvillian import Liouvillian
 from jaxmagnus.model.memory import Pseudomode
-from jaxmagnus.model.interaction import InteractionPicture
 from jaxmagnus.solvers.arguments import (
     KEEP,
     Start,
@@ -40,10 +40,9 @@ from jaxmagnus.solvers.pilot import (
     run_pilot,
 )
 from jaxmagnus.solvers.result import Result, describe
-from jaxmagnus.solvers.sampling import Batch, agreed_count, noisy_grid, sample
+from jaxmagnus.solvers.sampling import Batch, agreed_count, check_output, noisy_grid, sample
 from jaxmagnus.support.guards import require
 from jaxmagnus.support.inputs import as_complex, as_count, as_instance, as_times
-from jaxmagnus.support.limits import check_memory
 from jaxmagnus.support.tracing import freeze, namespace, peek
 
 
@@ -95,11 +94,7 @@ def qsdsolve(
     parts, keep = as_observables(observables, gen.dim), as_keep(keep)
     first, words = as_count(first_trajectory, "first_trajectory", 0), key_words(key)
     count = agreed_count(trajectories, {} if field is None else {"psi0": len(psi)})
-    check_memory(
-        8 * ts.size * gen.dim**2 * ts.dtype.itemsize,
-        f"Saving {ts.size:,} mean states of size {gen.dim}",
-        "Pass fewer save times `ts`.",
-    )
+    check_output(gen, ts, count, keep, 2 * gen.dim)
     start = Start(gen.for_run(ts), ts, psi, steps_before)
     stepper = KetStepper(start.gen, coefficients, rates, owners, len(model.jump_ops), linear)
     dt, error = method.dt, None

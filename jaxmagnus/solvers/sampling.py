@@ -3,9 +3,12 @@
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+from jaxtyping import Array
+
 from jaxmagnus.methods.base import AbstractMethod
-from jaxmagnus.solvers.arguments import Start, require_finite
-from jaxmagnus.solvers.ensemble import AbstractEnsemble, run_ensemble
+from jaxmagnus.model.generator import AbstractGenerator
+from jaxmagnus.solvers.arguments import Start, check_saves, require_finite
+from jaxmagnus.solvers.ensemble import AbstractEnsemble, check_kept, run_ensemble
 from jaxmagnus.solvers.grid import Grid, make_grid
 from jaxmagnus.solvers.result import Result
 from jaxmagnus.solvers.trajectories import summarise
@@ -30,6 +33,15 @@ def agreed_count(asked: Any, implied: dict[str, int]) -> int:
         listed = " and ".join(f"`{name}` gives {count}" for name, count in counts.items())
         raise ValueError(f"The numbers of trajectories differ: {listed}. Make them equal.")
     return next(iter(counts.values()), 1)
+
+
+def check_output(
+    gen: AbstractGenerator, ts: Array, count: int, keep: Sequence[str], state_reals: int
+) -> None:
+    """Refuse an output that cannot fit, before a pilot run has taken its time."""
+    check_saves(gen, ts)
+    reals = state_reals * ("states" in keep) + gen.channels * ("record" in keep)
+    check_kept(count, reals * ts.size * ts.dtype.itemsize)
 
 
 def noisy_grid(start: Start, method: AbstractMethod, dt: float | None, *inputs: Any) -> Grid:

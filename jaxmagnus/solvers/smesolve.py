@@ -33,7 +33,7 @@ from jaxmagnus.solvers.pilot import (
     run_pilot,
 )
 from jaxmagnus.solvers.result import Result, describe
-from jaxmagnus.solvers.sampling import Batch, agreed_count, noisy_grid, sample
+from jaxmagnus.solvers.sampling import Batch, agreed_count, check_output, noisy_grid, sample
 from jaxmagnus.solvers.trajectories import MeasuredEnsemble
 from jaxmagnus.support.guards import require
 from jaxmagnus.support.inputs import as_count, as_instance
@@ -87,6 +87,7 @@ def smesolve(
     count = _count_trajectories(key, trajectories, noise, rho, first)
     gen = gen.for_run(ts)
     check_state_size(gen, rho.shape[-1], "rho0")
+    check_output(gen, ts, count, keep, 2 * gen.system_dim**2)
     method = _default_method(gen, noise, ts) if method is None else method
     stepper = method.stepper(gen)
     source = KeyedNoise(key_words(key), steps_before, gen.channels) if noise is None else noise

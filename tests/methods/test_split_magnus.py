@@ -34,7 +34,8 @@ def test_strong_order_against_the_nonlinear_equation(name):
     runs = [jm.smesolve(gen, model.rho0, [0, 1], noise=path.coarsen(k)) for k in factors]
     errors = [rms_distance(run.states[:, -1], exact) for run in runs]
     assert 1.4 < slope(factors, errors) < 1.75
-    assert errors[-1] < 3e-4
+    finest = jm.smesolve(gen, model.rho0, [0, 1], noise=path.coarsen(2))
+    assert rms_distance(finest.states[:, -1], exact) < 2e-4
     assert slope(factors, [rms_distance(run.record[..., 0], record) for run in runs]) > 1.4
 
 

@@ -66,10 +66,10 @@ def test_gradients_in_both_modes_under_jit_and_vmap(method):
     expected = [
         finite_difference(lambda s, e=e: values(points + s * e), 0.0, 1e-4) for e in np.eye(3)
     ]
-    reverse = jax.jit(jax.vmap(jax.grad(population)))(points)
+    reverse = jax.jit(jax.grad(lambda x: jax.vmap(population)(x).sum()))(points)
     np.testing.assert_allclose(reverse, np.transpose(expected), atol=1e-7)
     forward = jax.jit(lambda x: jax.jvp(population, (x,), (jnp.ones(3),))[1])(points[0])
-    assert forward == pytest.approx(reverse[0].sum(), abs=1e-12)
+    assert forward == pytest.approx(float(reverse[0].sum()), abs=1e-12)
 
 
 def test_adaptive_gradient_where_the_state_has_no_error():
