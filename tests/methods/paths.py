@@ -48,7 +48,10 @@ def path_errors(method, steps):
 
 def strong_orders(method):
     """The slopes of both `path_errors`."""
-    return slope(1 / np.array(STEPS), [path_errors(method, steps) for steps in STEPS])
+    errors = np.array([path_errors(method, steps) for steps in STEPS])
+    slopes = slope(1 / np.array(STEPS), errors)
+    print(f"\n{method(substeps=1)}: state errors {errors[:, 0]}, slope {slopes[0]:.2f}")
+    return slopes
 
 
 def derivatives(method, differentiate=jax.grad):
