@@ -4,7 +4,7 @@ Each step runs on its own clock x = (t − t₀)/h from 0 to 1, so that no solve
 """
 
 import math
-from typing import Any
+from typing import Any, ClassVar
 
 import diffrax
 import equinox as eqx
@@ -82,7 +82,9 @@ class DiffraxStepper(AbstractStepper):
 
         def advance(rho: Array, dW: Array, levy: Array) -> Array:
             path = _UnitPath(dW / jnp.sqrt(h), levy / jnp.sqrt(h))
-            terms = diffrax.MultiTerm(diffrax.ODETerm(drift), diffrax.ControlTerm(diffusion, path))
+            terms: diffrax.AbstractTerm = diffrax.MultiTerm(
+                diffrax.ODETerm(drift), diffrax.ControlTerm(diffusion, path)
+            )
             return _unit_step(self.solver, terms, jnp.pad(rho, (0, len(dW))))
 
         y = jax.vmap(advance, in_axes=1, out_axes=1)(state, *noise)
@@ -94,8 +96,8 @@ class _UnitPath(diffrax.AbstractPath):
 
     W: Float[Array, " channels"]
     H: Float[Array, " channels"]
-    t0: float = eqx.field(static=True, default=0.0)
-    t1: float = eqx.field(static=True, default=1.0)
+    t0: ClassVar[float] = 0.0
+    t1: ClassVar[float] = 1.0
 
     def evaluate(self, t0: Any, t1: Any = None, left: bool = True, use_levy: bool = False) -> Any:
         return diffrax.SpaceTimeLevyArea(t1 - t0, self.W, self.H) if use_levy else self.W
