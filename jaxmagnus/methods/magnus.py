@@ -5,13 +5,13 @@ from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
-import jax
 from jaxtyping import Array, Float
 
 from jaxmagnus.algebra.exponential import expm, expm_times
 from jaxmagnus.algebra.magnus import magnus_exponent, moments_needed
 from jaxmagnus.algebra.products import matvec
 from jaxmagnus.algebra.quadrature import gauss, lobatto
+from jaxmagnus.algebra.rotation import Rotation
 from jaxmagnus.methods.base import (
     AbstractAdaptiveIntegrator,
     DeterministicMethod,
@@ -24,7 +24,7 @@ from jaxmagnus.methods.stochastic_magnus import MagnusStepper
 from jaxmagnus.model.generator import AbstractGenerator
 from jaxmagnus.model.kernels import AbstractKernel
 from jaxmagnus.support.inputs import as_count, as_setting
-from jaxmagnus.support.tracing import evaluate_now, is_traced, peek
+from jaxmagnus.support.tracing import evaluate_now, is_traced, nodes_in, peek
 
 
 class Magnus(DeterministicMethod, StochasticMethod):
@@ -135,13 +135,12 @@ class MagnusIntegrator(AbstractAdaptiveIntegrator):
 
 def _enough_nodes(gen: AbstractGenerator, longest: float | None) -> int:
     """Nodes that integrate the kernels to round-off, so that commuting models come out exact."""
-    leaves = jax.tree.leaves(gen, is_leaf=lambda node: isinstance(node, AbstractKernel))
-    rates = [
-        peek(evaluate_now(type(leaf).exponents, leaf)[1])
-        for leaf in leaves
-        if isinstance(leaf, AbstractKernel)
-    ]
-    if longest is None or not rates or is_traced(rates):
+    kernels = nodes_in(gen, AbstractKernel)
+    rates = [peek(evaluate_now(type(kernel).exponents, kernel)[1]) for kernel in kernels]
+    energies = [peek(frame.energies) for frame in nodes_in(gen, Rotation)]
+    if longest is None or is_traced((rates, energies)):
         return 8
-    phase = longest * max(abs(rate).max() for rate in rates)
+    # In a rotating frame, products of two operators turn at up to twice the widest gap.
+    turning = sum(2 * (levels[-1] - levels[0]) for levels in energies)
+    phase = longest * (max((abs(rate).max() for rate in rates), default=0) + turning)
     return 8 if phase <= 4 else 16 if phase <= 20 else 64

@@ -73,7 +73,8 @@ def mesolve(
     gen = gen.for_run(ts)
     check_state_size(gen, rho.shape[-1], "rho0")
     check_saves(gen, ts)
-    method = Magnus() if gen.dim < MATRIX_FREE_FROM else CommutatorFree()
+    if method is None:
+        method = Magnus() if gen.dim < MATRIX_FREE_FROM else CommutatorFree()
     progress = progress and not (is_traced((gen, ts, rho)) or is_staging())
     with progress_bar(1000, "‰", progress) as bar, advancing(bar, 1000):
         states, report = _integrate(method, gen, ts, _enter(gen, ts, rho), progress)
