@@ -3,8 +3,10 @@
 from typing import Any
 
 import equinox as eqx
+from jaxtyping import Array, Float
 
-from jaxmagnus.model.kernels import AbstractKernel, Exponentials
+from jaxmagnus.model.hermiticity import require_hermitian_during
+from jaxmagnus.model.kernels import AbstractKernel, Exponentials, ThermalExponentials
 from jaxmagnus.model.memory import AbstractMemory, Explicit, Pseudomode
 from jaxmagnus.model.operators import Operator, as_operator, check_size
 from jaxmagnus.support.guards import require
@@ -42,3 +44,14 @@ class Bath(eqx.Module):
                 "Use jm.Redfield() or jm.SelfConsistent(), or fit the spectrum with Lorentzians.",
             )
         self.kernel = kernel
+
+    def checked(self, ts: Float[Array, " times"]) -> "Bath":
+        """The bath itself, if its coupling suits its kernel throughout `ts`."""
+        if not isinstance(self.kernel, ThermalExponentials):
+            return self
+        message = (
+            "A thermal `kernel` from QuTiP needs a Hermitian `L`, which this is not at t = "
+            "{time:g}. Couple through L + L†. Or give L the emission kernel and L† the absorption "
+            "kernel, in a second `Bath`. If the temperature is zero, pass T=0 to the environment."
+        )
+        return eqx.tree_at(lambda bath: bath.L, self, require_hermitian_during(self.L, ts, message))

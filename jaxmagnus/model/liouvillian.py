@@ -21,9 +21,9 @@ from jaxmagnus.model.operators import Operator, as_operator, check_size
 from jaxmagnus.model.positivity import caution_if_negative
 from jaxmagnus.model.pseudomodes import WithPseudomodes, modes_of
 from jaxmagnus.model.signals import PiecewiseConstant, signals_in
-from jaxmagnus.model.solved_memory import solve_memories, unsolved
+from jaxmagnus.model.solved_memory import SolvedMemory, solve_memories, unsolved
 from jaxmagnus.support.inputs import as_instance, as_real, as_sequence
-from jaxmagnus.support.tracing import complex_dtype, freeze, namespace
+from jaxmagnus.support.tracing import complex_dtype, freeze, namespace, peek
 
 
 class Liouvillian(AbstractGenerator):
@@ -125,17 +125,21 @@ class Liouvillian(AbstractGenerator):
         return pulses and all(bath.kernel is None for bath in self.baths)
 
     def for_run(self, ts: Float[Array, " times"]) -> AbstractGenerator:
-        if modes := modes_of(self.baths):
-            others = tuple(bath for bath in self.baths if not isinstance(bath.memory, Pseudomode))
-            system = eqx.tree_at(lambda gen: gen.baths, self, others)
-            return WithPseudomodes(system, modes).for_run(ts)
-        H = require_hermitian_during(self.H, ts) if self.H.signals else self.H
-        if H is self.H and not self._needs_run():
-            return self
-        baths = solve_memories(H, self.baths, ts)
-        return eqx.tree_at(lambda gen: (gen.H, gen.baths), self, (H, baths))
+        # A solved memory reads H and L from t = 0 on.
+        span = _from_zero(ts) if self._needs_run() else ts
+        baths = [bath.checked(span) for bath in self.baths]
+        modes = modes_of(baths)
+        baths = [bath for bath in baths if not isinstance(bath.memory, Pseudomode)]
+        H = require_hermitian_during(self.H, span) if self.H.signals else self.H
+        system = eqx.tree_at(
+            lambda gen: (gen.H, gen.baths), self, (H, solve_memories(H, baths, ts))
+        )
+        return WithPseudomodes(system, modes).starting(ts) if modes else system
 
     def review(self, ts: Float[Array, " times"], states: Complex[Array, "times n n"]) -> None:
+        for bath in self.baths:
+            if isinstance(bath.memory, SolvedMemory):
+                bath.memory.review(ts, states)
         if not all(detector.backaction for detector in self.detectors):
             return  # positivity was given up knowingly
         possible: Any = np.False_
@@ -159,6 +163,12 @@ class Liouvillian(AbstractGenerator):
         if not matrices:
             return jnp.zeros((0, self.dim, self.dim), complex_dtype())
         return jnp.stack(matrices)
+
+
+def _from_zero(ts: Float[Array, " times"]) -> Float[Array, " 2"]:
+    times = peek(ts)
+    xp = namespace(times)
+    return freeze(xp.stack([xp.minimum(times[0], 0), times[-1]]))
 
 
 def _real_span(M: Operator, phase: complex) -> Complex[Array, "parts n n"]:

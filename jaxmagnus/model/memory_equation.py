@@ -4,9 +4,9 @@ It is solved for P_k = O_k / c_k, which keeps its size and its derivatives as c_
 
     dP_k/dt = L − w_k P_k − [iH + Σ_baths L†O, P_k],    the sum only for `SelfConsistent`.
 
-On a piece, P_k is a polynomial that obeys the equation at the Radau nodes. In the eigenbasis of H at
-the piece's middle, each entry has one constant rate. That part is inverted exactly and the rest is
-iterated, so neither a huge γ nor a large H limits the length, and no n² × n² array is formed.
+On a piece, P_k is a polynomial that obeys the equation at the Radau nodes. In the eigenbasis of H
+at the piece's middle, each entry has one constant rate. That part is inverted directly and the rest
+is iterated, so neither a huge γ nor a large H limits the length, and no n² × n² array is formed.
 """
 
 from typing import NamedTuple

@@ -19,18 +19,16 @@ from jaxmagnus.algebra.products import one_norm
 from jaxmagnus.model.features import plain_functions, scan_features
 from jaxmagnus.model.memory_equation import (
     MemoryEquation,
-    Nodal,
-    Piece,
     degree,
     just_after,
     largest,
     pose,
 )
+from jaxmagnus.model.memory_iteration import MOST_ITERATIONS, Trial, tolerance, try_piece
 from jaxmagnus.model.signals import Fourier, locate, signals_in
 from jaxmagnus.support.loops import repeat
 from jaxmagnus.support.tracing import batch_max, epsilon
 
-_MOST_ITERATIONS = 32
 _FEW_ITERATIONS = 14
 # Finding a jump takes about a hundred attempts.
 _ATTEMPTS_PER_PIECE = 128
@@ -42,19 +40,14 @@ class Pieces(NamedTuple):
     starts: Float[Array, " pieces"]
     stops: Float[Array, " pieces"]
     powers: tuple[Complex[Array, "pieces points n n"], ...]  # one for each bath
+    # Where feedback can amplify round-off: the relative error that it leaves in each column of O.
+    noise: Float[Array, "pieces n"] | None
     reached: Float[Array, ""]
     finished: Bool[Array, ""]
     stalled: Bool[Array, ""]
     # The most that feedback has raised any P above the bound that holds without it, and when.
     surge: Float[Array, ""]
     surge_time: Float[Array, ""]
-
-
-class _Trial(NamedTuple):
-    rise: Nodal
-    iterations: Int[Array, ""]
-    converged: Bool[Array, ""]
-    excess: Float[Array, ""]  # the error, in units of what is allowed
 
 
 class _Lengths(NamedTuple):
@@ -68,6 +61,7 @@ class _Lengths(NamedTuple):
 class _Search(NamedTuple):
     pieces: Pieces
     P: Complex[Array, "terms n n"]
+    stray: Complex[Array, "terms n n"] | None  # a typical round-off error of P
     coupling: Float[Array, " terms"]  # the largest norm of L that has been seen
     lengths: _Lengths
     stretch: Int[Array, ""]
@@ -79,11 +73,6 @@ class _Search(NamedTuple):
 def diverged_surge() -> float:
     """The surge that counts as infinite."""
     return min(1e6, 1e-3 / epsilon())
-
-
-def _tolerance() -> float:
-    """The error allowed in P, relative to its size."""
-    return max(1e-12, 100 * epsilon())
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(2,))
@@ -118,7 +107,7 @@ def _knots(equation: MemoryEquation, window: Float[Array, " 2"]) -> Float[Array,
 def _search(equation: MemoryEquation, window: Array, room: int, for_derivative: bool) -> _Search:
     knots = _knots(equation, window)
     end, w = knots[-1], equation.exponents()[1]
-    horizon = _horizon(equation, jnp.clip(window[0], 0, end), end, for_derivative)
+    horizon = _horizon(equation, jnp.maximum(window, 0), end, for_derivative)
 
     def is_active(search: _Search) -> Array:
         pieces = search.pieces
@@ -138,9 +127,9 @@ def _search(equation: MemoryEquation, window: Array, room: int, for_derivative: 
 
         piece = pose(equation, t0, t1, search.P)
         coupling = jnp.maximum(search.coupling, one_norm(piece.L).max(axis=0))
-        # Where P is far below its usual size, as before a pulse in L, it needs no relative accuracy.
+        # Far below its usual size, as before a pulse in L, P needs no relative accuracy.
         usual = coupling / (jnp.abs(piece.rates).max(axis=(1, 2)) + 1 / end)
-        trial = _try(piece, usual, grain, for_derivative)
+        trial = try_piece(piece, usual, grain, search.stray, for_derivative)
         accept, lengths = _judge(trial, lengths, t1 - t0, grain, t1 == limit)
         accept &= active
 
@@ -149,12 +138,13 @@ def _search(equation: MemoryEquation, window: Array, room: int, for_derivative: 
         surges = largest(P[None]) / jnp.where(bound > 0, bound, 1)
         surge = jnp.where(accept & equation.feeds_back(), surges, 0).max()
         slot = jnp.where(accept, search.count, room)
+        stored = jax.tree.map(
+            lambda rows, row: rows.at[slot].set(row, mode="drop"),
+            (pieces.starts, pieces.stops, pieces.powers, pieces.noise),
+            (t0, t1, powers, trial.noise),
+        )
         pieces = Pieces(
-            pieces.starts.at[slot].set(t0, mode="drop"),
-            pieces.stops.at[slot].set(t1, mode="drop"),
-            jax.tree.map(
-                lambda old, new: old.at[slot].set(new, mode="drop"), pieces.powers, powers
-            ),
+            *stored,
             jnp.where(accept, t1, t0),
             pieces.finished | (accept & (t1 == end)),
             pieces.stalled | (active & ~trial.converged & (t1 - t0 <= 2 * grain)),
@@ -163,8 +153,11 @@ def _search(equation: MemoryEquation, window: Array, room: int, for_derivative: 
         )
         return _Search(
             pieces,
-            jnp.where(accept, P, search.P),
-            jnp.where(accept, coupling, search.coupling),
+            *jax.tree.map(
+                functools.partial(jnp.where, accept),
+                (P, trial.stray, coupling),
+                (search.P, search.stray, search.coupling),
+            ),
             lengths,
             search.stretch + (accept & (t1 == stop)),
             search.count + accept,
@@ -184,9 +177,13 @@ def _begin(equation: MemoryEquation, knots: Float[Array, " knots"], room: int) -
     powers = tuple(jnp.zeros((room, degree() + 1, n, n), w.dtype) for _ in equation.unknown)
     moves = any(bath.L.signals for bath in equation.unknown)
     times = end * jnp.asarray(np.arange(1, 33 if moves else 2) * (5**0.5 - 1) / 2 % 1)
+    # Feedback amplifies round-off as it climbs a ladder of levels, which a qubit lacks.
+    amplifies = n > 2 and equation.feeds_back().any()
+    P, noise = jnp.zeros((w.size, n, n), w.dtype), jnp.zeros((room, n)) if amplifies else None
     return _Search(
-        Pieces(nowhere, nowhere, powers, zero, no, no, zero, zero),
-        jnp.zeros((w.size, n, n), w.dtype),
+        Pieces(nowhere, nowhere, powers, noise, zero, no, no, zero, zero),
+        P,
+        P if amplifies else None,
         jnp.nan_to_num(one_norm(jax.vmap(equation.couplings)(times)), posinf=0).max(axis=0),
         _Lengths(jnp.minimum(end, degree() / 4 / jnp.abs(w).max()), zero, zero + jnp.inf),
         (knots <= 0).sum(dtype=jnp.int32) - 1,
@@ -196,54 +193,18 @@ def _begin(equation: MemoryEquation, knots: Float[Array, " knots"], room: int) -
     )
 
 
-def _try(piece: Piece, usual: Float[Array, " terms"], grain: Array, for_derivative: bool) -> _Trial:
-    """Iterate on one piece, and measure its error."""
-
-    def allowed(rise: Nodal) -> Float[Array, " terms"]:
-        size = jnp.maximum(usual, largest(piece.start[None] + rise))
-        return _tolerance() * jnp.where(size > 0, size, 1)
-
-    def iterate(carry: tuple[Nodal, Array, Array]) -> tuple[Nodal, Array, Array]:
-        change = piece.correction(carry[0])
-        rise = carry[0] + change
-        # Not a maximum: XLA's may pass over NaN.
-        return (
-            rise,
-            carry[1] + 1,
-            (8 * largest(change) / allowed(rise)).mean() + 0 * rise.sum().real,
-        )
-
-    guess = jnp.zeros_like(piece.L)
-    if for_derivative:
-        # Symmetry can spare P the directions that converge slowly, but not its derivative.
-        n = guess.shape[-1]
-        generic = np.exp(1j * 2**0.5 * np.arange(n * n) ** 2).reshape(1, n, n) / n
-        size = jnp.maximum(usual, largest(piece.start[None]))[:, None, None]
-        guess = guess.at[1:].set((size / 10 * jnp.asarray(generic))[None])
-    rise, iterations, unsettled = jax.lax.while_loop(
-        lambda carry: (carry[2] > 1) & (carry[1] < _MOST_ITERATIONS),
-        iterate,
-        (guess, jnp.int32(0), jnp.full_like(grain, jnp.inf)),
-    )
-    # Times are rounded too, and P is not defined more finely than it moves in that much.
-    blur = largest(rise) * grain / jnp.maximum(piece.h, grain)
-    return _Trial(
-        rise, iterations, unsettled <= 1, (piece.error(rise) / (allowed(rise) + blur)).max()
-    )
-
-
 def _judge(
-    trial: _Trial, lengths: _Lengths, h: Array, grain: Array, at_limit: Array
+    trial: Trial, lengths: _Lengths, h: Array, grain: Array, at_limit: Array
 ) -> tuple[Bool[Array, ""], _Lengths]:
     """Whether to keep a piece of length h, and what to try next."""
     passed = trial.converged & ((trial.excess <= 1) | (h <= 2 * grain))
     quick = trial.iterations <= _FEW_ITERATIONS
     # An error near round-off says nothing of how much longer the piece could be.
-    near_round_off = trial.excess <= max(0.01, 25 * epsilon() / _tolerance())
+    near_round_off = trial.excess <= max(0.01, 25 * epsilon() / tolerance())
     too_easy = passed & quick & near_round_off & ~at_limit & (lengths.failed - h > 4 * grain)
     accept = passed & ~too_easy
 
-    most = jnp.where(quick, 2, jnp.where(trial.iterations < 0.75 * _MOST_ITERATIONS, 1.25, 0.95))
+    most = jnp.where(quick, 2, jnp.where(trial.iterations < 0.75 * MOST_ITERATIONS, 1.25, 0.95))
     factor = jnp.clip(jnp.nan_to_num(0.93 * trial.excess ** (-1 / degree())), 0.1, most)
     onward = jnp.where(at_limit & (factor >= 1), jnp.maximum(h * factor, lengths.h), h * factor)
     easy, failed = jnp.where(too_easy, h, lengths.easy), jnp.where(passed, lengths.failed, h)
@@ -259,18 +220,16 @@ def _judge(
 
 
 def _horizon(
-    equation: MemoryEquation, begin: Array, end: Array, for_derivative: bool
+    equation: MemoryEquation, window: Array, end: Array, for_derivative: bool
 ) -> Callable[[Array, Array], Array]:
     """The time that a piece may not pass, given its start and the time since the last break."""
-    functions, w = plain_functions(equation), equation.exponents()[1]
+    functions, w, begin = plain_functions(equation), equation.exponents()[1], window[0]
     if functions:
-        # The run is scanned apart from its past, which may be far longer.
-        bounds = jnp.stack([jnp.zeros_like(end), begin, end])
-        times, sharp, _ = jax.vmap(lambda a, b: scan_features(functions, a, b))(
-            bounds[:-1], bounds[1:]
-        )
-        times, sharp = times.ravel(), sharp.ravel()
-        stops = jax.lax.cummin(jnp.append(jnp.where(sharp, times, end), end), reverse=True)
+        # The run is scanned apart from its past, which may be far longer. The scan does not read
+        # `end`, which would repeat it for every member of a sweep over the kernel.
+        scan = jax.vmap(lambda a, b: scan_features(functions, a, b)[:2])
+        times, sharp = map(jnp.ravel, scan(jnp.stack([0 * begin, begin]), window))
+        stops = jax.lax.cummin(jnp.append(jnp.where(sharp, times, jnp.inf), jnp.inf), reverse=True)
     harmonics = [
         2 * np.pi * max(signal.cos.size, signal.sin.size) / signal.period
         for signal in signals_in(equation)
@@ -313,7 +272,7 @@ def _replay(equation: MemoryEquation, window: Array, search: _Search) -> Pieces:
     def advance(P: Array, t0: Array, t1: Array, count: Array) -> tuple[Array, tuple]:
         piece = pose(equation, t0, t1, P)
         guess, rounds = jnp.zeros_like(piece.L), batch_max(count)
-        rise = repeat(lambda _, x: x + piece.correction(x), guess, rounds, _MOST_ITERATIONS)
+        rise = repeat(lambda _, x: x + piece.correction(x), guess, rounds, MOST_ITERATIONS)
         return piece.finish(P, rise)
 
     def skip(P: Array, *_: Array) -> tuple[Array, tuple]:

@@ -114,6 +114,10 @@ class WithPseudomodes(AbstractGenerator):
         return pulses and self.system.is_piecewise_constant()
 
     def for_run(self, ts: Float[Array, " times"]) -> "WithPseudomodes":
+        return WithPseudomodes(self.system.for_run(ts), self.modes).starting(ts)
+
+    def starting(self, ts: Float[Array, " times"]) -> "WithPseudomodes":
+        """The same generator, told when its run starts. It is refused if it cannot fit."""
         check_memory(
             8 * self.dim**2 * complex_dtype().itemsize,
             f"The system with its {len(self.modes)} pseudomodes (n = {self.dim:,})",
@@ -121,7 +125,7 @@ class WithPseudomodes(AbstractGenerator):
         )
         times = peek(ts)
         starts_late = None if is_traced(times) else bool(times[0] > 0)
-        return WithPseudomodes(self.system.for_run(ts), self.modes, starts_late)
+        return WithPseudomodes(self.system, self.modes, starts_late)
 
     def enter(self, t: Float[Array, ""], rho: Complex[Array, "m m"]) -> Complex[Array, "n n"]:
         if rho.shape[-1] == self.dim:

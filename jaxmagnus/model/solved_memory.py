@@ -18,6 +18,7 @@ from jaxmagnus.support.guards import caution, require
 from jaxmagnus.support.limits import check_memory
 from jaxmagnus.support.tracing import (
     complex_dtype,
+    epsilon,
     evaluate_now,
     freeze,
     is_traced,
@@ -40,6 +41,7 @@ class SolvedMemory(AbstractMemory):
     starts: Float[Array, " pieces"]
     stops: Float[Array, " pieces"]
     powers: Complex[Array, "pieces points n n"]
+    noise: Float[Array, "pieces n"] | None
     end: Float[Array, ""]
 
     def operator(
@@ -47,11 +49,29 @@ class SolvedMemory(AbstractMemory):
     ) -> Complex[Array, "n n"]:
         i = jnp.maximum(locate(self.starts, t) - 1, 0)
         start, width = self.starts[i], self.stops[i] - self.starts[i]
-        x = jnp.clip(2 * (t - start) / jnp.where(width > 0, width, 1) - 1, -1.5, 1.5)
+        x = jnp.clip(2 * (t - start) / jnp.where(width == 0, 1, width) - 1, -1.5, 1.5)
         basis, count = jnp.ones_like(x)[None], self.powers.shape[1]
         while len(basis) < count:
             basis, x = jnp.concatenate([basis, x * basis[: count - len(basis)]]), x * x
         return jnp.where(t >= 0, (basis[:, None, None] * self.powers[i]).sum(axis=0), 0)
+
+    def review(self, ts: Float[Array, " times"], states: Complex[Array, "times n n"]) -> None:
+        """Warn if amplified round-off has spoilt O on levels that the states populate."""
+        if self.noise is None or not isinstance(self.source, SelfConsistent):
+            return
+        starts, noise, ts, states = map(peek, (self.starts, self.noise, ts, states))
+        xp = namespace(starts, noise, ts, states)
+        rows = xp.asarray(noise)[xp.maximum(xp.searchsorted(starts, ts, side="left") - 1, 0)]
+        errors = (rows * xp.sqrt(abs(xp.diagonal(states, axis1=1, axis2=2)))).sum(axis=1)
+        spoilt = errors > max(1e-6, 1e4 * epsilon())
+        caution(
+            spoilt.any(),
+            "The SelfConsistent equation is unstable on levels that the state populates: by t = "
+            "{time:g} round-off has grown to a relative error of about {error:.0e} in the rates. "
+            "Use jm.Pseudomode(levels), or jm.Redfield() at weak coupling.",
+            time=xp.asarray(ts)[xp.argmax(spoilt)],
+            error=errors[xp.argmax(spoilt)],
+        )
 
 
 def unsolved(memory: AbstractMemory) -> AbstractMemory:
@@ -80,7 +100,9 @@ def solve_memories(
     window = freeze(namespace(times).stack([times[0], times[-1]]))
     pieces = _checked(_solve(equation, window, list(sources.values())), list(sources.values()))
     for (i, source), powers in zip(sources.items(), pieces.powers, strict=True):
-        solved = SolvedMemory(source, pieces.starts, pieces.stops, powers, freeze(times[-1]))
+        solved = SolvedMemory(
+            source, pieces.starts, pieces.stops, powers, pieces.noise, freeze(times[-1])
+        )
         baths[i] = _with_memory(baths[i], solved)
     return tuple(baths)
 
@@ -144,16 +166,16 @@ def _checked(pieces: Pieces, sources: list[AbstractEvolvingMemory]) -> Pieces:
     stops = require(
         stops,
         ~peek(pieces.stalled),
-        f"The {name} memory operator cannot be followed past t = {{time:g}}. Check that the signals "
-        "of `H` and `L` are finite there: the memory needs them from t = 0 on.",
+        f"The {name} memory operator cannot be followed past t = {{time:g}}. Check that the "
+        "signals of `H` and `L` are finite there: the memory needs them from t = 0 on.",
         time=pieces.reached,
     )
     stops = require(
         stops,
         ~_ran_out_of_room(pieces),
-        f"The {name} memory operator used all its {room:,} pieces by t = {{time:g}}. Make room with "
-        f"jm.{name}(max_pieces={4 * room}) or more, about one for each period of the fastest "
-        "motion since t = 0, or move fast rotations out of `H` and the kernel.",
+        f"The {name} memory operator used all its {room:,} pieces by t = {{time:g}}. Make room "
+        f"with jm.{name}(max_pieces={4 * room}) or more, about one for each period of the fastest "
+        "motion since t = 0, or write `H` and the kernel in a rotating frame.",
         time=pieces.reached,
     )
     return pieces._replace(stops=stops)
