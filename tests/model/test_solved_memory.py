@@ -70,6 +70,16 @@ def test_markov_limit(memory, gamma):
     np.testing.assert_allclose(states, expected, atol=max(10 / gamma, 1e-8), rtol=0)
 
 
+def test_heating_through_a_second_bath():
+    occupation = 0.4
+    emission = jm.Bath(sm, jm.Lorentzian(2.0, 5.0, 1 + occupation), memory=REDFIELD)
+    absorption = jm.Bath(sm.T, jm.Lorentzian(2.0, -5.0, occupation), memory=REDFIELD)
+    result = jm.mesolve(jm.Liouvillian(2 * sz, baths=[emission, absorption]), EXCITED, 10 * TS)
+    np.testing.assert_allclose(
+        result.states[-1, 0, 0], occupation / (2 * occupation + 1), atol=1e-8
+    )
+
+
 def test_units():
     fast = qubit(SELF_CONSISTENT, 0.5e9, 5e9, 1e9, H=2.5e9 * sz)
     np.testing.assert_allclose(jm.mesolve(fast, PLUS, TS / 1e9).states, exact_decay(TS), atol=1e-8)
