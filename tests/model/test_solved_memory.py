@@ -109,7 +109,9 @@ def test_preparing_again_and_times_up_to_zero():
     ts = np.linspace(-1, 4, 50)
     expected = exact_rate(np.maximum(ts, 0))
     np.testing.assert_allclose(operator(prepared, ts)[:, 1, 0], expected, atol=1e-11)
-    np.testing.assert_array_equal(operator(qubit(SELF_CONSISTENT), np.linspace(-1, 0, 50)), 0)
+    early = operator(qubit(SELF_CONSISTENT), np.linspace(-1, 0, 50))
+    np.testing.assert_array_equal(early[:-1], 0)
+    np.testing.assert_allclose(early[-1], 0, atol=1e-17)  # the polynomial, at its first point
 
 
 def test_calling_the_model():
