@@ -42,14 +42,14 @@ def crossover(title: str, sizes: list[int], solve: Callable, dense: Any, free: A
     for n in sizes:
         runs = [functools.partial(solve, cavity(n // 2), method) for method in (dense, free)]
         jax.block_until_ready([run() for run in runs])
-        times = [warm_time(run, 2) for run in runs]
+        times = [warm_time(run, 3 if n < 20 else 1) for run in runs]
         print(f"| {n} | {times[0]:.3g} | {times[1]:.3g} |", flush=True)
 
 
 def crossovers(quick: bool) -> None:
     crossover(
         f"mesolve on the cavity, default tolerance (switch: n = {mesolve.MATRIX_FREE_FROM})",
-        [8] if quick else [6, 8, 10, 12],
+        [8] if quick else [6, 8, 12],
         lambda problem, method: jm.mesolve(problem.gen, problem.rho0, problem.ts, method=method),
         jm.Magnus(),
         jm.CommutatorFree(),
@@ -57,7 +57,7 @@ def crossovers(quick: bool) -> None:
     options: dict[str, Any] = {"key": jax.random.key(0), "trajectories": 256, "keep": ()}
     crossover(
         f"smesolve on it, 256 trajectories, 2 steps (switch: n = {smesolve.MATRIX_FREE_FROM})",
-        [20] if quick else [20, 24, 28, 32],
+        [20] if quick else [24, 28, 32],
         lambda problem, method: jm.smesolve(
             problem.gen, problem.rho0, [0, 0.1], method=method, **options
         ),
@@ -145,9 +145,9 @@ def measure(name: str, n: int) -> dict[str, float]:
     """The warm time at the loosest tolerance that meets the target, and this process's peak."""
     if name == TRAJECTORIES:
         options = {"key": jax.random.key(0), "method": jm.CommutatorFree(dt=0.02), "keep": ()}
-        run = functools.partial(jm.smesolve, *generator(n), [0, 0.04], trajectories=8, **options)
+        run = functools.partial(jm.smesolve, *generator(n), [0, 0.02], trajectories=8, **options)
         jax.block_until_ready(run())
-        seconds, error = warm_time(run) / 16, float("nan")
+        seconds, error = warm_time(run) / 8, float("nan")
     else:
         solve, exact = SOLVERS[name](n), reference(n)
         for tol in 10.0 ** -np.arange(6, 12):

@@ -4,6 +4,7 @@ A commutator of generators is a dense superoperator, but a weighted sum of them 
 `Terms`. So a product of exponentials of such sums needs n × n matrices alone.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -12,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PyTree
 
-from jaxmagnus.algebra.action import MOST_SUBSTEPS, propagate
+from jaxmagnus.algebra.action import MOST_SUBSTEPS, norm_bound, propagate
 from jaxmagnus.algebra.packing import pack, packed_trace, unpack
 from jaxmagnus.algebra.products import dagger
 from jaxmagnus.algebra.quadrature import gauss, lobatto
@@ -28,8 +29,9 @@ from jaxmagnus.methods.base import (
 from jaxmagnus.methods.kicks import choose_kick
 from jaxmagnus.methods.split_magnus import AbstractSplitStepper, drift_knots
 from jaxmagnus.model.generator import AbstractGenerator
+from jaxmagnus.support.guards import caution
 from jaxmagnus.support.inputs import as_count, as_setting
-from jaxmagnus.support.tracing import real_dtype
+from jaxmagnus.support.tracing import evaluate_now, peek, real_dtype
 
 _OUTER = np.array(
     [
@@ -45,6 +47,8 @@ _SCHEMES = {
 }
 # An adaptive step that needs more Taylor substeps is rejected before it has cost anything.
 _ADAPTIVE_SUBSTEPS = 16
+# Order 3 runs backwards for a tenth of each step, which amplifies what decays faster than this.
+_MOST_DAMPING = 30.0
 
 
 class CommutatorFree(DeterministicMethod, StochasticMethod):
@@ -54,10 +58,11 @@ class CommutatorFree(DeterministicMethod, StochasticMethod):
     formed. The work also grows with ‖A‖ times the length of the run. Steps are at most `dt` long,
     or `substeps` per save interval; with neither they choose themselves.
 
-    In `mesolve`, orders 1, 2 and 3 (the default) take 1, 2 and 5 exponentials per step and converge
-    as h², h⁴ and h⁶; `rtol`, `atol` and `max_steps` are as in `Magnus`. In `smesolve` it takes the
-    steps of `SplitMagnus`, on the same noise. It is also the method of `qsdsolve`. Both of those
-    aim for an rms error `tol` in the states (default 1e-3), and take no `order`.
+    In `mesolve`, orders 1, 2 and 3 take 1, 2 and 5 exponentials per step and converge as h², h⁴ and
+    h⁶. The default is 3 for adaptive steps, and for fixed ones 2, which stays stable under strong
+    damping. `rtol`, `atol` and `max_steps` are as in `Magnus`. In `smesolve` it takes the steps of
+    `SplitMagnus`, on the same noise. It is also the method of `qsdsolve`. Both of those aim for an
+    rms error `tol` in the states (default 1e-3), and take no `order`.
 
     >>> fixed, adaptive = jm.CommutatorFree(order=2, dt=0.01), jm.CommutatorFree(rtol=1e-6)
     """
@@ -98,9 +103,20 @@ class CommutatorFree(DeterministicMethod, StochasticMethod):
     def integrator(
         self, gen: AbstractGenerator, longest: float | None
     ) -> "CommutatorFreeIntegrator":
-        order, steady = self.order or 3, _couplings_are_steady(gen)
+        order, steady = self.order or (2 if self.is_fixed else 3), _couplings_are_steady(gen)
         most = MOST_SUBSTEPS if self.is_fixed else _ADAPTIVE_SUBSTEPS
         return CommutatorFreeIntegrator(gen, order, 6 if steady else order + 1, steady, most)
+
+    def review(self, gen: AbstractGenerator, sample: Callable[[], tuple[Array, Array]]) -> None:
+        if self.order != 3:
+            return
+        damping = peek(evaluate_now(_damping_per_step, gen, *sample()))
+        caution(
+            damping > _MOST_DAMPING,
+            "A step spans {damping:.3g} decay times, where CommutatorFree of `order` 3 can be "
+            "unstable. Take shorter steps (`dt`, `substeps`), or pass `order=2`.",
+            damping=damping,
+        )
 
     def pilot_target(self) -> tuple[float, float]:
         return self.tol or 1e-3, 1.5
@@ -209,6 +225,19 @@ class MatrixFreeStepper(AbstractSplitStepper):
         samples = _sample(self.gen, rule.times(t0, t1), self.steady, True)
         terms = _combine((t1 - t0) * jnp.asarray(rule.weights[0]), samples)
         return terms if self.kick.basis is None else terms.in_basis(self.kick.basis)
+
+
+@eqx.filter_jit
+def _damping_per_step(
+    gen: AbstractGenerator, starts: Float[Array, " steps"], ends: Float[Array, " steps"]
+) -> Float[Array, ""]:
+    """The most of step × decay rate among the given steps."""
+
+    def rate(t: Array) -> Array:
+        G = gen.terms(t).G
+        return norm_bound(G + dagger(G))
+
+    return ((ends - starts) * jax.lax.map(rate, (starts + ends) / 2)).max()
 
 
 def _couplings_are_steady(gen: AbstractGenerator) -> bool:

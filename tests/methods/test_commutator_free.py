@@ -73,10 +73,16 @@ def test_adaptive_gradient_in_a_switching_time_and_at_zero_decay():
 def test_huge_exponent_beside_none():
     def final(rate):
         gen = jm.Liouvillian(0 * sz, jump_ops=[rate**0.5 * sm])
-        return jm.mesolve(gen, [1, 0], TS, method=jm.CommutatorFree(1, substeps=1)).states[-1]
+        return jm.mesolve(gen, [1, 0], TS, method=jm.CommutatorFree(substeps=1)).states[-1]
 
     states = jax.jit(jax.vmap(final))(jnp.array([1e5, 0]))
     np.testing.assert_allclose(states, [np.diag([0, 1]), np.diag([1, 0])], atol=1e-12)
+
+
+def test_order_three_warns_under_strong_damping():
+    gen = MODEL.generator(J=15 * MODEL.J)
+    with pytest.warns(jm.AccuracyWarning, match="decay times.*order=2"):
+        jm.mesolve(gen, MODEL.rho0, TS, method=jm.CommutatorFree(3, substeps=1))
 
 
 def test_strong_order_of_trajectories():
