@@ -49,3 +49,13 @@ def test_derivatives_match_scipy(matrix):
 
 def test_derivative_out_of_reach_is_nan():
     assert np.isnan(both_modes(3000 * A)).all()
+
+
+def test_gradient_of_a_batch():
+    matrices = np.array([0, 0.1, 20])[:, None, None] * A
+
+    def total(s):
+        return jax.vmap(act, (0, None))(matrices + s * DIRECTION[None], X)[:, 1].real.sum()
+
+    exact = sum((expm_frechet(matrix, DIRECTION)[1] @ X)[1].real for matrix in matrices)
+    np.testing.assert_allclose(jax.jit(jax.grad(total))(0.0), exact, rtol=1e-11)

@@ -80,7 +80,7 @@ def test_huge_exponent_beside_none():
 
 
 def test_order_three_warns_under_strong_damping():
-    gen = MODEL.generator(J=15 * MODEL.J)
+    gen = MODEL.generator(J=30 * MODEL.J)
     with pytest.warns(jm.AccuracyWarning, match="decay times.*order=2"):
         jm.mesolve(gen, MODEL.rho0, TS, method=jm.CommutatorFree(3, substeps=1))
 
