@@ -102,9 +102,9 @@ def qsdsolve(
         dt, error = run_pilot(_search_step, method, stepper, model, ts, psi, field)
     noise = KeyedNoise(words, steps_before, stepper.noise_channels)
     grid = noisy_grid(start, method, dt, stepper, noise, field)
-    field = noise if field is None else field
+    memory = noise if field is None else field
     ensemble = KetEnsemble(
-        stepper, grid, ts, noise, psi, field, freeze(np.int32(first)), parts, keep
+        stepper, grid, ts, noise, psi, memory, freeze(np.int32(first)), parts, keep
     )
     batch = Batch(count, first, chunk_size, devices, progress)
     settings = describe("qsdsolve", method, first_trajectory=first, linear=linear)
@@ -113,8 +113,8 @@ def qsdsolve(
 
 def _diffusing_model(gen: Any) -> Liouvillian:
     """The laboratory model, if it can be unravelled."""
-    model = gen.gen if isinstance(gen, InteractionPicture) else gen
-    as_instance(model, Liouvillian, "gen", "jm.Liouvillian(H, ...)")
+    inner = gen.gen if isinstance(gen, InteractionPicture) else gen
+    model: Liouvillian = as_instance(inner, Liouvillian, "gen", "jm.Liouvillian(H, ...)")
     if model.detectors:
         raise ValueError(
             "`gen` has `detectors`, which qsdsolve cannot read. Use smesolve for their records, "
@@ -140,7 +140,8 @@ def _exponentials(
     baths: Sequence[Bath],
 ) -> tuple[Float[Array, " modes"], Complex[Array, " modes"], tuple[int, ...]]:
     """The coefficient, the rate and the bath of every exponential."""
-    coefficients, rates, owners = [np.zeros(0, complex)], [np.zeros(0, complex)], []
+    exponents: list[Any] = [np.zeros((2, 0), complex)]
+    owners: list[int] = []
     for i, bath in enumerate(baths):
         assert bath.kernel is not None
         c, w = require(
@@ -150,9 +151,10 @@ def _exponentials(
             "coefficient. qsdsolve draws one Ornstein-Uhlenbeck noise per exponential, with that "
             "coefficient as its variance. Use mesolve, or fit the kernel with positive terms.",
         )
-        coefficients, rates, owners = [*coefficients, c], [*rates, w], owners + [i] * len(c)
-    xp = namespace(coefficients, rates)
-    return freeze(xp.concatenate(coefficients).real), freeze(xp.concatenate(rates)), tuple(owners)
+        exponents.append((c, w))
+        owners += [i] * len(c)
+    coefficients, rates = map(namespace(exponents).concatenate, zip(*exponents, strict=True))
+    return freeze(coefficients.real), freeze(rates), tuple(owners)
 
 
 def _fresh(psi0: Any, ts: Array, has_memory: bool) -> Complex[Array, " n"]:
@@ -223,7 +225,8 @@ def _search_step(
         return Pilot(build, ts, channels, count, gen.dim)
 
     whole = pilot(np.ones(jumps))
-    if detectors_commute(Liouvillian(model.H, detectors=list(map(Homodyne, model.jump_ops)))):
+    as_detectors = [Homodyne(J, freeze(1.0), backaction=True) for J in model.jump_ops]
+    if detectors_commute(Liouvillian(model.H, detectors=as_detectors)):
         return choose_step(lambda grid: whole.error(grid, order), gen, ts, tol, order)
     alone = [pilot(row) for row in np.eye(jumps)]
     return choose_step_for_means(whole, alone, gen, (tol, order), "`jump_ops`")
