@@ -145,8 +145,8 @@ def _filtering() -> Figure:
         "Claim: with B frozen at t = 0, two measured atoms stay near the ideal filter for t < h/2, "
         "and then drift away.",
         "The parameters are the paper's, in rad/ns (ω₀ = 50, Ω = 45, γ = 0.1, "
-        f"dt = {ts[1] / substeps:g}, h = {ts[-1]:g}), as is the equation, without D[M]. Rms error in ρ_ee over "
-        f"{paths} simulated paths:",
+        f"dt = {ts[1] / substeps:g}, h = {ts[-1]:g}), as is the equation, without D[M]. "
+        f"Rms error in ρ_ee over {paths} simulated paths:",
     )
     figure = Figure(figsize=(10, 6), layout="constrained")
     axes = figure.subplots(2, 2, sharex=True)
