@@ -31,7 +31,7 @@ def final_state(gen: Any, order: int, steps: int) -> np.ndarray:
 
 def steps_needed(gen: Any, order: int, exact: np.ndarray) -> Iterator[int]:
     """For each target, the step count from which on it is always met, to within 6%."""
-    counts = np.unique(np.geomspace(2, 4096, 133).round().astype(int))[::-1]
+    counts = np.unique(np.geomspace(1, 4096, 145).round().astype(int))[::-1]
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", jm.AccuracyWarning)  # the coarsest steps pass π
         errors = [np.linalg.norm(final_state(gen, order, int(n)) - exact) for n in counts]

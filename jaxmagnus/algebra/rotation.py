@@ -6,13 +6,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
-from jaxmagnus.algebra.exponential import halvings, square_repeatedly
-from jaxmagnus.algebra.products import dagger, matmul, one_norm
+from jaxmagnus.algebra.exponential import expm
+from jaxmagnus.algebra.products import dagger, matmul
 from jaxmagnus.support.tracing import epsilon, freeze, is_traced, namespace, peek
 
 # Past this many frequencies an operator has no structure that is worth the search.
 _MOST_FREQUENCIES = 16
-_TAYLOR_TERMS = 19  # round-off at a 1-norm of 1
 
 
 class Rotation(eqx.Module):
@@ -40,7 +39,7 @@ class Rotation(eqx.Module):
         gaps, resolution = energies[:, None] - energies[None, :], noise * abs(energies).max()
         found = []
         for X in matrices:
-            entries = dagger(basis) @ X @ basis
+            entries = basis.conj().T @ X @ basis
             pending = abs(entries) > noise * abs(X).max()
             if (abs(gaps[pending]) <= resolution).all():
                 found.append(X)
@@ -53,7 +52,7 @@ class Rotation(eqx.Module):
                 pending &= ~group
                 # The factors of cos ωt and of sin ωt.
                 factors = [group, 1j * np.sign(gaps) * group] if frequency > resolution else [group]
-                found += [basis @ (factor * entries) @ dagger(basis) for factor in factors]
+                found += [basis @ (factor * entries) @ basis.conj().T for factor in factors]
             if pending.any():
                 return None
         return np.stack(found)
@@ -70,18 +69,5 @@ def _differentiable(H0: Array, energies: Array, basis: Array, t: Array) -> Compl
 
 @_differentiable.defjvp
 def _differentiable_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-    # Eigenvectors have no derivative at a degeneracy; a series has them to every order.
-    return jax.jvp(lambda H0, _, __, t: _by_series(-1j * H0 * t), primals, tangents)
-
-
-def _by_series(exponent: Complex[Array, "n n"]) -> Complex[Array, "n n"]:
-    """`expm` cannot serve a derivative rule: JAX cannot transpose its branches once batched."""
-    squarings = halvings(one_norm(exponent), 1.0)
-    scaled = exponent * jnp.ldexp(jnp.ones((), exponent.real.dtype), -squarings)
-    identity = jnp.eye(len(exponent), dtype=exponent.dtype)
-
-    def add_term(i: Array, total: Array) -> Array:
-        return identity + matmul(scaled, total) / (_TAYLOR_TERMS - i)
-
-    root = jax.lax.fori_loop(0, _TAYLOR_TERMS, add_term, identity)
-    return square_repeatedly(root, squarings, matmul)
+    # Eigenvectors have no derivative at a degeneracy; the exponential has them to every order.
+    return jax.jvp(lambda H0, _, __, t: expm(-1j * H0 * t), primals, tangents)

@@ -23,11 +23,12 @@ def propagator(
     `method` is as in `mesolve`, which runs on n² states at once; a tolerance applies to each of
     them, and to Φ within a factor of 2n. `jm.Magnus(order=1, substeps=1)` gives exp Λ₁.
 
-    >>> jm.lie.propagator(jm.Liouvillian(sz, jump_ops=[sm]), [0, 1]).shape
+    >>> gen = jm.Liouvillian(sz, jump_ops=[sm])
+    >>> jm.lie.propagator(gen, [0, 1], method=jm.Magnus(order=1, substeps=1)).shape
     (2, 4, 4)
     """
-    n = as_instance(gen, AbstractGenerator, "gen", "jm.Liouvillian(H, ...)").system_dim
-    ts = as_times(ts, "ts")
+    as_instance(gen, AbstractGenerator, "gen", "jm.Liouvillian(H, ...)")
+    n, ts = gen.system_dim, as_times(ts, "ts")
     check_memory(
         8 * ts.size * n**4 * ts.dtype.itemsize,
         f"Saving {ts.size:,} propagators of size {n * n}",
@@ -37,5 +38,6 @@ def propagator(
     # The states I/n and (I + F_j)/n span all Hermitian matrices.
     states = (jnp.eye(n)[None] + F.at[0].set(0)) / n
     images = jax.vmap(lambda rho: mesolve(gen, rho, ts, method=method).states)(states)
+    assert images is not None
     images = jnp.concatenate([images[:1] * n**0.5, (images[1:] - images[:1]) * n])
     return contract("jtab,jcd->tbadc", images, F.conj()).reshape(-1, n * n, n * n)

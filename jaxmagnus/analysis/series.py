@@ -97,16 +97,18 @@ def _over_pieces(
     """The total, and the share of A that lies in the highest Legendre moments of a piece."""
     rule = gauss(_NODES, _NODES)
 
-    def visit(total: Array, k: Array) -> tuple[Array, tuple[Array, Array]]:
+    def visit(total: Array, k: Array) -> tuple[Array, Array]:
         t0, t1 = grid.step(k)
         A = (t1 - t0) * stacked_matrix(
             jax.vmap(lambda t: gen.terms(t).action())(rule.times(t0, t1))
         )
         seen = jax.lax.stop_gradient(A)
-        return add(total, A), (jnp.abs(_weigh(rule.weights[-2:], seen)).max(), jnp.abs(seen).max())
+        tail = _weigh(rule.weights[-2:], seen)
+        return add(total, A), jnp.stack([jnp.abs(tail).max(), jnp.abs(seen).max()])
 
-    total, (tails, sizes) = jax.lax.scan(visit, start, jnp.arange(grid.most, dtype=jnp.int32))
-    return total, tails.sum() / jnp.where(sizes.sum() > 0, sizes.sum(), 1)
+    total, sizes = jax.lax.scan(visit, start, jnp.arange(grid.most, dtype=jnp.int32))
+    highest, whole = sizes.sum(axis=0)
+    return total, highest / jnp.where(whole > 0, whole, 1)
 
 
 def _weigh(weights: np.ndarray, values: Complex[Array, "nodes m m"]) -> Complex[Array, "rows m m"]:

@@ -62,7 +62,7 @@ def split(gen: AbstractGenerator, ts: Any = None) -> Split:
     gen.check_dense(6 * count, f"The split holds {count:,} of them. Use a smaller space.")
     constant = coherent(parts.H)
     for J in parts.jumps:
-        constant += sum(_halves(J[None], J[None] / 2))[0]
+        constant += jnp.add(*_halves(J[None], J[None] / 2))[0]
     halves = [_halves(coupling.L, coupling.O) for coupling in parts.moving]
     V = [*(half[0] for half in halves), *(half[1] for half in halves), coherent(parts.drives)]
     return Split(constant, jnp.concatenate(V), gen)

@@ -7,7 +7,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Complex, Float
+from jaxtyping import Array, Bool, Float, Inexact
 
 from jaxmagnus.algebra.packing import packed_matrix
 from jaxmagnus.algebra.products import contract
@@ -57,7 +57,7 @@ def _screen(
     return ((ends - starts) * bounds > _SCREEN).any()
 
 
-def _norm_bound(matrices: Complex[Array, "*batch n n"]) -> Float[Array, " *batch"]:
+def _norm_bound(matrices: Inexact[Array, "*batch n n"]) -> Float[Array, " *batch"]:
     """The larger of the 1-norm and the ∞-norm, which is at least the spectral norm."""
     sizes = jnp.abs(matrices.real) + jnp.abs(matrices.imag)
     return jnp.maximum(sizes.sum(axis=-1), sizes.sum(axis=-2)).max(axis=-1)
@@ -87,22 +87,25 @@ def _examine(
 def _noncommuting_integral(
     gen: AbstractGenerator, t0: Float[Array, ""], t1: Float[Array, ""]
 ) -> Float[Array, ""]:
-    """∫‖A‖₂ dt over the step, approached from below, or zero if its generators commute."""
+    """∫‖A‖₂ dt over the step, approached from below, or zero if it is known to be harmless."""
     rule = gauss(4)
     A = (t1 - t0) * packed_matrix(jax.vmap(lambda t: gen.terms(t).action())(rule.times(t0, t1)))
     scale = jnp.abs(A).max()
     A = A / scale
-    probe = np.random.default_rng(0).normal(size=A.shape[-1])
-    probe = jnp.asarray(probe / np.linalg.norm(probe), A.dtype)
+    direction = np.random.default_rng(0).normal(size=A.shape[-1])
+    probe = jnp.asarray(direction / np.linalg.norm(direction), A.dtype)
 
     def iterate(_: Array, vectors: Float[Array, "nodes n*n"]) -> Float[Array, "nodes n*n"]:
         lengths = jnp.linalg.norm(vectors, axis=1, keepdims=True)
         images = contract("qij,qj->qi", A, vectors / jnp.where(lengths > 0, lengths, 1))
         return contract("qij,qi->qj", A, images)
 
+    weights, bounds = scale * jnp.asarray(rule.weights[0]), _norm_bound(A)
     images = contract("qij,j->qi", A, probe)
-    norms = jnp.linalg.norm(jax.lax.fori_loop(0, _POWER_ITERATIONS, iterate, images), axis=1) ** 0.5
     products = contract("pij,qj->pqi", A, images)
     defect = jnp.abs(products - products.swapaxes(0, 1)).max()
-    differ = defect > max(1e-12, 16 * epsilon()) * norms.max() ** 2
-    return jnp.where(differ, scale * (jnp.asarray(rule.weights[0]) * norms).sum(), 0)
+    differ = defect > max(1e-12, 64 * epsilon()) * jnp.abs(products).max()
+    matters = differ & ((weights * bounds).sum() > np.pi)
+    iterations = jnp.where(batch_max(matters), _POWER_ITERATIONS, 0)
+    norms = jnp.linalg.norm(jax.lax.fori_loop(0, iterations, iterate, images), axis=1) ** 0.5
+    return jnp.where(matters, (weights * norms).sum(), 0)

@@ -34,7 +34,9 @@ def test_the_second_half_needs_conjugated_memory_operators():
     np.testing.assert_allclose(eqx.filter_jit(split)(gen).V, [first, second(Lj.conj())], atol=1e-15)
     A = eqx.filter_jit(gen)(0.0)
     assert np.linalg.norm(A - first - second(Lj.conj())) < 1e-15
-    assert np.linalg.norm(A - first - second(Lj)) > 0.3 * np.linalg.norm(A)
+    assert np.linalg.norm(A - first - second(Lj)) / np.linalg.norm(A) == pytest.approx(
+        0.92, abs=0.005
+    )
 
 
 def modulated_qubit(gamma):

@@ -65,3 +65,10 @@ def test_one_member_of_a_differentiated_sweep_is_enough(recwarn):
     sweep(jnp.array([1.0, 50.0, 30.0]))
     jax.effects_barrier()
     assert ["≈ 5" in str(warning.message) for warning in recwarn] == [True]
+
+
+def test_mesolve_warns_in_the_laboratory_and_not_in_the_picture():
+    gen, method = qubit(50.0), jm.Magnus(order=1, dt=0.1)
+    with pytest.warns(jm.AccuracyWarning, match="past π"):
+        jm.mesolve(gen, [1, 0], [0, 1], method=method)
+    warn_past_pi(jm.InteractionPicture(gen, 25 * sz).for_run(jnp.array([0.0, 2])), steps(0.1))

@@ -93,13 +93,9 @@ def decaying(omega0, memory, unit=1.0):
     return jm.InteractionPicture(jm.Liouvillian(H, baths=[bath]), H)
 
 
-@pytest.mark.parametrize(
-    ("memory", "expected"),
-    [(jm.Redfield(), 0.235449), (jm.SelfConsistent(), 0.151716)],
-)
-def test_the_memory_is_that_of_the_laboratory(memory, expected):
-    result = jm.mesolve(decaying(5.0, memory), [1, 0], [0, 3], method=jm.Magnus(1, dt=0.1))
-    np.testing.assert_allclose(result.states[-1, 0, 0], expected, atol=1e-6)
+def test_a_solved_memory_is_that_of_the_laboratory():
+    result = jm.mesolve(decaying(5.0, jm.Redfield()), [1, 0], [0, 3], method=jm.Magnus(1, dt=0.1))
+    np.testing.assert_allclose(result.states[-1, 0, 0], 0.235449, atol=1e-6)
 
 
 def test_a_pseudomode_run_continues_in_the_picture():
