@@ -180,7 +180,7 @@ def _roots(matrix: Complex[Array, "*batch n n"]) -> tuple[Float[Array, "*batch n
 
 @jax.custom_jvp
 def _square_root(matrix: Complex[Array, "*batch n n"]) -> Complex[Array, "*batch n n"]:
-    """The root of a positive matrix. Unlike `eigh`, it is differentiable at repeated eigenvalues."""
+    """The root of a positive matrix, which unlike `eigh` is smooth at repeated eigenvalues."""
     roots, vectors = _roots(matrix)
     return matmul(vectors * roots[..., None, :], dagger(vectors))
 

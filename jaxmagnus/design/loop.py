@@ -130,7 +130,7 @@ def minimise(
                 break
     if failure:
         _warn_of(failure, len(record.history))
-    # This repeats the warnings that concern the answer. A new key is free of the luck that chose it.
+    # This repeats the warnings that concern the answer, and a new key removes the winner's luck.
     value, _ = evaluate(record.best, key_of(steps + 1))
     best = objective.parameters(record.best)
     return Minimum(best, float(value), np.array(record.history), converged, failure)

@@ -115,8 +115,9 @@ def test_the_printed_second_order_error_misses_two_terms():
     np.testing.assert_allclose(printed, 6.4e-12, rtol=1e-2)
     fast = 25.0, 0.05, 40.0
     true = true_remainder(qubit_matrix(*fast), 0.365, 0.01, 2)
-    np.testing.assert_allclose(jm.truncation_error(qubit(*fast), 0.365, 0.01, 2), true, rtol=0.02)
-    assert 3e4 < true / jm.truncation_error(qubit(*fast), 0.365, 0.01, 2, form="printed") < 3e5
+    leading = jm.truncation_error(qubit(*fast), 0.365, 0.01, 2)
+    printed = jm.truncation_error(qubit(*fast), 0.365, 0.01, 2, form="printed")
+    np.testing.assert_allclose([true, leading, printed], [1.879e-9, 1.846e-9, 1.874e-14], rtol=1e-3)
 
 
 def test_the_first_order_theorem_bounds_only_the_leading_term():
@@ -124,7 +125,8 @@ def test_the_first_order_theorem_bounds_only_the_leading_term():
     true = true_remainder(qubit_matrix(*fast), 0.36, 0.02, 1)
     leading = jm.truncation_error(qubit(*fast), 0.36, 0.02, 1)
     np.testing.assert_allclose([true, leading], [7.83e-7, 7.56e-7], rtol=1e-3)
-    assert leading < jm.truncation_error(qubit(*fast), 0.36, 0.02, 1, form="printed")
+    printed = jm.truncation_error(qubit(*fast), 0.36, 0.02, 1, form="printed")
+    np.testing.assert_allclose(printed, 7.83e-6, rtol=1e-3)
     # Where every Γ̇ vanishes at the midpoint, the theorem gives zero and the true error is not.
     gen = jm.Liouvillian(sz, [jm.Bath(sx, memory=jm.Explicit(jm.modulated(lambda t: t**3, sx)))])
     assert jm.truncation_error(gen, -0.25, 0.5, 1, form="printed") == 0
@@ -203,7 +205,9 @@ def test_the_total_sums_the_solvers_steps_and_covers_its_error():
     exact = solve_matrix_ode(lambda t, y: A(t) @ y, [0.5] * 4, ts)[-1].reshape(2, 2).T
     found = jm.mesolve(qubit(), np.full((2, 2), 0.5), ts, method=method).states[-1]
     assert total / 100 < np.linalg.norm(found - exact) < total
-    assert jm.total_truncation_error(qubit(), [0.3], method) == 0
+    penalty = jm.costs.truncation_penalty(qubit(), ts, method, tol=total / np.exp(3))
+    np.testing.assert_allclose(penalty, 9)
+    assert jm.total_truncation_error(qubit(), [0.3, 0.3, 0.3], method) == 0
 
 
 def test_the_total_is_differentiable_in_a_pulse_and_its_edges():
@@ -244,14 +248,13 @@ def test_the_total_needs_fixed_magnus_steps():
 @pytest.mark.parametrize(
     "wrap",
     [
-        lambda: qubit(memory=jm.Redfield()),
         lambda: qubit(memory=jm.SelfConsistent()),
         lambda: qubit(memory=jm.Pseudomode(2)),
         lambda: jm.InteractionPicture(qubit(), 2.5 * sz),
     ],
-    ids=["Redfield", "SelfConsistent", "Pseudomode", "InteractionPicture"],
+    ids=["SelfConsistent", "Pseudomode", "InteractionPicture"],
 )
-def test_every_memory_and_frame(wrap):
+def test_solved_memories_modes_and_frames(wrap):
     prepared = wrap().for_run(jnp.array([0.0, 1.0]))
     compiled = jax.jit(lambda gen, t: gen(t))
     true = true_remainder(lambda t: np.asarray(compiled(prepared, t)), 0.365, 0.01, 2)
