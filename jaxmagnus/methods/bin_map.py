@@ -40,6 +40,8 @@ _DEGREES = (2, 3, 4, 6, 8, 10, 12, 16, 20, 24, 32, 48, 64, 96, 128)
 _MOST_TERMS = 5000
 # A product of two series takes terms² matrix products. Past this, more steps are cheaper.
 _MOST_TERMS_SQUARED = 600
+# A bin further out than this many standard deviations is refused, and slows no other down.
+LARGEST_Z = 1000.0
 # The z at which the error of a step is judged.
 _PROBE = 3.0
 
@@ -74,9 +76,7 @@ class BinMap(AbstractMethod):
         return max(self.tol or 1e-6, 800 * epsilon())
 
     def terms(self, channels: int, strength: float | None, largest: float | None) -> Monomials:
-        """The series for bins with ‖B‖√h ≤ `strength` and |z| ≤ `largest`; None is unknown."""
-        if self.degree is not None:
-            return Monomials(channels, self.degree)
+        """The default series where ‖B‖√h ≤ `strength` and |z| ≤ `largest`; None is unknown."""
         usable = [d for d in _DEGREES if d == 2 or Monomials(channels, d).size <= _MOST_TERMS]
         if strength is None:
             return Monomials(channels, min({1: 32, 2: 20, 3: 12}.get(channels, 8), usable[-1]))
@@ -155,7 +155,7 @@ class BinMapper(eqx.Module):
 
     @property
     def _radius(self) -> Float[Array, ""]:
-        return jnp.maximum(self.largest / self.terms.unit, 1)
+        return jnp.clip(self.largest, self.terms.unit, LARGEST_Z) / self.terms.unit
 
     def _advance(self, moments: Exponent, series: Series, squaring: bool) -> Series:
         change = squared_change if squaring else taylor_change
@@ -166,8 +166,7 @@ class BinMapper(eqx.Module):
 
         if len(moments.constant) == 1:
             return factor(series, _pick(moments, 0))[0]
-        halves = (jnp.stack([a[0] / 2 - a[1] / 3, a[0] / 2 + a[1] / 3]) for a in moments)
-        return jax.lax.scan(factor, series, Exponent(*halves))[0]
+        return jax.lax.scan(factor, series, Exponent(*map(factors, moments)))[0]
 
     def _moments(self, span: Bin, t0: Array, t1: Array, share: Array, rule: Rule) -> Exponent:
         """The exponent's Legendre moments, along a leading axis, over a `share` of the bin."""
@@ -246,6 +245,11 @@ class BinMapper(eqx.Module):
         place, inside = self._enter(span)
         start = place, *itertools.repeat(jnp.zeros(()), 3)
         return repeat(visit, start, batch_max(steps + inside), None)[1:]
+
+
+def factors(a: Float[Array, "moments ..."]) -> Float[Array, "2 ..."]:
+    """The two exponents of a step with these moments, in the order in which they act."""
+    return jnp.stack([a[0] / 2 - a[1] / 3, a[0] / 2 + a[1] / 3])
 
 
 def step_error(a: Float[Array, "5 m m"]) -> Float[Array, ""]:

@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Complex, Float, Int
 
 from jaxmagnus.algebra.products import contract, matmul
 from jaxmagnus.algebra.series import Series
-from jaxmagnus.methods.bin_map import Bin, BinMapper
+from jaxmagnus.methods.bin_map import LARGEST_Z, Bin, BinMapper
 from jaxmagnus.solvers.ensemble import AbstractEnsemble, Kept
 from jaxmagnus.solvers.records import Records
 from jaxmagnus.solvers.statistics import Statistics
@@ -112,7 +112,7 @@ class FilterEnsemble(AbstractEnsemble):
         @jax.checkpoint
         def window(carry: tuple[Array, Tally], start: Array) -> tuple[tuple[Array, Tally], tuple]:
             numbers = start + jnp.arange(size, dtype=jnp.int32)
-            # Slots past the end repeat the last bin, and their outcome is dropped.
+            # Slots past the end repeat the last bin unobserved, and their outcome is dropped.
             real, numbers = numbers < bins, jnp.minimum(numbers, bins - 1)
             spans = Bin(self.ts[numbers], self.ts[numbers + 1], self.records.widths[numbers])
             maps = shared
@@ -178,12 +178,16 @@ class FilterEnsemble(AbstractEnsemble):
     ) -> tuple[Float[Array, "window n*n chunk"], Tally, Kept]:
         """One chunk's states after each bin, its new tally, and its innovations."""
         values, seen = self.records.window(ids, numbers)
+        seen &= real[None, :, None]
         root = jnp.sqrt(jnp.where(spans.width > 0, spans.width, 1))[None, :, None]
-        weights = self.mapper.terms.hermite(values * root, seen).swapaxes(0, 1)
+        z = jnp.where(jnp.abs(values * root) <= LARGEST_Z, values * root, jnp.nan)
+        weights = self.mapper.terms.hermite(z, seen).swapaxes(0, 1)
         if maps is not None and self._is_lone(len(ids)):
-            after, outcomes = self._chain_maps(*maps, weights, real, state)
+            after, outcomes = self._chain_maps(*maps, weights, state)
         else:
-            after, outcomes = self._chain_series(maps, spans, weights, real, state)
+            after, outcomes = self._chain_series(maps, spans, weights, state)
+        # Not within the loop: there JAX 0.10 lets `where(real, Φρ, ρ)` overwrite ρ as it reads it.
+        after = jnp.where(real[:, None, None], after, after[real.sum() - 1][None])
         innovations = jnp.where(seen, values - outcomes.mean.swapaxes(0, 1) / root, 0)
         per_bin = {"innovations": innovations} if "innovations" in self.keep else {}
         if "standardised" in self.keep:
@@ -195,19 +199,18 @@ class FilterEnsemble(AbstractEnsemble):
         maps: Float[Array, "#window n*n terms n*n"],
         step_error: Float[Array, " #window"],
         weights: Float[Array, "window terms chunk"],
-        real: Bool[Array, " window"],
         state: States,
     ) -> tuple[Float[Array, "window n*n chunk"], _Outcome]:
         """Form every Φ at once, which leaves one product for the loop over bins."""
         count, size, terms, _ = maps.shape
 
-        def advance(state: States, item: tuple[Array, Array]) -> tuple[States, States]:
-            return (_normalised(_total(item[0] * state[None], 1), state, item[1]),) * 2
+        def advance(state: States, own: Array) -> tuple[States, States]:
+            return (_normalised(_total(own * state[None], 1)),) * 2
 
         own = matmul(maps.swapaxes(2, 3).reshape(count, -1, terms), weights)
-        _, after = jax.lax.scan(advance, state, (own.reshape(len(real), size, size, -1), real))
+        _, after = jax.lax.scan(advance, state, own.reshape(len(own), size, size, -1))
         series = matmul(maps, jnp.concatenate([state[None], after[:-1]])[:, None])
-        step_error = jnp.broadcast_to(step_error, real.shape)
+        step_error = jnp.broadcast_to(step_error, len(own))
         return after, jax.vmap(self._outcome)(series, weights, step_error)
 
     def _chain_series(
@@ -215,22 +218,21 @@ class FilterEnsemble(AbstractEnsemble):
         maps: tuple[Array, Array] | None,
         spans: Bin,
         weights: Float[Array, "window terms chunk"],
-        real: Bool[Array, " window"],
         state: States,
     ) -> tuple[Float[Array, "window n*n chunk"], _Outcome]:
         """Find each D_αρ bin by bin: by one shared product, or with no `maps` by evolving ρ."""
 
         def advance(state: States, item: tuple) -> tuple[States, tuple[States, _Outcome]]:
-            span, weights, real, own = item
+            span, weights, own = item
             if maps is None:
                 series, error = self.mapper.apply(span, state)
             else:
                 matrices, error = own or (part[0] for part in maps)
                 series = contract("iaj,jc->iac", matrices, state)
-            state = _normalised(_total(series * weights[None], 1), state, real)
+            state = _normalised(_total(series * weights[None], 1))
             return state, (state, self._outcome(series, weights, error))
 
-        items = spans, weights, real, None if self.is_uniform else maps
+        items = spans, weights, None if self.is_uniform else maps
         return jax.lax.scan(jax.checkpoint(advance) if maps is None else advance, state, items)[1]
 
     def _outcome(
@@ -253,7 +255,7 @@ class FilterEnsemble(AbstractEnsemble):
 
 
 def _add_up(tally: Tally, outcomes: _Outcome, real: Bool[Array, " window"]) -> Tally:
-    gain, step_error = jnp.where(real[:, None], outcomes.gain, 0), outcomes.step_error
+    gain, step_error = outcomes.gain, outcomes.step_error
     added = jnp.log1p(gain).sum(axis=0) + tally.lost
     total = tally.log_likelihood + added
     scale = jax.lax.stop_gradient(jnp.where(real[:, None], 1 / (1 + gain), 0))
@@ -270,8 +272,7 @@ def _add_up(tally: Tally, outcomes: _Outcome, real: Bool[Array, " window"]) -> T
     )
 
 
-def _normalised(image: States, state: States, real: Bool[Array, ""]) -> States:
-    image = jnp.where(real, image, state)
+def _normalised(image: States) -> States:
     return image * (1 / _total(image[:: math.isqrt(len(image)) + 1], 0))[None]
 
 

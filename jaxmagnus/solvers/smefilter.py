@@ -121,7 +121,11 @@ def check_innovations(
     >>> jm.check_innovations(gen, np.eye(2) / 2, [0, 1], [[0.5]]).passed
     True
     """
-    task = as_task(gen, rho0, ts, record, missing, method)
+    return examine(as_task(gen, rho0, ts, record, missing, method))
+
+
+def examine(task: "Task") -> InnovationReport:
+    """`check_innovations` for checked arguments."""
     ensemble = task.ensemble(as_observables((), task.gen.system_dim), ("standardised",), False)
     kept, statistics = run_ensemble(ensemble, len(task.records.values))
     if is_traced(kept):
@@ -144,10 +148,12 @@ class Task(NamedTuple):
 
     def terms(self) -> Monomials:
         """The series that the bins need, from what is known now."""
+        if self.method.degree is not None:
+            return Monomials(self.gen.channels, self.method.degree)
         widths, largest = peek(self.records.widths), peek(self.profile.largest)
         strength = None
         if not is_traced((self.ceilings, widths)):
-            # For a normal M, the eigenvalues of B = M· + ·M† are no larger than this.
+            # Both quadratures count: the one that is not measured still turns the state.
             strength = float(np.linalg.norm(self.ceilings) * widths.max(initial=0) ** 0.5)
         known = None if is_traced(largest) else float(largest)
         return self.method.terms(self.gen.channels, strength, known)
@@ -212,9 +218,14 @@ def as_task(gen: Any, rho0: Any, ts: Any, record: Any, missing: Any, method: Any
         f"`tol` is out of reach in {times.dtype} precision, so {method.tolerance:.0e} is used. For "
         "double precision in place of single, call jax.config.update('jax_enable_x64', True).",
     )
-    gen = (separate_edges(gen) if is_traced(gen.breaks()) else gen).for_run(times)
+    gen = prepared(gen, times)
     check_state_size(gen, rho.shape[-1], "rho0")
     return Task(gen, rho, times, records, method, profile, ceilings_of(gen, times), steps_before)
+
+
+def prepared(gen: AbstractGenerator, ts: Float[Array, " times"]) -> AbstractGenerator:
+    """The generator to integrate over `ts`, in which each moving edge has its own derivative."""
+    return (separate_edges(gen) if is_traced(gen.breaks()) else gen).for_run(ts)
 
 
 def review(
@@ -253,8 +264,8 @@ def review(
     )
     caution(
         series > tol,
-        f"The series of the bin map ends on a term of {{error:.1e}}, above the tolerance {tol:.0e}. "
-        f"Check the gain of `record`, and then {higher}.",
+        f"The series of the bin map ends on a term of {{error:.1e}}, above `tol` = {tol:.0e}. "
+        f"Check `record` for spikes and for its gain, and then {higher}.",
         error=series,
     )
     caution(

@@ -1,0 +1,286 @@
+"""Maximum-likelihood fits of a model to measured records."""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jaxtyping import Array, Float
+
+from jaxmagnus.design.loop import as_parameters, minimise
+from jaxmagnus.design.ranges import Chart, Ranges, valid_ranges
+from jaxmagnus.methods.bin_map import BinMap
+from jaxmagnus.model.generator import AbstractGenerator
+from jaxmagnus.solvers.arguments import as_observables
+from jaxmagnus.solvers.ensemble import run_ensemble
+from jaxmagnus.solvers.innovations import InnovationReport, caution_if_misscaled
+from jaxmagnus.solvers.smefilter import Task, as_task, examine, prepared
+from jaxmagnus.support.guards import caution
+from jaxmagnus.support.inputs import as_array, as_instance
+from jaxmagnus.support.tracing import epsilon, freeze, real_dtype
+
+Model = Callable[[dict[str, Array]], AbstractGenerator]
+
+_LBFGS = optax.lbfgs()
+# In standard errors: a fit this near its optimum has reached it, and this near a bound is on it.
+_NEAR = 0.1
+
+
+class Fit(NamedTuple):
+    """The outcome of `smefit`. The axes of `covariance` follow the order of `guess`.
+
+    `history` is the log-likelihood at each step. `converged` says that a maximum was reached.
+    """
+
+    parameters: dict[str, Float[np.ndarray, "..."]]
+    stderr: dict[str, Float[np.ndarray, "..."]]
+    covariance: Float[np.ndarray, "parameters parameters"]
+    log_likelihood: float
+    history: Float[np.ndarray, " steps"]
+    converged: bool
+    innovations: InnovationReport
+
+
+def smefit(
+    model: Model,
+    guess: Mapping[str, Any],
+    rho0: Any,
+    ts: Any,
+    record: Any,
+    *,
+    bounds: Mapping[str, tuple[Any, Any]] | None = None,
+    missing: Any = None,
+    method: Any = None,
+    optimiser: optax.GradientTransformation = _LBFGS,
+    steps: int = 200,
+    progress: bool = True,
+) -> Fit:
+    """Maximise the summed `smefilter` log-likelihood of `record` over a model's parameters.
+
+    `model(parameters)` builds the generator from a dict like `guess`, of real numbers or arrays.
+    A parameter that is used directly as `gamma`, `strength` or `efficiency` stays in its valid
+    range. `bounds` gives others, as {name: (lowest, highest)} with None for an open end.
+
+    The covariance is the inverse Hessian of −log L at the maximum, so parameters ± 1.96 stderr are
+    95% intervals. Warnings say when they are not: the maximum was not reached, lies on a bound or
+    is flat, or the fitted model fails `check_innovations`. The maximum is a local one.
+
+    >>> def model(p):
+    ...     return jm.Liouvillian(p["drive"] * sx, detectors=[jm.Homodyne(sz, p["eta"])])
+    >>> fit = jm.smefit(model, {"drive": 1.0, "eta": 0.5}, [1, 0], ts, record)  # doctest: +SKIP
+    >>> fit.parameters["eta"], fit.stderr["eta"]  # doctest: +SKIP
+    """
+    names, start = _as_guess(guess)
+    as_instance(model, Callable, "model", "lambda p: jm.Liouvillian(p['drive'] * sx, ...)")
+
+    def build(values: Any) -> AbstractGenerator:
+        gen = model(names.unflatten(values))
+        return as_instance(gen, AbstractGenerator, "model(guess)", "jm.Liouvillian(H, ...)")
+
+    def task_at(values: np.ndarray) -> Task:
+        return as_task(build(values), rho0, ts, record, missing, method)
+
+    first = task_at(start)
+    caution_if_misscaled(first.profile, first.ceilings, True)
+    ranges = _with_bounds(valid_ranges(build, start), bounds, names, start)
+    values, history = ranges.inside(start).astype(start.dtype), []
+    version, degree = _fingerprint(model, names, build, start), first.terms().degree
+    while True:
+        surprise = _Surprise.of(model, names, version, first, degree)
+        chart = _chart(surprise, values, ranges)
+        found = minimise(
+            eqx.Partial(_in_chart, surprise, chart),
+            np.zeros_like(values),
+            optimiser,
+            steps=steps,
+            tol=_NEAR**2 / 1000,
+            patience=3 if optimiser is _LBFGS else 30,
+            progress=progress,
+        )
+        values = np.asarray(_values(chart, found.parameters))
+        history += list(-found.history)
+        last = task_at(values)
+        if last.terms().degree <= degree:
+            break
+        degree = last.terms().degree  # the fitted measurement is stronger than the guess
+    covariance, converged = _uncertainty(surprise, values, ranges, names)
+    return Fit(
+        names.unflatten(values),
+        names.unflatten(np.sqrt(np.diag(covariance))),
+        covariance,
+        -found.cost,
+        np.array(history),
+        converged,
+        examine(last),
+    )
+
+
+@dataclasses.dataclass(frozen=True)
+class _Names:
+    """The names and shapes of the parameters, which lie in one vector in this order."""
+
+    shapes: tuple[tuple[str, tuple[int, ...]], ...]
+
+    def unflatten(self, values: Any) -> dict[str, Any]:
+        found, start = {}, 0
+        for name, shape in self.shapes:
+            end = start + int(np.prod(shape))
+            found[name], start = values[start:end].reshape(shape)[()], end
+        return found
+
+    def listed(self, chosen: np.ndarray) -> str:
+        return ", ".join(f"`{name}`" for name, own in self.unflatten(chosen).items() if own.any())
+
+
+def _as_guess(guess: Any) -> tuple[_Names, Float[np.ndarray, " parameters"]]:
+    as_instance(guess, Mapping, "guess", "{'gamma': 1.0, 'eta': 0.5}")
+    arrays = {name: as_array(value, f"guess[{name!r}]") for name, value in guess.items()}
+    if not sum(array.size for array in arrays.values()):
+        raise ValueError("`guess` is empty. Pass a starting value for each fitted parameter.")
+    as_parameters(arrays)  # refuses to run inside a transformation
+    if any(map(jnp.iscomplexobj, arrays.values())):
+        raise TypeError("`guess` must be real. Fit real and imaginary parts as two parameters.")
+    names = _Names(tuple((name, array.shape) for name, array in arrays.items()))
+    return names, np.concatenate([np.ravel(np.asarray(array)) for array in arrays.values()])
+
+
+def _with_bounds(valid: Ranges, bounds: Any, names: _Names, start: np.ndarray) -> Ranges:
+    """The valid ranges, narrowed by the user's."""
+    bounds = as_instance({} if bounds is None else bounds, Mapping, "bounds", "{'eta': (0, 1)}")
+    ranges, positions = Ranges(*map(np.copy, valid)), names.unflatten(np.arange(start.size))
+    for name, pair in bounds.items():
+        if name not in positions or not isinstance(pair, list | tuple) or len(pair) != 2:
+            raise ValueError(
+                f"`bounds` has the entry {name!r}: {pair!r}. Pass (lowest, highest) for some of "
+                f"the names in `guess`, which are {list(positions)}."
+            )
+        for side, narrow, bound in zip(ranges, (np.maximum, np.minimum), pair, strict=True):
+            if bound is not None:
+                side[positions[name]] = narrow(side[positions[name]], bound)
+    outside = ~((ranges.room(start) >= 0) & (ranges.room(ranges.inside(start)) > 0))
+    if outside.any():
+        raise ValueError(f"`guess` for {names.listed(outside)} must lie strictly within `bounds`.")
+    return ranges
+
+
+@functools.lru_cache(maxsize=64)
+def _probes(model: tuple, names: _Names, dtype: np.dtype) -> list[np.ndarray]:
+    return []
+
+
+def _fingerprint(model: Model, names: _Names, build: Callable, start: np.ndarray) -> int:
+    """A number that changes when `model` does, as it may by reading a global variable.
+
+    Compiled code is reused by the function's identity, and would otherwise go stale. The model is
+    always probed at the first guess it came with, so that another guess compiles nothing.
+    """
+    probes = _probes(tuple(jax.tree.leaves(eqx.filter(model, callable))), names, start.dtype)
+    probes += [] if probes else [start]
+    leaves, structure = jax.tree.flatten(build(probes[0]))
+    return hash((repr(structure), *(np.asarray(leaf).tobytes() for leaf in leaves)))
+
+
+class _Surprise(eqx.Module):
+    """−log L of the parameter vector. It checks nothing: trial points may be far from the truth."""
+
+    model: Model
+    task: Task
+    names: _Names = eqx.field(static=True)
+    # Known times let every bin share one map, and let the memory be solved for the run.
+    times: bytes = eqx.field(static=True)
+    version: int = eqx.field(static=True)
+
+    @staticmethod
+    def of(model: Model, names: _Names, version: int, task: Task, degree: int) -> "_Surprise":
+        method = BinMap(tol=task.method.tol, degree=degree, max_steps=task.method.max_steps)
+        # What depends on the guess goes, so that it cannot cause a compilation.
+        bare = task._replace(gen=None, ts=None, method=method, ceilings=None)  # type: ignore[arg-type]
+        return _Surprise(model, bare, names, np.asarray(task.ts).tobytes(), version)
+
+    def __call__(self, values: Float[Array, " parameters"]) -> Float[Array, ""]:
+        ts = freeze(np.frombuffer(self.times, real_dtype()))
+        gen = prepared(self.model(self.names.unflatten(values)), ts)
+        none = as_observables((), gen.system_dim)
+        ensemble = self.task._replace(gen=gen, ts=ts).ensemble(none, (), False)
+        kept, _ = run_ensemble(ensemble, len(self.task.records.values))
+        is_sound = jnp.isfinite(kept["step_error"] + kept["log_likelihood"]).all()
+        return jnp.where(is_sound, -kept["log_likelihood"].sum(), jnp.inf)
+
+
+def _in_chart(surprise: _Surprise, chart: Chart, u: Array) -> Float[Array, ""]:
+    return surprise(chart(u))
+
+
+_values = jax.jit(Chart.__call__)
+
+
+@eqx.filter_jit
+def _derivatives(surprise: _Surprise, values: Array) -> tuple[Array, Array, Array]:
+    """The value, the gradient and the Hessian, whose rows come one by one to save memory."""
+
+    def row(direction: Array) -> tuple[Array, Array, Array]:
+        both, (_, change) = jax.jvp(jax.value_and_grad(surprise.__call__), (values,), (direction,))
+        return *both, change
+
+    value, gradient, hessian = jax.lax.map(row, jnp.eye(values.size))
+    return value[0], gradient[0], (hessian + hessian.T) / 2
+
+
+def _chart(surprise: _Surprise, values: np.ndarray, ranges: Ranges) -> Chart:
+    """Coordinates in about standard errors, so that the optimiser works in any units."""
+    value, _, hessian = map(np.asarray, _derivatives(surprise, freeze(values)))
+    if not np.isfinite(value):
+        raise ValueError(
+            "At `guess`, the likelihood of `record` is not a positive number. Call "
+            "jm.smefilter(model(guess), ...) to see where and why."
+        )
+    curvature = np.abs(np.diag(hessian))
+    with np.errstate(divide="ignore"):
+        step = np.minimum(curvature**-0.5, np.where(values == 0, np.inf, 10 * np.abs(values)))
+    step = np.where(np.isfinite(step), step, 1)
+    return Chart(*(freeze(np.asarray(x, values.dtype)) for x in (values, *ranges, step)))
+
+
+def _uncertainty(
+    surprise: _Surprise, values: np.ndarray, ranges: Ranges, names: _Names
+) -> tuple[Float[np.ndarray, "parameters parameters"], bool]:
+    """The covariance, and whether this is a maximum. It warns of what spoils the intervals."""
+    _, gradient, hessian = (np.asarray(x, float) for x in _derivatives(surprise, freeze(values)))
+    hessian = hessian if np.isfinite(hessian).all() else np.zeros_like(hessian)
+    scale = np.sqrt(np.abs(np.diag(hessian)))
+    scale = np.where(scale > 0, scale, 1)
+    gradient, hessian = gradient / scale, hessian / np.outer(scale, scale)
+    outward = np.where(values - ranges.lower < ranges.upper - values, gradient, -gradient)
+    # Pushed against its bound, a parameter has no more than this much log L left to gain.
+    pinned = (outward > 0) & (ranges.room(values) * scale * np.maximum(outward, 1) < _NEAR)
+    caution(
+        pinned.any(),
+        f"The fit ends on a bound of {names.listed(pinned)}, where standard errors give no "
+        "confidence intervals. Fix that parameter there, or widen `bounds`.",
+    )
+    flat = max(1e-6, 1000 * epsilon())
+    curvatures, directions = np.linalg.eigh(hessian[np.ix_(~pinned, ~pinned)])
+    slopes = directions.T @ gradient[~pinned]
+    distance = np.sqrt((slopes**2 / np.maximum(np.abs(curvatures), flat)).sum())
+    caution(
+        distance > _NEAR,
+        f"The fit stopped about {distance:.2g} standard errors short of a maximum. Raise `steps`, "
+        "or start from a better `guess`.",
+    )
+    converged = bool(distance <= _NEAR and (curvatures > -flat).all())
+    curvatures, directions = np.linalg.eigh(hessian)
+    unknown = (np.abs(directions[:, curvatures <= flat]) > 0.1).any(axis=1)
+    caution(
+        curvatures[0] <= flat,
+        f"The Hessian is not positive definite along {names.listed(unknown)}, so the standard "
+        "errors are infinite. The records do not determine these parameters here: fix one, add "
+        "records, or start from another `guess`.",
+    )
+    if curvatures[0] <= flat:
+        return np.full_like(hessian, np.inf), converged
+    return np.linalg.inv(hessian) / np.outer(scale, scale), converged

@@ -1,0 +1,143 @@
+"""smefit on simulated records. Every fit here shares one compiled program."""
+
+import jax
+import numpy as np
+import pytest
+
+import jaxmagnus as jm
+from jaxmagnus.design.fit import _as_guess, _fingerprint
+from jaxmagnus.design.ranges import Chart, valid_ranges
+from jaxmagnus.examples import sm, sx, sz
+
+TRUTH = {"gamma": 1.0, "omega": 3.0, "eta": 0.7}
+GUESS = {"gamma": 2, "omega": 2.0, "eta": 1.0}
+TS = np.linspace(0, 3, 16)
+
+
+def model(p):
+    bath = jm.Bath(sm, jm.Lorentzian(p["gamma"], p["omega"], 6.0), memory=jm.Pseudomode(2))
+    return jm.Liouvillian(0.5 * sz, baths=[bath], detectors=[jm.Homodyne(0.7 * sz, p["eta"])])
+
+
+@pytest.fixture(scope="module")
+def record():
+    options = {"key": jax.random.key(0), "method": jm.SplitMagnus(dt=0.025), "keep": ["record"]}
+    return jm.smesolve(model(TRUTH), [1, 0], TS, trajectories=128, **options).record
+
+
+def fit(record, guess=GUESS, **options):
+    return jm.smefit(model, guess, [1, 0], TS, record, progress=False, **options)
+
+
+@pytest.fixture(scope="module")
+def best(record):
+    return fit(record)
+
+
+def test_parameters_are_recovered(best):
+    assert best.converged
+    assert best.innovations.passed
+    assert best.history[0] < best.log_likelihood - 10
+    for name, truth in TRUTH.items():
+        assert abs(best.parameters[name] - truth) < 3 * best.stderr[name] < 0.6 * truth
+
+
+def test_covariance_inverts_the_curvature_of_the_likelihood(best, record):
+    centre, steps = np.array(list(best.parameters.values())), 1e-3 * np.eye(3)
+
+    def log_likelihood(shift):
+        gen = model(dict(zip(TRUTH, centre + shift, strict=True)))
+        return float(jm.smefilter(gen, [1, 0], TS, record, keep=()).log_likelihood.sum())
+
+    def curvature(a, b):
+        return sum(i * j * log_likelihood(i * a + j * b) for i in (1, -1) for j in (1, -1)) / 4e-6
+
+    hessian = np.array([[curvature(a, b) for a in steps] for b in steps])
+    np.testing.assert_allclose(np.linalg.inv(best.covariance), -hessian, rtol=1e-4, atol=1e-3)
+    assert abs(log_likelihood(0) - best.log_likelihood) < 1e-8
+
+
+def test_another_guess_finds_the_same_maximum_and_compiles_nothing(best, record, caplog):
+    with jax.log_compiles():
+        again = fit(record, {"gamma": 0.3, "omega": 5.0, "eta": 0.05})
+    assert "Compiling" not in caplog.text
+    # Populations do not show the sign of the detuning from the qubit's frequency, 1.
+    found = again.parameters | {"omega": 1 + abs(again.parameters["omega"] - 1)}
+    for name, value in best.parameters.items():
+        assert abs(found[name] - value) < 0.02 * best.stderr[name]
+
+
+@pytest.mark.filterwarnings("ignore:The innovations")
+def test_a_maximum_on_a_bound(record):
+    with pytest.warns(jm.AccuracyWarning, match="on a bound of `eta`"):
+        found = fit(record, GUESS | {"eta": 0.3}, bounds={"eta": (None, 0.45)})
+    assert 0.449 < found.parameters["eta"] <= 0.45
+    assert found.converged
+
+
+@pytest.mark.filterwarnings("ignore:The (innovations|Hessian)")
+def test_a_maximum_that_was_not_reached(record):
+    with pytest.warns(jm.AccuracyWarning, match="short of a maximum"):
+        assert not fit(record, steps=1).converged
+
+
+def test_records_that_determine_nothing(record):
+    with pytest.warns(jm.AccuracyWarning, match="not positive definite along `gamma`, `omega`"):
+        found = fit(record, missing=np.ones(15, bool))
+    assert np.isinf(found.stderr["eta"])
+
+
+@pytest.mark.parametrize(
+    ("changes", "finding"),
+    [({"eta": 0.1}, "times the predicted variance"), ({"gamma": 0.05}, "a mean of")],
+)
+def test_innovations_expose_a_wrong_model(record, changes, finding):
+    with pytest.warns(jm.AccuracyWarning) as caught:
+        report = jm.check_innovations(model(TRUTH | changes), [1, 0], TS, record)
+    assert any(finding in str(warning.message) for warning in caught)
+    assert not report.passed
+
+
+@pytest.mark.parametrize(
+    ("options", "error", "message"),
+    [
+        ({"guess": [1, 2, 0.5]}, TypeError, "`guess` must be like"),
+        ({"guess": {}}, ValueError, "`guess` is empty"),
+        ({"guess": GUESS | {"omega": 1j}}, TypeError, "`guess` must be real"),
+        ({"guess": GUESS | {"gamma": -1}}, ValueError, "`gamma` must be positive"),
+        ({"bounds": {"delta": (0, 1)}}, ValueError, "'delta'"),
+        ({"bounds": {"omega": (3, 4)}}, ValueError, "`guess` for `omega`"),
+    ],
+)
+def test_wrong_input(options, error, message):
+    with pytest.raises(error, match=message):
+        fit(np.ones((1, 15)), **options)
+
+
+def test_valid_ranges_tell_equal_guesses_apart():
+    ranges = valid_ranges(lambda x: model(dict(zip(TRUTH, x, strict=True))), np.ones(3))
+    np.testing.assert_array_equal(ranges, [[0, -np.inf, 0], [np.inf, np.inf, 1]])
+
+
+def test_a_chart_stays_in_range_in_any_units():
+    lower, upper = np.array([0, -np.inf, -np.inf, 2e9]), np.array([np.inf, 1e9, np.inf, 3e9])
+    chart = Chart(np.array([1e9, 0, 0, 2.2e9]), lower, upper, np.full(4, 1e7))
+    values = jax.jit(jax.vmap(chart.__call__))(np.outer([0, 1e-3, -1e5, 77, 1e5], np.ones(4)))
+    np.testing.assert_allclose(values[0], chart.start)
+    np.testing.assert_allclose(np.abs(values[1] - values[0]), 1e4, rtol=1e-3)
+    assert ((lower[None] < values) & (values <= upper[None]) & np.isfinite(values)).all()
+
+
+def test_a_model_that_reads_a_changed_variable_is_compiled_afresh():
+    def fingerprint(guess):
+        names, start = _as_guess({"drive": guess})
+        return _fingerprint(drifting, names, lambda x: drifting(names.unflatten(x)), start)
+
+    def drifting(p):
+        return jm.Liouvillian(p["drive"] * sx + detuning * sz)
+
+    detuning = 1.0
+    before = fingerprint(1.0)
+    assert fingerprint(2.0) == before
+    detuning = 2.0
+    assert fingerprint(1.0) != before

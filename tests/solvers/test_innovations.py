@@ -1,0 +1,45 @@
+"""The statistical tests of standardised innovations."""
+
+import numpy as np
+import pytest
+
+import jaxmagnus as jm
+from jaxmagnus.examples import sz
+from jaxmagnus.solvers.innovations import judge_innovations
+
+
+def judge(innovations):
+    return judge_innovations(innovations, np.ones(innovations.shape, bool))
+
+
+@pytest.mark.parametrize("bins", [1, 5, 40, 3000])
+def test_white_noise_passes_with_light_and_heavy_tails(bins):
+    rng = np.random.default_rng(bins)
+    for _ in range(100):
+        assert judge(rng.normal(size=(1, 2, bins))).passed
+        assert judge(rng.laplace(scale=0.5**0.5, size=(1, 2, bins))).passed
+
+
+@pytest.mark.parametrize(
+    ("spoil", "finding"),
+    [
+        (lambda e: e + 0.05, "channel 1 have a mean of 0.0[45]"),
+        (lambda e: 1.03 * e, r"channel 1 have 1\.0[56]\d* times"),
+        (lambda e: e + 0.05 * np.roll(e, 3), "channel 1 have a correlation of 0.0[45]"),
+    ],
+)
+def test_small_faults_are_found(spoil, finding):
+    innovations = np.random.default_rng(0).normal(size=(10, 2, 10000))
+    innovations[:, 1] = spoil(innovations[:, 1])
+    with pytest.warns(jm.AccuracyWarning, match=finding):
+        assert not judge(innovations).passed
+
+
+def test_coarse_bins_have_unit_variance():
+    """In the first bin the current has five times the variance of the noise."""
+    rng = np.random.default_rng(1)
+    record = rng.choice([-2, 2], size=(20000, 1, 1)) + rng.normal(size=(20000, 1, 2))
+    gen = jm.Liouvillian(0 * sz, detectors=[jm.Homodyne(sz)])
+    report = jm.check_innovations(gen, np.eye(2) / 2, [0, 1, 2], record)
+    assert report.passed
+    assert abs(report.variance[0] - 1) < 0.02
