@@ -10,7 +10,6 @@ from jaxtyping import Array, Bool, Float
 
 from jaxmagnus.algebra.products import dagger
 from jaxmagnus.model.generator import AbstractGenerator
-from jaxmagnus.model.interaction import InteractionPicture
 from jaxmagnus.solvers.records import Profile
 from jaxmagnus.support.guards import caution
 from jaxmagnus.support.tracing import evaluate_now, namespace, peek
@@ -37,8 +36,7 @@ class Ceilings(NamedTuple):
 def ceilings_of(gen: AbstractGenerator, ts: Float[Array, " times"]) -> Ceilings:
     """The ceilings, known now if the measured operators are. Constant ones count as fully
     efficient, so that nothing here depends on a fitted η."""
-    # Only a model's own detectors give their parts at true size; a frame may rescale them.
-    parts = None if isinstance(gen, InteractionPicture) else gen.measured_parts()
+    parts = gen.measured_parts()
     if parts is not None and all(len(part) == 1 for part in parts):
         samples = [peek(part) for part in parts]
         return _ceilings(namespace(samples).stack(samples, axis=1))
