@@ -157,7 +157,8 @@ def _as_function(function: Any, name: str, arguments: list[str]) -> Callable[...
         ) from None
     except ValueError:
         pass  # some built-in callables have no signature to check
-    return function if isinstance(function, eqx.Module) else lambda *given: function(*given)
+    is_cached = isinstance(function, eqx.Module)
+    return function if is_cached else lambda *given: function(*given)
 
 
 def _as_ensemble(ensemble: PyTree) -> PyTree:

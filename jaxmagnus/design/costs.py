@@ -71,12 +71,12 @@ def gate_infidelity(
     as_instance(gen, AbstractGenerator, "gen", "jm.Liouvillian(H, ...)")
     target = _require_orthonormal(as_matrix(target, "target"), "`target` must be unitary.")
     d, basis = len(target), _as_subspace(subspace, gen.system_dim, len(target))
-    kets, duals = _spanning_states(d)
+    kets, duals = map(jnp.asarray, _spanning_states(d))
 
     def evolve(ket: Array) -> Array:
         return mesolve(gen, ket, ts, method=method, keep="states").states[-1]  # type: ignore[index]
 
-    final = jax.vmap(evolve)(matmul(jnp.asarray(kets), basis.T))
+    final = jax.vmap(evolve)(matmul(kets, basis.T))
     ideal = matmul(basis, target)
     undone = matmul(matmul(dagger(ideal), final), ideal)
     # The mean over pure states, from the two terms of ∫dψ (|ψ⟩⟨ψ|)⊗² = (1 + swap) / d(d + 1).
