@@ -1,5 +1,6 @@
 """Settings for every test, docstring examples included."""
 
+import gc
 import os
 
 import jax
@@ -25,6 +26,15 @@ settings.load_profile("seeded")
 @pytest.fixture(autouse=True)
 def _doctest_names(doctest_namespace):
     doctest_namespace.update(jax=jax, jnp=jnp, np=np, jm=jm, sm=sm, sx=sx, sy=sy, sz=sz)
+
+
+@pytest.fixture(autouse=True, scope="module")
+def _release_compiled_code():
+    """Thousands of compiled kernels would otherwise exhaust the process's memory maps."""
+    yield
+    if len(gc.get_objects()) > 3_000_000:
+        jax.clear_caches()
+        gc.collect()
 
 
 @pytest.fixture

@@ -7,7 +7,6 @@ give the master equation's answer. Models share their shapes, so that little is 
 import contextlib
 import subprocess
 import sys
-import warnings
 
 import jax
 import jax.numpy as jnp
@@ -55,13 +54,18 @@ def two_pulses(t):
     return jnp.where(first | second, np.pi / 4 / 0.02, 0.0)
 
 
-@pytest.mark.parametrize("solver", SOLVERS)
-def test_pulses_hidden_in_a_function(solver):
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        population = excited(solver, jm.modulated(two_pulses, sx), GROUND, [0, 1])[-1]
-    warned = any("edges=" in str(warning.message) for warning in caught)
-    assert population == pytest.approx(1, abs=1e-8) or (warned and solver != "mesolve")
+@pytest.mark.parametrize("solver", ["mesolve", "smefilter"])
+def test_pulses_hidden_in_a_function_are_found(solver):
+    population = excited(solver, jm.modulated(two_pulses, sx), GROUND, [0, 1])[-1]
+    assert population == pytest.approx(1, abs=1e-8)
+
+
+@pytest.mark.parametrize("solver", ["smesolve", "qsdsolve"])
+def test_pulses_hidden_in_a_function_are_reported_until_declared(solver):
+    with pytest.raises(jm.AccuracyWarning, match=r"jumps near t = 0\.39.*edges="):
+        excited(solver, jm.modulated(two_pulses, sx), GROUND, [0, 1])
+    H = jm.modulated(two_pulses, sx, edges=[0.4, 0.42, 0.47, 0.49])
+    assert excited(solver, H, GROUND, [0, 1], dt=1)[-1] == pytest.approx(1, abs=1e-8)
 
 
 @pytest.mark.parametrize("solver", SOLVERS)
@@ -137,7 +141,7 @@ def test_gradient_with_a_degenerate_ideal_detector():
 
     both = jax.jit(jax.value_and_grad(purity))
     expected = (both(0.7 + 1e-5)[0] - both(0.7 - 1e-5)[0]) / 2e-5
-    assert both(0.7)[1] == pytest.approx(expected, rel=1e-7)
+    assert both(0.7)[1] == pytest.approx(float(expected), rel=1e-7)
     assert both(0.0)[1] == 0
 
 
