@@ -31,7 +31,7 @@ def run(sources, name, folder, monkeypatch):
     return names
 
 
-@pytest.mark.parametrize("page", filter(code_blocks, PAGES), ids=lambda path: path.name)
+@pytest.mark.parametrize("page", [*filter(code_blocks, PAGES)], ids=lambda path: path.name)
 def test_page_runs(page, tmp_path, monkeypatch):
     assert run(code_blocks(page), page.name, tmp_path, monkeypatch)["jm"] is jm
 

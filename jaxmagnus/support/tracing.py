@@ -104,7 +104,7 @@ def once(function: Callable[[], PyTree], unknown: Shaped[Array, ""]) -> PyTree:
         return jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), jax.eval_shape(compute))
 
     def behind_branch() -> PyTree:
-        always = jax.lax.stop_gradient(unknown).astype(float) != -3e38
+        always = jnp.asarray(jax.lax.stop_gradient(unknown), float) != -3e38
         return jax.lax.cond(batch_max(always), compute, never)
 
     return jax.lax.platform_dependent(cpu=behind_branch, default=compute)
