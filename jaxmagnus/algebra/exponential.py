@@ -84,7 +84,7 @@ def _taylor(exponent: Array, vector: Array, count: Array) -> Array:
 @_taylor.defjvp
 def _taylor_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     # A fixed length can be transposed, and keeps derivatives exact where the exponent vanishes.
-    return jax.jvp(lambda *args: _horner(*args, _MOST_TERMS, matvec), primals[:2], tangents[:2])
+    return jax.jvp(lambda X, v: _horner(X, v, _MOST_TERMS, matvec), primals[:2], tangents[:2])
 
 
 def complex_expm1(z: Complex[Array, "..."]) -> Complex[Array, "..."]:

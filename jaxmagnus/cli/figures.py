@@ -137,7 +137,7 @@ def _step_error() -> Figure:
 def _filtering() -> Figure:
     problem, ts, substeps, paths = two_atom(), np.linspace(0, 0.1, 21), 5, 256
     assert isinstance(problem.gen, Liouvillian)
-    printed = Homodyne(problem.gen.detectors[0].M, backaction=False)  # type: ignore[call-arg]
+    printed = Homodyne(problem.gen.detectors[0].M, backaction=False)
     gen = Liouvillian(problem.gen.H, problem.gen.baths, detectors=[printed])
     found = frozen_filtering(gen, problem.rho0, ts, substeps, paths)
     half = len(ts) // 2

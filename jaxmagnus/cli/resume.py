@@ -13,6 +13,7 @@ import numpy as np
 from jaxmagnus.solvers.result import Result
 from jaxmagnus.solvers.statistics import Statistics
 from jaxmagnus.solvers.storage import load, save
+from jaxmagnus.support.tracing import freeze
 
 _PER_TRAJECTORY = ("states", "expects", "record", "final_state")
 
@@ -83,7 +84,7 @@ def combine(parts: Sequence[Result]) -> Result:
     if len(parts) == 1:
         return parts[0]
     total = functools.reduce(Statistics.merge, map(_statistics, parts))
-    kept = {
+    kept: dict[str, Any] = {
         name: np.concatenate([getattr(part, name) for part in parts])
         for name in _PER_TRAJECTORY
         if getattr(parts[0], name) is not None
@@ -101,5 +102,5 @@ def combine(parts: Sequence[Result]) -> Result:
 def _statistics(part: Any) -> Statistics:
     count = part.trajectories
     spread = np.nan_to_num(np.asarray(part.expects_stderr) ** 2, posinf=0) * count * (count - 1)
-    fields = np.float64(count), part.mean_states, part.mean_expects, spread
-    return Statistics(*map(np.asarray, fields))
+    fields = float(count), part.mean_states, part.mean_expects, spread
+    return Statistics(*map(freeze, fields))

@@ -19,7 +19,7 @@ class AbstractDetector(eqx.Module):
     backaction: bool = eqx.field(static=True)
     phases: ClassVar[tuple[complex, ...]]
 
-    def __init__(self, M: Any, efficiency: Any = 1.0, *, backaction: bool = True) -> None:
+    def __init__(self, M: Any, efficiency: Any, backaction: bool) -> None:
         self.M = as_operator(M, "M")
         eta = as_real(efficiency, "efficiency", 0)
         self.efficiency = require(
@@ -40,11 +40,17 @@ class Homodyne(AbstractDetector):
 
     phases = (1.0,)
 
+    def __init__(self, M: Any, efficiency: Any = 1.0, *, backaction: bool = True) -> None:
+        super().__init__(M, efficiency, backaction)
+
 
 class Heterodyne(AbstractDetector):
     """Heterodyne detection: two currents, those of homodyne detection of M/√2 and −iM/√2."""
 
     phases = (0.5**0.5, -1j * 0.5**0.5)
+
+    def __init__(self, M: Any, efficiency: Any = 1.0, *, backaction: bool = True) -> None:
+        super().__init__(M, efficiency, backaction)
 
 
 def detectors_in(model: Any) -> list[AbstractDetector]:

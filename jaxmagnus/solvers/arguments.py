@@ -132,7 +132,7 @@ def as_observables(value: Any, dim: int) -> Complex[Array, "parts observables n 
             )
         matrices.append(matrix)
     xp = namespace(matrices)
-    stack = xp.stack(matrices) if matrices else np.zeros((0, dim, dim), complex)
+    stack: Any = xp.stack(matrices) if matrices else np.zeros((0, dim, dim), complex)
     parts = [(stack + dagger(stack)) / 2]
     if is_traced(stack) or not all(is_hermitian(matrix, 16 * epsilon()) for matrix in stack):
         parts.append((stack - dagger(stack)) / 2j)

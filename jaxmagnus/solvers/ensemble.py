@@ -110,7 +110,7 @@ def run_ensemble(
     starts = np.arange(first, first + trajectories, layout.size, dtype=np.int32)
     end = freeze(np.int32(first + trajectories))
     if is_traced(ensemble) or is_staging():
-        return _run_staged(ensemble, starts, end, layout, trajectories)
+        return _run_staged(ensemble, freeze(starts), end, layout, trajectories)
     parts, total = [], None
     ensemble = reporting(ensemble, progress and jax.process_count() == 1)
     with joined_bar(trajectories, "trajectories", progress) as bar:
