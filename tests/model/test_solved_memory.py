@@ -258,7 +258,7 @@ class TestMixedBaths:
         results = [jm.mesolve(self.generator(), start, ts, method=jm.Magnus(3, dt)) for dt in steps]
         errors = [abs(result.states[-1] - end).max() for result in results]
         assert slope(steps, errors) == pytest.approx(6, abs=0.15)
-        assert errors[-1] < 1e-10
+        assert errors[-1] < 1e-11
 
     def test_two_time_derivatives(self):
         bath, ts = (
@@ -330,7 +330,7 @@ def test_forward_mode_at_degeneracies():
 
 
 def test_measured_mean_follows_the_exact_decay():
-    # D[σz] adds only dephasing, so the populations decay as they do with no detector.
+    # O does not see the detector, and D[σz] moves no population.
     gen = qubit(SELF_CONSISTENT, detectors=[jm.Homodyne(0.3 * sz)])
     options = {"key": jax.random.key(0), "trajectories": 4096, "method": jm.SplitMagnus(dt=0.05)}
     result = jm.smesolve(gen, PLUS, TS, observables=[np.diag([1, 0])], keep=(), **options)
