@@ -117,7 +117,8 @@ class Exponentials(AbstractKernel):
             raise ValueError(
                 "`environment` is fermionic, but baths are bosonic. Pass a bosonic one."
             )
-        kind = Exponentials if getattr(environment, "T", None) == 0 else ThermalExponentials
+        is_cold = getattr(environment, "T", None) == 0
+        kind: type[Exponentials] = Exponentials if is_cold else ThermalExponentials
         return kind([term.coefficient for term in terms], [term.exponent for term in terms])
 
     def exponents(self) -> tuple[Complex[Array, " terms"], Complex[Array, " terms"]]:

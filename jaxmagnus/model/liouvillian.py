@@ -145,8 +145,8 @@ class Liouvillian(AbstractGenerator):
         possible: Any = np.False_
         for bath in self.baths:
             # With Re f ≥ 0 a Bare bath is of Lindblad form, and only the steps can be at fault.
-            is_bare = isinstance(bath.memory, Bare) and bath.kernel is not None
-            possible = possible | (~bath.kernel.never_gains() if is_bare else np.True_)
+            kernel = bath.kernel if isinstance(bath.memory, Bare) else None
+            possible = possible | (np.True_ if kernel is None else ~kernel.never_gains())
         names = sorted({type(unsolved(bath.memory)).__name__ for bath in self.baths})
         caution_if_negative(ts, states, possible, " or ".join(names))
 

@@ -65,7 +65,7 @@ class _Search(NamedTuple):
     coupling: Float[Array, " terms"]  # the largest norm of L that has been seen
     lengths: _Lengths
     stretch: Int[Array, ""]
-    count: Int[Array, ""]
+    accepted: Int[Array, ""]
     attempts: Int[Array, ""]
     log: Int[Array, "pieces 2"]  # each piece's stretch and iterations
 
@@ -77,14 +77,26 @@ def diverged_surge() -> float:
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(2,))
 def _find_pieces(equation: MemoryEquation, window: Float[Array, " 2"], room: int) -> Pieces:
-    return _search(equation, window, room, for_derivative=False).pieces
+    return _batch_first(_search(equation, window, room, for_derivative=False).pieces)
 
 
 @_find_pieces.defjvp
 def _find_pieces_jvp(room: int, primals: tuple, tangents: tuple) -> tuple[Pieces, Pieces]:
     equation, window = jax.lax.stop_gradient(primals)
     search = _search(equation, window, room, for_derivative=True)
-    return jax.jvp(lambda equation: _replay(equation, window, search), primals[:1], tangents[:1])
+
+    def replay(equation: MemoryEquation) -> Pieces:
+        return _batch_first(_replay(equation, window, search))
+
+    return jax.jvp(replay, primals[:1], tangents[:1])
+
+
+def _batch_first(pieces: Pieces) -> Pieces:
+    """The same values. Under `vmap`, a reshape moves the batch axis to the front.
+
+    In grad of vmap, JAX takes a custom rule to hold that axis where its function does, unchecked.
+    """
+    return jax.tree.map(lambda leaf: leaf.reshape(1, -1).reshape(leaf.shape), pieces)
 
 
 # At most `room` pieces from t = 0 to the end of the run's `window`.
@@ -112,7 +124,7 @@ def _search(equation: MemoryEquation, window: Array, room: int, for_derivative: 
     def is_active(search: _Search) -> Array:
         pieces = search.pieces
         going = ~pieces.finished & ~pieces.stalled & (pieces.surge < diverged_surge())
-        return going & (search.count < room) & (search.attempts < _ATTEMPTS_PER_PIECE * room)
+        return going & (search.accepted < room) & (search.attempts < _ATTEMPTS_PER_PIECE * room)
 
     def attempt(search: _Search) -> _Search:
         pieces, lengths, active = search.pieces, search.lengths, is_active(search)
@@ -137,30 +149,36 @@ def _search(equation: MemoryEquation, window: Array, room: int, for_derivative: 
         bound = coupling * jnp.minimum(t1, 1 / w.real)
         surges = largest(P[None]) / jnp.where(bound > 0, bound, 1)
         surge = jnp.where(accept & equation.feeds_back(), surges, 0).max()
-        slot = jnp.where(accept, search.count, room)
-        stored = jax.tree.map(
+        slot = jnp.where(accept, search.accepted, room)
+        starts, stops, powers, noise = jax.tree.map(
             lambda rows, row: rows.at[slot].set(row, mode="drop"),
             (pieces.starts, pieces.stops, pieces.powers, pieces.noise),
             (t0, t1, powers, trial.noise),
         )
         pieces = Pieces(
-            *stored,
+            starts,
+            stops,
+            powers,
+            noise,
             jnp.where(accept, t1, t0),
             pieces.finished | (accept & (t1 == end)),
             pieces.stalled | (active & ~trial.converged & (t1 - t0 <= 2 * grain)),
             jnp.maximum(pieces.surge, surge),
             jnp.where(surge > pieces.surge, t1, pieces.surge_time),
         )
+        P, stray, coupling = jax.tree.map(
+            functools.partial(jnp.where, accept),
+            (P, trial.stray, coupling),
+            (search.P, search.stray, search.coupling),
+        )
         return _Search(
             pieces,
-            *jax.tree.map(
-                functools.partial(jnp.where, accept),
-                (P, trial.stray, coupling),
-                (search.P, search.stray, search.coupling),
-            ),
+            P,
+            stray,
+            coupling,
             lengths,
             search.stretch + (accept & (t1 == stop)),
-            search.count + accept,
+            search.accepted + accept,
             search.attempts + 1,
             search.log.at[slot].set(jnp.stack([search.stretch, trial.iterations]), mode="drop"),
         )
@@ -260,7 +278,7 @@ def _replay(equation: MemoryEquation, window: Array, search: _Search) -> Pieces:
     pieces, (stretch, iterations) = search.pieces, search.log.T
     knots = _knots(equation, window)
     fixed = jax.lax.stop_gradient(knots)
-    used, motion = jnp.arange(stretch.size) < search.count, knots - fixed
+    used, motion = jnp.arange(stretch.size) < search.accepted, knots - fixed
     left, length = fixed[stretch], fixed[stretch + 1] - fixed[stretch]
 
     def moving(times: Array, at_a_tie: float) -> Array:

@@ -316,7 +316,6 @@ def test_reverse_mode_through_mesolve():
 
 
 def test_forward_mode_at_degeneracies():
-    jacobian = jax.jit(jax.jacfwd(lambda x, H, L: operator(_controlled(x, H, L), np.full(1, 2.0))))
     cases = [
         # With no drive O commutes with H and hardly moves, but its derivative oscillates fast.
         ([0.3, 0.0, 0.8, 0.0, 0.0, 1.1, 1.6], 20 * sz, sz),
@@ -324,9 +323,13 @@ def test_forward_mode_at_degeneracies():
         # Two edges at one time.
         ([0.7, 2.0, 0.8, 1.0, 0.0, 1.1, 1.1], sz, sx + 0.2 * sz),
     ]
-    for x, H, L in cases:
-        expected = _differences(lambda x, H=H, L=L: _controlled_reference(x, H, L)[0], np.array(x))
-        np.testing.assert_allclose(jacobian(np.array(x), H, L)[0], expected, atol=1e-7, rtol=1e-6)
+    xs, Hs, Ls = map(np.array, zip(*cases, strict=True))
+    sweep = jax.vmap(lambda x, H, L: operator(_controlled(x, H, L), np.full(1, 2.0))[0])
+    # The derivative is taken outside the vmap, where a misplaced batch axis would show.
+    jacobians = jax.jit(jax.jacfwd(lambda shift: sweep(xs + shift[None], Hs, Ls)))(np.zeros(7))
+    for x, H, L, jacobian in zip(xs, Hs, Ls, jacobians, strict=True):
+        expected = _differences(lambda x, H=H, L=L: _controlled_reference(x, H, L)[0], x)
+        np.testing.assert_allclose(jacobian, expected, atol=1e-7, rtol=1e-6)
 
 
 def test_measured_mean_follows_the_exact_decay():
