@@ -160,7 +160,7 @@ def _multiply(first: Series, second: Series, terms: Monomials) -> Series:
     def add(total: Series, item: tuple[Array, Array]) -> tuple[Series, None]:
         return total + _left(item[0], _take(second, item[1])), None
 
-    items = first.swapaxes(0, 1), _cofactors(terms)
+    items = first.swapaxes(0, 1), jnp.asarray(_cofactors(terms), jnp.int32)
     return jax.lax.scan(add, jnp.zeros_like(second), items)[0]
 
 

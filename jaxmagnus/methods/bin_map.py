@@ -8,7 +8,6 @@ U is a product of steps exp(a₀/2 + a₁/3) exp(a₀/2 − a₁/3), in the Lege
 step's exponent. They converge as h⁴, and are exact where the model is constant.
 """
 
-import itertools
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -200,7 +199,7 @@ class BinMapper(eqx.Module):
     def _choose_steps(self, span: Bin) -> tuple[Int[Array, ""], Float[Array, ""]]:
         """A number of equal steps whose error is allowed, and that error."""
 
-        def attempt(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        def attempt(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
             steps = carry[0]
             error, norm, drift = self._survey(span, steps)
             factor = jnp.maximum((error / self.allowed) ** 0.25, norm / TAYLOR_REACH)
@@ -229,7 +228,7 @@ class BinMapper(eqx.Module):
             place, moments = self._walk(span, steps, carry[0], rule)
             norms = jax.vmap(lambda moment: moment.norm(self._radius))(moments)
             if constant:
-                error, norm = 0, norms[0]
+                error, norm = jnp.zeros(()), norms[0]
             else:
                 kicks = (
                     x * B
@@ -243,7 +242,7 @@ class BinMapper(eqx.Module):
             return place, carry[1] + error, *map(jnp.maximum, carry[2:], (norm, drift))
 
         place, inside = self._enter(span)
-        start = place, *itertools.repeat(jnp.zeros(()), 3)
+        start: tuple[Any, ...] = place, *jnp.zeros(3)
         return repeat(visit, start, batch_max(steps + inside), None)[1:]
 
 

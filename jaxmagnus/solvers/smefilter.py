@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, Complex, Float, Int
 
 from jaxmagnus.algebra.packing import unpack
+from jaxmagnus.algebra.products import one_norm
 from jaxmagnus.algebra.series import Monomials
 from jaxmagnus.methods.base import AbstractMethod
 from jaxmagnus.methods.bin_map import BinMap, BinMapper
@@ -39,7 +40,7 @@ from jaxmagnus.solvers.statistics import Statistics
 from jaxmagnus.solvers.trajectories import summarise
 from jaxmagnus.support.guards import caution, require
 from jaxmagnus.support.inputs import as_instance
-from jaxmagnus.support.tracing import epsilon, freeze, is_traced, namespace, peek
+from jaxmagnus.support.tracing import epsilon, evaluate_now, freeze, is_traced, namespace, peek
 
 
 def smefilter(
@@ -282,11 +283,34 @@ def review(
         f"are none, {more_steps}",
         error=steps,
     )
+    if ts.dtype == np.float32 and not task.gen.is_piecewise_constant():
+        blur = evaluate_now(_time_blur, task.gen, task.ts, task.records.widths)
+        caution(
+            peek(blur) > tol,
+            "Late in this record, single precision blurs the time by enough to change the model: "
+            "the error is about {error:.0e} in each bin. For double precision, call "
+            "jax.config.update('jax_enable_x64', True).",
+            error=blur,
+        )
     task.gen.review(times, integrated)
     return fields, steps + series + round_off
 
 
 _unpack = jax.jit(unpack)
+
+
+@eqx.filter_jit
+def _time_blur(gen: AbstractGenerator, ts: Array, widths: Array) -> Float[Array, ""]:
+    """What the round-off of a late time typically changes over the widest bin."""
+
+    def change(t: Array) -> Array:
+        earlier, later = gen.terms(t - 4 * epsilon() * jnp.abs(t)), gen.terms(t)
+        return one_norm(later.G - earlier.G) / 4
+
+    # These shares of the run keep in step with no period, and the median ignores pulse edges.
+    shares = 1 - np.random.default_rng(0).random(31) / 4
+    times = ts[0] + (ts[-1] - ts[0]) * jnp.asarray(shares)
+    return jnp.median(jax.lax.map(change, times)) * widths.max(initial=0)
 
 
 @jax.jit

@@ -227,6 +227,15 @@ def test_a_million_bins_in_single_precision(single_precision):
     np.testing.assert_allclose(result.final_state, np.diag([1, 0]), atol=1e-6)
 
 
+def test_late_times_blur_a_drive_in_single_precision(single_precision):
+    gen = qubit(jm.modulated(jm.Fourier(1.0, sin=[2.0]), sx))
+    early, late = (start + np.linspace(0, 0.2, 5) for start in (0, 1e4))
+    record, method = noise(10, early, 1), jm.BinMap(degree=12)
+    jm.smefilter(gen, [1, 0], early, record, method=method)
+    with pytest.warns(jm.AccuracyWarning, match="blurs the time"):
+        jm.smefilter(gen, [1, 0], late, record, method=method)
+
+
 def test_a_pulse_hidden_in_a_function():
     def pulses(t):
         return sum(jnp.exp(-(((t - t0) / 0.005) ** 2)) for t0 in (0.4, 0.45)) * np.pi**0.5 / 0.02
