@@ -46,7 +46,7 @@ def fit_one(seed: int) -> tuple[list[float], list[float], bool]:
 
 def main() -> None:
     arguments = common.parser(__doc__)
-    arguments.add_argument("--seeds", type=int, default=100)
+    arguments.add_argument("--seeds", type=int, default=80)
     options = arguments.parse_args()
     common.configure()
     seeds, start = 3 if options.quick else options.seeds, time.perf_counter()

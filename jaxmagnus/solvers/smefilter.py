@@ -14,8 +14,9 @@ from jaxmagnus.algebra.products import one_norm
 from jaxmagnus.algebra.series import Monomials
 from jaxmagnus.methods.base import AbstractMethod
 from jaxmagnus.methods.bin_map import BinMap, BinMapper
-from jaxmagnus.model.features import WIDEST_STEP, plain_functions, scan_features
+from jaxmagnus.model.features import WIDEST_STEP, plain_functions
 from jaxmagnus.model.generator import AbstractGenerator
+from jaxmagnus.model.jumps import MOST_JUMPS, hidden_breaks
 from jaxmagnus.model.signals import separate_edges
 from jaxmagnus.solvers.arguments import (
     KEEP,
@@ -174,13 +175,12 @@ class Task(NamedTuple):
         breaks = [*declared, np.full(1, np.inf, ts.dtype)]
         span, for_derivative = peek(ts)[-1] - peek(ts)[0], _is_differentiated(gen)
         if functions:
-            times, sharp, _ = scan_features(*jax.lax.stop_gradient((functions, ts[0], ts[-1])))
-            breaks.append(jnp.where(sharp, times, jnp.inf))
+            breaks.append(hidden_breaks(*jax.lax.stop_gradient((functions, ts[0], ts[-1]))))
         xp = namespace(breaks, span, for_derivative)
         limited = (
             (span > 0) & (bool(functions) | for_derivative) & (not gen.is_piecewise_constant())
         )
-        spare = sum(edges.size for edges in declared) + 64 * bool(functions)
+        spare = sum(edges.size for edges in declared) + 4 * MOST_JUMPS * bool(functions)
         mapper = BinMapper(
             gen,
             freeze(xp.sort(xp.concatenate(breaks))),
