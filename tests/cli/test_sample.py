@@ -1,4 +1,3 @@
-import os
 import signal
 import subprocess
 import sys
@@ -43,7 +42,7 @@ def contents(folder):
 
 def test_killed_run_resumes_and_refuses_other_settings_or_damage(folder, capsys):
     first = folder / "run.npz.progress" / "part-000000.npz"
-    with subprocess.Popen([sys.executable, "-m", "jaxmagnus", *RUN], env=os.environ) as child:
+    with subprocess.Popen([sys.executable, "-m", "jaxmagnus", *RUN]) as child:
         while not first.exists() and child.poll() is None:
             time.sleep(0.002)
         child.send_signal(signal.SIGKILL)
@@ -75,7 +74,7 @@ def test_killed_run_resumes_and_refuses_other_settings_or_damage(folder, capsys)
     whole = jm.smesolve(gen, rho0, ts, observables=[observables["z"]], **options)
     resumed = jm.load(folder / "run.npz")
     for field in ("states", "record", "mean_states", "mean_expects", "expects_stderr"):
-        np.testing.assert_allclose(getattr(resumed, field), getattr(whole, field), atol=1e-6)
+        np.testing.assert_allclose(getattr(resumed, field), getattr(whole, field), atol=1e-12)
     assert resumed.settings["seed"] == 0
 
 

@@ -49,7 +49,6 @@ def job():
 if __name__ == "__main__":
     out, devices, *cluster = sys.argv[1:]
     jax.config.update("jax_enable_x64", True)
-    jax.config.update("jax_disable_most_optimizations", True)
     jax.config.update("jax_num_cpu_devices", int(devices))
     if cluster:
         port, processes, rank = map(int, cluster)
