@@ -18,7 +18,7 @@ from jaxmagnus.solvers.statistics import Statistics
 from jaxmagnus.support.inputs import as_count
 from jaxmagnus.support.limits import check_memory
 from jaxmagnus.support.progress import advancing, joined_bar
-from jaxmagnus.support.tracing import freeze, is_staging, is_traced
+from jaxmagnus.support.tracing import COMPILER_OPTIONS, freeze, is_staging, is_traced
 
 Kept = dict[str, Array]
 
@@ -116,7 +116,7 @@ def run_ensemble(
     with joined_bar(trajectories, "trajectories", progress) as bar:
         for start in starts:
             with advancing(bar, min(layout.size, first + trajectories - int(start))):
-                kept, shares = _run_batch(ensemble, freeze(start), end, layout)
+                kept, shares = _run_batch_now(ensemble, freeze(start), end, layout)
                 # Fetching waits for every device: batches do not pile up, and Ctrl-C gets through.
                 statistics = _merge_devices(jax.device_get(shares))
             total = statistics if total is None else _merge(total, statistics)
@@ -139,7 +139,7 @@ def _run_staged(
     ensemble: AbstractEnsemble, starts: Array, end: Array, layout: Layout, count: int
 ) -> tuple[Kept, Statistics]:
     def batch(start: Array) -> tuple[Kept, Statistics]:
-        kept, shares = _run_batch(ensemble, start, end, layout)
+        kept, shares = eqx.filter_jit(_run_batch)(ensemble, start, end, layout)
         return kept, _merge_devices(shares)
 
     if len(starts) == 1:
@@ -158,7 +158,6 @@ def _run_staged(
     return jax.tree.map(lambda leaf: leaf.reshape(rows, *leaf.shape[2:])[:count], kept), total
 
 
-@eqx.filter_jit
 def _run_batch(
     ensemble: AbstractEnsemble, start: Array, end: Array, layout: Layout
 ) -> tuple[Kept, Statistics]:
@@ -186,6 +185,9 @@ def _run_batch(
     if mesh.is_multi_process:  # so that every process can read the whole result
         return jax.lax.with_sharding_constraint(output, NamedSharding(mesh, whole))
     return output
+
+
+_run_batch_now = eqx.filter_jit(_run_batch, compiler_options=COMPILER_OPTIONS)
 
 
 @jax.jit

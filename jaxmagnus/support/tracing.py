@@ -8,6 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree, Shaped
 
+# For programs that are not part of a user's own. JAX 0.10's older CPU code generator compiles ours
+# in two thirds of the time, and its code is as fast.
+COMPILER_OPTIONS = (
+    {"xla_cpu_use_fusion_emitters": False} if jax.__version__.startswith("0.10.") else {}
+)
+
 
 def is_traced(tree: PyTree) -> bool:
     """Whether any leaf is inside `jit`, `vmap` or a derivative."""
