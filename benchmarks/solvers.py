@@ -184,23 +184,17 @@ def _qutip_solver(workload: str, method: str, steps: int, kind: str) -> tuple[An
     import qutip
 
     H, L, M, rho = (qutip.Qobj(x).to(kind) for x in operators(workload))
-    times = np.linspace(0, END + 0.1, 401)
-    # As a superoperator the bath needs no square root, whose slope at t = 0 is infinite.
-    steady = qutip.liouvillian(H, [0.2**0.5 * M])
-    shift, decay = qutip.liouvillian(L.dag() * L), qutip.lindblad_dissipator(L)
-    parts = [
-        steady.to(kind),
-        [shift.to(kind), memory(times).imag],
-        [decay.to(kind), 2 * memory(times).real],
-    ]
+    times = np.linspace(0, END + 0.1, 4001)
+    H = qutip.QobjEvo([H, [L.dag() * L, memory(times).imag]], tlist=times)
+    losses = [qutip.QobjEvo([L, np.sqrt(2 * memory(times).real)], tlist=times), 0.2**0.5 * M]
     options = {
         "method": method,
         "dt": END / steps,
         "progress_bar": False,
         "store_final_state": True,
     }
-    generator = qutip.QobjEvo(parts, tlist=times)
-    return qutip.SMESolver(generator, [0.8**0.5 * M], False, options=options), rho.to("dense")
+    solver = qutip.SMESolver(H, [0.8**0.5 * M], False, c_ops=losses, options=options)
+    return solver, rho.to("dense")
 
 
 def _qutip_time(workload: str, method: str, steps: int, kind: str, count: int) -> float:
