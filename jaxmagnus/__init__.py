@@ -5,6 +5,7 @@ from jaxmagnus.analysis.step_error import rms_step_error
 from jaxmagnus.analysis.truncation import total_truncation_error, truncation_error
 from jaxmagnus.design import costs
 from jaxmagnus.design.control import design_control
+from jaxmagnus.design.fit import smefit
 from jaxmagnus.methods.bin_map import BinMap
 from jaxmagnus.methods.commutator_free import CommutatorFree
 from jaxmagnus.methods.diffrax_method import Diffrax
@@ -70,6 +71,7 @@ __all__ = [
     "rms_step_error",
     "save",
     "smefilter",
+    "smefit",
     "smesolve",
     "total_truncation_error",
     "truncation_error",
