@@ -4,7 +4,6 @@ Both filter the same simulated records of the qubit workload. Errors are against
 same bins at a tolerance of 1e-10. Run `python -m benchmarks.filter_speed`.
 """
 
-import cmath
 import math
 
 import jax
@@ -13,21 +12,17 @@ import qutip
 
 import jaxmagnus as jm
 from benchmarks import common
+from benchmarks.solvers import memory
 from jaxmagnus.examples import qubit, sm, sx, sz
 
 TS = np.linspace(0, 2, 201)
 PEER_METHODS = ("euler", "milstein")
 
 
-def memory(t: float) -> complex:
-    """f(t) of the workload's Bare bath."""
-    return (1 - cmath.exp(-(2 + 1j) * t)) / (2 + 1j)
-
-
 def peer(method: str) -> qutip.SMESolver:
     """The same model. Its coefficients are tables, which spare QuTiP any call into Python."""
     times = np.linspace(TS[0], TS[-1], 4001)
-    f, lower, M = np.array([memory(t) for t in times]), qutip.Qobj(sm), qutip.Qobj(0.7 * sz)
+    f, lower, M = memory(times), qutip.Qobj(sm), qutip.Qobj(0.7 * sz)
     H = qutip.QobjEvo([qutip.Qobj(2.5 * sz + 1.5 * sx), [lower.dag() * lower, f.imag]], tlist=times)
     decay = qutip.QobjEvo([lower, np.sqrt(2 * f.real)], tlist=times)
     options = {"method": method, "progress_bar": "", "store_final_state": True}

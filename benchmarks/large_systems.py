@@ -3,13 +3,8 @@
 python -m benchmarks.large_systems [--quick] [--only crossovers|scaling]
 """
 
-import argparse
 import functools
 import json
-import resource
-import subprocess
-import sys
-import time
 from collections.abc import Callable
 from typing import Any
 
@@ -18,6 +13,9 @@ import numpy as np
 from scipy.integrate import solve_ivp
 
 import jaxmagnus as jm
+from benchmarks import common
+from benchmarks.common import warm_time
+from benchmarks.solvers import memory
 from jaxmagnus.examples import cavity, sm, sx, sz
 from jaxmagnus.solvers import mesolve, smesolve
 
@@ -25,16 +23,6 @@ END = 1.0
 TARGET = 1e-6  # the Frobenius error of the final state
 RATE = 2.0 + 1.0j  # γ + iΩ of the bath, whose coefficient is 1
 Solve = Callable[[float], np.ndarray]
-
-
-def warm_time(function: Callable[[], Any], repeats: int = 1) -> float:
-    """The best time of a function that has been called before."""
-    times = []
-    for _ in range(repeats):
-        start = time.perf_counter()
-        jax.block_until_ready(function())
-        times.append(time.perf_counter() - start)
-    return min(times)
 
 
 def crossover(title: str, sizes: list[int], solve: Callable, dense: Any, free: Any) -> None:
@@ -76,11 +64,6 @@ def chain(n: int) -> tuple[np.ndarray, ...]:
     H = sum(on(i, sz) @ on(i + 1, sz) for i in range(spins - 1))
     H = H + sum(0.7 * on(i, sx) for i in range(spins))
     return H, on(0, sm), 0.5 * on(spins - 1, sz), np.diag(np.eye(n)[0]).astype(complex)
-
-
-def memory(t: Any, xp: Any = np) -> Any:
-    """f(t) of Bare memory. The peers take Im f L†L in H, and the jump operator √(2 Re f) L."""
-    return (1 - xp.exp(-RATE * t)) / RATE
 
 
 def reference(n: int) -> np.ndarray:
@@ -147,19 +130,14 @@ def measure(name: str, n: int) -> dict[str, float]:
         options = {"key": jax.random.key(0), "method": jm.CommutatorFree(dt=0.02), "keep": ()}
         run = functools.partial(jm.smesolve, *generator(n), [0, 0.02], trajectories=8, **options)
         jax.block_until_ready(run())
-        seconds, error = warm_time(run) / 8, float("nan")
+        seconds, error = warm_time(run, 2) / 8, float("nan")
     else:
         solve, exact = SOLVERS[name](n), reference(n)
         for tol in 10.0 ** -np.arange(6, 12):
             if (error := float(np.linalg.norm(solve(tol) - exact))) <= TARGET:
                 break
-        seconds = warm_time(lambda: solve(tol))
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    return {
-        "time": seconds,
-        "error": error,
-        "peak": peak * (1 if sys.platform == "darwin" else 1024),
-    }
+        seconds = warm_time(lambda: solve(tol), 2)
+    return {"time": seconds, "error": error, "peak": common.peak_megabytes() / 1e3}
 
 
 def scaling(quick: bool) -> None:
@@ -171,18 +149,15 @@ def scaling(quick: bool) -> None:
     for name in [*SOLVERS, TRAJECTORIES]:
         last = None
         for n in [16] if quick else [32, 64, 128]:
-            command = [sys.executable, "-m", __spec__.name, "--worker", name, str(n)]
-            output = subprocess.run(command, stdout=subprocess.PIPE, text=True, check=True).stdout
-            row = json.loads(output.splitlines()[-1])
+            row = common.in_new_process("benchmarks.large_systems", "--worker", name, n)
             power = "" if last is None else f"{np.log2(row['time'] / last):.1f}"
             error, last = "" if name == TRAJECTORIES else f"{row['error']:.0e}", row["time"]
-            cells = name, n, f"{last:.3g}", power, error, f"{row['peak'] / 1e9:.2f}"
+            cells = name, n, f"{last:.3g}", power, error, f"{row['peak']:.2f}"
             print("| " + " | ".join(map(str, cells)) + " |", flush=True)
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--quick", action="store_true", help="a smoke run at small sizes")
+    parser = common.parser(__doc__)
     parser.add_argument("--only", choices=["crossovers", "scaling"])
     parser.add_argument("--worker", nargs=2, metavar=("SOLVER", "N"), help="one row, as JSON")
     arguments = parser.parse_args()
@@ -190,8 +165,7 @@ def main() -> None:
     if arguments.worker:
         print(json.dumps(measure(arguments.worker[0], int(arguments.worker[1]))))
         return
-    print(f"Device: {jax.devices()[0].device_kind}, JAX {jax.__version__}")
-    # First, because on Linux a new process starts its peak from its parent's size.
+    print(common.machine("dynamiqs", "qutip"))
     if arguments.only != "crossovers":
         scaling(arguments.quick)
     if arguments.only != "scaling":
