@@ -32,14 +32,16 @@ def ours(gamma: Any, omega: Any, omega0: float, steps: int, **options: Any) -> j
     return jm.mesolve(gen, plus, [0, 2], method=method, observables=[sx, sy, sz]).expects[:, -1]
 
 
-def dopri8(gamma: Any, omega: Any, omega0: float, tolerance: Any) -> jax.Array:
-    """The peer at its best: the three real Bloch equations, worked out by hand."""
-    w = gamma + 1j * omega
+def dopri8(gamma: Any, omega: Any, omega0: float, tolerance: Any = None, steps: Any = None) -> Any:
+    """The peer at its best: three Bloch equations in real arithmetic, worked out by hand."""
+    scale = gamma / 2 / (gamma**2 + omega**2)
 
     def field(t: Any, bloch: jax.Array, _: None) -> jax.Array:
-        f, u = gamma / 2 * (1 - jnp.exp(-w * t)) / w, coupling(t)
+        decay, u = jnp.exp(-gamma * t), coupling(t)
+        a, b = 1 - decay * jnp.cos(omega * t), decay * jnp.sin(omega * t)
+        turn = omega0 + scale * (b * gamma - a * omega) * (1 + 2 * u)
+        rate = 2 * scale * (a * gamma + b * omega)
         x, y, z = bloch
-        turn, rate = omega0 + f.imag * (1 + 2 * u), 2 * f.real
         return jnp.stack(
             [
                 -turn * y - rate / 2 * x,
@@ -48,12 +50,12 @@ def dopri8(gamma: Any, omega: Any, omega0: float, tolerance: Any) -> jax.Array:
             ]
         )
 
-    controller = diffrax.PIDController(rtol=tolerance, atol=tolerance)
     start = jnp.array([1.0, 0.0, 0.0])
-    term, solver = diffrax.ODETerm(field), diffrax.Dopri8()
-    return diffrax.diffeqsolve(term, solver, 0, 2, None, start, stepsize_controller=controller).ys[
-        0
-    ]
+    solve = functools.partial(diffrax.diffeqsolve, diffrax.ODETerm(field), diffrax.Dopri8(), 0, 2)
+    if steps is not None:
+        return solve(2 / steps, start).ys[0]
+    controller = diffrax.PIDController(rtol=tolerance, atol=tolerance)
+    return solve(None, start, stepsize_controller=controller).ys[0]
 
 
 def cheapest(solve: Callable[[Any], Any], settings: Iterable[Any], exact: Any) -> tuple[Any, float]:
@@ -72,6 +74,8 @@ def rows(omega0: float, side: int) -> Iterator[list[str]]:
     exact = np.asarray(peer(*pairs, omega0, 1e-13))
     tolerances = 10 ** -np.arange(6, 12, 0.125)
     tolerance, peer_error = cheapest(lambda tol: peer(*pairs, omega0, tol), tolerances, exact)
+    stepped = jax.jit(jax.vmap(lambda *x: dopri8(*x[:3], steps=x[3]), (0, 0, None, None)))
+    count, fixed_error = cheapest(lambda n: stepped(*pairs, omega0, n), range(20, 400, 3), exact)
 
     def swept(steps: int) -> Any:
         return jax.jit(jax.vmap(lambda *pair: ours(*pair, omega0, steps)))(*pairs)
@@ -86,6 +90,7 @@ def rows(omega0: float, side: int) -> Iterator[list[str]]:
             lambda *x: dopri8(*x, omega0, tolerance),
             peer_error,
         ),
+        f"Dopri8, {count} fixed steps": (lambda *x: dopri8(*x, omega0, steps=count), fixed_error),
         f"Magnus(3), {steps} steps": (magnus, error),
         "the same, `use_expm=True`": (functools.partial(magnus, use_expm=True), error),
     }

@@ -56,7 +56,7 @@ def smefit(
     bounds: Mapping[str, tuple[Any, Any]] | None = None,
     missing: Any = None,
     method: Any = None,
-    optimiser: optax.GradientTransformation = _LBFGS,
+    optimiser: optax.GradientTransformation | None = None,
     steps: int = 200,
     progress: bool = True,
 ) -> Fit:
@@ -96,10 +96,10 @@ def smefit(
         found = minimise(
             eqx.Partial(_in_chart, surprise, chart),
             np.zeros_like(values),
-            optimiser,
+            optimiser or _LBFGS,
             steps=steps,
             tol=_NEAR**2 / 1000,
-            patience=3 if optimiser is _LBFGS else 30,
+            patience=3 if optimiser is None else 30,
             progress=progress,
         )
         values = np.asarray(_values(chart, found.parameters))

@@ -33,6 +33,17 @@ class AbstractIntegrator(eqx.Module):
     ) -> Float[Array, " n*n"]:
         """The state at t1. A step of zero length must be harmless, and differentiable."""
 
+    @property
+    def block(self) -> int:
+        """How many steps `steps` takes at once."""
+        return 1
+
+    def steps(
+        self, t0: Float[Array, " block"], t1: Float[Array, " block"], state: Float[Array, " n*n"]
+    ) -> Float[Array, "block n*n"]:
+        """The state after each step of a block. Derivatives use this in place of `step`."""
+        return self.step(t0[0], t1[0], state)[None]
+
 
 class AbstractAdaptiveIntegrator(AbstractIntegrator):
     """An integrator whose error can be measured by step doubling."""

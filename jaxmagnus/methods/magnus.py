@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
+import jax
 from jaxtyping import Array, Float
 
 from jaxmagnus.algebra.exponential import expm, expm_times
@@ -131,6 +132,19 @@ class MagnusIntegrator(AbstractAdaptiveIntegrator):
     ) -> Float[Array, " n*n"]:
         exponent = self.exponent(t0, t1)
         return matvec(expm(exponent), state) if self.use_expm else expm_times(exponent, state)
+
+    @property
+    def block(self) -> int:
+        # Step by step, the derivative of a qubit's run would be almost all overhead.
+        return 32 if self.gen.dim <= 2 else 1
+
+    def steps(
+        self, t0: Float[Array, " block"], t1: Float[Array, " block"], state: Float[Array, " n*n"]
+    ) -> Float[Array, "block n*n"]:
+        if self.block == 1:
+            return super().steps(t0, t1, state)
+        propagators = jax.vmap(lambda *ends: expm(self.exponent(*ends)))(t0, t1)
+        return jax.lax.scan(lambda state, P: (matvec(P, state),) * 2, state, propagators)[1]
 
 
 def _enough_nodes(gen: AbstractGenerator, longest: float | None) -> int:

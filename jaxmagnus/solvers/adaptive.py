@@ -18,10 +18,12 @@ from jaxmagnus.algebra.products import one_norm
 from jaxmagnus.methods.base import AbstractAdaptiveIntegrator, Tolerances
 from jaxmagnus.model.features import WIDEST_STEP, plain_functions, scan_features
 from jaxmagnus.model.signals import locate
+from jaxmagnus.solvers.fixed import replay
 from jaxmagnus.solvers.grid import Grid
 from jaxmagnus.support.guards import caution, require
-from jaxmagnus.support.loops import repeat
 from jaxmagnus.support.tracing import batch_max, epsilon, freeze
+
+_UNUSED = 2**30  # in the log of steps
 
 
 class Run(NamedTuple):
@@ -102,10 +104,10 @@ def _search(task: _Task, limit: int) -> Run:
 def _search_jvp(limit: int, primals: tuple[_Task], tangents: tuple[_Task]) -> tuple[Run, Run]:
     walk = _walk(jax.lax.stop_gradient(primals[0]), limit, logged=True)
 
-    def replay(task: _Task) -> Run:
+    def replayed(task: _Task) -> Run:
         return walk.run._replace(states=_replay(task, walk.log, walk.run.steps))
 
-    return jax.jvp(replay, primals, tangents)
+    return jax.jvp(replayed, primals, tangents)
 
 
 _solve = eqx.filter_jit(_search)
@@ -169,7 +171,7 @@ def _walk(task: _Task, limit: int, logged: bool) -> _Walk:
     zero, no = jnp.zeros((), span.dtype), jnp.asarray(False)
     run = Run(grid.blank_rows(task.state), jnp.int32(0), zero, zero, grid.knots[0], no, no)
     length = limit if logged else 1
-    log = jnp.full(length, 2**30, jnp.int32), jnp.zeros(length, span.dtype)
+    log = jnp.full(length, _UNUSED, jnp.int32), jnp.zeros(length, span.dtype)
     # Finished members of a vmap idle on, which spares the loop from masking its buffers.
     walk = jax.lax.while_loop(
         lambda walk: batch_max(is_active(walk)),
@@ -208,14 +210,15 @@ def _horizon(task: _Task, for_derivative: bool) -> Callable[[Array], Array]:
 def _replay(task: _Task, log: tuple[Array, Array], count: Array) -> Float[Array, "times n*n"]:
     stretches, fractions = log
 
-    def advance(k: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+    def half_step(j: Array) -> tuple[Array, Array, Array]:
         # Unused entries name a stretch past the last, which has zero length and no row.
-        start, end = task.grid.step(stretches[k])
-        begun = jnp.where((k > 0) & (stretches[k - 1] == stretches[k]), fractions[k - 1], 0)
+        k = j // 2
+        stretch = stretches.at[k].get(mode="fill", fill_value=_UNUSED)
+        start, end = task.grid.step(stretch)
+        begun = jnp.where((k > 0) & (stretches[k - 1] == stretch), fractions[k - 1], 0)
+        t0 = start + begun * (end - start)
         t1 = jnp.where(fractions[k] == 1, end, start + fractions[k] * (end - start))
-        state = _two_halves(task, start + begun * (end - start), t1, carry[0])
-        return state, carry[1].at[task.grid.row(stretches[k])].set(state, mode="drop")
+        middle = (t0 + t1) / 2
+        return jnp.where(j % 2, middle, t0), jnp.where(j % 2, t1, middle), stretch
 
-    carry = task.state, task.grid.blank_rows(task.state)
-    _, rows = repeat(advance, carry, batch_max(count), stretches.size)
-    return task.grid.saved(task.state, rows)
+    return replay(task.integrator, task.grid, task.state, half_step, 2 * count, 2 * stretches.size)

@@ -35,24 +35,6 @@ def repeat(body: Body, carry: Carry, count: Int[Array, ""] | int, bound: int | N
     return _scan_while(block, carry, count, 0, math.ceil(bound / size), size)
 
 
-def repeat_exactly(body: Body, carry: Carry, count: int) -> Carry:
-    """Like `repeat` for a static count, recomputing each iteration once instead of twice.
-
-    It keeps all intermediates of about √count iterations, so it suits small bodies. It may run a
-    few iterations past `count`, which must leave the carry unchanged.
-    """
-    size = math.isqrt(max(count, 1) - 1) + 1
-
-    @jax.checkpoint
-    def block(carry: Carry, indices: Array) -> tuple[Carry, None]:
-        return jax.lax.scan(lambda carry, i: (body(i, carry), None), carry, indices)
-
-    def visit(carry: Carry, start: Array) -> tuple[Carry, None]:
-        return block(carry, start + jnp.arange(size, dtype=jnp.int32))
-
-    return jax.lax.scan(visit, carry, jnp.arange(0, count, size, dtype=jnp.int32))[0]
-
-
 def _scan_while(
     body: Body, carry: Carry, count: Any, start: Any, length: int, stride: int
 ) -> Carry:

@@ -27,14 +27,14 @@ MODELS = {
 
 @pytest.mark.parametrize("name", MODELS)
 def test_strong_order_against_the_nonlinear_equation(name):
-    model, factors = MODELS[name], [64, 32, 16, 8]
+    model, factors = MODELS[name], [128, 64, 32, 16]
     gen = model.generator()
-    path = brownian_path(0, 64, gen.channels, 512, 1.0)
+    path = brownian_path(0, 64, gen.channels, 2048, 1.0)
     exact, record = model.measured_path(1.0, path)
     runs = [jm.smesolve(gen, model.rho0, [0, 1], noise=path.coarsen(k)) for k in factors]
     errors = [rms_distance(run.states[:, -1], exact) for run in runs]
     assert 1.4 < slope(factors, errors) < 1.75
-    finest = jm.smesolve(gen, model.rho0, [0, 1], noise=path.coarsen(2))
+    finest = jm.smesolve(gen, model.rho0, [0, 1], noise=path.coarsen(8))
     assert rms_distance(finest.states[:, -1], exact) < 2e-4
     assert slope(factors, [rms_distance(run.record[..., 0], record) for run in runs]) > 1.4
 

@@ -3,7 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxmagnus.support.loops import repeat, repeat_exactly
+from jaxmagnus.support.loops import repeat
 
 
 @pytest.mark.parametrize("bound", [7, 32, 50])
@@ -13,7 +13,3 @@ def test_bounded_loop_and_its_gradient(bound):
 
     value, gradient = jax.jit(jax.value_and_grad(power))(1.1, 7)
     np.testing.assert_allclose([value, gradient], [1.1**7, 7 * 1.1**6])
-
-
-def test_exact_loop_visits_every_index():
-    assert repeat_exactly(lambda i, total: total + jnp.where(i < 11, i, 0), jnp.int32(0), 11) == 55
