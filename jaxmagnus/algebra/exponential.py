@@ -13,6 +13,8 @@ from jaxmagnus.support.tracing import batch_max
 # Norms below which JAX's Padé approximants are accurate with no squaring (Higham's θ₁₃ and θ₇).
 _PADE_REACH = {64: 5.3, 32: 3.9}
 _MAX_SQUARINGS = 48
+# Up to this many matrices × n³, jaxlib factorises a batch on the calling thread.
+_SERIAL_WORK = 40_000
 # For k = 1, 2, … Taylor terms, the 1-norm up to which the next one is round-off.
 _MOST_TERMS = 22
 _TERMS_FOR_NORM = {
@@ -35,8 +37,33 @@ def expm(exponent: Inexact[Array, "n n"]) -> Inexact[Array, "n n"]:
 
 @jax.custom_jvp
 def _pade(exponent: Inexact[Array, "n n"]) -> Inexact[Array, "n n"]:
-    with jax.default_matmul_precision("highest"), jax.numpy_rank_promotion("allow"):
-        return jax.scipy.linalg.expm(exponent, max_squarings=0)
+    return _pade_of_each(exponent)
+
+
+@jax.custom_batching.custom_vmap
+def _pade_of_each(exponents: Inexact[Array, "*batch n n"]) -> Inexact[Array, "*batch n n"]:
+    """On CPUs, a large batch of LU factorisations waits for other threads of the pool that runs
+    it. With one such batch on every thread that never ends, so batches are kept small there."""
+    n = exponents.shape[-1]
+    stack, piece = exponents.reshape(-1, n, n), max(_SERIAL_WORK // n**3, 1)
+
+    def pade(matrices: Array) -> Array:
+        with jax.default_matmul_precision("highest"), jax.numpy_rank_promotion("allow"):
+            return jax.scipy.linalg.expm(matrices, max_squarings=0)
+
+    def in_pieces(stack: Array) -> Array:
+        padded = jnp.pad(stack, ((0, -len(stack) % piece), (0, 0), (0, 0)))
+        pieces = padded if piece == 1 else padded.reshape(-1, piece, n, n)
+        return jax.lax.map(pade, pieces).reshape(padded.shape)[: len(stack)]
+
+    if len(stack) <= piece:
+        return pade(exponents)
+    return jax.lax.platform_dependent(stack, cpu=in_pieces, default=pade).reshape(exponents.shape)
+
+
+@_pade_of_each.def_vmap
+def _pade_of_each_rule(size: int, batched: list[bool], exponents: Array) -> tuple[Array, bool]:
+    return _pade_of_each(exponents), batched[0]
 
 
 @_pade.defjvp

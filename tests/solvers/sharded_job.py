@@ -35,7 +35,12 @@ def job():
     large = jm.smesolve(
         *jm.examples.cavity(4)[:2], ts, key=key, trajectories=37, method=jm.SplitMagnus(0.125)
     )
+    # Every device factorises a large batch at once, which must not deadlock the thread pool.
+    atoms = jm.smesolve(
+        *jm.examples.driven_atoms()[:2], ts, key=key, trajectories=301, method=jm.Magnus(1, 0.01)
+    )
     return {
+        "atoms": atoms.mean_states,
         "states": run.states,
         "record": run.record,
         "stderr": run.expects_stderr,

@@ -22,7 +22,7 @@ def test_two_processes_of_two_devices_match_one_device(tmp_path):
         for rank in range(2)
     ]
     try:
-        assert [child.wait(timeout=900) for child in children] == [0, 0]
+        assert [child.wait(timeout=400) for child in children] == [0, 0]
     finally:
         for child in children:
             child.kill()
