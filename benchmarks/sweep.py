@@ -1,7 +1,7 @@
 """A deterministic sweep over 1,024 pairs (γ, Ω), as a user's vmap, beside Diffrax's Dopri8.
 
 H = ω₀σz/2, L = σ₋ + sin(10t)σx, Bare memory, from |+⟩ over [0, 2]. Each solver gets the cheapest
-setting whose largest error is within 1e-8.
+number of steps whose largest error is within 1e-8. Dopri8 is slower with adaptive steps.
 """
 
 import functools
@@ -33,29 +33,29 @@ def ours(gamma: Any, omega: Any, omega0: float, steps: int, **options: Any) -> j
 
 
 def dopri8(gamma: Any, omega: Any, omega0: float, tolerance: Any = None, steps: Any = None) -> Any:
-    """The peer at its best: three Bloch equations in real arithmetic, worked out by hand."""
+    """The peer at its best: the Bloch equations in real arithmetic, worked out by hand.
+
+    As a product of coefficients and matrices they run twice as fast as entry by entry, where XLA
+    recomputes the sines for each entry.
+    """
     scale = gamma / 2 / (gamma**2 + omega**2)
+    turn = np.zeros((4, 4))
+    turn[0, 1], turn[1, 0] = -1, 1
 
     def field(t: Any, bloch: jax.Array, _: None) -> jax.Array:
         decay, u = jnp.exp(-gamma * t), coupling(t)
-        a, b = 1 - decay * jnp.cos(omega * t), decay * jnp.sin(omega * t)
-        turn = omega0 + scale * (b * gamma - a * omega) * (1 + 2 * u)
-        rate = 2 * scale * (a * gamma + b * omega)
-        x, y, z = bloch
-        return jnp.stack(
-            [
-                -turn * y - rate / 2 * x,
-                turn * x - rate / 2 * (1 + 2 * u) ** 2 * y,
-                -rate * (((1 + u) ** 2 + u**2) * z + 1 + 2 * u),
-            ]
-        )
+        a, b, s = 1 - decay * jnp.cos(omega * t), decay * jnp.sin(omega * t), 1 + 2 * u
+        shift, rate = scale * (b * gamma - a * omega), 2 * scale * (a * gamma + b * omega)
+        loss = jnp.diag(jnp.stack([0.5, s**2 / 2, (1 + u) ** 2 + u**2, 0])).at[2, 3].set(s)
+        matrices = jnp.stack([omega0 * turn, s * turn, -loss]).reshape(3, 16)
+        return (jnp.stack([1.0, shift, rate]) @ matrices).reshape(4, 4) @ bloch
 
-    start = jnp.array([1.0, 0.0, 0.0])
+    start = jnp.array([1.0, 0.0, 0.0, 1.0])
     solve = functools.partial(diffrax.diffeqsolve, diffrax.ODETerm(field), diffrax.Dopri8(), 0, 2)
     if steps is not None:
-        return solve(2 / steps, start).ys[0]
+        return solve(2 / steps, start).ys[0, :3]
     controller = diffrax.PIDController(rtol=tolerance, atol=tolerance)
-    return solve(None, start, stepsize_controller=controller).ys[0]
+    return solve(None, start, stepsize_controller=controller).ys[0, :3]
 
 
 def cheapest(solve: Callable[[Any], Any], settings: Iterable[Any], exact: Any) -> tuple[Any, float]:
@@ -72,8 +72,6 @@ def rows(omega0: float, side: int) -> Iterator[list[str]]:
     pairs = [grid.ravel() for grid in np.meshgrid(*axes)]
     peer = jax.jit(jax.vmap(dopri8, (0, 0, None, None)))
     exact = np.asarray(peer(*pairs, omega0, 1e-13))
-    tolerances = 10 ** -np.arange(6, 12, 0.125)
-    tolerance, peer_error = cheapest(lambda tol: peer(*pairs, omega0, tol), tolerances, exact)
     stepped = jax.jit(jax.vmap(lambda *x: dopri8(*x[:3], steps=x[3]), (0, 0, None, None)))
     count, fixed_error = cheapest(lambda n: stepped(*pairs, omega0, n), range(20, 400, 3), exact)
 
@@ -86,10 +84,6 @@ def rows(omega0: float, side: int) -> Iterator[list[str]]:
     steps, error = cheapest(swept, range(guess, 4 * guess, 4), exact)
     magnus = functools.partial(ours, omega0=omega0, steps=steps)
     solvers = {
-        f"Dopri8, tolerance {tolerance:.0e}": (
-            lambda *x: dopri8(*x, omega0, tolerance),
-            peer_error,
-        ),
         f"Dopri8, {count} fixed steps": (lambda *x: dopri8(*x, omega0, steps=count), fixed_error),
         f"Magnus(3), {steps} steps": (magnus, error),
         "the same, `use_expm=True`": (functools.partial(magnus, use_expm=True), error),
