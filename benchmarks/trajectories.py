@@ -114,7 +114,7 @@ def draw(results: dict[str, list[Measurement]]) -> None:
     for ax, (workload, runs) in zip(axes, results.items(), strict=True):
         for run in runs:
             name = run.solver.name
-            colour = colours.setdefault(name, f"C{len(colours) % 10}")
+            colour = colours.setdefault(name, f"C{len(colours)}" if len(colours) < 10 else "k")
             style = "o-" if isinstance(run.solver, Ours) else "s--"
             ax.loglog(run.per_step * run.steps, run.errors, style, color=colour, label=name, ms=4)
         ax.axhline(1e-3, color="0.7", linewidth=0.8, zorder=0)

@@ -115,6 +115,8 @@ def convergence(
             raise ValueError("`errors` and `steps` must be two or more positive numbers each.")
         slope = np.polyfit(np.log(h), np.log(values), 1)[0]
         ax.loglog(h, values, "o-", label=f"{name}, slope {slope:.2f}")
+    ax.set_xticks(h, [f"{step:.3g}" for step in h])
+    ax.set_xticks([], minor=True)
     return _finish(ax, "step", "error")
 
 
