@@ -103,13 +103,22 @@ class Ours(Solver):
 class Dynamiqs(Solver):
     """`dq.dsmesolve` with `Rouchon1`, one batch per device, all at once."""
 
+    @functools.cached_property
+    def _model(self) -> tuple[Any, list[Any]]:
+        """H and the jump operators. Built anew for each call, they would compile anew."""
+        import dynamiqs as dq
+
+        H, L, M, _ = operators(self.workload)
+        shift = dq.modulated(lambda t: memory(t, jnp).imag, L.conj().T @ L)
+        decay = dq.modulated(lambda t: jnp.sqrt(2 * memory(t, jnp).real), L)
+        return dq.constant(H) + shift, [decay, dq.asqarray(M)]
+
     def _solve(self, steps: int, ts: Any, keys: Any, observe: bool) -> Any:
         import dynamiqs as dq
 
-        H, L, M, rho = operators(self.workload)
+        _, _, M, rho = operators(self.workload)
         return dq.dsmesolve(
-            dq.constant(H) + dq.modulated(_shift, L.conj().T @ L),
-            [dq.modulated(_root_rate, L), dq.asqarray(M)],
+            *self._model,
             [0.0, 0.8],
             rho,
             ts,
@@ -139,16 +148,8 @@ class Dynamiqs(Solver):
         return first, min(together / len(devices), alone) / self.batch
 
 
-def _shift(t: Any) -> Any:
-    return memory(t, jnp).imag
-
-
-def _root_rate(t: Any) -> Any:
-    return jnp.sqrt(2 * memory(t, jnp).real)
-
-
 class Qutip(Solver):
-    """`SMESolver` with compiled spline coefficients, one process per core, dense or sparse."""
+    """`SMESolver` with compiled spline coefficients, one process per core, in its best format."""
 
     def paths(self, steps: int, count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
         solver, rho = _qutip_solver(self.workload, self.name.split()[-1], steps, "csr")
@@ -164,9 +165,8 @@ class Qutip(Solver):
     def time(self, steps: int) -> tuple[float, float]:
         job = functools.partial(_qutip_time, self.workload, self.name.split()[-1], steps)
         batches = [self.batch] * CORES
-        times = [
-            np.mean(list(_pool().map(job, [kind] * CORES, batches))) for kind in ("csr", "dense")
-        ]
+        kinds = "csr", "dia", "dense"
+        times = [np.mean(list(_pool().map(job, [kind] * CORES, batches))) for kind in kinds]
         return 0.0, float(min(times)) / (CORES * self.batch)
 
 
@@ -185,15 +185,20 @@ def _qutip_solver(workload: str, method: str, steps: int, kind: str) -> tuple[An
 
     H, L, M, rho = (qutip.Qobj(x).to(kind) for x in operators(workload))
     times = np.linspace(0, END + 0.1, 4001)
-    H = qutip.QobjEvo([H, [L.dag() * L, memory(times).imag]], tlist=times)
-    losses = [qutip.QobjEvo([L, np.sqrt(2 * memory(times).real)], tlist=times), 0.2**0.5 * M]
+    parts = [
+        qutip.liouvillian(H, [0.2**0.5 * M]),
+        [qutip.liouvillian(L.dag() * L), memory(times).imag],
+        [qutip.lindblad_dissipator(L), 2 * memory(times).real],
+    ]
     options = {
         "method": method,
         "dt": END / steps,
         "progress_bar": False,
         "store_final_state": True,
     }
-    solver = qutip.SMESolver(H, [0.8**0.5 * M], False, c_ops=losses, options=options)
+    solver = qutip.SMESolver(H, [0.8**0.5 * M], False, options=options)
+    # The constructor takes no Liouvillian, but the integrator does, and runs twice as fast on one.
+    solver.rhs.H = qutip.QobjEvo(parts, tlist=times).to(qutip.data.to.parse(kind))
     return solver, rho.to("dense")
 
 
@@ -202,5 +207,5 @@ def _qutip_time(workload: str, method: str, steps: int, kind: str, count: int) -
     probe = seconds(lambda: solver.run(rho, [0, END], ntraj=1, seeds=0))
     runs = int(np.clip(0.5 / probe, 1, count))
     return (
-        first_and_warm(lambda: solver.run(rho, [0, END], ntraj=runs, seeds=0), 1)[1] * count / runs
+        first_and_warm(lambda: solver.run(rho, [0, END], ntraj=runs, seeds=0), 2)[1] * count / runs
     )

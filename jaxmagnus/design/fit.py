@@ -65,6 +65,7 @@ def smefit(
     `model(parameters)` builds the generator from a dict like `guess`, of real numbers or arrays.
     A parameter that is used directly as `gamma`, `strength` or `efficiency` stays in its valid
     range. `bounds` gives others, as {name: (lowest, highest)} with None for an open end.
+    `optimiser` is any of Optax's, by default L-BFGS.
 
     The covariance is the inverse Hessian of −log L at the maximum, so parameters ± 1.96 stderr are
     95% intervals. Warnings say when they are not: the maximum was not reached, lies on a bound or

@@ -18,7 +18,7 @@ from jaxmagnus.solvers.statistics import Statistics
 from jaxmagnus.support.inputs import as_count
 from jaxmagnus.support.limits import check_memory
 from jaxmagnus.support.progress import advancing, joined_bar
-from jaxmagnus.support.tracing import COMPILER_OPTIONS, freeze, is_staging, is_traced
+from jaxmagnus.support.tracing import QUICK_COMPILE, freeze, is_staging, is_traced
 
 Kept = dict[str, Array]
 
@@ -187,7 +187,7 @@ def _run_batch(
     return output
 
 
-_run_batch_now = eqx.filter_jit(_run_batch, compiler_options=COMPILER_OPTIONS)
+_run_batch_now = eqx.filter_jit(_run_batch, **QUICK_COMPILE)
 
 
 @jax.jit
