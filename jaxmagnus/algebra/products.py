@@ -30,6 +30,32 @@ def matvec(a: Inexact[Array, "*a i j"], v: Inexact[Array, "*b j"]) -> Inexact[Ar
     return matmul(a, v[..., None])[..., 0]
 
 
+@jax.custom_jvp
+def apply_to_batch(a: Float[Array, "i j"], batch: Float[Array, "j k"]) -> Float[Array, "i k"]:
+    """a @ batch for a long batch. Unrolled, its reverse derivative would be many slow sums."""
+    return matmul(a, batch)
+
+
+apply_to_batch.defjvps(
+    lambda da, _, a, batch: contract("ij,jk->ik", da, batch),
+    lambda d_batch, _, a, batch: contract("ij,jk->ik", a, d_batch),
+)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(1, 2))
+def spread(x: Float[Array, "..."], count: int, axis: int = 0) -> Float[Array, "..."]:
+    """`count` copies of x along a new axis."""
+    return jnp.broadcast_to(jnp.expand_dims(x, axis), (*x.shape[:axis], count, *x.shape[axis:]))
+
+
+@spread.defjvp
+def _spread_jvp(count: int, axis: int, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    # A stack transposes to additions that fuse. A broadcast gives a sum, ten times slower on CPUs.
+    (x,), (dx,) = primals, tangents
+    copies = jnp.stack([dx] * count, axis) if count <= _UNROLLED**2 else spread.fun(dx, count, axis)
+    return spread(x, count, axis), copies
+
+
 def contract(subscripts: str, *operands: Inexact[Array, "..."]) -> Inexact[Array, "..."]:
     """`einsum` at full precision."""
     return jnp.einsum(subscripts, *operands, precision=jax.lax.Precision.HIGHEST)

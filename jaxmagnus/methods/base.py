@@ -7,6 +7,7 @@ compiles nothing. States are packed real vectors; in a stepper the trajectory ax
 
 import abc
 import copy
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple, Self
 
@@ -88,6 +89,15 @@ class AbstractStepper(eqx.Module):
         """Steps per window: many where plans are small, so that preparing them vectorises."""
         return 16 if self.gen.dim <= 2 else 8
 
+    def window_for(self, most: int | None) -> int:
+        """The window of a run that may be differentiated, with at most `most` steps per save.
+
+        Windows of √most steps need one level of checkpoints fewer, if their plans are small.
+        """
+        if most is None or self.window == 1 or self.gen.dim > 4:
+            return self.window
+        return max(self.window, min(math.isqrt(most) + 1, 256))
+
     @abc.abstractmethod
     def plan(self, t0: Float[Array, ""], t1: Float[Array, ""]) -> PyTree:
         """What every trajectory needs for the step from t0 to t1 > t0."""
@@ -137,7 +147,7 @@ class AbstractStepper(eqx.Module):
         def visit(item: tuple) -> PyTree:
             return jax.lax.cond(item[0], compute, skip, *item[1])
 
-        steps = jnp.arange(self.window)
+        steps = jnp.arange(len(jax.tree.leaves(args)[0]))
         if self.gen.dim < 8 or DEVICE_AXIS not in jax.sharding.get_abstract_mesh().manual_axes:
             return jax.lax.map(visit, (steps < count, args))
         mine = steps % jax.lax.axis_size(DEVICE_AXIS) == jax.lax.axis_index(DEVICE_AXIS)

@@ -14,7 +14,7 @@ import numpy as np
 from jaxtyping import Array, Complex, Float, PyTree
 
 from jaxmagnus.algebra.exponential import halvings, square_repeatedly
-from jaxmagnus.algebra.products import matmul, one_norm
+from jaxmagnus.algebra.products import matmul, one_norm, spread
 from jaxmagnus.model.detectors import detectors_in
 from jaxmagnus.model.generator import AbstractGenerator
 from jaxmagnus.support.tracing import epsilon, freeze, is_traced
@@ -64,7 +64,7 @@ class DiagonalKick(AbstractKick):
         factors = jnp.pad(jnp.exp(matmul(plan, y)), ((1, 0), (0, 0)), constant_values=1)
         distinct = sorted(set(self.twins))
         K = jnp.stack([factors[distinct.index(twin)] for twin in self.twins])
-        return state * K[:, None] * K[None, :]
+        return state * spread(K, len(K), 1) * spread(K, len(K))
 
 
 class SeriesKick(AbstractKick):

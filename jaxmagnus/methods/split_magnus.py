@@ -11,7 +11,7 @@ from jaxtyping import Array, Complex, Float, Int, PyTree
 
 from jaxmagnus.algebra.exponential import expm
 from jaxmagnus.algebra.packing import pack, packed_matrix, packed_trace
-from jaxmagnus.algebra.products import dagger, matmul
+from jaxmagnus.algebra.products import apply_to_batch, dagger, matmul, spread
 from jaxmagnus.algebra.quadrature import gauss
 from jaxmagnus.algebra.terms import change_basis, sandwich, weighted_sum
 from jaxmagnus.methods.base import AbstractStepper, Noise, StochasticMethod, step_rule
@@ -81,12 +81,14 @@ class AbstractSplitStepper(AbstractStepper):
         self, plan: Any, state: Float[Array, "n*n batch"], noise: Noise
     ) -> tuple[Float[Array, "n*n batch"], Float[Array, "channels batch"]]:
         """Both kicks with the drift between them, and ΔY. The states come out unnormalised."""
-        moments = matmul(plan.functionals, state)
+        moments = apply_to_batch(plan.functionals, state)
         scale = 1 / moments[0]
-        first, second = once(lambda: kick_sizes(moments * scale[None], noise, plan.h), plan.h)
+        first, second = once(
+            lambda: kick_sizes(moments * spread(scale, len(moments)), noise, plan.h), plan.h
+        )
         square = (self.gen.dim, self.gen.dim, -1)
         kicked = self.kick.apply(plan.kicks[0], state.reshape(square), first, False)
-        state = self.drift(plan.between, kicked.reshape(state.shape) * scale[None])
+        state = self.drift(plan.between, kicked.reshape(state.shape) * spread(scale, len(state)))
         kicked = self.kick.apply(plan.kicks[1], state.reshape(square), second, True)
         return kicked.reshape(state.shape), first + second
 
@@ -136,13 +138,13 @@ class SplitStepper(AbstractSplitStepper):
     def drift(
         self, plan: Float[Array, "n*n n*n"], state: Float[Array, "n*n batch"]
     ) -> Float[Array, "n*n batch"]:
-        return matmul(plan, state)
+        return apply_to_batch(plan, state)
 
     def close(self, plan: Plan, state: Float[Array, "n*n batch"]) -> Float[Array, "n*n batch"]:
-        state = matmul(plan.after, state)
+        state = self.drift(plan.after, state)
         if self.kick.basis is not None:
-            state = matmul(self._rotation().T, state)
-        return state / packed_trace(state)[None]
+            state = self.drift(self._rotation().T, state)
+        return state / spread(packed_trace(state), len(state))
 
     def _propagator(self, t0: Float[Array, ""], t1: Float[Array, ""]) -> Float[Array, "n*n n*n"]:
         """exp Λ₁[A_S]. Λ₂ would not raise the order, and would break complete positivity."""

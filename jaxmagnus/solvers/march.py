@@ -8,7 +8,7 @@ from jaxtyping import Array, Float, Int, PyTree
 
 from jaxmagnus.methods.base import AbstractStepper
 from jaxmagnus.solvers.grid import Grid
-from jaxmagnus.solvers.noise import AbstractNoise
+from jaxmagnus.solvers.noise import NORMALS, AbstractNoise
 from jaxmagnus.support.loops import repeat
 
 
@@ -27,7 +27,7 @@ def march(
     ΔY since the last one. Returns the final state and the stacked observations.
     """
     selected = jax.vmap(noise.select)(ids)
-    size = stepper.window
+    size = stepper.window_for(grid.most_per_save)
     if grid.most_per_save == 0:
         windows: int | None = 0
     else:
@@ -40,11 +40,11 @@ def march(
             start = first + w * size
             count = jnp.clip(last - start, 1, size)
             grid.report(start // 64 != (start + count) // 64, start / grid.first[-1])
-            return _window(stepper, grid, noise, selected, start, count, carry)
+            return _window(stepper, grid, noise, selected, start, count, size, carry)
 
         carry = state, jnp.zeros((ids.shape[0], stepper.gen.channels, ids.shape[1]))
         if windows != 0:
-            carry = repeat(window, carry, -(-(last - first) // size), windows)
+            carry = repeat(window, carry, -(-(last - first) // size), windows, one_block=size)
         return carry[0], observe(t, stepper.unload(carry[0]), carry[1])
 
     firsts = jnp.concatenate([grid.saves[:1], grid.saves[:-1]])
@@ -62,15 +62,16 @@ def _window(
     selected: PyTree,
     start: Int[Array, ""],
     count: Int[Array, ""],
+    size: int,
     carry: PyTree,
 ) -> PyTree:
     # Unused slots repeat a real step: one of zero length would have no finite derivative.
     steps = jnp.minimum(
-        start + jnp.minimum(jnp.arange(stepper.window), count - 1), grid.first[-1] - 1
+        start + jnp.minimum(jnp.arange(size), count - 1), grid.first[-1] - 1
     )
     t0, t1 = jax.vmap(grid.step)(steps.astype(jnp.int32))
     plans = stepper.prepare(t0, t1, count)
-    bound = grid.most_per_save and min(stepper.window, grid.most_per_save)
+    bound = grid.most_per_save and min(size, grid.most_per_save)
 
     def plan(j: Array) -> PyTree:
         return jax.tree.map(lambda leaf: leaf[j], plans)
@@ -82,7 +83,7 @@ def _window(
             state, dY = stepper.step(plan(j), carry[0], noise.draw(own, steps[j], t1[j] - t0[j]))
             return state, carry[1] + dY
 
-        state, total = repeat(step, carry, count, bound)
+        state, total = repeat(step, carry, count, bound, one_block=size, saved=(NORMALS,))
         return stepper.close(plan(count - 1), state), total
 
     return jax.lax.map(chunk, (carry, selected))

@@ -6,11 +6,15 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jax.ad_checkpoint import checkpoint_name
 from jaxtyping import Array, Float, Int, PyTree, UInt32
 
 from jaxmagnus.methods.base import Noise
 from jaxmagnus.support.inputs import as_count, as_real
 from jaxmagnus.support.tracing import once, real_dtype
+
+# By this name, reverse mode keeps the draws of a window of steps rather than draw them again.
+NORMALS = "normals"
 
 
 class AbstractNoise(eqx.Module):
@@ -88,7 +92,7 @@ class KeyedNoise(AbstractNoise):
         counter = selected[None], (self.steps_before + step).astype(jnp.uint32)
         key = self.words[0], self.words[1] + channel
         bits = once(lambda: _as_one_array(*threefry(key, counter)), step)
-        return once(lambda: _normal(bits), step).astype(real_dtype())
+        return checkpoint_name(once(lambda: _normal(bits), step), NORMALS).astype(real_dtype())
 
     def draw(
         self, selected: UInt32[Array, " batch"], step: Int[Array, ""], h: Float[Array, ""]

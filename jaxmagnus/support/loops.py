@@ -15,33 +15,41 @@ Body = Callable[[Int[Array, ""], Carry], Carry]
 _ONE_BLOCK = 32
 
 
-def repeat(body: Body, carry: Carry, count: Int[Array, ""] | int, bound: int | None) -> Carry:
+def repeat(
+    body: Body,
+    carry: Carry,
+    count: Int[Array, ""] | int,
+    bound: int | None,
+    *,
+    one_block: int = _ONE_BLOCK,
+    saved: tuple[str, ...] = (),
+) -> Carry:
     """Apply `carry = body(i, carry)` for i < count.
 
     With `bound=None` this is a plain loop: one compilation serves every count, but reverse mode
     is not available. With a static `bound >= count` it keeps about 2√bound carries for reverse
-    mode, and recomputes the rest. Under `vmap`, pass `batch_max(count)` if surplus iterations are
-    harmless: a batched count runs all `bound` of them.
+    mode, and recomputes the rest. Up to `one_block` iterations it keeps every carry, and the
+    values whose `checkpoint_name` is in `saved`. Under `vmap`, pass `batch_max(count)` if surplus
+    iterations are harmless: a batched count runs all `bound` of them.
     """
     if bound is None:
         return jax.lax.fori_loop(jnp.int32(0), jnp.asarray(count, jnp.int32), body, carry)
-    if bound <= _ONE_BLOCK:
-        return _scan_while(body, carry, count, 0, bound, 1)
+    if bound <= max(one_block, _ONE_BLOCK):
+        return _scan_while(body, carry, count, jnp.arange(bound, dtype=jnp.int32), saved)
     size = math.isqrt(bound - 1) + 1
 
     def block(start: Array, carry: Carry) -> Carry:
-        return _scan_while(body, carry, count, start, size, 1)
+        return _scan_while(body, carry, count, start + jnp.arange(size, dtype=jnp.int32))
 
-    return _scan_while(block, carry, count, 0, math.ceil(bound / size), size)
+    return _scan_while(block, carry, count, jnp.arange(0, bound, size, dtype=jnp.int32))
 
 
 def _scan_while(
-    body: Body, carry: Carry, count: Any, start: Any, length: int, stride: int
+    body: Body, carry: Carry, count: Any, indices: Array, saved: tuple[str, ...] = ()
 ) -> Carry:
-    # The checkpoint goes around the cond: inside it, constants would be stored every iteration.
-    @jax.checkpoint
     def visit(carry: Carry, i: Array) -> tuple[Carry, None]:
         return jax.lax.cond(i < count, body, lambda _, carry: carry, i, carry), None
 
-    indices = start + stride * jnp.arange(length, dtype=jnp.int32)
-    return jax.lax.scan(visit, carry, indices)[0]
+    # The checkpoint goes around the cond: inside it, constants would be stored every iteration.
+    policy = jax.checkpoint_policies.save_only_these_names(*saved) if saved else None
+    return jax.lax.scan(jax.checkpoint(visit, policy=policy), carry, indices)[0]
