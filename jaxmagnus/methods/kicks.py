@@ -5,23 +5,26 @@ general one, so that its derivative is right in every direction.
 """
 
 import abc
+import functools
 import itertools
 import math
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Complex, Float, PyTree
+from jaxtyping import Array, Complex, Float, Inexact, Int, PyTree
 
 from jaxmagnus.algebra.exponential import halvings, square_repeatedly
 from jaxmagnus.algebra.products import matmul, one_norm, spread
 from jaxmagnus.model.detectors import detectors_in
 from jaxmagnus.model.generator import AbstractGenerator
-from jaxmagnus.support.tracing import epsilon, freeze, is_traced
+from jaxmagnus.support.tracing import epsilon, freeze, is_traced, once
 
 # The Taylor series of K is cut where its next term is round-off, for ‖M y‖ up to the reach.
 _TAYLOR_REACH = 2.0
 _TAYLOR_TERMS = {64: 24, 32: 15}
+# Each entry in a row of a sparse K is one more term to compile.
+_MOST_ENTRIES = 16
 
 
 class AbstractKick(eqx.Module):
@@ -100,22 +103,57 @@ class SeriesKick(AbstractKick):
         K = self._exponential(series[order[0]], norms[order[0]] * y[order[0]])
         for channel in order[1:]:
             K = _product(self._exponential(series[channel], norms[channel] * y[channel]), K)
-        # For packed R, the kicked state is Re[K (R − iRᵀ) K†].
-        source = state if self.is_real else state - 1j * state.swapaxes(0, 1)
-        return _product(_product(K, source), K.conj().swapaxes(0, 1)).real
+        return _product(_product(K, self._source(state)), K.conj().swapaxes(0, 1)).real
+
+    def _source(self, state: Float[Array, "n n batch"]) -> Inexact[Array, "n n batch"]:
+        """For packed R, the kicked state is Re[K (R − iRᵀ) K†]."""
+        return state if self.is_real else state - 1j * state.swapaxes(0, 1)
 
     def _exponential(self, series: Array, y: Float[Array, " batch"]) -> Array:
-        n, _, count = series.shape
+        rows, n, count = series.shape
         if not self.vanishing_power:
             squarings = halvings(jnp.abs(y), _TAYLOR_REACH)
             y = y * jnp.ldexp(jnp.ones_like(y), -squarings)
         powers = _powers(y, count)
-        flat = series.reshape(n * n, count)
+        flat = series.reshape(rows * n, count)
         K = matmul(flat.real, powers)
         if not self.is_real:
             K = K + 1j * matmul(flat.imag, powers)
-        K = K.reshape(n, n, -1)
+        K = K.reshape(rows, n, -1)
         return K if self.vanishing_power else square_repeatedly(K, squarings, _product)
+
+
+class SparseKick(SeriesKick):
+    """Nilpotent operators with few entries in each row of K, such as a or σ₋ of a subsystem."""
+
+    # For each row of K, columns that include all of its entries.
+    columns: Int[Array, "entries n"]
+
+    def plan(self, measured: Complex[Array, "channels n n"]) -> tuple[Array, Array]:
+        series, norms = super().plan(measured)
+        return series[:, jnp.arange(measured.shape[-1])[None], self.columns], norms
+
+    def apply(
+        self,
+        plan: tuple[Array, Array],
+        state: Float[Array, "n n batch"],
+        y: Float[Array, "channels batch"],
+        reverse: bool,
+    ) -> Float[Array, "n n batch"]:
+        series, norms = plan
+        for channel in range(len(y))[:: -1 if reverse else 1]:
+            K = self._exponential(series[channel], norms[channel] * y[channel])
+            half = once(functools.partial(self._times, K, self._source(state), 0), y[0, 0])
+            state = self._times(K.conj(), half, 1).real
+        return state
+
+    def _times(self, K: Inexact[Array, "entries n batch"], state: Array, axis: int) -> Array:
+        """K applied to the rows (axis 0) or the columns (axis 1) of each state."""
+        terms = [
+            jnp.expand_dims(values, 1 - axis) * jnp.take(state, columns, axis, mode="clip")
+            for values, columns in zip(K, self.columns, strict=True)
+        ]
+        return sum(terms[1:], terms[0])
 
 
 def _powers(y: Float[Array, " batch"], count: int) -> Float[Array, "count batch"]:
@@ -145,7 +183,12 @@ def choose_kick(gen: AbstractGenerator) -> AbstractKick:
         kick = _diagonal_kick(matrices)
         if kick is not None:
             return kick
-    return SeriesKick(None, not matrices.imag.any(), _vanishing_power(matrices))
+    is_real, (power, filled) = not matrices.imag.any(), _nilpotent_pattern(matrices)
+    entries = filled.sum(axis=1).max()
+    if power is None or len(filled) <= 4 or entries > min(len(filled) // 2, _MOST_ENTRIES):
+        return SeriesKick(None, is_real, power)
+    columns = np.argsort(~filled, axis=1, stable=True)[:, :entries].T
+    return SparseKick(None, is_real, power, freeze(columns.astype(np.int32)))
 
 
 def detectors_commute(gen: AbstractGenerator) -> bool | None:
@@ -179,14 +222,16 @@ def _diagonal_kick(matrices: np.ndarray) -> DiagonalKick | None:
     return DiagonalKick(None if basis is None else freeze(basis), twins)
 
 
-def _vanishing_power(matrices: np.ndarray) -> int | None:
+def _nilpotent_pattern(matrices: np.ndarray) -> tuple[int | None, np.ndarray]:
+    """The first power that vanishes, if one does, and where the lower powers have entries."""
     pattern = matrices.any(axis=0).astype(float)
-    reached = pattern
+    reached, filled = pattern, np.eye(len(pattern), dtype=bool)
     for power in range(2, min(_TAYLOR_TERMS.values()) + 1):
+        filled |= reached > 0
         reached = (reached @ pattern > 0).astype(float)
         if not reached.any():
-            return power
-    return None
+            return power, filled
+    return None, filled
 
 
 def _normalised(matrices: np.ndarray) -> np.ndarray:

@@ -66,9 +66,7 @@ def _window(
     carry: PyTree,
 ) -> PyTree:
     # Unused slots repeat a real step: one of zero length would have no finite derivative.
-    steps = jnp.minimum(
-        start + jnp.minimum(jnp.arange(size), count - 1), grid.first[-1] - 1
-    )
+    steps = jnp.minimum(start + jnp.minimum(jnp.arange(size), count - 1), grid.first[-1] - 1)
     t0, t1 = jax.vmap(grid.step)(steps.astype(jnp.int32))
     plans = stepper.prepare(t0, t1, count)
     bound = grid.most_per_save and min(size, grid.most_per_save)

@@ -7,10 +7,17 @@ import scipy.linalg
 import jaxmagnus as jm
 from jaxmagnus.algebra.packing import pack
 from jaxmagnus.examples import sx, sz
-from jaxmagnus.methods.kicks import DiagonalKick, SeriesKick, choose_kick, detectors_commute
+from jaxmagnus.methods.kicks import (
+    DiagonalKick,
+    SeriesKick,
+    SparseKick,
+    choose_kick,
+    detectors_commute,
+)
 from tests.reference import dag, random_hermitian, random_matrix, random_state
 
 RNG = np.random.default_rng(0)
+LADDER = np.diag(np.sqrt([1.0, 2.0, 3.0]), 1)
 
 
 @pytest.mark.parametrize(
@@ -21,6 +28,8 @@ RNG = np.random.default_rng(0)
         ([random_hermitian(RNG, 3)], DiagonalKick),
         ([np.kron(sx, np.eye(2)), np.kron(np.eye(2), sz)], DiagonalKick),
         ([np.diag(np.sqrt(np.arange(1.0, 10)), 1)], SeriesKick),
+        ([np.kron(np.eye(2), LADDER)], SparseKick),
+        ([np.kron(LADDER.T * (1 + 2j), np.eye(2)), np.kron(1j * LADDER.T, sz)], SparseKick),
         ([random_matrix(RNG, 3).real], SeriesKick),
         ([random_matrix(RNG, 3), random_matrix(RNG, 3)], SeriesKick),
     ],
@@ -28,7 +37,7 @@ RNG = np.random.default_rng(0)
 def test_kick_equals_exponential_on_both_sides(operators, kind):
     n = len(operators[0])
     kick = choose_kick(jm.Liouvillian(np.zeros((n, n)), detectors=[*map(jm.Homodyne, operators)]))
-    assert isinstance(kick, kind)
+    assert type(kick) is kind
     basis = np.eye(n) if kick.basis is None else np.asarray(kick.basis)
     measured = dag(basis) @ np.array(operators, complex) @ basis
     rho = random_state(np.random.default_rng(1), n)
