@@ -61,6 +61,14 @@ def first_and_warm(function: Callable[[], Any], repeats: int = 3) -> tuple[float
     return seconds(function), warm_time(function, repeats)
 
 
+def side_by_side(functions: Sequence[Callable[[], Any]], budget: float = 3.0) -> list[float]:
+    """The best warm times of functions called in turn, so that a drifting machine slows all."""
+    rounds, start = [], time.perf_counter()
+    while len(rounds) < 4 or time.perf_counter() < start + budget:
+        rounds.append([seconds(function) for function in functions])
+    return [min(times) for times in zip(*rounds, strict=True)]
+
+
 def duration(value: float) -> str:
     """Seconds, in a readable unit."""
     unit, scale = ("s", 1) if value >= 1 else ("ms", 1e3) if value >= 1e-3 else ("µs", 1e6)
