@@ -16,9 +16,9 @@ _MAX_SQUARINGS = 48
 # Up to this many matrices × n³, jaxlib factorises a batch on the calling thread.
 _SERIAL_WORK = 40_000
 # For k = 1, 2, … Taylor terms, the 1-norm up to which the next one is round-off.
-_MOST_TERMS = 22
+MOST_TERMS = 22
 _TERMS_FOR_NORM = {
-    bits: [(eps * math.factorial(k + 1)) ** (1 / (k + 1)) for k in range(1, _MOST_TERMS + 1)]
+    bits: [(eps * math.factorial(k + 1)) ** (1 / (k + 1)) for k in range(1, MOST_TERMS + 1)]
     for bits, eps in ((64, 1e-16), (32, 1e-12))
 }
 
@@ -71,47 +71,55 @@ def _pade_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Arr
     """The derivative of a series. JAX's branches cannot be transposed once a rule is batched."""
 
     def series(exponent: Array) -> Array:
-        one = jnp.eye(len(exponent), dtype=exponent.dtype)
-        root = _horner(exponent / 8, one, 16, matmul)
+        root = _taylor_16(exponent / 8)
         return jax.lax.fori_loop(0, 3, lambda _, power: matmul(power, power), root)
 
     return jax.jvp(series, primals, tangents)
 
 
+def _taylor_16(X: Inexact[Array, "n n"]) -> Inexact[Array, "n n"]:
+    """The Taylor polynomial of degree 16 in six products (Paterson and Stockmeyer)."""
+    square = matmul(X, X)
+    powers = jnp.eye(len(X), dtype=X.dtype), X, square, matmul(square, X)
+    fourth = matmul(square, square)
+    inverse_factorials = jnp.asarray([1 / math.factorial(k) for k in range(16)], X.dtype)
+    rows = inverse_factorials.reshape(4, 4)
+
+    def cubic(row: Array) -> Array:
+        return sum((row[k] * powers[k] for k in (1, 2, 3)), row[0] * powers[0])
+
+    def add_cubic(total: Array, row: Array) -> tuple[Array, None]:
+        return cubic(row) + matmul(fourth, total), None
+
+    top = cubic(rows[3]) + fourth * (1 / math.factorial(16))
+    return jax.lax.scan(add_cubic, top, rows[:3], reverse=True)[0]
+
+
 def expm_times(
     exponent: Inexact[Array, "n n"], vector: Inexact[Array, " n"]
 ) -> Inexact[Array, " n"]:
-    """exp(exponent) @ vector: a Taylor series on the vector, or `expm` if the norm is large."""
-    terms = jnp.asarray(_TERMS_FOR_NORM[jnp.finfo(exponent.dtype).bits])
-    needed = (~(batch_max(one_norm(exponent)) <= terms)).sum() + 1
+    """exp(exponent) @ vector: a Taylor series on the vector, or `expm` if the norm is large.
+
+    It has no reverse derivative: `expm_chain` is for that.
+    """
+    needed = taylor_terms_needed(exponent)
 
     def by_expm(exponent: Array, vector: Array) -> Array:
         return matvec(expm(exponent), vector)
 
     def by_series(exponent: Array, vector: Array) -> Array:
-        return _taylor(exponent, vector, needed)
+        def horner(i: Array, total: Array) -> Array:
+            return vector + matvec(exponent, total) / (needed - i)
 
-    return jax.lax.cond(needed > _MOST_TERMS, jax.checkpoint(by_expm), by_series, exponent, vector)
+        return jax.lax.fori_loop(0, needed, horner, vector)
 
-
-def _horner(
-    exponent: Array, start: Array, count: Array | int, product: Callable[[Array, Array], Array]
-) -> Array:
-    def add_term(i: Array, total: Array) -> Array:
-        return start + product(exponent, total) / (count - i)
-
-    return jax.lax.fori_loop(0, count, add_term, start)
+    return jax.lax.cond(needed > MOST_TERMS, by_expm, by_series, exponent, vector)
 
 
-@jax.custom_jvp
-def _taylor(exponent: Array, vector: Array, count: Array) -> Array:
-    return _horner(exponent, vector, count, matvec)
-
-
-@_taylor.defjvp
-def _taylor_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-    # A fixed length can be transposed, and keeps derivatives exact where the exponent vanishes.
-    return jax.jvp(lambda X, v: _horner(X, v, _MOST_TERMS, matvec), primals[:2], tangents[:2])
+def taylor_terms_needed(exponents: Inexact[Array, "*batch n n"]) -> Int[Array, ""]:
+    """The highest power that any of the series needs, or `MOST_TERMS` + 1 if that is too few."""
+    reaches = jnp.asarray(_TERMS_FOR_NORM[jnp.finfo(exponents.dtype).bits])
+    return (~(batch_max(one_norm(exponents).max()) <= reaches)).sum() + 1
 
 
 def complex_expm1(z: Complex[Array, "..."]) -> Complex[Array, "..."]:

@@ -8,6 +8,7 @@ import equinox as eqx
 import jax
 from jaxtyping import Array, Float
 
+from jaxmagnus.algebra.chain import expm_chain, propagate_in_turn
 from jaxmagnus.algebra.exponential import expm, expm_times
 from jaxmagnus.algebra.magnus import magnus_exponent, moments_needed
 from jaxmagnus.algebra.products import matvec
@@ -135,16 +136,16 @@ class MagnusIntegrator(AbstractAdaptiveIntegrator):
 
     @property
     def block(self) -> int:
-        # Step by step, the derivative of a qubit's run would be almost all overhead.
-        return 32 if self.gen.dim <= 2 else 1
+        # Step by step, the derivative of a small model's run would be almost all overhead.
+        return 32 if self.gen.dim <= 4 else 4 if self.gen.dim <= 10 else 1
 
     def steps(
         self, t0: Float[Array, " block"], t1: Float[Array, " block"], state: Float[Array, " n*n"]
     ) -> Float[Array, "block n*n"]:
-        if self.block == 1:
-            return super().steps(t0, t1, state)
-        propagators = jax.vmap(lambda *ends: expm(self.exponent(*ends)))(t0, t1)
-        return jax.lax.scan(lambda state, P: (matvec(P, state),) * 2, state, propagators)[1]
+        exponents = jax.vmap(self.exponent)(t0, t1)
+        if self.use_expm or self.gen.dim <= 2:
+            return propagate_in_turn(jax.vmap(expm)(exponents), state)
+        return expm_chain(exponents, state)
 
 
 def _enough_nodes(gen: AbstractGenerator, longest: float | None) -> int:

@@ -1,6 +1,7 @@
 """Run numbered trajectories in batches, over all devices."""
 
 import abc
+import functools
 import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -113,10 +114,13 @@ def run_ensemble(
         return _run_staged(ensemble, freeze(starts), end, layout, trajectories)
     parts, total = [], None
     ensemble = reporting(ensemble, progress and jax.process_count() == 1)
+    leaves, structure = jax.tree.flatten(ensemble)
+    arrays, others = eqx.partition(leaves, eqx.is_array)
+    run_batch = functools.partial(_run_batch_now, (structure, tuple(others)), arrays)
     with joined_bar(trajectories, "trajectories", progress) as bar:
         for start in starts:
             with advancing(bar, min(layout.size, first + trajectories - int(start))):
-                kept, shares = _run_batch_now(ensemble, freeze(start), end, layout)
+                kept, shares = run_batch(freeze(start), end, layout)
                 # Fetching waits for every device: batches do not pile up, and Ctrl-C gets through.
                 statistics = _merge_devices(jax.device_get(shares))
             total = statistics if total is None else _merge(total, statistics)
@@ -187,7 +191,15 @@ def _run_batch(
     return output
 
 
-_run_batch_now = eqx.filter_jit(_run_batch, **QUICK_COMPILE)
+@functools.partial(jax.jit, static_argnums=(0, 4), compiler_options=QUICK_COMPILE)
+def _run_batch_now(
+    static: Any, arrays: list[Array], start: Array, end: Array, layout: Layout
+) -> tuple[Kept, Statistics]:
+    structure, others = static
+    leaves = [
+        other if array is None else array for array, other in zip(arrays, others, strict=True)
+    ]
+    return _run_batch(jax.tree.unflatten(structure, leaves), start, end, layout)
 
 
 @jax.jit

@@ -10,10 +10,8 @@ from jaxtyping import Array, PyTree, Shaped
 
 # For programs that are not part of a user's own. JAX 0.10's older CPU code generator compiles ours
 # in two thirds of the time, and its code is as fast.
-QUICK_COMPILE: dict[str, Any] = (
-    {"compiler_options": {"xla_cpu_use_fusion_emitters": False}}
-    if jax.__version__.startswith("0.10.")
-    else {}
+QUICK_COMPILE = (
+    {"xla_cpu_use_fusion_emitters": False} if jax.__version__.startswith("0.10.") else {}
 )
 
 

@@ -1,0 +1,79 @@
+"""A vector taken through many exponentials, with a cheap derivative.
+
+The Taylor terms of all the steps solve one triangular linear system. Told so, JAX transposes the
+loops whatever their length, and finds the derivative in every exponent by one batched product.
+"""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxmagnus.algebra.exponential import MOST_TERMS, expm, taylor_terms_needed
+from jaxmagnus.algebra.products import contract, matvec
+
+Series = Float[Array, "steps terms n"]
+
+
+def expm_chain(exponents: Float[Array, "steps n n"], vector: Float[Array, " n"]) -> Array:
+    """The vector after exp(exponents[0]), then after exp(exponents[1]), and so on."""
+    # One term more, because the derivative of a term is as large as the term before it.
+    count = taylor_terms_needed(exponents) + 1
+
+    @jax.checkpoint
+    def by_expm(exponents: Array, vector: Array) -> Array:
+        return propagate_in_turn(jax.vmap(expm)(exponents), vector)
+
+    def by_series(exponents: Array, vector: Array) -> Array:
+        return _series(exponents, vector, count).sum(axis=1)
+
+    return jax.lax.cond(count > MOST_TERMS, by_expm, by_series, exponents, vector)
+
+
+def propagate_in_turn(
+    propagators: Float[Array, "steps n n"], vector: Float[Array, " n"]
+) -> Float[Array, "steps n"]:
+    """The vector after each of the matrices."""
+    return jax.lax.scan(lambda vector, P: (matvec(P, vector),) * 2, vector, propagators)[1]
+
+
+def _series(exponents: Array, vector: Array, count: Array) -> Series:
+    """T[k, i] = X_k T[k, i − 1] / i for i ≤ count, where T[k, 0] is the sum of T[k − 1]."""
+    powers = jnp.arange(1, MOST_TERMS + 1)
+    factors = jnp.where(powers <= count, 1 / powers, 0).astype(vector.dtype)
+
+    def system(T: Series) -> Series:
+        starts = jnp.pad(T[:-1].sum(axis=1, keepdims=True), ((1, 0), (0, 0), (0, 0)))
+        terms = contract("kab,kib->kia", exponents, T[:, :-1]) * factors[None, :, None]
+        return T - jnp.concatenate([starts, terms], axis=1)
+
+    def forward(_: Callable, sources: Series) -> Series:
+        def step(start: Array, item: tuple[Array, Array]) -> tuple[Array, Array]:
+            X, T = item
+
+            def term(i: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+                latest = T[i + 1] + matvec(X, carry[0]) * factors[i]
+                return latest, carry[1].at[i + 1].set(latest)
+
+            first = T[0] + start
+            _, solved = jax.lax.fori_loop(0, count, term, (first, T.at[0].set(first)))
+            return solved.sum(axis=0), solved
+
+        return jax.lax.scan(step, jnp.zeros_like(vector), (exponents, sources))[1]
+
+    def backward(_: Callable, sources: Series) -> Series:
+        def step(later: Array, item: tuple[Array, Array]) -> tuple[Array, Array]:
+            X, T = item[0], item[1] + later[None]
+
+            def term(j: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+                i = count - 1 - j
+                latest = T[i] + matvec(X.T, carry[0]) * factors[i]
+                return latest, carry[1].at[i].set(latest)
+
+            return jax.lax.fori_loop(0, count, term, (T[count], T))
+
+        return jax.lax.scan(step, jnp.zeros_like(vector), (exponents, sources), reverse=True)[1]
+
+    sources = jnp.pad(vector[None, None], ((0, len(exponents) - 1), (0, MOST_TERMS), (0, 0)))
+    return jax.lax.custom_linear_solve(system, sources, forward, backward)
