@@ -14,7 +14,16 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxmagnus as jm
-from benchmarks.common import configure, duration, first_and_warm, machine, parser, table
+from benchmarks.common import (
+    configure,
+    duration,
+    machine,
+    parser,
+    seconds,
+    side_by_side,
+    table,
+    warm_time,
+)
 from jaxmagnus.examples import sm, sx, sy, sz
 
 TARGET = 1e-8
@@ -88,14 +97,21 @@ def rows(omega0: float, side: int) -> Iterator[list[str]]:
         f"Magnus(3), {steps} steps": (magnus, error),
         "the same, `use_expm=True`": (functools.partial(magnus, use_expm=True), error),
     }
-    for name, (solve, error) in solvers.items():
-        gradient = jax.grad(lambda *pair, solve=solve: solve(*pair)[2], (0, 1))
-        first, warm = first_and_warm(functools.partial(jax.jit(jax.vmap(solve)), *pairs), 7)
-        cells = [f"{omega0:g}", name, f"{error:.1e}", duration(warm), duration(first), ""]
-        if "expm" not in name:
-            run = functools.partial(jax.jit(jax.vmap(gradient)), *pairs)
-            cells[-1] = duration(first_and_warm(run, 2)[1])
-        yield cells
+
+    def program(solve: Callable[..., Any]) -> Callable[[], Any]:
+        return functools.partial(jax.jit(jax.vmap(solve)), *pairs)
+
+    def gradient(solve: Callable[..., Any]) -> Callable[..., Any]:
+        return jax.grad(lambda *pair: solve(*pair)[2], (0, 1))
+
+    solves, errors = zip(*solvers.values(), strict=True)
+    programs = [*map(program, solves)]
+    first = [*map(seconds, programs)]
+    warm = [*side_by_side(programs[:2]), warm_time(programs[2], 2)]
+    gradients = [*map(duration, side_by_side([program(gradient(f)) for f in solves[:2]])), ""]
+    for i, name in enumerate(solvers):
+        times = duration(warm[i]), duration(first[i]), gradients[i]
+        yield [f"{omega0:g}", name, f"{errors[i]:.1e}", *times]
 
 
 def main() -> None:
