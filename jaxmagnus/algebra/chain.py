@@ -16,26 +16,35 @@ from jaxmagnus.algebra.products import contract, matvec
 Series = Float[Array, "steps terms n"]
 
 
-def expm_chain(exponents: Float[Array, "steps n n"], vector: Float[Array, " n"]) -> Array:
+def expm_chain(
+    exponents: Float[Array, "steps n n"], vector: Float[Array, " n"]
+) -> Float[Array, "steps n"]:
     """The vector after exp(exponents[0]), then after exp(exponents[1]), and so on."""
     # One term more, because the derivative of a term is as large as the term before it.
     count = taylor_terms_needed(exponents) + 1
 
-    @jax.checkpoint
-    def by_expm(exponents: Array, vector: Array) -> Array:
-        return propagate_in_turn(jax.vmap(expm)(exponents), vector)
-
     def by_series(exponents: Array, vector: Array) -> Array:
         return _series(exponents, vector, count).sum(axis=1)
 
-    return jax.lax.cond(count > MOST_TERMS, by_expm, by_series, exponents, vector)
+    return jax.lax.cond(count > MOST_TERMS, chain_by_expm, by_series, exponents, vector)
 
 
-def propagate_in_turn(
-    propagators: Float[Array, "steps n n"], vector: Float[Array, " n"]
+@jax.checkpoint
+def chain_by_expm(
+    exponents: Float[Array, "steps n n"], vector: Float[Array, " n"]
 ) -> Float[Array, "steps n"]:
-    """The vector after each of the matrices."""
+    """`expm_chain` with every exponential formed, which serves any norm."""
+    # Reverse mode keeps 48 squares of each matrix in work, so large ones go one at a time.
+    if len(vector) <= 4:
+        propagators = jax.vmap(expm)(exponents)
+    else:
+        propagators = jax.lax.map(jax.checkpoint(expm), exponents)
     return jax.lax.scan(lambda vector, P: (matvec(P, vector),) * 2, vector, propagators)[1]
+
+
+def _with_row(rows: Array, i: Array | int, row: Array) -> Array:
+    """`.at[i].set` would add bounds checks, which cost more than a small product."""
+    return jax.lax.dynamic_update_index_in_dim(rows, row, i, 0)
 
 
 def _series(exponents: Array, vector: Array, count: Array) -> Series:
@@ -54,10 +63,10 @@ def _series(exponents: Array, vector: Array, count: Array) -> Series:
 
             def term(i: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
                 latest = T[i + 1] + matvec(X, carry[0]) * factors[i]
-                return latest, carry[1].at[i + 1].set(latest)
+                return latest, _with_row(carry[1], i + 1, latest)
 
             first = T[0] + start
-            _, solved = jax.lax.fori_loop(0, count, term, (first, T.at[0].set(first)))
+            _, solved = jax.lax.fori_loop(0, count, term, (first, _with_row(T, 0, first)))
             return solved.sum(axis=0), solved
 
         return jax.lax.scan(step, jnp.zeros_like(vector), (exponents, sources))[1]
@@ -69,7 +78,7 @@ def _series(exponents: Array, vector: Array, count: Array) -> Series:
             def term(j: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
                 i = count - 1 - j
                 latest = T[i] + matvec(X.T, carry[0]) * factors[i]
-                return latest, carry[1].at[i].set(latest)
+                return latest, _with_row(carry[1], i, latest)
 
             return jax.lax.fori_loop(0, count, term, (T[count], T))
 

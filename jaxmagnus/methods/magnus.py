@@ -8,7 +8,7 @@ import equinox as eqx
 import jax
 from jaxtyping import Array, Float
 
-from jaxmagnus.algebra.chain import expm_chain, propagate_in_turn
+from jaxmagnus.algebra.chain import chain_by_expm, expm_chain
 from jaxmagnus.algebra.exponential import expm, expm_times
 from jaxmagnus.algebra.magnus import magnus_exponent, moments_needed
 from jaxmagnus.algebra.products import matvec
@@ -143,9 +143,7 @@ class MagnusIntegrator(AbstractAdaptiveIntegrator):
         self, t0: Float[Array, " block"], t1: Float[Array, " block"], state: Float[Array, " n*n"]
     ) -> Float[Array, "block n*n"]:
         exponents = jax.vmap(self.exponent)(t0, t1)
-        if self.use_expm or self.gen.dim <= 2:
-            return propagate_in_turn(jax.vmap(expm)(exponents), state)
-        return expm_chain(exponents, state)
+        return (chain_by_expm if self.use_expm else expm_chain)(exponents, state)
 
 
 def _enough_nodes(gen: AbstractGenerator, longest: float | None) -> int:
