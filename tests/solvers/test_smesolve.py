@@ -103,6 +103,32 @@ def test_gradient_in_every_kind_of_leaf():
     np.testing.assert_allclose(jax.grad(cost)(x), expected, rtol=1e-6, atol=1e-7)
 
 
+def test_gradient_of_a_long_run_which_has_long_windows():
+    def cost(gamma):
+        bath = jm.Bath(sm, jm.Lorentzian(gamma, 1.0), memory=jm.Bare())
+        gen = jm.Liouvillian(QUBIT.gen.H, [bath], detectors=QUBIT.gen.detectors)
+        run = sample(gen, ts=[0, 0.1, 1.2], trajectories=4, method=jm.SplitMagnus(1e-3))
+        return (run.expects.real**2).sum()
+
+    value, gradient = jax.value_and_grad(cost)(2.0)
+    assert value == pytest.approx(float(cost(2.0)), rel=1e-12)
+    assert gradient == pytest.approx(float(finite_difference(cost, 2.0)), rel=1e-7)
+
+
+def test_sparse_kicks_equal_the_general_ones_that_a_traced_operator_takes():
+    gen, ket, _, _ = jm.examples.cavity(levels=3)
+
+    def states(M):
+        detector = jm.Heterodyne(M + jm.modulated(jnp.sin, 0.3j * M), efficiency=0.9)
+        model = jm.Liouvillian(gen.H, gen.baths, detectors=[detector])
+        return jm.smesolve(
+            model, ket, TS, key=KEY, trajectories=4, method=jm.SplitMagnus(0.1)
+        ).states
+
+    M = np.asarray(gen.detectors[0].M.constant)
+    np.testing.assert_allclose(states(M), jax.jit(states)(M), atol=1e-13)
+
+
 @pytest.mark.parametrize(
     ("options", "message"),
     [
