@@ -81,9 +81,11 @@ class Ours(Solver):
     ) -> None:
         super().__init__(name, workload, order, batch)
         self.method, self.double = method, double
+        with jax.enable_x64(double):
+            self.problem = jm.examples.EXAMPLES[workload]()
 
     def _solve(self, steps: int, **options: Any) -> jm.Result:
-        gen, ket, _, _ = jm.examples.EXAMPLES[self.workload]()
+        gen, ket, _, _ = self.problem
         return jm.smesolve(gen, ket, [0, END], method=self.method(substeps=steps), **options)
 
     def paths(self, steps: int, count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

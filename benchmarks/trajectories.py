@@ -1,7 +1,8 @@
 """Time per measured trajectory beside dynamiqs and QuTiP, at equal rms error in the final state.
 
-Each method's error is measured at several steps. The steps for an error of 1e-3 follow from a
-fit, and the method is timed there. Its time at other errors is scaled by the fitted step count.
+Each method's error is measured at several steps. The steps for a given error follow from a
+fit. SplitMagnus is timed at the steps for each error, so that its cost per call counts in full.
+The slower methods are timed once, and scaled by the step count.
 """
 
 import functools
@@ -12,7 +13,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 import jaxmagnus as jm
-from benchmarks.common import IMAGES, configure, duration, machine, parser, table
+from benchmarks.common import CORES, IMAGES, configure, duration, machine, parser, table
 from benchmarks.solvers import TRAJECTORIES, Dynamiqs, Ours, Qutip, Solver
 
 TARGETS = (1e-2, 1e-3, 1e-4)
@@ -26,6 +27,7 @@ class Measurement(NamedTuple):
     errors: np.ndarray
     first_call: float = np.nan
     per_step: float = np.nan
+    timed: dict[float, float] | None = None  # by error
 
     def steps_for(self, error: float) -> int:
         """From the fitted power law."""
@@ -34,16 +36,19 @@ class Measurement(NamedTuple):
 
     def time_for(self, error: float) -> float:
         """Warm seconds per trajectory."""
-        return self.per_step * self.steps_for(error)
+        return self.timed[error] if self.timed else self.per_step * self.steps_for(error)
 
 
 def measure(solver: Solver, steps: list[int], count: int) -> Measurement:
     errors = np.array([solver.error(n, count) for n in steps])
     fit = Measurement(solver, np.array(steps), errors)
     # Far slower methods are timed on fewer steps than they need.
-    timed = min(fit.steps_for(1e-3), 2048)
-    first, warm = solver.time(timed)
-    return fit._replace(first_call=first, per_step=warm / timed)
+    taken = min(fit.steps_for(1e-3), 256 if isinstance(solver, Dynamiqs) else 2048)
+    first, warm = solver.time(taken)
+    fit = fit._replace(first_call=first, per_step=warm / taken)
+    if solver.name.startswith("SplitMagnus"):
+        return fit._replace(timed={e: solver.time(fit.steps_for(e))[1] for e in TARGETS})
+    return fit
 
 
 def contenders(workload: str, every_method: bool) -> list[tuple[Solver, list[int], int]]:
@@ -55,7 +60,11 @@ def contenders(workload: str, every_method: bool) -> list[tuple[Solver, list[int
     found: list[tuple[Solver, list[int], int]] = [
         (Ours("SplitMagnus", workload, 1.5, batch, jm.SplitMagnus), ours, many),
         (Ours("SplitMagnus, single", workload, 1.5, batch, jm.SplitMagnus, False), ours, many),
-        (Dynamiqs("dynamiqs Rouchon1", workload, 1, 8 if large else 256), [256, 1024], few),
+        (
+            Dynamiqs("dynamiqs Rouchon1", workload, 1, 256 if large else batch // CORES),
+            [256, 1024],
+            few,
+        ),
         (Qutip("QuTiP taylor1.5", workload, 1.5, 256), theirs, few),
     ]
     if not every_method:
