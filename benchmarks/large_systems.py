@@ -37,17 +37,17 @@ def crossover(title: str, sizes: list[int], solve: Callable, dense: Any, free: A
 def crossovers(quick: bool) -> None:
     crossover(
         f"mesolve on the cavity, default tolerance (switch: n = {mesolve.MATRIX_FREE_FROM})",
-        [8] if quick else [6, 8, 12],
+        [8] if quick else [6, 8, 10, 12],
         lambda problem, method: jm.mesolve(problem.gen, problem.rho0, problem.ts, method=method),
         jm.Magnus(),
         jm.CommutatorFree(),
     )
     options: dict[str, Any] = {"key": jax.random.key(0), "trajectories": 256, "keep": ()}
     crossover(
-        f"smesolve on it, 256 trajectories, 2 steps (switch: n = {smesolve.MATRIX_FREE_FROM})",
-        [20] if quick else [24, 28, 32],
+        f"smesolve on it, 256 trajectories, 8 steps (switch: n = {smesolve.MATRIX_FREE_FROM})",
+        [20] if quick else [16, 20, 24, 28],
         lambda problem, method: jm.smesolve(
-            problem.gen, problem.rho0, [0, 0.1], method=method, **options
+            problem.gen, problem.rho0, [0, 0.4], method=method, **options
         ),
         jm.SplitMagnus(dt=0.05),
         jm.CommutatorFree(dt=0.05),

@@ -36,6 +36,7 @@ from jaxmagnus.support.progress import advancing, progress_bar
 from jaxmagnus.support.tracing import freeze, is_staging, is_traced
 
 # The size from which CommutatorFree is the default: `python -m benchmarks.large_systems`.
+# It is a little above the crossover of forward solves, because dense gradients cost far less.
 MATRIX_FREE_FROM = 10
 
 
