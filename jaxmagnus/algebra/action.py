@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float, Int, PyTree
 
+from jaxmagnus.algebra.exponential import LEAST_TERMS
 from jaxmagnus.algebra.products import dagger, one_norm
 from jaxmagnus.algebra.terms import Terms
 from jaxmagnus.support.loops import repeat
@@ -67,6 +68,7 @@ def _action_jvp(apply: LinearMap, most: int, primals: tuple, tangents: tuple) ->
     # The derivative of term k + 1 is about norm^k / k!, which counts from these norms on.
     onsets = np.array([(precision.eps * math.factorial(k)) ** (1 / k) for k in range(1, longest)])
     terms = batch_max(1 + (norm / count > jnp.asarray(onsets)).sum(dtype=jnp.int32))
+    terms = jnp.maximum(terms, LEAST_TERMS)
 
     def summed(operands: PyTree, x: Array) -> Array:
         def substep(_: Array, x: Array) -> Array:

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxmagnus.algebra.exponential import MOST_TERMS, expm, taylor_terms_needed
+from jaxmagnus.algebra.exponential import LEAST_TERMS, MOST_TERMS, expm, taylor_terms_needed
 from jaxmagnus.algebra.products import contract, matvec
 
 Series = Float[Array, "steps terms n"]
@@ -21,7 +21,7 @@ def expm_chain(
 ) -> Float[Array, "steps n"]:
     """The vector after exp(exponents[0]), then after exp(exponents[1]), and so on."""
     # One term more, because the derivative of a term is as large as the term before it.
-    count = taylor_terms_needed(exponents) + 1
+    count = jnp.maximum(taylor_terms_needed(exponents) + 1, LEAST_TERMS)
 
     def by_series(exponents: Array, vector: Array) -> Array:
         return _series(exponents, vector, count).sum(axis=1)

@@ -15,6 +15,8 @@ _PADE_REACH = {64: 5.3, 32: 3.9}
 _MAX_SQUARINGS = 48
 # Up to this many matrices × n³, jaxlib factorises a batch on the calling thread.
 _SERIAL_WORK = 40_000
+# With fewer terms, a series would drop higher derivatives where its exponent vanishes.
+LEAST_TERMS = 5
 # For k = 1, 2, … Taylor terms, the 1-norm up to which the next one is round-off.
 MOST_TERMS = 22
 _TERMS_FOR_NORM = {

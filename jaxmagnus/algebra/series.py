@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxmagnus.algebra.exponential import halvings
+from jaxmagnus.algebra.exponential import LEAST_TERMS, halvings
 from jaxmagnus.algebra.products import matmul, one_norm
 from jaxmagnus.support.loops import repeat
 from jaxmagnus.support.tracing import batch_max, epsilon
@@ -22,8 +22,7 @@ from jaxmagnus.support.tracing import batch_max, epsilon
 # The largest norm that a Taylor series takes in one go. It loses e^norm to cancellation.
 TAYLOR_REACH = 2.0
 MOST_SQUARINGS = 31
-# Orders below the least would drop derivatives where the exponent vanishes.
-_LEAST_ORDER, _MOST_ORDER = 5, 24
+_MOST_ORDER = 24
 
 Series = Float[Array, "rows terms columns"]
 Flat = Float[Array, "rows terms*columns"]
@@ -119,9 +118,9 @@ def taylor_change(
     exponent: Exponent, series: Series, terms: Monomials, radius: Array, reversible: bool
 ) -> Series:
     """(exp(exponent) − 1) × series to round-off, for a norm within `TAYLOR_REACH`."""
-    orders = np.arange(_LEAST_ORDER, _MOST_ORDER) + 1
+    orders = np.arange(LEAST_TERMS, _MOST_ORDER) + 1
     reaches = [(epsilon() * math.factorial(order)) ** (1 / order) for order in orders.tolist()]
-    order = batch_max(_LEAST_ORDER + (exponent.norm(radius) > jnp.asarray(reaches)).sum())
+    order = batch_max(LEAST_TERMS + (exponent.norm(radius) > jnp.asarray(reaches)).sum())
 
     flat = series.reshape(len(series), -1)  # long rows vectorise
 

@@ -47,6 +47,11 @@ def test_derivatives_match_scipy(matrix):
     np.testing.assert_allclose(both_modes(matrix), exact, rtol=1e-11)
 
 
+def test_second_derivative_at_a_zero_exponent():
+    second = jax.jit(jax.hessian(lambda s: act(s * DIRECTION, jnp.asarray(X)).real))(0.0)
+    np.testing.assert_allclose(second, (DIRECTION @ DIRECTION @ X).real, rtol=1e-12)
+
+
 def test_derivative_out_of_reach_is_nan():
     assert np.isnan(both_modes(3000 * A)).all()
 

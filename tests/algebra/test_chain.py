@@ -36,6 +36,14 @@ def test_values_and_derivatives_match_scipy(scale):
     np.testing.assert_allclose(derivatives(scale), exact(scale)[[0, 1, 1, 2]], rtol=1e-12)
 
 
+def test_third_derivative_at_a_zero_exponent():
+    def moved(s):
+        return expm_chain(s * DIRECTIONS[:1], VECTOR)[0]
+
+    third = jax.jit(jax.jacfwd(jax.jacfwd(jax.jacfwd(moved))))(0.0)
+    np.testing.assert_allclose(third, np.linalg.matrix_power(DIRECTIONS[0], 3) @ VECTOR, rtol=1e-12)
+
+
 @pytest.mark.parametrize("scales", [SCALES[:3], SCALES[2:]], ids=["series", "expm"])
 def test_batches_match_scipy(scales):
     found = jax.jit(jax.vmap(derivatives))(np.array(scales))
