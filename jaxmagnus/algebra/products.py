@@ -42,17 +42,21 @@ apply_to_batch.defjvps(
 )
 
 
+def _broadcast(x: Array, count: int, axis: int) -> Array:
+    return jnp.broadcast_to(jnp.expand_dims(x, axis), (*x.shape[:axis], count, *x.shape[axis:]))
+
+
 @functools.partial(jax.custom_jvp, nondiff_argnums=(1, 2))
 def spread(x: Float[Array, "..."], count: int, axis: int = 0) -> Float[Array, "..."]:
     """`count` copies of x along a new axis."""
-    return jnp.broadcast_to(jnp.expand_dims(x, axis), (*x.shape[:axis], count, *x.shape[axis:]))
+    return _broadcast(x, count, axis)
 
 
 @spread.defjvp
 def _spread_jvp(count: int, axis: int, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     # A stack transposes to additions that fuse. A broadcast gives a sum, ten times slower on CPUs.
     (x,), (dx,) = primals, tangents
-    copies = jnp.stack([dx] * count, axis) if count <= _UNROLLED**2 else spread.fun(dx, count, axis)
+    copies = jnp.stack([dx] * count, axis) if count <= _UNROLLED**2 else _broadcast(dx, count, axis)
     return spread(x, count, axis), copies
 
 

@@ -143,7 +143,7 @@ class SplitStepper(AbstractSplitStepper):
     def close(self, plan: Plan, state: Float[Array, "n*n batch"]) -> Float[Array, "n*n batch"]:
         state = self.drift(plan.after, state)
         if self.kick.basis is not None:
-            state = self.drift(self._rotation().T, state)
+            state = apply_to_batch(self._rotation().T, state)
         return state / spread(packed_trace(state), len(state))
 
     def _propagator(self, t0: Float[Array, ""], t1: Float[Array, ""]) -> Float[Array, "n*n n*n"]:

@@ -1,7 +1,6 @@
 """Run numbered trajectories in batches, over all devices."""
 
 import abc
-import functools
 import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -114,13 +113,11 @@ def run_ensemble(
         return _run_staged(ensemble, freeze(starts), end, layout, trajectories)
     parts, total = [], None
     ensemble = reporting(ensemble, progress and jax.process_count() == 1)
-    leaves, structure = jax.tree.flatten(ensemble)
-    arrays, others = eqx.partition(leaves, eqx.is_array)
-    run_batch = functools.partial(_run_batch_now, (structure, tuple(others)), arrays)
+    static, arrays = _split(ensemble)
     with joined_bar(trajectories, "trajectories", progress) as bar:
         for start in starts:
             with advancing(bar, min(layout.size, first + trajectories - int(start))):
-                kept, shares = run_batch(freeze(start), end, layout)
+                kept, shares = _run_batch_now(static, arrays, freeze(start), end, layout)
                 # Fetching waits for every device: batches do not pile up, and Ctrl-C gets through.
                 statistics = _merge_devices(jax.device_get(shares))
             total = statistics if total is None else _merge(total, statistics)
@@ -143,7 +140,7 @@ def _run_staged(
     ensemble: AbstractEnsemble, starts: Array, end: Array, layout: Layout, count: int
 ) -> tuple[Kept, Statistics]:
     def batch(start: Array) -> tuple[Kept, Statistics]:
-        kept, shares = eqx.filter_jit(_run_batch)(ensemble, start, end, layout)
+        kept, shares = _run_batch_staged(*_split(ensemble), start, end, layout)
         return kept, _merge_devices(shares)
 
     if len(starts) == 1:
@@ -162,17 +159,23 @@ def _run_staged(
     return jax.tree.map(lambda leaf: leaf.reshape(rows, *leaf.shape[2:])[:count], kept), total
 
 
+def _split(ensemble: AbstractEnsemble) -> tuple[tuple, tuple]:
+    """The hashable part of an ensemble, and its arrays."""
+    leaves, structure = jax.tree.flatten(ensemble)
+    arrays, others = eqx.partition(tuple(leaves), eqx.is_array)
+    return (structure, others), arrays
+
+
 def _run_batch(
-    ensemble: AbstractEnsemble, start: Array, end: Array, layout: Layout
+    static: tuple, arrays: tuple, start: Array, end: Array, layout: Layout
 ) -> tuple[Kept, Statistics]:
     """What one batch keeps, and each device's statistics along a leading axis."""
-    arrays, static = eqx.partition(ensemble, eqx.is_array)
+    structure, others = static
 
-    def on_device(arrays: AbstractEnsemble, ids: Array, end: Array) -> tuple[Kept, Statistics]:
+    def on_device(arrays: tuple, ids: Array, end: Array) -> tuple[Kept, Statistics]:
+        ensemble = jax.tree.unflatten(structure, eqx.combine(arrays, others))
         # Padding repeats the last trajectory, so it is as well behaved as a real one.
-        kept, statistics = eqx.combine(arrays, static).simulate(
-            jnp.minimum(ids, end - 1), ids < end
-        )
+        kept, statistics = ensemble.simulate(jnp.minimum(ids, end - 1), ids < end)
         return kept, jax.tree.map(lambda leaf: leaf[None], statistics)
 
     ids = start + jnp.arange(layout.size, dtype=jnp.int32).reshape(-1, layout.chunk)
@@ -191,15 +194,9 @@ def _run_batch(
     return output
 
 
-@functools.partial(jax.jit, static_argnums=(0, 4), compiler_options=QUICK_COMPILE)
-def _run_batch_now(
-    static: Any, arrays: list[Array], start: Array, end: Array, layout: Layout
-) -> tuple[Kept, Statistics]:
-    structure, others = static
-    leaves = [
-        other if array is None else array for array, other in zip(arrays, others, strict=True)
-    ]
-    return _run_batch(jax.tree.unflatten(structure, leaves), start, end, layout)
+# JAX takes compiler options only for a program that is not part of another.
+_run_batch_now = jax.jit(_run_batch, static_argnums=(0, 4), compiler_options=QUICK_COMPILE)
+_run_batch_staged = jax.jit(_run_batch, static_argnums=(0, 4))
 
 
 @jax.jit
