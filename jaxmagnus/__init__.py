@@ -6,28 +6,28 @@ from jaxmagnus.analysis.truncation import total_truncation_error, truncation_err
 from jaxmagnus.design import costs
 from jaxmagnus.design.control import design_control
 from jaxmagnus.design.fit import smefit
-from jaxmagnus.methods.bin_map import BinMap
+from jaxmagnus.engine.noise import Increments
 from jaxmagnus.methods.commutator_free import CommutatorFree
 from jaxmagnus.methods.diffrax_method import Diffrax
 from jaxmagnus.methods.euler import Euler
-from jaxmagnus.methods.frozen_magnus import FrozenMagnus
+from jaxmagnus.methods.filter.bin_map import BinMap
 from jaxmagnus.methods.magnus import Magnus
-from jaxmagnus.methods.split_magnus import SplitMagnus
+from jaxmagnus.methods.sde.frozen_magnus import FrozenMagnus
+from jaxmagnus.methods.sde.split_magnus import SplitMagnus
 from jaxmagnus.model.bath import Bath
 from jaxmagnus.model.detectors import Heterodyne, Homodyne
 from jaxmagnus.model.interaction import InteractionPicture
 from jaxmagnus.model.kernels import Exponentials, Lorentzian
 from jaxmagnus.model.liouvillian import Liouvillian
-from jaxmagnus.model.memory import Bare, Explicit, Pseudomode, Redfield, SelfConsistent
-from jaxmagnus.model.operators import modulated
-from jaxmagnus.model.signals import Fourier, PiecewiseConstant, Spline
+from jaxmagnus.model.memory.choices import Bare, Explicit, Pseudomode, Redfield, SelfConsistent
+from jaxmagnus.operators.operator import modulated
+from jaxmagnus.operators.signals import Fourier, PiecewiseConstant, Spline
+from jaxmagnus.results.result import Result
+from jaxmagnus.results.storage import load, save
 from jaxmagnus.solvers.mesolve import mesolve
-from jaxmagnus.solvers.noise import Increments
 from jaxmagnus.solvers.qsdsolve import qsdsolve
-from jaxmagnus.solvers.result import Result
 from jaxmagnus.solvers.smefilter import check_innovations, smefilter
 from jaxmagnus.solvers.smesolve import smesolve
-from jaxmagnus.solvers.storage import load, save
 from jaxmagnus.support.guards import AccuracyWarning
 
 __version__ = "0.1.0"

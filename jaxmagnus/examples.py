@@ -10,7 +10,7 @@ from jaxmagnus.model.detectors import Homodyne
 from jaxmagnus.model.generator import AbstractGenerator
 from jaxmagnus.model.kernels import Lorentzian
 from jaxmagnus.model.liouvillian import Liouvillian
-from jaxmagnus.model.memory import Bare
+from jaxmagnus.model.memory.choices import Bare
 
 __all__ = ["Problem", "cavity", "driven_atoms", "qubit", "sm", "sx", "sy", "sz", "two_atom"]
 

@@ -10,8 +10,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jaxmagnus.examples import sx, sy, sz
-from jaxmagnus.model.functions import as_signal
-from jaxmagnus.solvers.result import Result
+from jaxmagnus.operators.functions import as_signal
+from jaxmagnus.results.result import Result
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

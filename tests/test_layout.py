@@ -7,7 +7,19 @@ from pathlib import Path
 
 import jaxmagnus as jm
 
-LAYERS = ["support", "algebra", "model", "methods", "solvers", "analysis", "design"]
+LAYERS = [
+    "support",
+    "algebra",
+    "operators",
+    "spaces",
+    "model",
+    "methods",
+    "results",
+    "engine",
+    "solvers",
+    "analysis",
+    "design",
+]
 PACKAGE = Path(jm.__file__).parent
 
 

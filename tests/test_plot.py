@@ -4,7 +4,7 @@ import pytest
 from matplotlib import pyplot
 
 import jaxmagnus as jm
-from tests.solvers.test_storage import RELEASED
+from tests.results.test_storage import RELEASED
 
 matplotlib.use("Agg")
 RESULT = jm.load(RELEASED / "format-1.npz")

@@ -13,7 +13,7 @@ from jaxmagnus.algebra.products import contract, matmul
 from jaxmagnus.algebra.superoperators import anticommuting, both_sides, coherent
 from jaxmagnus.support.inputs import as_count, as_matrix
 from jaxmagnus.support.limits import check_memory
-from jaxmagnus.support.tracing import freeze
+from jaxmagnus.support.tracing import to_jax
 
 
 class Expansion(NamedTuple):
@@ -41,7 +41,7 @@ def hermitian_basis(n: int) -> Complex[Array, "n*n n n"]:
         basis += [raising + raising.T, 1j * (raising.T - raising)]
     for j in range(1, n):
         basis.append(np.diag(units[:j].sum(axis=0) - j * units[j]) / math.sqrt(j * (j + 1)))
-    return freeze(np.stack(basis))
+    return to_jax(np.stack(basis))
 
 
 def superoperator_basis(n: int) -> Expansion:

@@ -13,7 +13,7 @@ from jaxtyping import Array, Float
 from jaxmagnus.algebra.exponential import LEAST_TERMS, MOST_TERMS, expm, taylor_terms_needed
 from jaxmagnus.algebra.products import contract, matvec
 
-Series = Float[Array, "steps terms n"]
+TaylorTerms = Float[Array, "steps terms n"]
 
 
 def expm_chain(
@@ -47,17 +47,17 @@ def _with_row(rows: Array, i: Array | int, row: Array) -> Array:
     return jax.lax.dynamic_update_index_in_dim(rows, row, i, 0)
 
 
-def _series(exponents: Array, vector: Array, count: Array) -> Series:
+def _series(exponents: Array, vector: Array, count: Array) -> TaylorTerms:
     """T[k, i] = X_k T[k, i − 1] / i for i ≤ count, where T[k, 0] is the sum of T[k − 1]."""
     powers = jnp.arange(1, MOST_TERMS + 1)
     factors = jnp.where(powers <= count, 1 / powers, 0).astype(vector.dtype)
 
-    def system(T: Series) -> Series:
+    def system(T: TaylorTerms) -> TaylorTerms:
         starts = jnp.pad(T[:-1].sum(axis=1, keepdims=True), ((1, 0), (0, 0), (0, 0)))
         terms = contract("kab,kib->kia", exponents, T[:, :-1]) * factors[None, :, None]
         return T - jnp.concatenate([starts, terms], axis=1)
 
-    def forward(_: Callable, sources: Series) -> Series:
+    def forward(_: Callable, sources: TaylorTerms) -> TaylorTerms:
         def step(start: Array, item: tuple[Array, Array]) -> tuple[Array, Array]:
             X, T = item
 
@@ -71,7 +71,7 @@ def _series(exponents: Array, vector: Array, count: Array) -> Series:
 
         return jax.lax.scan(step, jnp.zeros_like(vector), (exponents, sources))[1]
 
-    def backward(_: Callable, sources: Series) -> Series:
+    def backward(_: Callable, sources: TaylorTerms) -> TaylorTerms:
         def step(later: Array, item: tuple[Array, Array]) -> tuple[Array, Array]:
             X, T = item[0], item[1] + later[None]
 

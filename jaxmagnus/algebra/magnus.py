@@ -3,7 +3,7 @@
 from jaxtyping import Array, Float, Inexact
 
 from jaxmagnus.algebra.products import commutator
-from jaxmagnus.support.tracing import once
+from jaxmagnus.support.tracing import compute_once
 
 
 def moments_needed(order: int) -> int:
@@ -23,6 +23,6 @@ def magnus_exponent(
         return a[0] - commutator(a[0] / 6 - a[2] / 30, a[1])
     # The three-commutator form of Blanes, Casas and Ros, in Taylor coefficients at the midpoint.
     value, slope, curvature = a[0] - a[2] / 2, 2 * a[1], 6 * a[2]
-    inner = once(lambda: commutator(value, slope), h)
-    right = once(lambda: slope - commutator(value, 2 * curvature + inner) / 60, h)
+    inner = compute_once(lambda: commutator(value, slope), h)
+    right = compute_once(lambda: slope - commutator(value, 2 * curvature + inner) / 60, h)
     return a[0] + commutator(inner - 20 * value - curvature, right) / 240

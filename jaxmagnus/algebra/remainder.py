@@ -11,10 +11,10 @@ from jaxtyping import Array, Float, Inexact
 from jaxmagnus.algebra.products import commutator, safe_sqrt
 
 # The word (i, j, k) stands for [T_i, [T_j, T_k]], where T_k = h^(k+1) A^(k) / k! at the midpoint.
-Series = dict[tuple[int, ...], float]
+CommutatorSum = dict[tuple[int, ...], float]
 
 # The logarithm of the exact propagator minus `magnus_exponent`, at h³, h⁵ and h⁷.
-LEADING: dict[int, Series] = {
+LEADING: dict[int, CommutatorSum] = {
     1: {(0, 1): -1 / 12},
     2: {(0, 0, 2): 1 / 360, (1, 0, 1): -1 / 240, (0, 0, 0, 1): 1 / 720},
     3: {
@@ -49,7 +49,7 @@ def taylor_coefficients(function: Callable[[Array], Array], count: int) -> list[
 
 
 def evaluate_series(
-    series: Series, scaled: Callable[[Float[Array, ""]], Inexact[Array, "m m"]]
+    series: CommutatorSum, scaled: Callable[[Float[Array, ""]], Inexact[Array, "m m"]]
 ) -> Inexact[Array, "m m"]:
     """The sum of a series, given `scaled(x)` = h A(midpoint + hx)."""
     letters = taylor_coefficients(scaled, 1 + max(map(max, series)))

@@ -8,7 +8,7 @@ from jaxtyping import Array, Complex, Float
 
 from jaxmagnus.algebra.exponential import expm
 from jaxmagnus.algebra.products import dagger, matmul
-from jaxmagnus.support.tracing import epsilon, freeze, is_traced, namespace, peek
+from jaxmagnus.support.tracing import epsilon, is_traced, namespace, to_jax, value_of
 
 # Past this many frequencies an operator has no structure that is worth the search.
 _MOST_FREQUENCIES = 16
@@ -24,8 +24,8 @@ class Rotation(eqx.Module):
 
     def __init__(self, H0: Complex[Array, "n n"]) -> None:
         self.H0, self.is_known = H0, not is_traced(H0)
-        seen = peek(H0)
-        self.energies, self.basis = map(freeze, namespace(seen).linalg.eigh(seen))
+        seen = value_of(H0)
+        self.energies, self.basis = map(to_jax, namespace(seen).linalg.eigh(seen))
 
     def __call__(self, t: Float[Array, ""]) -> Complex[Array, "n n"]:
         if self.is_known:

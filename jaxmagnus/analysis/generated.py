@@ -19,10 +19,10 @@ from jaxmagnus.support.inputs import as_instance, as_real, as_setting, as_times
 from jaxmagnus.support.tracing import (
     epsilon,
     evaluate_now,
-    freeze,
     is_traced,
     namespace,
-    peek_tree,
+    to_jax,
+    values_of,
 )
 
 _SAMPLES = 64
@@ -31,7 +31,7 @@ _SAMPLES = 64
 def prepared(gen: Any, ts: Any) -> AbstractGenerator:
     """The checked generator, as a solver would integrate it over the checked times `ts`."""
     as_instance(gen, AbstractGenerator, "gen", "jm.Liouvillian(H, ...)")
-    return gen.for_run(freeze(namespace(ts).asarray(ts)))
+    return gen.for_run(to_jax(namespace(ts).asarray(ts)))
 
 
 def diffusion(
@@ -81,7 +81,7 @@ def generated_algebra(
     (3, 4, 4)
     """
     tol = _as_tolerance(tol)
-    return freeze(closure(_generators(gen, ts, measured, tol), tol))
+    return to_jax(closure(_generators(gen, ts, measured, tol), tol))
 
 
 def dimension(gen: AbstractGenerator, ts: Any, *, measured: bool = False, tol: Any = None) -> int:
@@ -111,7 +111,7 @@ def _as_tolerance(tol: Any) -> float:
 
 def _generators(gen: Any, ts: Any, measured: bool, tol: float) -> np.ndarray:
     """Matrices of norm up to 1 that span the model's generators."""
-    gen, ts = peek_tree((gen, as_times(ts, "ts")))
+    gen, ts = values_of((gen, as_times(ts, "ts")))
     if is_traced((gen, ts)):
         raise TypeError(
             "`gen` or `ts` is traced, but the algebra needs their values. Call this outside jit "
@@ -120,7 +120,7 @@ def _generators(gen: Any, ts: Any, measured: bool, tol: float) -> np.ndarray:
     gen = evaluate_now(prepared, gen, ts)
     times = _sample_times(np.asarray(ts), gen.breaks())
     gen.check_dense(8 * len(times) * (1 + measured * gen.channels), "Use a smaller space.")
-    samples = np.asarray(evaluate_now(_sample, gen, freeze(times), bool(measured)), complex)
+    samples = np.asarray(evaluate_now(_sample, gen, to_jax(times), bool(measured)), complex)
     message = "`gen` is not finite between ts[0] and ts[-1]. Check its signals there."
     samples = require(samples, np.isfinite(samples), message)
     return np.concatenate([_balanced(family, tol) for family in samples.swapaxes(0, 1)])

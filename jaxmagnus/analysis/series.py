@@ -14,11 +14,11 @@ from jaxmagnus.algebra.packing import stacked_matrix
 from jaxmagnus.algebra.products import commutator, contract
 from jaxmagnus.algebra.quadrature import gauss
 from jaxmagnus.analysis.generated import prepared
+from jaxmagnus.engine.grid import Grid, make_grid
 from jaxmagnus.model.generator import AbstractGenerator
-from jaxmagnus.solvers.grid import Grid, make_grid
 from jaxmagnus.support.guards import caution, require
 from jaxmagnus.support.inputs import as_count, as_positive, as_real
-from jaxmagnus.support.tracing import epsilon, freeze, namespace, peek
+from jaxmagnus.support.tracing import epsilon, namespace, to_jax, value_of
 
 _NODES = 16
 
@@ -75,19 +75,19 @@ def _integrate(
     """Check the arguments, and `add` up the pieces into a stack of `matrices` or one number."""
     t0, h = as_real(t0, "t0", 0), as_positive(h, "h", or_zero=True)
     xp = namespace(t0, h)
-    ts = freeze(xp.stack([t0, xp.add(t0, h)]))
+    ts = to_jax(xp.stack([t0, xp.add(t0, h)]))
     gen = prepared(gen, ts)
     gen.check_dense(16 * _NODES, "Use a smaller space.")
     grid = make_grid(ts, gen.breaks(), None, as_count(substeps, "substeps"), transformed=True)
     start = np.zeros((*matrices, gen.dim**2, gen.dim**2), complex) if matrices else 0.0
-    total, roughness = _over_pieces(add, gen, grid, freeze(start))
+    total, roughness = _over_pieces(add, gen, grid, to_jax(start))
     caution(
-        peek(roughness) > roughest,
+        value_of(roughness) > roughest,
         f"`gen` varies too fast for `substeps` = {substeps}. Raise `substeps`, and declare the "
         "jumps of plain functions with jm.modulated(f, matrix, edges=...).",
     )
     message = "`gen` is not finite between `t0` and `t0` + `h`. Check its signals there."
-    return require(total, namespace(peek(total)).isfinite(peek(total)), message)
+    return require(total, namespace(value_of(total)).isfinite(value_of(total)), message)
 
 
 @eqx.filter_jit

@@ -12,8 +12,8 @@ from jaxmagnus.algebra.superoperators import both_sides, coherent, on_left, on_r
 from jaxmagnus.model.bath import Bath
 from jaxmagnus.model.generator import AbstractGenerator
 from jaxmagnus.model.liouvillian import Liouvillian
-from jaxmagnus.model.memory import AbstractEvolvingMemory, Bare, Explicit, Pseudomode
-from jaxmagnus.model.operators import Operator
+from jaxmagnus.model.memory.choices import AbstractEvolvingMemory, Bare, Explicit, Pseudomode
+from jaxmagnus.operators.operator import Operator
 from jaxmagnus.support.inputs import as_instance, as_real, as_times
 from jaxmagnus.support.tracing import complex_dtype
 

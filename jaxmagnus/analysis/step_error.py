@@ -11,12 +11,12 @@ from jaxtyping import Array, Complex, Float
 from jaxmagnus.algebra.packing import pack
 from jaxmagnus.algebra.remainder import frobenius
 from jaxmagnus.analysis.truncation import on_step, require_finite_error
+from jaxmagnus.engine.noise import KeyedNoise, join, key_words
 from jaxmagnus.methods.base import AbstractStepper, Noise, StochasticMethod
-from jaxmagnus.methods.split_magnus import SplitMagnus
+from jaxmagnus.methods.sde.split_magnus import SplitMagnus
 from jaxmagnus.model.generator import AbstractGenerator
+from jaxmagnus.results.readout import user_states
 from jaxmagnus.solvers.arguments import as_density_matrix, check_state_size, refuse_method
-from jaxmagnus.solvers.noise import KeyedNoise, join, key_words
-from jaxmagnus.solvers.readout import user_states
 from jaxmagnus.support.inputs import as_count, as_positive
 from jaxmagnus.support.limits import check_memory
 

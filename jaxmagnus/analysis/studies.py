@@ -12,19 +12,19 @@ from jaxtyping import Array, Float
 from jaxmagnus.algebra.exponential import expm
 from jaxmagnus.algebra.products import commutator
 from jaxmagnus.analysis.series import magnus_terms
+from jaxmagnus.engine.noise import Increments
 from jaxmagnus.methods.base import AbstractMethod
 from jaxmagnus.methods.euler import Euler
-from jaxmagnus.methods.frozen_magnus import FrozenMagnus
 from jaxmagnus.methods.magnus import Magnus
+from jaxmagnus.methods.sde.frozen_magnus import FrozenMagnus
 from jaxmagnus.model.bath import Bath
 from jaxmagnus.model.generator import AbstractGenerator
 from jaxmagnus.model.kernels import Lorentzian
 from jaxmagnus.model.liouvillian import Liouvillian
-from jaxmagnus.model.memory import Bare
-from jaxmagnus.model.operators import modulated
-from jaxmagnus.model.signals import Fourier
+from jaxmagnus.model.memory.choices import Bare
+from jaxmagnus.operators.operator import modulated
+from jaxmagnus.operators.signals import Fourier
 from jaxmagnus.solvers.mesolve import mesolve
-from jaxmagnus.solvers.noise import Increments
 from jaxmagnus.solvers.smesolve import smesolve
 
 

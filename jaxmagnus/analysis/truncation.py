@@ -13,13 +13,13 @@ from jaxmagnus.algebra.products import commutator
 from jaxmagnus.algebra.quadrature import lobatto
 from jaxmagnus.algebra.remainder import LEADING, evaluate_series, frobenius, taylor_coefficients
 from jaxmagnus.analysis.split import split
+from jaxmagnus.engine.grid import Grid, make_grid
 from jaxmagnus.methods.magnus import Magnus
 from jaxmagnus.model.generator import AbstractGenerator
-from jaxmagnus.solvers.grid import Grid, make_grid
 from jaxmagnus.support.guards import caution, require
 from jaxmagnus.support.inputs import as_instance, as_positive, as_real, as_times
 from jaxmagnus.support.loops import repeat
-from jaxmagnus.support.tracing import epsilon, freeze, is_traced, namespace, peek
+from jaxmagnus.support.tracing import epsilon, is_traced, namespace, to_jax, value_of
 
 Form = Literal["leading", "printed", "commutator"]
 
@@ -87,10 +87,10 @@ def on_step(
     as_instance(gen, AbstractGenerator, "gen", "jm.Liouvillian(H, ...)")
     t0, h = as_real(t0, "t0", 0), as_positive(h, "h", or_zero=True)
     xp = namespace(t0, h)
-    ends = freeze(xp.stack([t0, xp.add(t0, h)]))
+    ends = to_jax(xp.stack([t0, xp.add(t0, h)]))
     gen = _prepared(gen, ends)
-    if smooth and (breaks := [peek(edges) for edges in gen.breaks()]):
-        seen = peek(ends)
+    if smooth and (breaks := [value_of(edges) for edges in gen.breaks()]):
+        seen = value_of(ends)
         xp = namespace(breaks, seen)
         edges, margin = xp.concatenate([seen[:1], *breaks]), 8 * epsilon() * abs(seen).max()
         inside = (edges > seen[0] + margin) & (edges < seen[1] - margin)
@@ -106,7 +106,7 @@ def on_step(
 
 def require_finite_error(error: Float[Array, ""]) -> Float[Array, ""]:
     """`error` itself, unless it is NaN or infinite."""
-    seen = peek(error)
+    seen = value_of(error)
     message = (
         "The error of `gen` is not finite. Check that every signal and its time derivatives are "
         "finite within the steps, and that the steps are in the model's units."

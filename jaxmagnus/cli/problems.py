@@ -14,7 +14,7 @@ import jax
 import numpy as np
 
 from jaxmagnus.examples import EXAMPLES, Problem
-from jaxmagnus.model.features import plain_functions
+from jaxmagnus.operators.features import plain_functions
 from jaxmagnus.solvers.arguments import as_observables, as_start
 from jaxmagnus.support.inputs import as_sequence
 

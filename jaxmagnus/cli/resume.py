@@ -10,10 +10,10 @@ from typing import Any
 
 import numpy as np
 
-from jaxmagnus.solvers.result import Result
-from jaxmagnus.solvers.statistics import Statistics
-from jaxmagnus.solvers.storage import load, save
-from jaxmagnus.support.tracing import freeze
+from jaxmagnus.results.result import Result
+from jaxmagnus.results.statistics import Statistics
+from jaxmagnus.results.storage import load, save
+from jaxmagnus.support.tracing import to_jax
 
 _PER_TRAJECTORY = ("states", "expects", "record", "final_state")
 
@@ -103,4 +103,4 @@ def _statistics(part: Any) -> Statistics:
     count = part.trajectories
     spread = np.nan_to_num(np.asarray(part.expects_stderr) ** 2, posinf=0) * count * (count - 1)
     fields = float(count), part.mean_states, part.mean_expects, spread
-    return Statistics(*map(freeze, fields))
+    return Statistics(*map(to_jax, fields))

@@ -17,11 +17,11 @@ from jaxmagnus import plot
 from jaxmagnus.cli.problems import find_problem, fingerprint
 from jaxmagnus.cli.resume import Journal, combine
 from jaxmagnus.examples import Problem
+from jaxmagnus.results.result import Result
+from jaxmagnus.results.storage import save
 from jaxmagnus.solvers.arguments import KEEP, as_keep
 from jaxmagnus.solvers.mesolve import mesolve
-from jaxmagnus.solvers.result import Result
 from jaxmagnus.solvers.smesolve import default_method_class, smesolve
-from jaxmagnus.solvers.storage import save
 from jaxmagnus.support.inputs import as_count, as_setting
 from jaxmagnus.support.limits import check_memory
 from jaxmagnus.support.progress import advancing, progress_bar

@@ -12,9 +12,9 @@ import optax
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from jaxmagnus.design.loop import as_cost, minimise
+from jaxmagnus.engine.noise import key_words
 from jaxmagnus.methods.base import AbstractMethod, DeterministicMethod
 from jaxmagnus.methods.magnus import Magnus
-from jaxmagnus.solvers.noise import key_words
 from jaxmagnus.support.guards import caution
 from jaxmagnus.support.inputs import as_array, as_instance, as_setting
 from jaxmagnus.support.tracing import epsilon

@@ -17,7 +17,7 @@ from jaxmagnus.solvers.arguments import as_density_matrix, as_ket, state_toleran
 from jaxmagnus.solvers.mesolve import mesolve
 from jaxmagnus.support.guards import caution, require
 from jaxmagnus.support.inputs import as_array, as_complex, as_instance, as_matrix, as_positive
-from jaxmagnus.support.tracing import epsilon, peek
+from jaxmagnus.support.tracing import epsilon, value_of
 
 __all__ = [
     "amplitude_penalty",
@@ -125,7 +125,7 @@ def truncation_penalty(
 
 def _reviewed(infidelity: Float[Array, " *batch"]) -> Float[Array, " *batch"]:
     caution(
-        peek(infidelity) < -state_tolerance(),
+        value_of(infidelity) < -state_tolerance(),
         "A fidelity is above 1, so a state is not positive, which an optimiser will exploit. Take "
         "shorter steps, or use a memory that keeps states positive, such as jm.Pseudomode.",
     )
@@ -144,7 +144,7 @@ def _as_samples(values: Any, fewest: int) -> Array:
 
 
 def _require_orthonormal(columns: Complex[Array, "n d"], message: str) -> Complex[Array, "n d"]:
-    seen = peek(columns)
+    seen = value_of(columns)
     gram = (seen.conj()[:, :, None] * seen[:, None, :]).sum(axis=0)
     ok = abs(gram - np.eye(len(gram))) <= state_tolerance()
     return require(columns, ok, f"{message} Check its normalisation.")

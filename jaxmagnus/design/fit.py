@@ -14,15 +14,15 @@ from jaxtyping import Array, Float
 
 from jaxmagnus.design.loop import as_parameters, minimise
 from jaxmagnus.design.ranges import Chart, Ranges, valid_ranges
-from jaxmagnus.methods.bin_map import BinMap
+from jaxmagnus.engine.ensemble import run_ensemble
+from jaxmagnus.methods.filter.bin_map import BinMap
 from jaxmagnus.model.generator import AbstractGenerator
 from jaxmagnus.solvers.arguments import as_observables
-from jaxmagnus.solvers.ensemble import run_ensemble
 from jaxmagnus.solvers.innovations import InnovationReport, caution_if_misscaled
 from jaxmagnus.solvers.smefilter import Task, as_task, examine, prepared
 from jaxmagnus.support.guards import caution
 from jaxmagnus.support.inputs import as_array, as_instance
-from jaxmagnus.support.tracing import epsilon, freeze, real_dtype
+from jaxmagnus.support.tracing import epsilon, real_dtype, to_jax
 
 Model = Callable[[dict[str, Array]], AbstractGenerator]
 
@@ -92,10 +92,10 @@ def smefit(
     values, history = ranges.inside(start).astype(start.dtype), []
     version, degree = _fingerprint(model, names, build, start), first.terms().degree
     while True:
-        surprise = _Surprise.of(model, names, version, first, degree)
-        chart = _chart(surprise, values, ranges)
+        objective = _NegativeLogLikelihood.of(model, names, version, first, degree)
+        chart = _chart(objective, values, ranges)
         found = minimise(
-            eqx.Partial(_in_chart, surprise, chart),
+            eqx.Partial(_in_chart, objective, chart),
             np.zeros_like(values),
             optimiser or _LBFGS,
             steps=steps,
@@ -109,7 +109,7 @@ def smefit(
         if last.terms().degree <= degree:
             break
         degree = last.terms().degree  # the fitted measurement is stronger than the guess
-    covariance, converged = _uncertainty(surprise, values, ranges, names)
+    covariance, converged = _uncertainty(objective, values, ranges, names)
     return Fit(
         names.unflatten(values),
         names.unflatten(np.sqrt(np.diag(covariance))),
@@ -186,7 +186,7 @@ def _fingerprint(model: Model, names: _Names, build: Callable, start: np.ndarray
     return hash((repr(structure), *(np.asarray(leaf).tobytes() for leaf in leaves)))
 
 
-class _Surprise(eqx.Module):
+class _NegativeLogLikelihood(eqx.Module):
     """−log L of the parameter vector. It checks nothing: trial points may be far from the truth."""
 
     model: Model
@@ -197,14 +197,16 @@ class _Surprise(eqx.Module):
     version: int = eqx.field(static=True)
 
     @staticmethod
-    def of(model: Model, names: _Names, version: int, task: Task, degree: int) -> "_Surprise":
+    def of(
+        model: Model, names: _Names, version: int, task: Task, degree: int
+    ) -> "_NegativeLogLikelihood":
         method = BinMap(tol=task.method.tol, degree=degree, max_steps=task.method.max_steps)
         # What depends on the guess goes, so that it cannot cause a compilation.
         bare = task._replace(gen=None, ts=None, method=method, ceilings=None)  # type: ignore[arg-type]
-        return _Surprise(model, bare, names, np.asarray(task.ts).tobytes(), version)
+        return _NegativeLogLikelihood(model, bare, names, np.asarray(task.ts).tobytes(), version)
 
     def __call__(self, values: Float[Array, " parameters"]) -> Float[Array, ""]:
-        ts = freeze(np.frombuffer(self.times, real_dtype()))
+        ts = to_jax(np.frombuffer(self.times, real_dtype()))
         gen = prepared(self.model(self.names.unflatten(values)), ts)
         none = as_observables((), gen.system_dim)
         ensemble = self.task._replace(gen=gen, ts=ts).ensemble(none, (), False)
@@ -213,28 +215,28 @@ class _Surprise(eqx.Module):
         return jnp.where(is_sound, -kept["log_likelihood"].sum(), jnp.inf)
 
 
-def _in_chart(surprise: _Surprise, chart: Chart, u: Array) -> Float[Array, ""]:
-    return surprise(chart(u))
+def _in_chart(objective: _NegativeLogLikelihood, chart: Chart, u: Array) -> Float[Array, ""]:
+    return objective(chart(u))
 
 
 _values = jax.jit(Chart.__call__)
 
 
 @eqx.filter_jit
-def _derivatives(surprise: _Surprise, values: Array) -> tuple[Array, Array, Array]:
+def _derivatives(objective: _NegativeLogLikelihood, values: Array) -> tuple[Array, Array, Array]:
     """The value, the gradient and the Hessian, whose rows come one by one to save memory."""
 
     def row(direction: Array) -> tuple[Array, Array, Array]:
-        both, (_, change) = jax.jvp(jax.value_and_grad(surprise.__call__), (values,), (direction,))
+        both, (_, change) = jax.jvp(jax.value_and_grad(objective.__call__), (values,), (direction,))
         return *both, change
 
     value, gradient, hessian = jax.lax.map(row, jnp.eye(values.size))
     return value[0], gradient[0], (hessian + hessian.T) / 2
 
 
-def _chart(surprise: _Surprise, values: np.ndarray, ranges: Ranges) -> Chart:
+def _chart(objective: _NegativeLogLikelihood, values: np.ndarray, ranges: Ranges) -> Chart:
     """Coordinates in about standard errors, so that the optimiser works in any units."""
-    value, _, hessian = map(np.asarray, _derivatives(surprise, freeze(values)))
+    value, _, hessian = map(np.asarray, _derivatives(objective, to_jax(values)))
     if not np.isfinite(value):
         raise ValueError(
             "At `guess`, the likelihood of `record` is not a positive number. Call "
@@ -244,14 +246,14 @@ def _chart(surprise: _Surprise, values: np.ndarray, ranges: Ranges) -> Chart:
     with np.errstate(divide="ignore"):
         step = np.minimum(curvature**-0.5, np.where(values == 0, np.inf, 10 * np.abs(values)))
     step = np.where(np.isfinite(step), step, 1)
-    return Chart(*(freeze(np.asarray(x, values.dtype)) for x in (values, *ranges, step)))
+    return Chart(*(to_jax(np.asarray(x, values.dtype)) for x in (values, *ranges, step)))
 
 
 def _uncertainty(
-    surprise: _Surprise, values: np.ndarray, ranges: Ranges, names: _Names
+    objective: _NegativeLogLikelihood, values: np.ndarray, ranges: Ranges, names: _Names
 ) -> tuple[Float[np.ndarray, "parameters parameters"], bool]:
     """The covariance, and whether this is a maximum. It warns of what spoils the intervals."""
-    _, gradient, hessian = (np.asarray(x, float) for x in _derivatives(surprise, freeze(values)))
+    _, gradient, hessian = (np.asarray(x, float) for x in _derivatives(objective, to_jax(values)))
     hessian = hessian if np.isfinite(hessian).all() else np.zeros_like(hessian)
     scale = np.sqrt(np.abs(np.diag(hessian)))
     scale = np.where(scale > 0, scale, 1)

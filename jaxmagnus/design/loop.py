@@ -17,7 +17,7 @@ from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 from jaxmagnus.support.guards import AccuracyWarning
 from jaxmagnus.support.inputs import as_array, as_count, as_instance, as_setting
 from jaxmagnus.support.progress import progress_bar
-from jaxmagnus.support.tracing import freeze, is_staging, is_traced
+from jaxmagnus.support.tracing import is_staging, is_traced, to_jax
 
 # A noisy cost is judged by its mean over this many steps, so that no lucky draw wins.
 _NOISE_WINDOW = 10
@@ -240,7 +240,7 @@ def _value_and_gradient(
 ) -> tuple[Float[Array, ""], PyTree]:
     """The cost and gradient. A line search in no direction gives them without a second program."""
     if _searched(initial) is not None:
-        worst, flat = freeze(np.inf), optax.tree.zeros_like(point)
+        worst, flat = to_jax(np.inf), optax.tree.zeros_like(point)
         moved, state = _update(objective, optimiser, point, initial, worst, flat, key)
         found = _searched(state)
         if found and eqx.tree_equal(moved, point) and not _not_finite(*found):

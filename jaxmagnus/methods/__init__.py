@@ -1,1 +1,1 @@
-"""One file per integrator."""
+"""Integration schemes. Those that serve several kinds of equation are at this level."""

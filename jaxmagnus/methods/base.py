@@ -55,7 +55,7 @@ class AbstractAdaptiveIntegrator(AbstractIntegrator):
         """The power of h in the global error."""
 
     @abc.abstractmethod
-    def witness(self) -> "AbstractAdaptiveIntegrator":
+    def on_other_nodes(self) -> "AbstractAdaptiveIntegrator":
         """The same scheme on other nodes, the step's ends among them, to compare against."""
 
     def derivative_reach(self, tolerance: Float[Array, ""]) -> Float[Array, ""] | float | None:

@@ -26,12 +26,12 @@ from jaxmagnus.methods.base import (
     Tolerances,
     step_rule,
 )
-from jaxmagnus.methods.kicks import choose_kick
-from jaxmagnus.methods.split_magnus import AbstractSplitStepper, drift_knots
+from jaxmagnus.methods.sde.kicks import choose_kick
+from jaxmagnus.methods.sde.split_magnus import AbstractSplitStepper, drift_knots
 from jaxmagnus.model.generator import AbstractGenerator
 from jaxmagnus.support.guards import caution
 from jaxmagnus.support.inputs import as_count, as_setting
-from jaxmagnus.support.tracing import evaluate_now, peek, real_dtype
+from jaxmagnus.support.tracing import evaluate_now, real_dtype, value_of
 
 _OUTER = np.array(
     [
@@ -110,7 +110,7 @@ class CommutatorFree(DeterministicMethod, StochasticMethod):
     def review(self, gen: AbstractGenerator, sample: Callable[[], tuple[Array, Array]]) -> None:
         if self.order != 3:
             return
-        damping = peek(evaluate_now(_damping_per_step, gen, *sample()))
+        damping = value_of(evaluate_now(_damping_per_step, gen, *sample()))
         caution(
             damping > _MOST_DAMPING,
             "A step spans {damping:.3g} decay times, where CommutatorFree of `order` 3 can be "
@@ -148,7 +148,7 @@ class CommutatorFreeIntegrator(AbstractAdaptiveIntegrator):
     def convergence_order(self) -> int:
         return 2 * self.order
 
-    def witness(self) -> "CommutatorFreeIntegrator":
+    def on_other_nodes(self) -> "CommutatorFreeIntegrator":
         return CommutatorFreeIntegrator(
             self.gen, self.order, self.nodes + 1, self.steady, self.most, with_ends=True
         )

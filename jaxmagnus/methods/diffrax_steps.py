@@ -16,7 +16,7 @@ from jaxmagnus.algebra.packing import pack, packed_trace, unpack
 from jaxmagnus.algebra.products import dagger, matmul
 from jaxmagnus.methods.base import AbstractAdaptiveIntegrator, AbstractStepper, Noise
 from jaxmagnus.methods.diffrax_solvers import is_imex
-from jaxmagnus.methods.pieces import Piece, piece_of
+from jaxmagnus.methods.smooth_span import SmoothSpan, smooth_span
 
 
 class DiffraxIntegrator(AbstractAdaptiveIntegrator):
@@ -28,7 +28,7 @@ class DiffraxIntegrator(AbstractAdaptiveIntegrator):
     def convergence_order(self) -> int:
         return self.solver.order(diffrax.ODETerm(_nothing)) or 1
 
-    def witness(self) -> "DiffraxIntegrator":
+    def on_other_nodes(self) -> "DiffraxIntegrator":
         return self
 
     def derivative_reach(self, tolerance: Float[Array, ""]) -> Float[Array, ""]:
@@ -39,7 +39,7 @@ class DiffraxIntegrator(AbstractAdaptiveIntegrator):
     def step(
         self, t0: Float[Array, ""], t1: Float[Array, ""], state: Float[Array, " n*n"]
     ) -> Float[Array, " n*n"]:
-        h, piece = t1 - t0, piece_of(self.gen, t0, t1)
+        h, piece = t1 - t0, smooth_span(self.gen, t0, t1)
 
         def field(x: Any, state: Array, _: None) -> Array:
             return h * pack(self.gen.terms(piece.clip(t0 + h * x)).apply(unpack(state)))
@@ -59,11 +59,11 @@ class DiffraxStepper(AbstractStepper):
 
     solver: diffrax.AbstractSolver = eqx.field(static=True)
 
-    def plan(self, t0: Float[Array, ""], t1: Float[Array, ""]) -> tuple[Array, Array, Piece]:
-        return t0, t1 - t0, piece_of(self.gen, t0, t1)
+    def plan(self, t0: Float[Array, ""], t1: Float[Array, ""]) -> tuple[Array, Array, SmoothSpan]:
+        return t0, t1 - t0, smooth_span(self.gen, t0, t1)
 
     def step(
-        self, plan: tuple[Array, Array, Piece], state: Float[Array, "n*n batch"], noise: Noise
+        self, plan: tuple[Array, Array, SmoothSpan], state: Float[Array, "n*n batch"], noise: Noise
     ) -> tuple[Float[Array, "n*n batch"], Float[Array, "channels batch"]]:
         (t0, h, piece), size = plan, len(state)
         stratonovich = not isinstance(self.solver, diffrax.AbstractItoSolver)

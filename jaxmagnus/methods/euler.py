@@ -17,11 +17,11 @@ from jaxmagnus.methods.base import (
     StochasticMethod,
     step_rule,
 )
-from jaxmagnus.methods.currents import kick_matrices, mean_currents
-from jaxmagnus.methods.pieces import start_of
+from jaxmagnus.methods.sde.currents import kick_matrices, mean_currents
+from jaxmagnus.methods.smooth_span import start_of
 from jaxmagnus.model.generator import AbstractGenerator
 from jaxmagnus.support.inputs import as_setting
-from jaxmagnus.support.tracing import freeze as as_leaf
+from jaxmagnus.support.tracing import to_jax
 
 
 class Euler(DeterministicMethod, StochasticMethod):
@@ -50,7 +50,7 @@ class Euler(DeterministicMethod, StochasticMethod):
 
     def stepper(self, gen: AbstractGenerator) -> "EulerStepper":
         gen.check_dense(16 * (1 + gen.channels), "Use a smaller space.")
-        return EulerStepper(gen, as_leaf(self.freeze or 0.0))
+        return EulerStepper(gen, to_jax(self.freeze or 0.0))
 
 
 class EulerIntegrator(AbstractIntegrator):

@@ -21,12 +21,12 @@ from jaxmagnus.methods.base import (
     Tolerances,
     step_rule,
 )
-from jaxmagnus.methods.radius import warn_past_pi
-from jaxmagnus.methods.stochastic_magnus import MagnusStepper
+from jaxmagnus.methods.ode.radius import warn_past_pi
+from jaxmagnus.methods.sde.stochastic_magnus import MagnusStepper
 from jaxmagnus.model.generator import AbstractGenerator
 from jaxmagnus.model.kernels import AbstractKernel
 from jaxmagnus.support.inputs import as_count, as_setting
-from jaxmagnus.support.tracing import evaluate_now, is_traced, nodes_in, peek
+from jaxmagnus.support.tracing import evaluate_now, is_traced, nodes_in, value_of
 
 
 class Magnus(DeterministicMethod, StochasticMethod):
@@ -120,7 +120,7 @@ class MagnusIntegrator(AbstractAdaptiveIntegrator):
     def convergence_order(self) -> int:
         return 2 * self.order
 
-    def witness(self) -> "MagnusIntegrator":
+    def on_other_nodes(self) -> "MagnusIntegrator":
         return dataclasses.replace(self, nodes=self.nodes + 1, with_ends=True)
 
     def exponent(self, t0: Float[Array, ""], t1: Float[Array, ""]) -> Float[Array, "n*n n*n"]:
@@ -149,8 +149,8 @@ class MagnusIntegrator(AbstractAdaptiveIntegrator):
 def _enough_nodes(gen: AbstractGenerator, longest: float | None) -> int:
     """Nodes that integrate the kernels to round-off, so that commuting models come out exact."""
     kernels = nodes_in(gen, AbstractKernel)
-    rates = [peek(evaluate_now(type(kernel).exponents, kernel)[1]) for kernel in kernels]
-    energies = [peek(frame.energies) for frame in nodes_in(gen, Rotation)]
+    rates = [value_of(evaluate_now(type(kernel).exponents, kernel)[1]) for kernel in kernels]
+    energies = [value_of(frame.energies) for frame in nodes_in(gen, Rotation)]
     if longest is None or is_traced((rates, energies)):
         return 8
     # In a rotating frame, products of two operators turn at up to twice the widest gap.

@@ -1,1 +1,1 @@
-"""Signals, operators, kernels, memory, detectors and the Liouvillian."""
+"""Kernels, baths, memories, detectors and the generators built from them."""

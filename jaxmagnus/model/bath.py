@@ -5,10 +5,10 @@ from typing import Any
 import equinox as eqx
 from jaxtyping import Array, Float
 
-from jaxmagnus.model.hermiticity import require_hermitian_during
 from jaxmagnus.model.kernels import AbstractKernel, Exponentials, ThermalExponentials
-from jaxmagnus.model.memory import AbstractMemory, Explicit, Pseudomode
-from jaxmagnus.model.operators import Operator, as_operator, check_size
+from jaxmagnus.model.memory.choices import AbstractMemory, Explicit, Pseudomode
+from jaxmagnus.operators.hermiticity import require_hermitian_during
+from jaxmagnus.operators.operator import Operator, as_operator, check_size
 from jaxmagnus.support.guards import require
 from jaxmagnus.support.inputs import as_instance
 

@@ -5,10 +5,10 @@ from typing import Any, ClassVar
 import equinox as eqx
 from jaxtyping import Array, Float
 
-from jaxmagnus.model.operators import Operator, as_operator
+from jaxmagnus.operators.operator import Operator, as_operator
 from jaxmagnus.support.guards import require
 from jaxmagnus.support.inputs import as_instance, as_real
-from jaxmagnus.support.tracing import nodes_in, peek
+from jaxmagnus.support.tracing import nodes_in, value_of
 
 
 class AbstractDetector(eqx.Module):
@@ -24,7 +24,7 @@ class AbstractDetector(eqx.Module):
         eta = as_real(efficiency, "efficiency", 0)
         self.efficiency = require(
             eta,
-            (peek(eta) >= 0) & (peek(eta) <= 1),
+            (value_of(eta) >= 0) & (value_of(eta) <= 1),
             "`efficiency` must lie in [0, 1], but is {got:g}. Pass it as a fraction.",
             got=eta,
         )

@@ -15,9 +15,9 @@ from jaxmagnus.algebra.products import contract, dagger, matmul
 from jaxmagnus.algebra.quadrature import Rule
 from jaxmagnus.algebra.terms import Terms, two_sided
 from jaxmagnus.model.bath import Bath
-from jaxmagnus.model.memory import Bare, Explicit
-from jaxmagnus.model.operators import Operator
-from jaxmagnus.support.tracing import once
+from jaxmagnus.model.memory.choices import Bare, Explicit
+from jaxmagnus.operators.operator import Operator
+from jaxmagnus.support.tracing import compute_once
 
 # Beyond these sizes, summing n × n matrices at each node is the cheaper way.
 _LARGEST_DIM = 4
@@ -39,7 +39,7 @@ class _Pair(NamedTuple):
         products = (left.conj()[:, :, None] * right[:, None, :]).reshape(times.size, -1)
         table = jnp.stack([_split(products), _split(1j * products)])
         # The factor comes last: in a sweep over γ or Ω it alone differs between members.
-        factor = once(lambda: jax.vmap(self.factor)(times), times[0])
+        factor = compute_once(lambda: jax.vmap(self.factor)(times), times[0])
         weighted = table[:, :, None, :] * quadrature.T[None, :, :, None]
         return contract("sq,sqkj->kj", jnp.stack([factor.real, factor.imag]), weighted)
 
@@ -66,7 +66,7 @@ def expanded_moments(
     if any(len(pair.L.parts()) * len(pair.source.parts()) > _MOST_PRODUCTS for pair in pairs):
         return None
 
-    times, quadrature = once(lambda: rule.times(t0, t1), t0), jnp.asarray(rule.weights)
+    times, quadrature = compute_once(lambda: rule.times(t0, t1), t0), jnp.asarray(rule.weights)
     drives = jax.vmap(H.weights)(times)
     coefficients = [contract("kq,qj->kj", quadrature, _split(drives))]
     coefficients += [pair.moments(times, quadrature) for pair in pairs]

@@ -11,7 +11,7 @@ from jaxtyping import Array, Complex, Float
 from jaxmagnus.algebra.packing import packed_matrix, stacked_matrix
 from jaxmagnus.algebra.quadrature import Rule
 from jaxmagnus.algebra.terms import Terms, weighted_sum
-from jaxmagnus.model.signals import signals_in
+from jaxmagnus.operators.signals import signals_in
 from jaxmagnus.support.limits import check_memory
 from jaxmagnus.support.tracing import real_dtype
 

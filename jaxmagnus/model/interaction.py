@@ -11,10 +11,10 @@ from jaxmagnus.algebra.products import dagger
 from jaxmagnus.algebra.rotation import Rotation
 from jaxmagnus.algebra.terms import Terms, change_basis
 from jaxmagnus.model.generator import AbstractGenerator
-from jaxmagnus.model.hermiticity import require_hermitian
-from jaxmagnus.model.operators import as_operator, check_size
+from jaxmagnus.operators.hermiticity import require_hermitian
+from jaxmagnus.operators.operator import as_operator, check_size
 from jaxmagnus.support.inputs import as_instance, as_real
-from jaxmagnus.support.tracing import evaluate_now, freeze, is_traced, namespace
+from jaxmagnus.support.tracing import evaluate_now, is_traced, namespace, to_jax
 
 
 class InteractionPicture(AbstractGenerator):
@@ -50,7 +50,7 @@ class InteractionPicture(AbstractGenerator):
             raise TypeError("`H0` must be constant. Leave its modulated terms out.")
         H0 = require_hermitian(frame.constant, "H0")
         H0 = namespace(H0).asarray(H0)
-        self.H0, self.solved = freeze((H0 + dagger(H0)) / 2), None
+        self.H0, self.solved = to_jax((H0 + dagger(H0)) / 2), None
         self.rotating = as_instance(rotating, bool, "rotating", "True or False")
 
     @property
@@ -81,9 +81,9 @@ class InteractionPicture(AbstractGenerator):
         parts = self.gen.measured_parts()
         if parts is None or is_traced((parts, self.H0)):
             return None
-        rotation = Rotation(self.gen.lift(freeze(0.0), self.H0))
+        rotation = Rotation(self.gen.lift(to_jax(0.0), self.H0))
         spans = [rotation.span(np.asarray(matrices)) for matrices in parts]
-        return None if any(span is None for span in spans) else list(map(freeze, spans))
+        return None if any(span is None for span in spans) else list(map(to_jax, spans))
 
     def breaks(self) -> list[Float[Array, " breaks"]]:
         return self.gen.breaks()
@@ -114,7 +114,7 @@ class InteractionPicture(AbstractGenerator):
 
     def __call__(self, t: Any) -> Complex[Array, "n*n n*n"]:
         t = as_real(t, "t", 0)
-        gen = self.for_run(freeze(namespace(t).stack([t, t]))) if self.solved is None else self
+        gen = self.for_run(to_jax(namespace(t).stack([t, t]))) if self.solved is None else self
         return AbstractGenerator.__call__(gen, t)
 
     def _unitary(self, t: Float[Array, ""]) -> Complex[Array, "n n"]:

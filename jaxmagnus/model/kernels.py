@@ -11,7 +11,7 @@ from jaxtyping import Array, Complex, Float
 from jaxmagnus.algebra.exponential import complex_expm1
 from jaxmagnus.support.guards import require
 from jaxmagnus.support.inputs import as_array, as_complex, as_positive, as_real
-from jaxmagnus.support.tracing import epsilon, namespace, peek, real_dtype
+from jaxmagnus.support.tracing import epsilon, namespace, real_dtype, value_of
 
 
 class AbstractKernel(eqx.Module):
@@ -34,12 +34,12 @@ class AbstractKernel(eqx.Module):
 
     def is_lorentzian(self) -> Any:
         """Whether each term is a Lorentzian line, which is to say that c_k is real and ≥ 0."""
-        c = peek(self.exponents()[0])
+        c = value_of(self.exponents()[0])
         return (abs(c.imag) <= 16 * epsilon() * c.real).all()
 
     def never_gains(self) -> Any:
         """Whether Re f(t) ≥ 0 at all times is assured."""
-        w = peek(self.exponents()[1])
+        w = value_of(self.exponents()[1])
         gamma, omega = w.real, namespace(w).maximum(abs(w.imag), w.real)
         # One line's Re f is lowest at |Ω|t = 3π/2.
         dip = omega * namespace(w).exp(-1.5 * np.pi * gamma / omega)
@@ -92,7 +92,7 @@ class Exponentials(AbstractKernel):
                 f"`coefficients` has shape {c.shape} and `rates` has {w.shape}. "
                 "Pass two lists of the same length, with one entry per exponential."
             )
-        slowest = peek(w).real.min()
+        slowest = value_of(w).real.min()
         message = (
             "`rates` must have positive real parts, but one has {slowest:g}. "
             "Each term is coefficient · exp(−rate · τ), so mind the sign."

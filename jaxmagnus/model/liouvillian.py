@@ -15,15 +15,15 @@ from jaxmagnus.model.bath import Bath
 from jaxmagnus.model.detectors import AbstractDetector
 from jaxmagnus.model.expansion import expanded_moments
 from jaxmagnus.model.generator import AbstractGenerator
-from jaxmagnus.model.hermiticity import require_hermitian, require_hermitian_during
-from jaxmagnus.model.memory import Bare, Explicit, Pseudomode
-from jaxmagnus.model.operators import Operator, as_operator, check_size
-from jaxmagnus.model.positivity import caution_if_negative
-from jaxmagnus.model.pseudomodes import WithPseudomodes, modes_of
-from jaxmagnus.model.signals import PiecewiseConstant, signals_in
-from jaxmagnus.model.solved_memory import SolvedMemory, solve_memories, unsolved
+from jaxmagnus.model.memory.choices import Bare, Explicit, Pseudomode
+from jaxmagnus.model.memory.positivity import caution_if_negative
+from jaxmagnus.model.memory.pseudomodes import WithPseudomodes, modes_of
+from jaxmagnus.model.memory.solved import SolvedMemory, solve_memories, unsolved
+from jaxmagnus.operators.hermiticity import require_hermitian, require_hermitian_during
+from jaxmagnus.operators.operator import Operator, as_operator, check_size
+from jaxmagnus.operators.signals import PiecewiseConstant, signals_in
 from jaxmagnus.support.inputs import as_instance, as_real, as_sequence
-from jaxmagnus.support.tracing import complex_dtype, freeze, namespace, peek
+from jaxmagnus.support.tracing import complex_dtype, namespace, to_jax, value_of
 
 
 class Liouvillian(AbstractGenerator):
@@ -118,7 +118,7 @@ class Liouvillian(AbstractGenerator):
 
     def breaks(self) -> list[Float[Array, " breaks"]]:
         starts = any(bath.kernel is not None for bath in self.baths)
-        return super().breaks() + ([freeze(np.zeros(1))] if starts else [])
+        return super().breaks() + ([to_jax(np.zeros(1))] if starts else [])
 
     def is_piecewise_constant(self) -> bool:
         pulses = all(isinstance(signal, PiecewiseConstant) for signal in signals_in(self))
@@ -153,7 +153,7 @@ class Liouvillian(AbstractGenerator):
     def __call__(self, t: Any) -> Complex[Array, "n*n n*n"]:
         """A(t) as a matrix on vec(ρ), which stacks columns. It includes each detector's D[M]."""
         t = as_real(t, "t", 0)
-        gen = self.for_run(freeze(namespace(t).stack([t, t]))) if self._needs_run() else self
+        gen = self.for_run(to_jax(namespace(t).stack([t, t]))) if self._needs_run() else self
         return AbstractGenerator.__call__(gen, t)
 
     def _needs_run(self) -> bool:
@@ -166,9 +166,9 @@ class Liouvillian(AbstractGenerator):
 
 
 def _from_zero(ts: Float[Array, " times"]) -> Float[Array, " 2"]:
-    times = peek(ts)
+    times = value_of(ts)
     xp = namespace(times)
-    return freeze(xp.stack([xp.minimum(times[0], 0), times[-1]]))
+    return to_jax(xp.stack([xp.minimum(times[0], 0), times[-1]]))
 
 
 def _real_span(M: Operator, phase: complex) -> Complex[Array, "parts n n"]:
@@ -178,4 +178,4 @@ def _real_span(M: Operator, phase: complex) -> Complex[Array, "parts n n"]:
     parts += [
         1j * part for signal, part in zip(M.signals, parts[1:], strict=True) if signal.is_complex()
     ]
-    return freeze(phase * xp.stack(parts))
+    return to_jax(phase * xp.stack(parts))

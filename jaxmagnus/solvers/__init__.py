@@ -1,1 +1,1 @@
-"""The entry points, with their time grid, noise, ensembles and results."""
+"""The entry points, and the checks of their arguments."""

@@ -9,8 +9,8 @@ from jaxtyping import Array, Complex, Float, Int
 
 from jaxmagnus.algebra.products import dagger
 from jaxmagnus.model.generator import AbstractGenerator
-from jaxmagnus.model.hermiticity import is_hermitian, require_hermitian
-from jaxmagnus.solvers.result import Result
+from jaxmagnus.operators.hermiticity import is_hermitian, require_hermitian
+from jaxmagnus.results.result import Result
 from jaxmagnus.support.guards import require
 from jaxmagnus.support.inputs import (
     as_array,
@@ -21,7 +21,7 @@ from jaxmagnus.support.inputs import (
     as_times,
 )
 from jaxmagnus.support.limits import check_memory
-from jaxmagnus.support.tracing import epsilon, freeze, is_traced, namespace, peek
+from jaxmagnus.support.tracing import epsilon, is_traced, namespace, to_jax, value_of
 
 KEEP = ("states", "expects", "record")
 
@@ -47,7 +47,7 @@ def as_start(gen: Any, rho0: Any, ts: Any) -> Start:
                 "Pass its `mean_states[-1]`."
             )
         return Start(gen, ts, *continue_from(rho0, ts, "rho0"))
-    return Start(gen, ts, as_density_matrix(rho0, "rho0"), freeze(np.int32(0)))
+    return Start(gen, ts, as_density_matrix(rho0, "rho0"), to_jax(np.int32(0)))
 
 
 def continue_from(earlier: Result, ts: Array, name: str) -> tuple[Array, Int[Array, ""]]:
@@ -56,7 +56,7 @@ def continue_from(earlier: Result, ts: Array, name: str) -> tuple[Array, Int[Arr
         raise ValueError(
             f"`{name}` is a result without its final states. Run it with 'states' in `keep`."
         )
-    end, start = peek(earlier.ts)[-1], peek(ts)[0]
+    end, start = value_of(earlier.ts)[-1], value_of(ts)[0]
     state = require(
         earlier.final_state,
         abs(end - start) <= 8 * epsilon() * abs(end),
@@ -77,8 +77,8 @@ def as_ket(value: Any, name: str) -> Complex[Array, " n"]:
     ket = as_complex(as_array(value, name))
     if ket.ndim != 1 and ket.shape[1:] != (1,):
         raise ValueError(f"`{name}` must be a ket of shape (n,) or (n, 1), not {ket.shape}.")
-    ket = freeze(namespace(ket).asarray(ket).ravel())
-    weight = (abs(peek(ket)) ** 2).sum()
+    ket = to_jax(namespace(ket).asarray(ket).ravel())
+    weight = (abs(value_of(ket)) ** 2).sum()
     message = f"`{name}` must be normalised, but its norm is {{norm:.8g}}. Divide it by its norm."
     return require(ket, abs(weight - 1) <= state_tolerance(), message, norm=weight**0.5)
 
@@ -89,9 +89,9 @@ def as_density_matrix(value: Any, name: str) -> Complex[Array, "n n"]:
     if array.ndim == 1 or array.shape[1:] == (1,):
         ket = as_ket(array, name)
         xp = namespace(ket)
-        return freeze(xp.outer(ket, xp.conj(ket)))
+        return to_jax(xp.outer(ket, xp.conj(ket)))
     rho = require_hermitian(as_matrix(array, name), name)
-    seen = peek(rho)
+    seen = value_of(rho)
     trace, lowest = seen.trace().real, namespace(seen).linalg.eigvalsh(seen)[0]
     message = f"`{name}` must have unit trace, but has {{trace:.8g}}. Divide it by its trace."
     rho = require(rho, abs(trace - 1) <= state_tolerance(), message, trace=trace)
@@ -136,12 +136,7 @@ def as_observables(value: Any, dim: int) -> Complex[Array, "parts observables n 
     parts = [(stack + dagger(stack)) / 2]
     if is_traced(stack) or not all(is_hermitian(matrix, 16 * epsilon()) for matrix in stack):
         parts.append((stack - dagger(stack)) / 2j)
-    return freeze(xp.stack(parts))
-
-
-def join_parts(values: Float[Array, "parts ..."]) -> Array:
-    """Expectations, from those of the parts that `as_observables` gives."""
-    return values[0] if len(values) == 1 else values[0] + 1j * values[1]
+    return to_jax(xp.stack(parts))
 
 
 def as_keep(value: Any, allowed: Sequence[str] = KEEP) -> tuple[str, ...]:
@@ -160,7 +155,7 @@ def refuse_method(method: Any, solver: str, usable: str) -> TypeError:
 
 def require_finite(result: Result, values: Array) -> Result:
     """`result` itself, unless the integration broke down, as seen in (times, …) `values`."""
-    seen, ts = peek(values), peek(result.ts)
+    seen, ts = value_of(values), value_of(result.ts)
     xp = jnp if is_traced((seen, ts)) else np
     finite = xp.isfinite(seen).reshape(len(ts), -1).all(axis=1)
     message = (

@@ -9,10 +9,10 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxmagnus.algebra.products import dagger
+from jaxmagnus.engine.records import Profile
 from jaxmagnus.model.generator import AbstractGenerator
-from jaxmagnus.solvers.records import Profile
 from jaxmagnus.support.guards import caution
-from jaxmagnus.support.tracing import evaluate_now, namespace, peek
+from jaxmagnus.support.tracing import evaluate_now, namespace, value_of
 
 # In standard errors. A sound record passes all the tests of a channel but for 1 time in 100,000.
 _SIGNIFICANT = 5.0
@@ -38,9 +38,9 @@ def ceilings_of(gen: AbstractGenerator, ts: Float[Array, " times"]) -> Ceilings:
     efficient, so that nothing here depends on a fitted η."""
     parts = gen.measured_parts()
     if parts is not None and all(len(part) == 1 for part in parts):
-        samples = [peek(part) for part in parts]
+        samples = [value_of(part) for part in parts]
         return _ceilings(namespace(samples).stack(samples, axis=1))
-    return Ceilings(*map(peek, evaluate_now(_sampled_ceilings, gen, ts)))
+    return Ceilings(*map(value_of, evaluate_now(_sampled_ceilings, gen, ts)))
 
 
 @eqx.filter_jit
@@ -62,7 +62,7 @@ def caution_if_misscaled(profile: Profile, ceilings: Ceilings, for_derivative: A
     So a wrong Hamiltonian, bath or efficiency sets nothing off. While the model is differentiated
     its operators M may be far too weak as well, and get more room.
     """
-    profile, ceilings, for_derivative = jax.tree.map(peek, (profile, ceilings, for_derivative))
+    profile, ceilings, for_derivative = jax.tree.map(value_of, (profile, ceilings, for_derivative))
     xp = namespace(profile, ceilings, for_derivative)
     count, width, mean, power, neighbours, _ = map(xp.asarray, profile)
     signal = xp.where(for_derivative, 16, 1) * ceilings.current**2 * width

@@ -8,6 +8,9 @@ import jax
 from jaxtyping import Array, Complex, Float
 
 from jaxmagnus.algebra.packing import pack, unpack
+from jaxmagnus.engine.adaptive import integrate_adaptive
+from jaxmagnus.engine.fixed import integrate_fixed
+from jaxmagnus.engine.grid import make_grid, reporting
 from jaxmagnus.methods.base import (
     AbstractAdaptiveIntegrator,
     AbstractMethod,
@@ -16,8 +19,9 @@ from jaxmagnus.methods.base import (
 from jaxmagnus.methods.commutator_free import CommutatorFree
 from jaxmagnus.methods.magnus import Magnus
 from jaxmagnus.model.generator import AbstractGenerator
-from jaxmagnus.model.signals import separate_edges
-from jaxmagnus.solvers.adaptive import integrate_adaptive
+from jaxmagnus.operators.signals import separate_edges
+from jaxmagnus.results.readout import expectations, user_states
+from jaxmagnus.results.result import Result, describe
 from jaxmagnus.solvers.arguments import (
     KEEP,
     as_keep,
@@ -28,12 +32,8 @@ from jaxmagnus.solvers.arguments import (
     refuse_method,
     require_finite,
 )
-from jaxmagnus.solvers.fixed import integrate_fixed
-from jaxmagnus.solvers.grid import make_grid, reporting
-from jaxmagnus.solvers.readout import expectations, user_states
-from jaxmagnus.solvers.result import Result, describe
 from jaxmagnus.support.progress import advancing, progress_bar
-from jaxmagnus.support.tracing import freeze, is_staging, is_traced
+from jaxmagnus.support.tracing import is_staging, is_traced, to_jax
 
 # The size from which CommutatorFree is the default: `python -m benchmarks.large_systems`.
 # It is a little above the crossover of forward solves, because dense gradients cost far less.
@@ -109,7 +109,7 @@ def _integrate(
     longest = grid.longest()
     integrator = method.integrator(gen, None if is_traced(longest) else float(longest))
     method.review(gen, grid.sample)
-    report = {"steps": freeze(grid.count()), "dt": freeze(longest)}
+    report = {"steps": to_jax(grid.count()), "dt": to_jax(longest)}
     return integrate_fixed(integrator, reporting(grid, progress), state), report
 
 

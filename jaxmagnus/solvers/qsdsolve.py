@@ -7,16 +7,29 @@ import jax
 import numpy as np
 from jaxtyping import Array, Complex, Float, Int, PyTree
 
+from jaxmagnus.engine.grid import Grid
+from jaxmagnus.engine.kets import KetEnsemble
+from jaxmagnus.engine.noise import AbstractNoise, KeyedNoise, key_words
+from jaxmagnus.engine.pilot import (
+    PILOT_KEY,
+    Pilot,
+    choose_step,
+    choose_step_for_means,
+    pilot_rows,
+    pilot_trajectories,
+    run_pilot,
+)
 from jaxmagnus.methods.base import AbstractMethod, Noise
 from jaxmagnus.methods.commutator_free import CommutatorFree
-from jaxmagnus.methods.kicks import detectors_commute
-from jaxmagnus.methods.state_diffusion import KetStepper
+from jaxmagnus.methods.sde.kicks import detectors_commute
+from jaxmagnus.methods.sde.state_diffusion import KetStepper
 from jaxmagnus.model.bath import Bath
 from jaxmagnus.model.detectors import Homodyne
 from jaxmagnus.model.generator import AbstractGenerator
 from jaxmagnus.model.interaction import InteractionPicture
 from jaxmagnus.model.liouvillian import Liouvillian
-from jaxmagnus.model.memory import Pseudomode
+from jaxmagnus.model.memory.choices import Pseudomode
+from jaxmagnus.results.result import Result, describe
 from jaxmagnus.solvers.arguments import (
     KEEP,
     Start,
@@ -27,23 +40,10 @@ from jaxmagnus.solvers.arguments import (
     continue_from,
     refuse_method,
 )
-from jaxmagnus.solvers.grid import Grid
-from jaxmagnus.solvers.kets import KetEnsemble
-from jaxmagnus.solvers.noise import AbstractNoise, KeyedNoise, key_words
-from jaxmagnus.solvers.pilot import (
-    PILOT_KEY,
-    Pilot,
-    choose_step,
-    choose_step_for_means,
-    pilot_rows,
-    pilot_trajectories,
-    run_pilot,
-)
-from jaxmagnus.solvers.result import Result, describe
 from jaxmagnus.solvers.sampling import Batch, agreed_count, check_output, noisy_grid, sample
 from jaxmagnus.support.guards import require
 from jaxmagnus.support.inputs import as_complex, as_count, as_instance, as_times
-from jaxmagnus.support.tracing import freeze, namespace, peek
+from jaxmagnus.support.tracing import namespace, to_jax, value_of
 
 
 def qsdsolve(
@@ -89,7 +89,7 @@ def qsdsolve(
     if isinstance(psi0, Result):
         psi, field, steps_before = _continued(psi0, ts, linear, len(owners))
     else:
-        psi, field, steps_before = _fresh(psi0, ts, bool(owners)), None, freeze(np.int32(0))
+        psi, field, steps_before = _fresh(psi0, ts, bool(owners)), None, to_jax(np.int32(0))
     check_state_size(gen, psi.shape[-1], "psi0")
     parts, keep = as_observables(observables, gen.dim), as_keep(keep)
     first, words = as_count(first_trajectory, "first_trajectory", 0), key_words(key)
@@ -104,7 +104,7 @@ def qsdsolve(
     grid = noisy_grid(start, method, dt, stepper, noise, field)
     memory = noise if field is None else field
     ensemble = KetEnsemble(
-        stepper, grid, ts, noise, psi, memory, freeze(np.int32(first)), parts, keep
+        stepper, grid, ts, noise, psi, memory, to_jax(np.int32(first)), parts, keep
     )
     batch = Batch(count, first, chunk_size, devices, progress)
     settings = describe("qsdsolve", method, first_trajectory=first, linear=linear)
@@ -154,7 +154,7 @@ def _exponentials(
         exponents.append((c, w))
         owners += [i] * len(c)
     coefficients, rates = map(namespace(exponents).concatenate, zip(*exponents, strict=True))
-    return freeze(coefficients.real), freeze(rates), tuple(owners)
+    return to_jax(coefficients.real), to_jax(rates), tuple(owners)
 
 
 def _fresh(psi0: Any, ts: Array, has_memory: bool) -> Complex[Array, " n"]:
@@ -163,7 +163,7 @@ def _fresh(psi0: Any, ts: Array, has_memory: bool) -> Complex[Array, " n"]:
         "`ts` starts at {start:g}, but the baths start at t = 0, and a ket alone does not hold "
         "their memory. Start `ts` at 0, or pass the result of a run from 0 as `psi0`."
     )
-    return require(psi, peek(ts)[0] <= 0, message, start=peek(ts)[0]) if has_memory else psi
+    return require(psi, value_of(ts)[0] <= 0, message, start=value_of(ts)[0]) if has_memory else psi
 
 
 def _continued(earlier: Result, ts: Array, linear: bool, modes: int) -> tuple[Array, Array, Array]:
@@ -206,15 +206,15 @@ def _search_step(
     """The step that meets the method's tolerance, and the estimated error."""
     gen, channels, jumps = stepper.gen, stepper.noise_channels, stepper.jumps
     (tol, order), count = method.pilot_target(), pilot_trajectories(gen.dim)
-    order, zero = order if jumps else 2.0, freeze(np.int32(0))
+    order, zero = order if jumps else 2.0, to_jax(np.int32(0))
     if field is None:
-        field = KeyedNoise(freeze(PILOT_KEY), zero, channels)
+        field = KeyedNoise(to_jax(PILOT_KEY), zero, channels)
     else:
         psi, field = pilot_rows(psi, count), pilot_rows(field, count)
     no_observables = as_observables((), gen.dim)
 
     def pilot(heard: np.ndarray) -> Pilot:
-        gains = freeze(np.append(np.ones(len(stepper.owners)), heard).repeat(2)[:, None])
+        gains = to_jax(np.append(np.ones(len(stepper.owners)), heard).repeat(2)[:, None])
 
         def build(grid: Grid, times: Array, noise: AbstractNoise) -> KetEnsemble:
             muted = _Muted(noise, gains)
@@ -225,7 +225,7 @@ def _search_step(
         return Pilot(build, ts, channels, count, gen.dim)
 
     whole = pilot(np.ones(jumps))
-    as_detectors = [Homodyne(J, freeze(1.0), backaction=True) for J in model.jump_ops]
+    as_detectors = [Homodyne(J, to_jax(1.0), backaction=True) for J in model.jump_ops]
     if detectors_commute(Liouvillian(model.H, detectors=as_detectors)):
         return choose_step(lambda grid: whole.error(grid, order), gen, ts, tol, order)
     alone = [pilot(row) for row in np.eye(jumps)]

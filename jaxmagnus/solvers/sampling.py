@@ -5,15 +5,15 @@ from typing import Any, NamedTuple
 
 from jaxtyping import Array
 
+from jaxmagnus.engine.ensemble import AbstractEnsemble, check_kept, run_ensemble
+from jaxmagnus.engine.grid import Grid, make_grid
+from jaxmagnus.engine.trajectories import summarise
 from jaxmagnus.methods.base import AbstractMethod
 from jaxmagnus.model.generator import AbstractGenerator
+from jaxmagnus.results.result import Result
 from jaxmagnus.solvers.arguments import Start, check_saves, require_finite
-from jaxmagnus.solvers.ensemble import AbstractEnsemble, check_kept, run_ensemble
-from jaxmagnus.solvers.grid import Grid, make_grid
-from jaxmagnus.solvers.result import Result
-from jaxmagnus.solvers.trajectories import summarise
 from jaxmagnus.support.inputs import as_count
-from jaxmagnus.support.tracing import freeze, is_traced, peek
+from jaxmagnus.support.tracing import is_traced, to_jax, value_of
 
 
 class Batch(NamedTuple):
@@ -68,10 +68,10 @@ def sample(
         ts,
         **kept,
         **fields,
-        steps=freeze(grid.count()),
-        dt=freeze(grid.longest()),
-        error_estimate=None if error is None else freeze(error),
-        steps_elapsed=freeze(peek(steps_before) + peek(grid.first)[-1]),
+        steps=to_jax(grid.count()),
+        dt=to_jax(grid.longest()),
+        error_estimate=None if error is None else to_jax(error),
+        steps_elapsed=to_jax(value_of(steps_before) + value_of(grid.first)[-1]),
         trajectories=batch.trajectories,
         settings_json=settings_json,
     )

@@ -12,12 +12,18 @@ from jaxtyping import Array, Complex, Float, Int
 from jaxmagnus.algebra.packing import unpack
 from jaxmagnus.algebra.products import one_norm
 from jaxmagnus.algebra.series import Monomials
+from jaxmagnus.engine.ensemble import Kept, run_ensemble
+from jaxmagnus.engine.filtering import FilterEnsemble, Tally
+from jaxmagnus.engine.records import Profile, Records, as_records
+from jaxmagnus.engine.trajectories import summarise
 from jaxmagnus.methods.base import AbstractMethod
-from jaxmagnus.methods.bin_map import BinMap, BinMapper
-from jaxmagnus.model.features import WIDEST_STEP, plain_functions
+from jaxmagnus.methods.filter.bin_map import BinMap, BinMapper
 from jaxmagnus.model.generator import AbstractGenerator
-from jaxmagnus.model.jumps import MOST_JUMPS, hidden_breaks
-from jaxmagnus.model.signals import separate_edges
+from jaxmagnus.operators.features import WIDEST_STEP, plain_functions
+from jaxmagnus.operators.hidden_breaks import MOST_JUMPS, hidden_breaks
+from jaxmagnus.operators.signals import separate_edges
+from jaxmagnus.results.result import Result, describe
+from jaxmagnus.results.statistics import Statistics
 from jaxmagnus.solvers.arguments import (
     KEEP,
     as_keep,
@@ -26,8 +32,6 @@ from jaxmagnus.solvers.arguments import (
     check_state_size,
     refuse_method,
 )
-from jaxmagnus.solvers.ensemble import Kept, run_ensemble
-from jaxmagnus.solvers.filtering import FilterEnsemble, Tally
 from jaxmagnus.solvers.innovations import (
     Ceilings,
     InnovationReport,
@@ -35,13 +39,9 @@ from jaxmagnus.solvers.innovations import (
     ceilings_of,
     judge_innovations,
 )
-from jaxmagnus.solvers.records import Profile, Records, as_records
-from jaxmagnus.solvers.result import Result, describe
-from jaxmagnus.solvers.statistics import Statistics
-from jaxmagnus.solvers.trajectories import summarise
 from jaxmagnus.support.guards import caution, require
 from jaxmagnus.support.inputs import as_instance
-from jaxmagnus.support.tracing import epsilon, evaluate_now, freeze, is_traced, namespace, peek
+from jaxmagnus.support.tracing import epsilon, evaluate_now, is_traced, namespace, to_jax, value_of
 
 
 def smefilter(
@@ -96,7 +96,7 @@ def smefilter(
     return Result(
         task.ts,
         **(fields if is_batch else _first(fields)),
-        error_estimate=freeze(error),
+        error_estimate=to_jax(error),
         steps_elapsed=task.steps_before,
         trajectories=count if is_batch else None,
         settings_json=describe("smefilter", task.method, degree=ensemble.mapper.terms.degree),
@@ -152,7 +152,7 @@ class Task(NamedTuple):
         """The series that the bins need, from what is known now."""
         if self.method.degree is not None:
             return Monomials(self.gen.channels, self.method.degree)
-        widths, largest = peek(self.records.widths), peek(self.profile.largest)
+        widths, largest = value_of(self.records.widths), value_of(self.profile.largest)
         strength = None
         if not is_traced((self.ceilings, widths)):
             # Both quadratures count: the one that is not measured still turns the state.
@@ -173,7 +173,7 @@ class Task(NamedTuple):
         max_steps = self.method.max_steps or (2**10 if transformed else 2**14)
         declared, functions = gen.breaks(), plain_functions(gen)
         breaks = [*declared, np.full(1, np.inf, ts.dtype)]
-        span, for_derivative = peek(ts)[-1] - peek(ts)[0], _is_differentiated(gen)
+        span, for_derivative = value_of(ts)[-1] - value_of(ts)[0], _is_differentiated(gen)
         if functions:
             breaks.append(hidden_breaks(*jax.lax.stop_gradient((functions, ts[0], ts[-1]))))
         xp = namespace(breaks, span, for_derivative)
@@ -183,12 +183,12 @@ class Task(NamedTuple):
         spare = sum(edges.size for edges in declared) + 4 * MOST_JUMPS * bool(functions)
         mapper = BinMapper(
             gen,
-            freeze(xp.sort(xp.concatenate(breaks))),
+            to_jax(xp.sort(xp.concatenate(breaks))),
             self.profile.largest,
             # A floor on the bins keeps the steps of a short record, however it is cut in pieces.
-            freeze(self.method.tolerance / max(ts.size - 1, 256)),
-            freeze(xp.where(limited, WIDEST_STEP * span, np.inf)),
-            freeze(for_derivative),
+            to_jax(self.method.tolerance / max(ts.size - 1, 256)),
+            to_jax(xp.where(limited, WIDEST_STEP * span, np.inf)),
+            to_jax(for_derivative),
             terms,
             max_steps,
             max_steps + spare if transformed else None,
@@ -233,7 +233,7 @@ def review(
     task: Task, fields: Kept, tally: Tally, statistics: Statistics, with_means: bool
 ) -> tuple[Kept, Any]:
     """`fields` with the ensemble's means, and the estimated error; or speak up about the run."""
-    tally, ts, tol = jax.tree.map(peek, tally), peek(task.ts), task.method.tolerance
+    tally, ts, tol = jax.tree.map(value_of, tally), value_of(task.ts), task.method.tolerance
     xp = namespace(tally, ts)
     if with_means:
         means, integrated = summarise(task.gen, task.ts, statistics)
@@ -286,7 +286,7 @@ def review(
     if ts.dtype == np.float32 and not task.gen.is_piecewise_constant():
         blur = evaluate_now(_time_blur, task.gen, task.ts, task.records.widths)
         caution(
-            peek(blur) > tol,
+            value_of(blur) > tol,
             "Late in this record, single precision blurs the time by enough to change the model: "
             "the error is about {error:.0e} in each bin. For double precision, call "
             "jax.config.update('jax_enable_x64', True).",
@@ -322,15 +322,15 @@ def _is_constant(gen: AbstractGenerator, ts: Float[Array, " times"]) -> bool:
     """Whether the model is known not to change during the run."""
     if not gen.is_piecewise_constant() or is_traced(gen.breaks()):
         return False
-    times = peek(ts)
-    return not any(((times[0] < x) & (x < times[-1])).any() for x in map(peek, gen.breaks()))
+    times = value_of(ts)
+    return not any(((times[0] < x) & (x < times[-1])).any() for x in map(value_of, gen.breaks()))
 
 
 def _is_differentiated(gen: AbstractGenerator) -> Any:
     """Whether a derivative of the model is being taken, even from outside an enclosing `jit`."""
     if not is_traced(gen):
         return np.False_
-    return peek(_tangent_flag(eqx.filter(gen, eqx.is_inexact_array))) > 0
+    return value_of(_tangent_flag(eqx.filter(gen, eqx.is_inexact_array))) > 0
 
 
 @jax.custom_jvp

@@ -8,12 +8,24 @@ import jax
 import numpy as np
 from jaxtyping import Array
 
+from jaxmagnus.engine.grid import Grid
+from jaxmagnus.engine.noise import AbstractNoise, Increments, KeyedNoise, key_words
+from jaxmagnus.engine.pilot import (
+    Pilot,
+    choose_step,
+    choose_step_for_means,
+    pilot_rows,
+    pilot_trajectories,
+    run_pilot,
+)
+from jaxmagnus.engine.trajectories import MeasuredEnsemble
 from jaxmagnus.methods.base import AbstractMethod, StochasticMethod
 from jaxmagnus.methods.commutator_free import CommutatorFree
-from jaxmagnus.methods.kicks import detectors_commute
-from jaxmagnus.methods.split_magnus import SplitMagnus
+from jaxmagnus.methods.sde.kicks import detectors_commute
+from jaxmagnus.methods.sde.split_magnus import SplitMagnus
 from jaxmagnus.model.detectors import AbstractDetector
 from jaxmagnus.model.generator import AbstractGenerator
+from jaxmagnus.results.result import Result, describe
 from jaxmagnus.solvers.arguments import (
     KEEP,
     as_keep,
@@ -22,22 +34,10 @@ from jaxmagnus.solvers.arguments import (
     check_state_size,
     refuse_method,
 )
-from jaxmagnus.solvers.grid import Grid
-from jaxmagnus.solvers.noise import AbstractNoise, Increments, KeyedNoise, key_words
-from jaxmagnus.solvers.pilot import (
-    Pilot,
-    choose_step,
-    choose_step_for_means,
-    pilot_rows,
-    pilot_trajectories,
-    run_pilot,
-)
-from jaxmagnus.solvers.result import Result, describe
 from jaxmagnus.solvers.sampling import Batch, agreed_count, check_output, noisy_grid, sample
-from jaxmagnus.solvers.trajectories import MeasuredEnsemble
 from jaxmagnus.support.guards import require
 from jaxmagnus.support.inputs import as_count, as_instance
-from jaxmagnus.support.tracing import freeze, is_traced, namespace, peek
+from jaxmagnus.support.tracing import is_traced, namespace, to_jax, value_of
 
 # The size from which CommutatorFree is the default: `python -m benchmarks.large_systems`.
 # It holds for any number of trajectories, so that trajectory i does not depend on that number.
@@ -102,7 +102,7 @@ def smesolve(
         source = _matching(noise, gen.channels, grid)
     method.review(gen, grid.sample)
     ensemble = MeasuredEnsemble(
-        stepper, grid, ts, source, rho, freeze(np.int32(first)), parts, keep
+        stepper, grid, ts, source, rho, to_jax(np.int32(first)), parts, keep
     )
     batch = Batch(count, first, chunk_size, devices, progress)
     settings = describe("smesolve", method, first_trajectory=first)
@@ -142,7 +142,7 @@ def _default_method(
 
 def _matching(noise: Increments, channels: int, grid: Grid) -> Increments:
     """`noise` itself, if it has one entry per channel and step."""
-    shape, steps = noise.dW.shape, peek(grid.first)[-1]
+    shape, steps = noise.dW.shape, value_of(grid.first)[-1]
     message = (
         f"`noise` has shape {shape}, but this run needs ({shape[0]}, {channels}, {{steps}}): "
         "(trajectories, channels, steps). Steps also end at save times and pulse edges. Change "
@@ -153,7 +153,7 @@ def _matching(noise: Increments, channels: int, grid: Grid) -> Increments:
     # Padded to a few lengths, a convergence study compiles once, not once per step count.
     length = next((n for n in (256, 4096) if shape[2] <= n <= 2**22 / shape[0]), max(shape[2], 1))
     padding = (0, 0), (0, 0), (0, length - shape[2])
-    return jax.tree.map(lambda x: freeze(namespace(x).pad(x, padding)), noise)
+    return jax.tree.map(lambda x: to_jax(namespace(x).pad(x, padding)), noise)
 
 
 def _known(steps: Any) -> str:
@@ -166,7 +166,7 @@ def _search_step(
     """The step that meets the method's tolerance, and the estimated error."""
     (tol, order), count = method.pilot_target(), pilot_trajectories(gen.dim**2)
     rho = pilot_rows(rho, count) if rho.ndim == 3 else rho
-    first, no_observables = freeze(np.int32(0)), as_observables((), gen.system_dim)
+    first, no_observables = to_jax(np.int32(0)), as_observables((), gen.system_dim)
 
     def pilot(model: AbstractGenerator) -> Pilot:
         def build(grid: Grid, times: Array, noise: AbstractNoise) -> MeasuredEnsemble:
@@ -190,4 +190,4 @@ def _one_detector_each(gen: AbstractGenerator) -> list[AbstractGenerator]:
         return [leaf.efficiency for leaf in leaves if isinstance(leaf, AbstractDetector)]
 
     etas = np.array(efficiencies(gen))
-    return [eqx.tree_at(efficiencies, gen, [freeze(eta) for eta in row]) for row in np.diag(etas)]
+    return [eqx.tree_at(efficiencies, gen, [to_jax(eta) for eta in row]) for row in np.diag(etas)]

@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 
-from jaxmagnus.support.tracing import is_traced, peek
+from jaxmagnus.support.tracing import is_traced, value_of
 
 T = TypeVar("T")
 
@@ -31,7 +31,7 @@ def require(value: T, ok: Any, message: str, /, **details: Any) -> T:
     `details` are scalars for the `{name}` fields of `message`. A known `ok` raises `ValueError`
     now; a traced one raises JAX's run-time error, with the same message.
     """
-    ok, details = peek(ok), {name: peek(detail) for name, detail in details.items()}
+    ok, details = value_of(ok), {name: value_of(detail) for name, detail in details.items()}
     if not is_traced((ok, details)):
         if not ok.all():
             raise ValueError(_fill(message, details))
@@ -57,7 +57,10 @@ def require(value: T, ok: Any, message: str, /, **details: Any) -> T:
 
 def caution(suspect: Any, message: str, /, **details: Any) -> None:
     """Give an `AccuracyWarning` if `suspect` holds anywhere; `details` are as in `require`."""
-    suspect, details = peek(suspect), {name: peek(detail) for name, detail in details.items()}
+    suspect, details = (
+        value_of(suspect),
+        {name: value_of(detail) for name, detail in details.items()},
+    )
 
     def warn(details: dict[str, Any]) -> None:
         warnings.warn(_fill(message, details), AccuracyWarning, stacklevel=4)

@@ -13,11 +13,11 @@ from jaxmagnus.support.guards import require
 from jaxmagnus.support.limits import check_memory
 from jaxmagnus.support.tracing import (
     complex_dtype,
-    freeze,
     is_traced,
     namespace,
-    peek,
     real_dtype,
+    to_jax,
+    value_of,
 )
 
 T = TypeVar("T")
@@ -35,10 +35,10 @@ def as_array(value: Any, name: str, *, finite: bool = True) -> Inexact[Array, ".
         raise TypeError(f"`{name}` must be an array of numbers, but is a {type(value).__name__}.")
     dtype = complex_dtype() if jnp.iscomplexobj(array) else real_dtype()
     with np.errstate(over="ignore"):
-        array = freeze(array.astype(dtype))
+        array = to_jax(array.astype(dtype))
     if not finite:
         return array
-    seen = peek(array)
+    seen = value_of(array)
     message = f"`{name}` holds NaN or infinity (as {dtype}). Pass finite numbers."
     return require(array, namespace(seen).isfinite(seen), message)
 
@@ -73,7 +73,7 @@ def as_real(value: Any, name: str, ndim: int, *, finite: bool = True) -> Float[A
 def as_positive(value: Any, name: str, *, or_zero: bool = False) -> Float[Array, ""]:
     """One real number above zero, which may be traced."""
     number = as_real(value, name, 0)
-    ok = peek(number) >= 0 if or_zero else peek(number) > 0
+    ok = value_of(number) >= 0 if or_zero else value_of(number) > 0
     bound = "zero or positive" if or_zero else "positive"
     return require(number, ok, f"`{name}` must be {bound}, but is {{got:g}}.", got=number)
 
@@ -83,7 +83,7 @@ def as_times(value: Any, name: str, *, strict: bool = False) -> Float[Array, " t
     times = as_real(value, name, 1)
     if times.size == 0:
         raise ValueError(f"`{name}` is empty. Pass at least one time.")
-    seen = peek(times)
+    seen = value_of(times)
     gaps = seen[1:] - seen[:-1]
     rule = "increase strictly" if strict else "not decrease"
     return require(times, gaps > 0 if strict else gaps >= 0, f"`{name}` must {rule}. Sort it.")
@@ -102,7 +102,7 @@ def as_matrix(value: Any, name: str) -> Complex[Array, "n n"]:
 
 def as_complex(array: Inexact[Array, "..."]) -> Complex[Array, "..."]:
     """The same values with a complex type, still known if they were."""
-    return freeze(namespace(array).asarray(array, complex_dtype()))
+    return to_jax(namespace(array).asarray(array, complex_dtype()))
 
 
 def as_count(value: Any, name: str, minimum: int = 1) -> int:

@@ -31,7 +31,7 @@ def is_staging() -> bool:
     return is_traced(jnp.negative(0))
 
 
-def peek(value: Any) -> Any:
+def value_of(value: Any) -> Any:
     """The value without its derivatives: a NumPy array if it is known now, else a tracer.
 
     A plain `jax.grad` leaves values known; `jit` and `vmap` do not.
@@ -41,14 +41,14 @@ def peek(value: Any) -> Any:
     return value if isinstance(value, jax.core.Tracer) else np.asarray(value)
 
 
-def peek_tree(tree: PyTree) -> PyTree:
-    """`peek` at every traced leaf."""
-    return jax.tree.map(lambda leaf: freeze(peek(leaf)) if is_traced(leaf) else leaf, tree)
+def values_of(tree: PyTree) -> PyTree:
+    """`value_of` at every traced leaf."""
+    return jax.tree.map(lambda leaf: to_jax(value_of(leaf)) if is_traced(leaf) else leaf, tree)
 
 
 def evaluate_now(function: Callable[..., Any], *args: Any) -> Any:
     """`function(*args)` without derivatives, and known now if the arguments are, even in `jit`."""
-    args = peek_tree(args)
+    args = values_of(args)
     if is_traced(args):
         return function(*args)
     with jax.core.eval_context():
@@ -60,7 +60,7 @@ def namespace(*values: Any) -> Any:
     return jnp if is_traced(values) else np
 
 
-def freeze(value: Any) -> Array:
+def to_jax(value: Any) -> Array:
     """A JAX array in the working precision, which stays known even inside `jit`."""
     if is_traced(value):
         return value
@@ -98,7 +98,7 @@ def _batch_max_rule(size: int, batched: list[bool], values: Array) -> tuple[Arra
     return batch_max(values.max(axis=0) if batched[0] else values), False
 
 
-def once(function: Callable[[], PyTree], unknown: Shaped[Array, ""]) -> PyTree:
+def compute_once(function: Callable[[], PyTree], unknown: Shaped[Array, ""]) -> PyTree:
     """`function()`, computed once. On CPUs, XLA would fuse a copy of it into every consumer.
 
     JAX 0.10 drops `optimization_barrier` before it fuses. A branch that is always taken is a

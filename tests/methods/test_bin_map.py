@@ -8,7 +8,7 @@ from scipy.linalg import expm
 import jaxmagnus as jm
 from jaxmagnus.algebra.quadrature import gauss
 from jaxmagnus.algebra.series import Exponent, Monomials, squared_change
-from jaxmagnus.methods.bin_map import factors, step_error
+from jaxmagnus.methods.filter.bin_map import factors, step_error
 from tests.reference import slope, solve_matrix_ode
 
 

@@ -7,7 +7,7 @@ import scipy.linalg
 import jaxmagnus as jm
 from jaxmagnus.algebra.packing import pack
 from jaxmagnus.examples import sx, sz
-from jaxmagnus.methods.kicks import (
+from jaxmagnus.methods.sde.kicks import (
     DiagonalKick,
     SeriesKick,
     SparseKick,

@@ -8,7 +8,7 @@ from scipy.integrate import trapezoid
 
 import jaxmagnus as jm
 from jaxmagnus.examples import sm, sx, sz
-from jaxmagnus.methods.radius import warn_past_pi
+from jaxmagnus.methods.ode.radius import warn_past_pi
 from tests.reference import RandomModel
 
 

@@ -3,12 +3,12 @@ import numpy as np
 import pytest
 
 import jaxmagnus as jm
-from jaxmagnus.methods.coloured_noise import noise_step
-from jaxmagnus.methods.state_diffusion import KetStepper
+from jaxmagnus.engine.ensemble import run_ensemble
+from jaxmagnus.engine.grid import make_grid
+from jaxmagnus.engine.kets import KetEnsemble
+from jaxmagnus.methods.sde.coloured_noise import noise_step
+from jaxmagnus.methods.sde.state_diffusion import KetStepper
 from jaxmagnus.solvers.arguments import as_observables
-from jaxmagnus.solvers.ensemble import run_ensemble
-from jaxmagnus.solvers.grid import make_grid
-from jaxmagnus.solvers.kets import KetEnsemble
 from tests.reference import brownian_path, dag, random_hermitian, random_matrix, rms_distance, slope
 
 rng = np.random.default_rng(4)

@@ -7,7 +7,7 @@ from scipy.linalg import expm
 
 import jaxmagnus as jm
 from jaxmagnus.examples import sm, sx, sy, sz
-from jaxmagnus.methods.kicks import DiagonalKick, choose_kick, detectors_commute
+from jaxmagnus.methods.sde.kicks import DiagonalKick, choose_kick, detectors_commute
 from tests.reference import (
     RandomModel,
     brownian_path,

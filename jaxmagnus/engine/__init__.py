@@ -1,0 +1,1 @@
+"""The loops that drive methods: grids, step control, noise, ensembles and sharding."""

@@ -1,0 +1,226 @@
+"""The time grid: equal steps in each stretch between save times and pulse edges."""
+
+import dataclasses
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int, PyTree
+
+from jaxmagnus.operators.signals import locate
+from jaxmagnus.support.limits import MAX_STEPS
+from jaxmagnus.support.progress import tick
+from jaxmagnus.support.tracing import (
+    compute_once,
+    epsilon,
+    evaluate_now,
+    is_traced,
+    namespace,
+    to_jax,
+    value_of,
+)
+
+
+class Grid(eqx.Module):
+    """Steps are computed from their number, so memory does not grow with them.
+
+    Stretch i runs from knots[i] to knots[i+1] and holds the steps first[i] to first[i+1].
+    Save j comes after saves[j] steps.
+    """
+
+    knots: Float[Array, " stretches+1"]
+    first: Int[Array, " stretches+1"]
+    saves: Int[Array, " times"]
+    # Static limits on the steps in all and per save interval, which reverse mode needs.
+    # They are None outside a transformation, so that a new step count compiles nothing.
+    most: int | None = eqx.field(static=True)
+    most_per_save: int | None = eqx.field(static=True)
+    # Whether loops report their progress, which costs a host call now and then.
+    reports: bool = eqx.field(static=True, default=False)
+
+    def step(self, k: Int[Array, ""]) -> tuple[Float[Array, ""], Float[Array, ""]]:
+        """The start and end of step k. Steps past the last have zero length."""
+        return compute_once(lambda: self._step(k), k)
+
+    def _step(self, k: Int[Array, ""]) -> tuple[Float[Array, ""], Float[Array, ""]]:
+        inside = k < self.first[-1]
+        k = jnp.maximum(jnp.minimum(k, self.first[-1] - 1), 0)
+        i = jnp.minimum(locate(self.first, k) - 1, self.knots.size - 2)
+        done, count = k - self.first[i], jnp.maximum(self.first[i + 1] - self.first[i], 1)
+        start, end = self.knots[i], self.knots[i + 1]
+        h = (end - start) / count
+        t0 = start + done * h
+        t1 = jnp.where(done + 1 == count, end, start + (done + 1) * h)
+        return t0, jnp.where(inside, t1, t0)
+
+    def report(self, due: Array, done: Array) -> None:
+        """If progress is wanted and `due`, report that this fraction of the run is `done`."""
+        if self.reports:
+            jax.lax.cond(due, tick, lambda _: None, done)
+
+    def blank_rows(self, state: Float[Array, " size"]) -> Float[Array, "times size"]:
+        """A buffer for the saves of a deterministic run."""
+        return jnp.zeros((self.saves.size, state.size), state.dtype)
+
+    def row(self, k: Int[Array, ""]) -> Int[Array, ""]:
+        """The next save after step k. Each step overwrites that row, so loops need no branch."""
+        return locate(self.saves, k)
+
+    def saved(self, state: Float[Array, " size"], rows: Array) -> Float[Array, "times size"]:
+        """The saves from the initial state and the written rows, with repeated times filled in."""
+        written = jnp.searchsorted(self.saves, self.saves, side="left")
+        return jnp.where((self.saves == 0)[:, None], state[None], rows[written])
+
+    def lengths(self) -> tuple[Any, Any]:
+        """The length and the number of each stretch's steps, known now if the grid is."""
+        knots, first = value_of(self.knots), value_of(self.first)
+        xp = namespace(knots, first)
+        counts = xp.where(_is_sliver(xp.asarray(knots)), 0, xp.diff(first))
+        return xp.where(counts > 0, xp.diff(knots) / xp.maximum(counts, 1), 0), counts
+
+    def longest(self) -> Any:
+        """The longest step."""
+        return self.lengths()[0].max()
+
+    def count(self) -> Any:
+        """The number of steps."""
+        return self.lengths()[1].sum()
+
+    def sample(self) -> tuple[Float[Array, " 16"], Float[Array, " 16"]]:
+        """The starts and ends of some steps, spread over the run, the longest among them."""
+        return evaluate_now(_sample, self)
+
+    def cut(self, factor: int) -> "Grid":
+        """Every step cut into `factor` equal ones."""
+        first, saves = (to_jax(factor * value_of(steps)) for steps in (self.first, self.saves))
+        most, most_per_save = (x and factor * x for x in (self.most, self.most_per_save))
+        return Grid(self.knots, first, saves, most, most_per_save)
+
+
+def reporting(tree: PyTree, wanted: bool) -> PyTree:
+    """The same run, with its grids set to report progress if that is `wanted`."""
+
+    def is_grid(node: Any) -> bool:
+        return isinstance(node, Grid)
+
+    def switch_on(node: Any) -> Any:
+        return dataclasses.replace(node, reports=True) if is_grid(node) else node
+
+    return jax.tree.map(switch_on, tree, is_leaf=is_grid) if wanted else tree
+
+
+@eqx.filter_jit
+def _sample(grid: Grid) -> tuple[Array, Array]:
+    chosen = ((jnp.arange(16) + 0.5) / 16 * grid.first[-1]).astype(jnp.int32)
+    longest = grid.first[jnp.argmax(grid.lengths()[0])]
+    return jax.vmap(grid.step)(chosen.at[8].set(longest))
+
+
+def make_grid(
+    ts: Float[Array, " times"],
+    breaks: list[Float[Array, " breaks"]],
+    dt: float | None,
+    substeps: int | None,
+    *,
+    transformed: bool,
+    noisy: bool = False,
+) -> Grid:
+    """Cut each stretch into the fewest equal steps within `dt`, or its save interval / `substeps`.
+
+    `transformed` says that the solve may be differentiated; `noisy` that it is stochastic.
+    """
+    knots, is_save, priority = _merge(ts, breaks)
+    seen, is_save, times = value_of(knots), value_of(is_save), value_of(ts)
+    xp = namespace(seen)
+    limit: Any = dt
+    if substeps is not None:
+        interval = xp.clip(xp.cumsum(is_save)[:-1] - 1, 0, max(times.size - 2, 0))
+        limit = xp.append(xp.diff(times), 0)[interval] / substeps
+    counts = _fewest_steps(seen[:-1], seen[1:], limit)
+    if is_traced(knots):
+        # A stretch of no length still has a derivative in its ends. Noise has none that is finite.
+        if noisy:
+            knots = _join_ties(knots, priority)
+        else:
+            counts = xp.maximum(counts, 1)
+    most, most_per_save = _limits(counts, is_save, times, dt, substeps)
+    first = xp.concatenate([xp.zeros(1, np.int32), xp.cumsum(counts.astype(np.int32))])
+    saves = first[_positions(is_save, times.size)]
+    limits = (most, most_per_save) if transformed else (None, None)
+    return Grid(
+        to_jax(knots), to_jax(first.astype(np.int32)), to_jax(saves.astype(np.int32)), *limits
+    )
+
+
+def _merge(ts: Array, breaks: list[Array]) -> tuple[Any, Any, Any]:
+    """Sorted knots, which of them are saves, and whose derivative wins a tie."""
+    xp = namespace(ts, breaks)
+    priority = [np.full(edges.size, 2 * is_traced(edges)) for edges in breaks]
+    ts = xp.asarray(ts)
+    # The repeated start keeps at least one stretch, even for a single save time.
+    edges = xp.concatenate([ts[:1], *breaks])
+    inside = (edges > ts[0]) & (edges < ts[-1])
+    edges = xp.where(inside, edges, xp.where(edges <= ts[0], ts[0], ts[-1]))
+    ranks = xp.where(inside, np.concatenate([[0], *priority]), 0)
+    # At a tie the edge comes first: signals take their new value on the edge itself.
+    points = xp.concatenate([edges, ts])
+    order = namespace(value_of(points)).argsort(value_of(points), stable=True)
+    return points[order], order >= edges.size, xp.append(ranks, xp.ones(ts.size, int))[order]
+
+
+def _is_sliver(knots: Any) -> Any:
+    return _round_off(knots[:-1], knots[1:]) >= knots[1:] - knots[:-1]
+
+
+def _round_off(start: Any, end: Any) -> Any:
+    return 4 * epsilon() * namespace(start, end).maximum(abs(start), abs(end))
+
+
+def _fewest_steps(start: Any, end: Any, limit: Any) -> Any:
+    xp = namespace(start, end, limit)
+    length, limit = end - start, xp.where(limit > 0, limit, 1)
+    slack = xp.minimum(_round_off(start, end) / limit + 1e-9, 0.5)
+    counts = xp.maximum(xp.ceil(length / limit * (1 - 4 * epsilon()) - slack), 1)
+    return xp.where(length <= _round_off(start, end), 0, counts)
+
+
+def _positions(is_save: Any, count: int) -> Any:
+    return jnp.flatnonzero(is_save, size=count) if is_traced(is_save) else np.flatnonzero(is_save)
+
+
+def _join_ties(knots: Array, priority: Array) -> Array:
+    """Make knots that coincide move as one, with the edges among them if there are any."""
+    group = jnp.cumsum(jnp.pad(~_is_sliver(knots), (1, 0)))
+    leads = priority == jax.ops.segment_max(priority, group, knots.size)[group]
+    motion = jnp.where(leads, knots - jax.lax.stop_gradient(knots), 0)
+    total, leaders = (jax.ops.segment_sum(x, group, knots.size) for x in (motion, 1.0 * leads))
+    return jax.lax.stop_gradient(knots) + total[group] / leaders[group]
+
+
+def _limits(
+    counts: Any, is_save: Any, times: Any, dt: float | None, substeps: int | None
+) -> tuple[int, int]:
+    """Upper limits on the steps, in all and in one save interval. Too many are refused."""
+    if not is_traced(counts):
+        reached = np.concatenate([[0], np.cumsum(counts, dtype=float)])[is_save]
+        per_save, spare = np.diff(reached, prepend=0), 0
+    elif substeps is not None:
+        per_save, spare = np.full(times.size - 1, float(substeps)), counts.size - times.size + 1
+    elif not is_traced(times):
+        per_save = np.maximum(_fewest_steps(times[:-1], times[1:], dt), 1)
+        spare = counts.size - times.size + 1
+    else:
+        raise ValueError(
+            "`ts` is traced by JAX, so the number of steps cannot follow from `dt`. Pass "
+            "`substeps` (steps per save interval) instead, or build `ts` with NumPy outside jit."
+        )
+    total = per_save.sum() + spare
+    if total > MAX_STEPS:
+        name = "dt" if substeps is None else "substeps"
+        raise ValueError(
+            f"`{name}` asks for {total:.3g} steps, more than the limit of {MAX_STEPS:.0e}. Take "
+            "longer steps, check that it has the units of `ts`, or split the run."
+        )
+    return int(total), int(per_save.max(initial=0) + spare)

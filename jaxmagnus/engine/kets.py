@@ -1,0 +1,106 @@
+"""An ensemble of diffusing kets."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Complex, Float, Int
+
+from jaxmagnus.algebra.packing import pack
+from jaxmagnus.algebra.products import contract, dagger, matmul
+from jaxmagnus.engine.ensemble import AbstractEnsemble, Kept
+from jaxmagnus.engine.grid import Grid
+from jaxmagnus.engine.noise import AbstractNoise, KeyedNoise
+from jaxmagnus.engine.trajectories import by_trajectory, move_times
+from jaxmagnus.engine.windows import run_windows
+from jaxmagnus.methods.sde.state_diffusion import Kets, KetStepper
+from jaxmagnus.model.generator import AbstractGenerator
+from jaxmagnus.model.interaction import InteractionPicture
+from jaxmagnus.results.readout import join_parts
+from jaxmagnus.results.statistics import Statistics, mean_and_spread
+
+# The bath's initial state is drawn as the noise of this step, which no run reaches.
+_EQUILIBRIUM_STEP = 2**31 - 1
+
+
+class KetEnsemble(AbstractEnsemble):
+    """Trajectories of state diffusion. No n × n array is formed for any one of them."""
+
+    stepper: KetStepper
+    grid: Grid
+    ts: Float[Array, " times"]
+    noise: AbstractNoise
+    psi: Complex[Array, "*trajectories n"]
+    # The coloured noise of each row of `psi`, or for one ket the source that it is drawn from.
+    field: Complex[Array, "trajectories modes"] | KeyedNoise
+    first: Int[Array, ""]  # the number of the trajectory in row 0 of `psi`
+    observables: Complex[Array, "parts observables n n"]
+    keep: tuple[str, ...] = eqx.field(static=True)
+
+    @property
+    def width(self) -> int:
+        return self.stepper.width
+
+    @property
+    def kept_bytes(self) -> int:
+        kets = 2 * self.stepper.gen.dim * (self.ts.size + 1) * ("states" in self.keep)
+        expects = self.observables.shape[0] * self.observables.shape[1] * self.ts.size
+        return (kets + expects * ("expects" in self.keep)) * self.ts.dtype.itemsize
+
+    def simulate(
+        self, ids: Int[Array, "chunks chunk"], valid: Bool[Array, "chunks chunk"]
+    ) -> tuple[Kept, Statistics]:
+        gen = self.stepper.gen
+        is_rotating = isinstance(gen, InteractionPicture) and gen.rotating
+
+        def observe(t: Array, state: Kets, _: Array) -> tuple[Kept, tuple[Array, ...]]:
+            psi = state.psi if is_rotating else _change_frame(gen, t, state.psi, inward=False)
+            expects = _expectations(self.observables, psi)
+            fields = {"states": psi, "expects": expects}
+            kept = {name: by_trajectory(x) for name, x in fields.items() if name in self.keep}
+            return kept, (pack(_mean_state(state.psi, valid)), *mean_and_spread(expects, valid))
+
+        state = jax.vmap(self._start)(ids)
+        state, (kept, statistics) = run_windows(
+            self.stepper, self.grid, self.ts, self.noise, ids, state, observe
+        )
+        kept = move_times(kept)
+        if "states" in kept:
+            final = _change_frame(gen, self.ts[-1], state.psi, inward=False)
+            kept |= {"final_state": by_trajectory(final), "final_noise": by_trajectory(state.field)}
+        return kept, Statistics(valid.sum().astype(self.ts.dtype), *statistics)
+
+    def _start(self, ids: Int[Array, " chunk"]) -> Kets:
+        if isinstance(self.field, KeyedNoise):
+            step, length = jnp.int32(_EQUILIBRIUM_STEP), jnp.ones((), self.ts.dtype)
+            field = self.stepper.stationary_field(
+                self.field.draw(self.field.select(ids), step, length)
+            )
+            psi = jnp.broadcast_to(self.psi[:, None], (self.psi.size, ids.size))
+        else:
+            psi, field = self.psi[ids - self.first].T, self.field[ids - self.first].T
+        return Kets(_change_frame(self.stepper.gen, self.ts[0], psi, inward=True), field)
+
+
+def _change_frame(
+    gen: AbstractGenerator, t: Array, psi: Complex[Array, "*chunks n chunk"], *, inward: bool
+) -> Complex[Array, "*chunks n chunk"]:
+    """Kets from the laboratory into the frame that is integrated, or back."""
+    if not isinstance(gen, InteractionPicture):
+        return psi
+    unitary = gen.rotation(t)
+    return matmul(dagger(unitary) if inward else unitary, psi)
+
+
+def _expectations(
+    observables: Complex[Array, "parts observables n n"], psi: Complex[Array, "chunks n chunk"]
+) -> Array:
+    images = contract("pxij,cjb->pcxib", observables, psi)
+    return join_parts((psi.conj()[None, :, None] * images).real.sum(axis=3))
+
+
+def _mean_state(
+    psi: Complex[Array, "chunks n chunk"], valid: Bool[Array, "chunks chunk"]
+) -> Complex[Array, "n n"]:
+    """The mean of ψψ†, as one product over the trajectories."""
+    counted = jnp.where(valid[:, None], psi, 0)
+    return contract("cib,cjb->ij", counted, psi.conj()) / jnp.maximum(valid.sum(), 1)

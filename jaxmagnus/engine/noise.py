@@ -1,0 +1,146 @@
+"""Brownian increments: drawn from a key, or given by the user."""
+
+import abc
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax.ad_checkpoint import checkpoint_name
+from jaxtyping import Array, Float, Int, PyTree, UInt32
+
+from jaxmagnus.methods.base import Noise
+from jaxmagnus.support.inputs import as_count, as_real
+from jaxmagnus.support.tracing import compute_once, real_dtype
+
+# By this name, reverse mode keeps the draws of a window of steps rather than draw them again.
+NORMALS = "normals"
+
+
+class AbstractNoise(eqx.Module):
+    """A source of noise for numbered trajectories and steps."""
+
+    @abc.abstractmethod
+    def select(self, ids: Int[Array, " batch"]) -> PyTree:
+        """What `draw` needs to know about these trajectories."""
+
+    @abc.abstractmethod
+    def draw(self, selected: PyTree, step: Int[Array, ""], h: Float[Array, ""]) -> Noise:
+        """The noise of one step of length h."""
+
+
+class Increments(AbstractNoise):
+    """A given Brownian path, for each trajectory, channel and step of the solver's grid.
+
+    `dW` is the Wiener increment ΔW ~ N(0, h). `levy` is the space-time Lévy area
+    H = (1/h) ∫ (W_s − W_t₀) ds − ΔW/2 ~ N(0, h/12), as in Diffrax.
+
+    >>> path = jm.Increments(jnp.ones((5, 1, 8)), jnp.zeros((5, 1, 8)))
+    >>> path.coarsen(4).dW.shape
+    (5, 1, 2)
+    """
+
+    dW: Float[Array, "trajectories channels steps"]
+    levy: Float[Array, "trajectories channels steps"]
+
+    def __init__(self, dW: Any, levy: Any) -> None:
+        self.dW, self.levy = as_real(dW, "dW", 3), as_real(levy, "levy", 3)
+        if self.dW.shape != self.levy.shape:
+            raise ValueError(
+                f"`dW` has shape {self.dW.shape}, but `levy` has shape {self.levy.shape}. "
+                "Pass both as (trajectories, channels, steps)."
+            )
+
+    def coarsen(self, factor: int) -> "Increments":
+        """The same path on steps that each join `factor` equally long ones."""
+        factor, steps = as_count(factor, "factor"), self.dW.shape[-1]
+        if steps % factor:
+            raise ValueError(f"`factor` is {factor}, but must divide the path's {steps} steps.")
+        pieces = (
+            jnp.moveaxis(x.reshape(*x.shape[:2], steps // factor, factor), -1, 0)
+            for x in (self.dW, self.levy)
+        )
+        return Increments(*join(Noise(*pieces)))
+
+    def select(self, ids: Int[Array, " batch"]) -> Noise:
+        return Noise(self.dW[ids].T, self.levy[ids].T)
+
+    def draw(self, selected: Noise, step: Int[Array, ""], h: Float[Array, ""]) -> Noise:
+        return Noise(selected.dW[step], selected.levy[step])
+
+
+def join(pieces: Noise) -> Noise:
+    """Chen's relation: the noise of one step from that of its equal pieces (the first axis)."""
+    count = len(pieces.dW)
+    lever = (0.5 - (jnp.arange(count) + 0.5) / count).reshape(-1, *[1] * (pieces.dW.ndim - 1))
+    return Noise(pieces.dW.sum(axis=0), (pieces.levy / count + lever * pieces.dW).sum(axis=0))
+
+
+class KeyedNoise(AbstractNoise):
+    """Noise that is a pure function of the key, the trajectory, the step and the channel."""
+
+    words: UInt32[Array, " 2"]
+    steps_before: Int[Array, ""]
+    channels: int = eqx.field(static=True)
+
+    def select(self, ids: Int[Array, " batch"]) -> UInt32[Array, " batch"]:
+        return ids.astype(jnp.uint32)
+
+    def normals(self, selected: UInt32[Array, " batch"], step: Int[Array, ""]) -> Array:
+        """Two independent standard normals per channel and trajectory."""
+        channel = jnp.arange(self.channels, dtype=jnp.uint32)[:, None]
+        counter = selected[None], (self.steps_before + step).astype(jnp.uint32)
+        key = self.words[0], self.words[1] + channel
+        bits = compute_once(lambda: _as_one_array(*threefry(key, counter)), step)
+        return checkpoint_name(compute_once(lambda: _normal(bits), step), NORMALS).astype(
+            real_dtype()
+        )
+
+    def draw(
+        self, selected: UInt32[Array, " batch"], step: Int[Array, ""], h: Float[Array, ""]
+    ) -> Noise:
+        increment, area = jnp.moveaxis(self.normals(selected, step), -1, 0)
+        return Noise(jnp.sqrt(h) * increment, jnp.sqrt(h / 12) * area)
+
+
+def key_words(key: Any) -> UInt32[Array, " 2"]:
+    """64 random bits from one JAX key, old style or new."""
+    try:
+        return _bits(key)
+    except (TypeError, ValueError):
+        raise TypeError(
+            "`key` must be one JAX key, such as jax.random.key(0). Each trajectory derives its "
+            "own noise from it; `trajectories` sets their number."
+        ) from None
+
+
+@jax.jit
+def _bits(key: Array) -> UInt32[Array, " 2"]:
+    return jax.random.bits(key, (2,), jnp.uint32)
+
+
+def threefry(key: tuple[Array, Array], counter: tuple[Array, Array]) -> tuple[Array, Array]:
+    """JAX's own cipher, Threefry-2x32, written out: on CPUs JAX runs it as a slow loop."""
+    schedule = key[0], key[1], key[0] ^ key[1] ^ jnp.uint32(0x1BD11BDA)
+    a, b = counter[0] + key[0], counter[1] + key[1]
+    for block in range(1, 6):
+        for shift in (13, 15, 26, 6) if block % 2 else (17, 29, 16, 24):
+            a = a + b
+            b = ((b << shift) | (b >> (32 - shift))) ^ a
+        a, b = a + schedule[block % 3], b + schedule[(block + 1) % 3] + jnp.uint32(block)
+    return a, b
+
+
+def _normal(bits: UInt32[Array, "..."]) -> Float[Array, "..."]:
+    """Single precision is twice as fast, and gives the same path in both working precisions."""
+    odd = (jax.lax.bitcast_convert_type(bits, jnp.int32) >> 7) | 1
+    return jnp.float32(2**0.5) * jax.lax.erf_inv(odd.astype(jnp.float32) * jnp.float32(2**-24))
+
+
+def _as_one_array(a: UInt32[Array, "..."], b: UInt32[Array, "..."]) -> UInt32[Array, "... 2"]:
+    """Both words from one pass over the cipher, where 64-bit integers are available."""
+    if real_dtype().itemsize < 8:
+        return jnp.stack([a, b], axis=-1)
+    return jax.lax.bitcast_convert_type(
+        a.astype(jnp.uint64) | (b.astype(jnp.uint64) << 32), jnp.uint32
+    )

@@ -1,0 +1,168 @@
+"""Choose a stochastic step by running a few trajectories at h and h/2 on the same noise."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxmagnus.engine.ensemble import AbstractEnsemble, run_ensemble
+from jaxmagnus.engine.grid import Grid, make_grid
+from jaxmagnus.engine.noise import AbstractNoise, KeyedNoise, join
+from jaxmagnus.methods.base import Noise, StochasticMethod
+from jaxmagnus.model.generator import AbstractGenerator
+from jaxmagnus.operators.features import SCAN_POINTS, WIDEST_STEP, plain_functions, scan_features
+from jaxmagnus.support.guards import caution
+from jaxmagnus.support.tracing import epsilon, evaluate_now, is_traced, to_jax, values_of
+
+_MOST_STEPS = 10**6
+# The pilot's path does not depend on the user's key, so neither does the step.
+PILOT_KEY = np.array([2210, 17543], np.uint32)
+
+
+class PilotNoise(AbstractNoise):
+    """One fixed path, step by step or two steps at a time; the flag compiles nothing."""
+
+    fine: KeyedNoise
+    paired: Bool[Array, ""]
+
+    def select(self, ids: Int[Array, " batch"]) -> Array:
+        return self.fine.select(ids)
+
+    def draw(self, selected: Array, step: Int[Array, ""], h: Float[Array, ""]) -> Noise:
+        steps = jnp.where(self.paired, 2 * step + jnp.arange(2), step)
+        lengths = jnp.where(self.paired, h / 2, h)
+        halves = jax.vmap(lambda k: self.fine.draw(selected, k, lengths))(steps)
+        return jax.tree.map(
+            lambda both, x: jnp.where(self.paired, both, x[0]), join(halves), halves
+        )
+
+
+class Pilot(NamedTuple):
+    """A run to try out. `build(grid, times, noise)` makes its ensemble, which keeps the states."""
+
+    build: Callable[[Grid, Float[Array, " times"], AbstractNoise], AbstractEnsemble]
+    ts: Float[Array, " times"]
+    channels: int
+    trajectories: int
+    dim: int
+
+    def error(self, grid: Grid, order: float) -> float:
+        """The rms error of the worst save time on `grid`."""
+        saves = 33 if self.dim <= 64 else 5
+        chosen = np.unique(np.linspace(0, self.ts.size - 1, saves).round().astype(int))
+        grid = eqx.tree_at(lambda grid: grid.saves, grid, to_jax(np.asarray(grid.saves)[chosen]))
+        times = to_jax(np.asarray(self.ts)[chosen])
+        coarse, fine = self._states(grid, times, True), self._states(grid.cut(2), times, False)
+        with np.errstate(all="ignore"):
+            squares = (np.abs(coarse - fine) ** 2).reshape(*coarse.shape[:2], -1).sum(axis=-1)
+            # Errors that add coherently leave this much of themselves in the difference.
+            return float(np.sqrt(squares.mean(axis=0).max()) / (1 - 2.0**-order))
+
+    def _states(self, grid: Grid, times: Array, paired: bool) -> np.ndarray:
+        path = KeyedNoise(to_jax(PILOT_KEY), to_jax(np.int32(0)), self.channels)
+        ensemble = self.build(grid, times, PilotNoise(path, to_jax(paired)))
+        kept, _ = run_ensemble(ensemble, self.trajectories, devices=jax.local_devices()[:1])
+        return np.asarray(kept["states"])
+
+
+def pilot_trajectories(size: int) -> int:
+    """How many states of `size` numbers a pilot runs: fewer where each one is costly."""
+    return int(np.clip(2**16 // size, 16, 256))
+
+
+def pilot_rows(states: Array, count: int) -> Array:
+    """`count` of an ensemble's states, repeated if there are too few."""
+    return to_jax(np.asarray(states)[np.arange(count) % len(states)])
+
+
+def run_pilot(
+    search: Callable[..., tuple[float, float]], method: StochasticMethod, *inputs: Any
+) -> tuple[float, float]:
+    """`search(method, *inputs)` on known values: a step, and its estimated error."""
+    method.pilot_target()  # a method that needs a fixed step says so first
+    if is_traced(values_of(inputs)):
+        raise ValueError(
+            "Inside jit or vmap no pilot run can choose the step. Pass "
+            f"`method=jm.{type(method).__name__}(dt=...)`, or `substeps=...` if `ts` is traced. "
+            "A call outside reports a suitable step as `result.dt`."
+        )
+    return evaluate_now(search, method, *inputs)
+
+
+def choose_step_for_means(
+    whole: Pilot,
+    alone: Sequence[Pilot],
+    gen: AbstractGenerator,
+    target: tuple[float, float],
+    culprits: str,
+) -> tuple[float, float]:
+    """The step and error where noises do not commute. `alone` has the run with each in turn.
+
+    Paths then converge as √h, too slowly to chase. Means keep the accuracy of single noises.
+    """
+    tol, order = target
+    dt, _ = choose_step(
+        lambda grid: max(pilot.error(grid, order) for pilot in alone), gen, whole.ts, tol, order
+    )
+    grid = make_grid(whole.ts, gen.breaks(), dt, None, transformed=False, noisy=True)
+    # Missing Lévy areas add up at random, so the difference is 1/√2 of the error.
+    error = whole.error(grid, -np.log2(1 - 0.5**0.5))
+    caution(
+        error > tol,
+        f"The {culprits} do not commute, so single paths have an rms error of {error:.1e}, above "
+        f"`tol` = {tol:.1e}, which falls only as √dt. The step {dt:.3g} keeps ensemble means "
+        "accurate. Pass `dt` to choose it yourself.",
+    )
+    return dt, error
+
+
+def choose_step(
+    error_on: Callable[[Grid], float], gen: AbstractGenerator, ts: Array, tol: float, order: float
+) -> tuple[float, float]:
+    """A step whose `error_on` its grid is within `tol`, and that error."""
+    caution(
+        tol < 100 * epsilon(),
+        f"`tol` = {tol:.1e} is out of reach in {ts.dtype} precision. For double precision in "
+        "place of single, call jax.config.update('jax_enable_x64', True).",
+    )
+    tol = max(tol, 100 * epsilon())
+    span = float(ts[-1] - ts[0])
+    if span == 0:
+        return 1.0, 0.0
+    dt = _first_step(gen, ts, span)
+    while True:
+        grid = make_grid(ts, gen.breaks(), dt, None, transformed=False, noisy=True)
+        dt, error = float(grid.longest()), error_on(grid)
+        if error <= tol:
+            return dt, error
+        shrink = 0.93 * (tol / error) ** (1 / order) if np.isfinite(error) else 0
+        if span / dt > _MOST_STEPS or (span / dt > 4096 and span / dt > _MOST_STEPS * shrink):
+            raise ValueError(
+                f"`tol` = {tol:.1e} needs more than {_MOST_STEPS:.0e} steps: {grid.count():,} "
+                f"leave an error of {error:.1e}. Check that every signal is finite, loosen `tol`, "
+                "or choose the step with `dt`."
+            )
+        dt *= np.clip(shrink, 1 / 16, 0.9)
+
+
+def _first_step(gen: AbstractGenerator, ts: Array, span: float) -> float:
+    """A step short enough that both runs see every feature of the model's plain functions."""
+    functions = plain_functions(gen)
+    if not functions:
+        return span / 16
+    times, sharp, jumps = map(np.asarray, scan_features(functions, ts[0], ts[-1]))
+    caution(
+        jumps.any(),
+        "A plain function jumps near t = {time:g}, inside a step, which lowers the order and can "
+        "spoil the error estimate. Declare it with jm.modulated(f, matrix, edges=...).",
+        time=times[jumps.argmax()],
+    )
+    gaps = np.diff(times[sharp])
+    narrowest = gaps[gaps > 4 * span / SCAN_POINTS].min(initial=span)
+    if sharp.any() and narrowest == span:
+        narrowest = span / 1024
+    return float(min(WIDEST_STEP * span, narrowest))

@@ -1,0 +1,1 @@
+"""Updates of a state by a measured record."""

@@ -1,0 +1,187 @@
+"""Steps of state diffusion, in which exponentials only ever act on kets.
+
+Coloured noise enters a step through its exact mean, and the nonlinear terms through their values at
+a predicted midpoint: strong order 2. White noise enters as the two kicks of `SplitMagnus`, through
+the jump operators in order and then in reverse: strong order 1.5 if they commute, and means that
+converge as h² whether or not they do.
+"""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Complex, Float
+
+from jaxmagnus.algebra.action import exponential_action, norm_bound
+from jaxmagnus.algebra.products import matmul, safe_sqrt
+from jaxmagnus.algebra.quadrature import gauss
+from jaxmagnus.methods.base import AbstractStepper, Noise
+from jaxmagnus.methods.sde.coloured_noise import (
+    NoiseStep,
+    Relaxation,
+    as_complex_noise,
+    noise_step,
+    relaxation,
+)
+from jaxmagnus.methods.sde.split_magnus import drift_knots
+
+# A step past this many Taylor substeps is far too long to follow the noise.
+_MOST_SUBSTEPS = 32
+
+
+class Kets(NamedTuple):
+    """Trajectories, each with z* + s for every exponential of every kernel."""
+
+    psi: Complex[Array, "n batch"]
+    field: Complex[Array, "modes batch"]
+
+
+class Stage(NamedTuple):
+    """One drift, and the kick after it."""
+
+    duration: Float[Array, ""]
+    # Averages over the drift of G and each bath's L; if normalised, also each J and each O.
+    matrices: Complex[Array, "parts n n"]
+    norms: Float[Array, " parts"]
+    shift: Relaxation
+    jumps: Complex[Array, "jumps n n"]
+    jump_norms: Float[Array, " jumps"]
+
+
+class KetStepper(AbstractStepper):
+    """`gen` has one pair (L, O) per bath, then one per jump operator.
+
+    Exponential k has the coefficient c_k and the rate w_k, and belongs to the bath `owners[k]`.
+    """
+
+    coefficients: Float[Array, " modes"]
+    rates: Complex[Array, " modes"]
+    owners: tuple[int, ...] = eqx.field(static=True)
+    jumps: int = eqx.field(static=True)
+    linear: bool = eqx.field(static=True)
+
+    @property
+    def window(self) -> int:
+        return super().window if self.gen.dim < 8 else 1
+
+    @property
+    def width(self) -> int:
+        return 2 * self.gen.dim * (1 + 2 * self.baths + self.jumps)
+
+    @property
+    def baths(self) -> int:
+        """The number of baths."""
+        return len(set(self.owners))
+
+    @property
+    def noise_channels(self) -> int:
+        """Real noises per step: two for each exponential, then two for each jump operator."""
+        return 2 * (len(self.owners) + self.jumps)
+
+    def stationary_field(self, unit: Noise) -> Complex[Array, "modes batch"]:
+        """z* in equilibrium, from the noise of a step of unit length."""
+        return safe_sqrt(self.coefficients)[:, None] * as_complex_noise(unit).dW[: len(self.owners)]
+
+    def plan(self, t0: Float[Array, ""], t1: Float[Array, ""]) -> tuple[NoiseStep, Stage]:
+        knots = drift_knots(t0, t1) if self.jumps else jnp.stack([t0, t1])
+        stages = jax.vmap(self._stage)(knots[:-1], knots[1:], jnp.arange(len(knots) - 1) == 1)
+        return noise_step(safe_sqrt(self.coefficients), self.rates.conj(), t1 - t0), stages
+
+    def step(
+        self, plan: tuple[NoiseStep, Stage], state: Kets, noise: Noise
+    ) -> tuple[Kets, Float[Array, "0 batch"]]:
+        modes, (dW, levy) = len(self.owners), as_complex_noise(noise)
+        field, mean = plan[0].apply(state.field, Noise(dW[:modes], levy[:modes]))
+        half, lever = dW[modes:] / 2, 3**0.5 * levy[modes:]
+        kicks = jnp.stack([half + lever, (half - lever)[::-1], jnp.zeros_like(half)])
+
+        def advance(carry: tuple[Array, Array], item: tuple[Stage, Array]) -> tuple[tuple, None]:
+            psi, shift = self._drift(item[0], *carry, mean)
+            return (self._kick(item[0], psi, item[1]), shift), None
+
+        # `field` has decayed through the whole step. `shift` is what the step itself adds to s.
+        items = plan[1], kicks[: len(plan[1].duration)]
+        (psi, shift), _ = jax.lax.scan(advance, (state.psi, jnp.zeros_like(field)), items)
+        return Kets(psi, field + shift), noise.dW[:0]
+
+    def _stage(self, t0: Float[Array, ""], t1: Float[Array, ""], reverse: Array) -> Stage:
+        samples = jax.vmap(self.gen.terms)(gauss(2).times(t0, t1))
+        G, L, O = (part.mean(axis=0) for part in samples)
+        coupled = jnp.where(t0 >= 0, L[: self.baths], 0)  # the baths start at t = 0
+        nonlinear = [] if self.linear else [L[self.baths :], O[: self.baths]]
+        matrices = jnp.concatenate([G[None], coupled, *nonlinear])
+        # The last drift ends on an edge that a signal may jump at, but no kick follows it.
+        jumps = self.gen.terms(t1).L[self.baths :]
+        jumps = jnp.where(reverse, jumps[::-1], jumps)
+        shift = relaxation(self.rates.conj() * (t1 - t0))
+        return Stage(t1 - t0, matrices, norm_bound(matrices), shift, jumps, norm_bound(jumps))
+
+    def _drift(self, stage: Stage, psi: Array, shift: Array, noise: Array) -> tuple[Array, Array]:
+        """The kets and the shift after a drift, in which z* has the mean `noise`."""
+        unit = jnp.ones_like(psi[:1])
+        if self.linear:
+            weights = stage.duration * jnp.concatenate([unit, self._per_bath(noise)])
+            return _exponential(stage.matrices, stage.norms, weights, psi), shift
+        baths, pairs = self.baths, slice(1, 1 + self.baths + self.jumps)
+        decay, mean, lag, _ = (x[:, None] for x in stage.shift)
+
+        def source(pulls: Array) -> Array:
+            return (stage.duration * self.coefficients)[:, None] * pulls[np.array(self.owners, int)]
+
+        def weights_for(pulls: Array) -> Array:
+            """The weight of each matrix in the exponent, given each ⟨L†⟩ and ⟨J†⟩."""
+            fields = self._per_bath(noise + mean * shift + lag * source(pulls))
+            return stage.duration * jnp.concatenate([unit, fields, pulls[baths:], pulls[:baths]])
+
+        images = _images(stage.matrices, psi)
+        means = _means(psi, images)
+        # Less its mean, the generator turns ψ alike whatever the zero of energy.
+        turns = images - means[:, None] * psi[None]
+        middle = psi + (weights_for(means[pairs].conj())[:, None] * turns).sum(axis=0) / 2
+        pulls = _means(middle, _images(stage.matrices[pairs], middle)).conj()
+        psi = _exponential(stage.matrices, stage.norms, weights_for(pulls), psi)
+        return psi * jax.lax.rsqrt(_weight(psi))[None], decay * shift + mean * source(pulls)
+
+    def _kick(self, stage: Stage, psi: Array, sizes: Complex[Array, "jumps batch"]) -> Array:
+        def kick(psi: Array, item: tuple[Array, ...]) -> tuple[Array, None]:
+            J, norm, size = (part[None] for part in item)
+            return _exponential(J, norm, size, psi), None
+
+        if not self.jumps:
+            return psi
+        return jax.lax.scan(kick, psi, (stage.jumps, stage.jump_norms, sizes))[0]
+
+    def _per_bath(self, values: Complex[Array, "modes batch"]) -> Complex[Array, "baths batch"]:
+        sums = [values[np.equal(self.owners, bath)].sum(axis=0) for bath in range(self.baths)]
+        return jnp.stack(sums) if sums else values
+
+
+def _exponential(
+    matrices: Complex[Array, "parts n n"],
+    norms: Float[Array, " parts"],
+    weights: Complex[Array, "parts batch"],
+    psi: Complex[Array, "n batch"],
+) -> Complex[Array, "n batch"]:
+    """exp(Σ weights × matrices) ψ, with each ket's own weights."""
+    norm = (norms[:, None] * jnp.abs(jax.lax.stop_gradient(weights))).sum(axis=0).max()
+    return exponential_action(_apply, _MOST_SUBSTEPS, (matrices, weights), psi, norm)
+
+
+def _apply(operands: tuple[Array, Array], psi: Complex[Array, "n batch"]) -> Array:
+    matrices, weights = operands
+    terms = weights[:, None] * _images(matrices, psi)
+    return sum(terms[1:], terms[0])
+
+
+def _images(matrices: Complex[Array, "parts n n"], psi: Array) -> Complex[Array, "parts n batch"]:
+    return matmul(matrices.reshape(-1, len(psi)), psi).reshape(len(matrices), *psi.shape)
+
+
+def _means(psi: Array, images: Complex[Array, "parts n batch"]) -> Complex[Array, "parts batch"]:
+    return (psi.conj()[None] * images).sum(axis=1) / _weight(psi)[None]
+
+
+def _weight(psi: Complex[Array, "n batch"]) -> Float[Array, " batch"]:
+    return (psi.real**2 + psi.imag**2).sum(axis=0)

@@ -1,0 +1,1 @@
+"""Each way of turning a bath into a generator to integrate."""

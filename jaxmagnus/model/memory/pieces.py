@@ -1,0 +1,306 @@
+"""Cut [0, end] into pieces on which the memory operators are polynomials.
+
+Pieces are stored, so the search prefers more attempts to more pieces: an attempt that was too easy
+is lengthened, by bisection if need be, which also finds a function's undeclared jump. Derivatives
+come from a replay of the accepted pieces.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Complex, Float, Int
+
+from jaxmagnus.algebra.products import one_norm
+from jaxmagnus.model.memory.equation import (
+    MemoryEquation,
+    degree,
+    just_after,
+    largest,
+    pose,
+)
+from jaxmagnus.model.memory.iteration import MOST_ITERATIONS, Trial, tolerance, try_piece
+from jaxmagnus.operators.features import plain_functions, scan_features
+from jaxmagnus.operators.signals import Fourier, locate, signals_in
+from jaxmagnus.support.loops import repeat
+from jaxmagnus.support.tracing import batch_max, epsilon
+
+_FEW_ITERATIONS = 14
+# Finding a jump takes about a hundred attempts.
+_ATTEMPTS_PER_PIECE = 128
+
+
+class Pieces(NamedTuple):
+    """The polynomials, and how the search went. Unused pieces start at infinity."""
+
+    starts: Float[Array, " pieces"]
+    stops: Float[Array, " pieces"]
+    powers: tuple[Complex[Array, "pieces points n n"], ...]  # one for each bath
+    # Where feedback can amplify round-off: the relative error that it leaves in each column of O.
+    noise: Float[Array, "pieces n"] | None
+    reached: Float[Array, ""]
+    finished: Bool[Array, ""]
+    stalled: Bool[Array, ""]
+    # The most that feedback has raised any P above the bound that holds without it, and when.
+    surge: Float[Array, ""]
+    surge_time: Float[Array, ""]
+
+
+class _Lengths(NamedTuple):
+    """The next length to try, the longest that was too easy, and the shortest that failed."""
+
+    h: Float[Array, ""]
+    easy: Float[Array, ""]
+    failed: Float[Array, ""]
+
+
+class _Search(NamedTuple):
+    pieces: Pieces
+    P: Complex[Array, "terms n n"]
+    stray: Complex[Array, "terms n n"] | None  # a typical round-off error of P
+    coupling: Float[Array, " terms"]  # the largest norm of L that has been seen
+    lengths: _Lengths
+    stretch: Int[Array, ""]
+    accepted: Int[Array, ""]
+    attempts: Int[Array, ""]
+    log: Int[Array, "pieces 2"]  # each piece's stretch and iterations
+
+
+def diverged_surge() -> float:
+    """The surge that counts as infinite."""
+    return min(1e6, 1e-3 / epsilon())
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(2,))
+def _find_pieces(equation: MemoryEquation, window: Float[Array, " 2"], room: int) -> Pieces:
+    return _batch_first(_search(equation, window, room, for_derivative=False).pieces)
+
+
+@_find_pieces.defjvp
+def _find_pieces_jvp(room: int, primals: tuple, tangents: tuple) -> tuple[Pieces, Pieces]:
+    equation, window = jax.lax.stop_gradient(primals)
+    search = _search(equation, window, room, for_derivative=True)
+
+    def replay(equation: MemoryEquation) -> Pieces:
+        return _batch_first(_replay(equation, window, search))
+
+    return jax.jvp(replay, primals[:1], tangents[:1])
+
+
+def _batch_first(pieces: Pieces) -> Pieces:
+    """The same values. Under `vmap`, a reshape moves the batch axis to the front.
+
+    In grad of vmap, JAX takes a custom rule to hold that axis where its function does, unchecked.
+    """
+    return jax.tree.map(lambda leaf: leaf.reshape(1, -1).reshape(leaf.shape), pieces)
+
+
+# At most `room` pieces from t = 0 to the end of the run's `window`.
+find_pieces = eqx.filter_jit(_find_pieces)
+
+
+def _knots(equation: MemoryEquation, window: Float[Array, " 2"]) -> Float[Array, " knots"]:
+    """0, the signals' breaks, and the end. Stretches lie between them."""
+    # Even a run that ends at 0 gets a piece, since O has derivatives there.
+    c, w = equation.exponents()
+    coupling = one_norm(equation.couplings(jnp.zeros_like(window[1])))
+    rate = (jnp.abs(w) + jnp.abs(c) ** 0.5 * coupling).max() + one_norm(equation.H(0.0))
+    end = jax.lax.stop_gradient(jnp.where(window[1] > 0, window[1], 0.1 / rate))
+    breaks = [signal.breaks() for signal in signals_in(equation)]
+    inner = jnp.concatenate([jnp.zeros(0), *(times for times in breaks if times is not None)])
+    inner = jnp.where(inner <= 0, 0, jnp.where(inner >= end, end, inner))
+    return jnp.concatenate([jnp.zeros(1), jnp.sort(inner, stable=True), end[None]])
+
+
+def _search(equation: MemoryEquation, window: Array, room: int, for_derivative: bool) -> _Search:
+    knots = _knots(equation, window)
+    end, w = knots[-1], equation.exponents()[1]
+    horizon = _horizon(equation, jnp.maximum(window, 0), end, for_derivative)
+
+    def is_active(search: _Search) -> Array:
+        pieces = search.pieces
+        going = ~pieces.finished & ~pieces.stalled & (pieces.surge < diverged_surge())
+        return going & (search.accepted < room) & (search.attempts < _ATTEMPTS_PER_PIECE * room)
+
+    def attempt(search: _Search) -> _Search:
+        pieces, lengths, active = search.pieces, search.lengths, is_active(search)
+        t0, stop = pieces.reached, knots[jnp.minimum(search.stretch + 1, knots.size - 1)]
+        grain = 8 * epsilon() * jnp.maximum(t0, epsilon() * end)
+        limit = jnp.maximum(horizon(t0, t0 - knots[search.stretch]), t0 + grain)
+        limit = jnp.where(limit + (limit - t0) / 20 >= stop, stop, limit)
+        t1 = t0 + jnp.maximum(lengths.h, grain)
+        # A first attempt is stretched rather than leave a sliver before the limit.
+        slack = jnp.where(jnp.isinf(lengths.failed), (t1 - t0) / 20, 0)
+        t1 = jnp.where(t1 + slack >= limit, limit, t1)
+
+        piece = pose(equation, t0, t1, search.P)
+        coupling = jnp.maximum(search.coupling, one_norm(piece.L).max(axis=0))
+        # Far below its usual size, as before a pulse in L, P needs no relative accuracy.
+        usual = coupling / (jnp.abs(piece.rates).max(axis=(1, 2)) + 1 / end)
+        trial = try_piece(piece, usual, grain, search.stray, for_derivative)
+        accept, lengths = _judge(trial, lengths, t1 - t0, grain, t1 == limit)
+        accept &= active
+
+        P, powers = piece.finish(search.P, trial.rise)
+        bound = coupling * jnp.minimum(t1, 1 / w.real)
+        surges = largest(P[None]) / jnp.where(bound > 0, bound, 1)
+        surge = jnp.where(accept & equation.feeds_back(), surges, 0).max()
+        slot = jnp.where(accept, search.accepted, room)
+        starts, stops, powers, noise = jax.tree.map(
+            lambda rows, row: rows.at[slot].set(row, mode="drop"),
+            (pieces.starts, pieces.stops, pieces.powers, pieces.noise),
+            (t0, t1, powers, trial.noise),
+        )
+        pieces = Pieces(
+            starts,
+            stops,
+            powers,
+            noise,
+            jnp.where(accept, t1, t0),
+            pieces.finished | (accept & (t1 == end)),
+            pieces.stalled | (active & ~trial.converged & (t1 - t0 <= 2 * grain)),
+            jnp.maximum(pieces.surge, surge),
+            jnp.where(surge > pieces.surge, t1, pieces.surge_time),
+        )
+        P, stray, coupling = jax.tree.map(
+            functools.partial(jnp.where, accept),
+            (P, trial.stray, coupling),
+            (search.P, search.stray, search.coupling),
+        )
+        return _Search(
+            pieces,
+            P,
+            stray,
+            coupling,
+            lengths,
+            search.stretch + (accept & (t1 == stop)),
+            search.accepted + accept,
+            search.attempts + 1,
+            search.log.at[slot].set(jnp.stack([search.stretch, trial.iterations]), mode="drop"),
+        )
+
+    # Finished members of a vmap idle on, which spares the loop from masking its buffers.
+    return jax.lax.while_loop(
+        lambda search: batch_max(is_active(search)), attempt, _begin(equation, knots, room)
+    )
+
+
+def _begin(equation: MemoryEquation, knots: Float[Array, " knots"], room: int) -> _Search:
+    end, w, n = knots[-1], equation.exponents()[1], equation.H.dim
+    zero, no, nowhere = jnp.zeros_like(end), jnp.asarray(False), jnp.full(room, jnp.inf, end.dtype)
+    powers = tuple(jnp.zeros((room, degree() + 1, n, n), w.dtype) for _ in equation.unknown)
+    moves = any(bath.L.signals for bath in equation.unknown)
+    times = end * jnp.asarray(np.arange(1, 33 if moves else 2) * (5**0.5 - 1) / 2 % 1)
+    # Feedback amplifies round-off as it climbs a ladder of levels, which a qubit lacks.
+    amplifies = n > 2 and equation.feeds_back().any()
+    P, noise = jnp.zeros((w.size, n, n), w.dtype), jnp.zeros((room, n)) if amplifies else None
+    return _Search(
+        Pieces(nowhere, nowhere, powers, noise, zero, no, no, zero, zero),
+        P,
+        P if amplifies else None,
+        jnp.nan_to_num(one_norm(jax.vmap(equation.couplings)(times)), posinf=0).max(axis=0),
+        _Lengths(jnp.minimum(end, degree() / 4 / jnp.abs(w).max()), zero, zero + jnp.inf),
+        (knots <= 0).sum(dtype=jnp.int32) - 1,
+        jnp.int32(0),
+        jnp.int32(0),
+        jnp.zeros((room, 2), jnp.int32),
+    )
+
+
+def _judge(
+    trial: Trial, lengths: _Lengths, h: Array, grain: Array, at_limit: Array
+) -> tuple[Bool[Array, ""], _Lengths]:
+    """Whether to keep a piece of length h, and what to try next."""
+    passed = trial.converged & ((trial.excess <= 1) | (h <= 2 * grain))
+    quick = trial.iterations <= _FEW_ITERATIONS
+    # An error near round-off says nothing of how much longer the piece could be.
+    near_round_off = trial.excess <= max(0.01, 25 * epsilon() / tolerance())
+    too_easy = passed & quick & near_round_off & ~at_limit & (lengths.failed - h > 4 * grain)
+    accept = passed & ~too_easy
+
+    most = jnp.where(quick, 2, jnp.where(trial.iterations < 0.75 * MOST_ITERATIONS, 1.25, 0.95))
+    factor = jnp.clip(jnp.nan_to_num(0.93 * trial.excess ** (-1 / degree())), 0.1, most)
+    onward = jnp.where(at_limit & (factor >= 1), jnp.maximum(h * factor, lengths.h), h * factor)
+    easy, failed = jnp.where(too_easy, h, lengths.easy), jnp.where(passed, lengths.failed, h)
+    between = easy + (failed - easy) / (1 + jnp.sqrt(failed / easy))
+    between = jnp.where(failed - easy > 4 * grain, between, easy)
+    longer = jnp.where(jnp.isinf(failed), 8 * h, between)
+    shorter = h * jnp.where(trial.converged, jnp.minimum(factor, 0.9), 0.4)
+    return accept, _Lengths(
+        jnp.where(accept, onward, jnp.where(easy > 0, longer, shorter)),
+        jnp.where(accept, 0, easy),
+        jnp.where(accept, jnp.inf, failed),
+    )
+
+
+def _horizon(
+    equation: MemoryEquation, window: Array, end: Array, for_derivative: bool
+) -> Callable[[Array, Array], Array]:
+    """The time that a piece may not pass, given its start and the time since the last break."""
+    functions, w, begin = plain_functions(equation), equation.exponents()[1], window[0]
+    if functions:
+        # The run is scanned apart from its past, which may be far longer. The scan does not read
+        # `end`, which would repeat it for every member of a sweep over the kernel.
+        scan = jax.vmap(lambda a, b: scan_features(functions, a, b)[:2])
+        times, sharp = map(jnp.ravel, scan(jnp.stack([0 * begin, begin]), window))
+        stops = jax.lax.cummin(jnp.append(jnp.where(sharp, times, jnp.inf), jnp.inf), reverse=True)
+    harmonics = [
+        2 * np.pi * max(signal.cos.size, signal.sin.size) / signal.period
+        for signal in signals_in(equation)
+        if isinstance(signal, Fourier)
+    ]
+
+    def horizon(t: Array, age: Array) -> Array:
+        limits = [end]
+        if functions:
+            widest = jnp.maximum((end - begin) / 16, end / 4096)
+            limits += [stops[locate(times, t)], jnp.maximum(t, begin) + widest]
+            limits += [jnp.where(t < begin, t + jnp.maximum(begin, end - begin) / 16, end)]
+        if for_derivative:
+            # The derivative in a control that is zero has motion that P itself lacks: a transient
+            # after every break, and the frequencies of the signal, taken to be near those of H.
+            H = equation.H(just_after(t, end))
+            spread = 2 * one_norm(H - jnp.trace(H) / len(H) * jnp.eye(len(H)))
+            faded = jnp.exp(jnp.minimum(w.real * age / degree(), 60))
+            rates = [((jnp.abs(w) + spread) / faded).max(), *harmonics, spread * bool(functions)]
+            limits.append(t + 0.4 * degree() / jnp.nan_to_num(jnp.stack(rates)).max())
+        return jnp.stack(limits).min()
+
+    return horizon
+
+
+def _replay(equation: MemoryEquation, window: Array, search: _Search) -> Pieces:
+    """The same pieces, in loops that both modes can differentiate. They move with the breaks."""
+    pieces, (stretch, iterations) = search.pieces, search.log.T
+    knots = _knots(equation, window)
+    fixed = jax.lax.stop_gradient(knots)
+    used, motion = jnp.arange(stretch.size) < search.accepted, knots - fixed
+    left, length = fixed[stretch], fixed[stretch + 1] - fixed[stretch]
+
+    def moving(times: Array, at_a_tie: float) -> Array:
+        times = jnp.where(used, times, 0)
+        share = jnp.where(length > 0, (times - left) / jnp.where(length > 0, length, 1), at_a_tie)
+        share = jnp.where(used, share, 0)
+        return times + (1 - share) * motion[stretch] + share * motion[stretch + 1]
+
+    def advance(P: Array, t0: Array, t1: Array, count: Array) -> tuple[Array, tuple]:
+        piece = pose(equation, t0, t1, P)
+        guess, rounds = jnp.zeros_like(piece.L), batch_max(count)
+        rise = repeat(lambda _, x: x + piece.correction(x), guess, rounds, MOST_ITERATIONS)
+        return piece.finish(P, rise)
+
+    def skip(P: Array, *_: Array) -> tuple[Array, tuple]:
+        return P, tuple(jnp.zeros_like(powers[0]) for powers in pieces.powers)
+
+    @jax.checkpoint
+    def visit(P: Array, item: tuple[Array, ...]) -> tuple[Array, tuple]:
+        return jax.lax.cond(batch_max(item[0]), advance, skip, P, *item[1:])
+
+    starts, stops = moving(pieces.starts, 0), moving(pieces.stops, 1)
+    _, powers = jax.lax.scan(visit, jnp.zeros_like(search.P), (used, starts, stops, iterations))
+    starts, stops = (jnp.where(used, times, jnp.inf) for times in (starts, stops))
+    return pieces._replace(starts=starts, stops=stops, powers=powers)

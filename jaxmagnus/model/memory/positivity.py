@@ -1,0 +1,41 @@
+"""A check that states have stayed in the positive cone."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Complex, Float
+
+from jaxmagnus.support.guards import caution
+from jaxmagnus.support.tracing import epsilon, is_traced, namespace, value_of
+
+
+def caution_if_negative(
+    ts: Float[Array, " times"], states: Complex[Array, "times n n"], possible: Any, culprits: str
+) -> None:
+    """Warn of a clearly negative eigenvalue, if the model makes one `possible`."""
+    if not is_traced(possible) and not possible:
+        return
+    # Far above round-off, and above what a sound step leaves in an eigenvalue.
+    margin = max(1e-4, 1e4 * epsilon())
+    ts, negative = value_of(ts), _has_eigenvalue_below(value_of(states), -margin) & possible
+    xp = namespace(ts, negative)
+    caution(
+        negative.any(),
+        f"The state is not positive at t = {{time:g}}: it has an eigenvalue below {-margin:.1g}. "
+        f"If shorter steps do not cure that, the {culprits} memory is out of its range here. "
+        "Compare with jm.Pseudomode(levels), which is exact, or weaken the coupling.",
+        time=xp.asarray(ts)[xp.argmax(negative)],
+    )
+
+
+def _has_eigenvalue_below(states: Any, bound: float) -> Any:
+    """For each state. Inside jit and vmap it avoids an eigensolver, which is slow in a batch."""
+    if not is_traced(states):
+        return np.linalg.eigvalsh(np.nan_to_num(states))[:, 0] < bound
+    n = states.shape[-1]
+    shifted = states - bound * jnp.eye(n, dtype=states.dtype)[None]
+    if n == 2:
+        corner = shifted[:, 0, 1]
+        return shifted[:, 0, 0].real * shifted[:, 1, 1].real < corner.real**2 + corner.imag**2
+    return jnp.isnan(jnp.linalg.cholesky(shifted, symmetrize_input=False)[:, -1, -1])

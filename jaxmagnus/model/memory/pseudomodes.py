@@ -1,0 +1,210 @@
+"""A system together with the damped modes that stand in for its baths."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Complex, Float
+
+from jaxmagnus.algebra.products import dagger, matmul
+from jaxmagnus.algebra.terms import Terms
+from jaxmagnus.model.bath import Bath
+from jaxmagnus.model.generator import AbstractGenerator
+from jaxmagnus.model.memory.choices import Pseudomode
+from jaxmagnus.operators.operator import Operator
+from jaxmagnus.operators.signals import PiecewiseConstant, signals_in
+from jaxmagnus.support.guards import caution, require
+from jaxmagnus.support.limits import check_memory
+from jaxmagnus.support.tracing import (
+    complex_dtype,
+    epsilon,
+    evaluate_now,
+    is_traced,
+    namespace,
+    to_jax,
+    value_of,
+)
+
+# The population of a top level, weighted by how hard L drives it on, that is worth a warning.
+_FULL = 1e-4
+
+_NO_BATH_STATE = (
+    "The run starts after t = 0 from a state of the system alone, but by then a Pseudomode is no "
+    "longer empty. Start `ts` at 0, or pass the result of a run from 0 in place of the state."
+)
+
+
+class Mode(eqx.Module):
+    """The mode of one exponential c·exp(−wτ) in the kernel of `baths[bath]`."""
+
+    L: Operator
+    coefficient: Float[Array, ""]
+    rate: Complex[Array, ""]
+    levels: int = eqx.field(static=True)
+    bath: int = eqx.field(static=True)
+
+    def coupling(self) -> Float[Array, ""]:
+        """√c. At c = 0 a floor far below round-off keeps the derivative in c right."""
+        floor = jax.lax.stop_gradient(epsilon() * self.rate.real) ** 2
+        return jnp.sqrt(self.coefficient + jnp.where(self.coefficient > 0, 0, floor))
+
+
+def modes_of(baths: Sequence[Bath]) -> tuple[Mode, ...]:
+    """One mode for each exponential of each `Pseudomode` bath."""
+    modes = []
+    for i, bath in enumerate(baths):
+        if isinstance(bath.memory, Pseudomode):
+            assert bath.kernel is not None
+            for c, w in zip(*bath.kernel.exponents(), strict=True):
+                modes.append(Mode(bath.L, c.real, w, bath.memory.levels, i))
+    return tuple(modes)
+
+
+class WithPseudomodes(AbstractGenerator):
+    """The generator on system ⊗ mode 1 ⊗ mode 2 ⊗ …, whose couplings switch on at t = 0.
+
+    `system` is the prepared model without its `Pseudomode` baths.
+    """
+
+    system: AbstractGenerator
+    modes: tuple[Mode, ...]
+    # Whether the run starts after t = 0; None if that is known only at run time.
+    starts_late: bool | None = eqx.field(static=True, default=None)
+
+    @property
+    def dim(self) -> int:
+        return self.system.dim * self._extra
+
+    @property
+    def system_dim(self) -> int:
+        return self.system.dim
+
+    @property
+    def channels(self) -> int:
+        return self.system.channels
+
+    def terms(self, t: Float[Array, ""], stratonovich: bool = False) -> Terms:
+        G, L, O = map(self._widen, self.system.terms(t, stratonovich))
+        for i, mode in enumerate(self.modes):
+            a = self._lowering(i)
+            emission = jnp.where(t >= 0, mode.coupling(), 0) * _kron(mode.L(t), a.T)
+            identity = np.eye(self.system_dim, dtype=a.dtype)
+            G -= 1j * (emission + dagger(emission)) + mode.rate * _kron(identity, a.T @ a)
+            # The pair (a, γa) is the jump operator √(2γ) a.
+            jump = to_jax(_kron(identity, a)[None]).astype(G.dtype)
+            L, O = jnp.concatenate([L, jump]), jnp.concatenate([O, mode.rate.real * jump])
+        return Terms(G, L, O)
+
+    def measured(self, t: Float[Array, ""]) -> Complex[Array, "channels n n"]:
+        return self._widen(self.system.measured(t))
+
+    def measured_parts(self) -> list[Complex[Array, "parts n n"]] | None:
+        parts = self.system.measured_parts()
+        return None if parts is None else [to_jax(self._widen(part)) for part in parts]
+
+    def breaks(self) -> list[Float[Array, " breaks"]]:
+        return [*super().breaks(), to_jax(np.zeros(1))]
+
+    def is_piecewise_constant(self) -> bool:
+        pulses = all(isinstance(signal, PiecewiseConstant) for signal in signals_in(self.modes))
+        return pulses and self.system.is_piecewise_constant()
+
+    def for_run(self, ts: Float[Array, " times"]) -> "WithPseudomodes":
+        return WithPseudomodes(self.system.for_run(ts), self.modes).starting(ts)
+
+    def starting(self, ts: Float[Array, " times"]) -> "WithPseudomodes":
+        """The same generator, told when its run starts. It is refused if it cannot fit."""
+        check_memory(
+            8 * self.dim**2 * complex_dtype().itemsize,
+            f"The system with its {len(self.modes)} pseudomodes (n = {self.dim:,})",
+            "Use fewer `levels` or exponentials, or jm.Redfield() at weak coupling.",
+        )
+        times = value_of(ts)
+        starts_late = None if is_traced(times) else bool(times[0] > 0)
+        return WithPseudomodes(self.system, self.modes, starts_late)
+
+    def enter(self, t: Float[Array, ""], rho: Complex[Array, "m m"]) -> Complex[Array, "n n"]:
+        if rho.shape[-1] == self.dim:
+            return rho
+        late = value_of(t) > 0 if self.starts_late is None else np.bool_(self.starts_late)
+        vacuum = np.diag(np.arange(self._extra) == 0).astype(rho.dtype)
+        return _kron(require(rho, ~late, _NO_BATH_STATE), vacuum)
+
+    def leave(self, t: Float[Array, ""], rho: Complex[Array, "n n"]) -> Complex[Array, "m m"]:
+        return self._trace_modes(rho, np.ones(self._extra, bool))
+
+    def lift(self, t: Float[Array, ""], X: Complex[Array, "m m"]) -> Complex[Array, "n n"]:
+        return self._widen(X)
+
+    def review(self, ts: Float[Array, " times"], states: Complex[Array, "times n n"]) -> None:
+        reduced, fillings = evaluate_now(_survey, self, ts, states)
+        self.system.review(ts, reduced)
+        for mode, (filling, time) in zip(self.modes, fillings, strict=True):
+            caution(
+                value_of(filling) > _FULL,
+                f"The top level of the Pseudomode of `baths[{mode.bath}]` holds a population of "
+                f"{{filling:.1e}} at t = {{time:g}}, so `levels` = {mode.levels} cuts the mode "
+                "short. Raise `levels` until the result stops changing.",
+                filling=filling,
+                time=time,
+            )
+
+    def top_level(self, i: int, t: Array, rho: Complex[Array, "n n"]) -> Float[Array, ""]:
+        """The population of mode i's top level, weighted by L†L / ‖L†L‖.
+
+        A top level that L cannot raise further is harmless, as after one qubit's one emission.
+        """
+        a, mode = self._lowering(i), self.modes[i]
+        top = self._trace_modes(rho, np.diag(a.T @ a) > mode.levels - 1.5)
+        L = mode.L(t)
+        raising = matmul(dagger(L), L)
+        # The norm is one that a pulse in L does not switch off.
+        scale = jnp.maximum(_largest_column(mode.L.parts()), _largest_column(L))
+        return (raising.T * top).sum().real / jnp.where(scale > 0, scale, 1)
+
+    @property
+    def _extra(self) -> int:
+        return math.prod(mode.levels for mode in self.modes)
+
+    def _lowering(self, i: int) -> np.ndarray:
+        """The lowering operator of mode i, on the space of all modes."""
+        levels = [mode.levels for mode in self.modes]
+        a = np.diag(np.sqrt(np.arange(1, levels[i])), 1)
+        a = np.kron(np.kron(np.eye(math.prod(levels[:i])), a), np.eye(math.prod(levels[i + 1 :])))
+        return a.astype(self.modes[i].coefficient.dtype)
+
+    def _widen(self, X: Complex[Array, "*batch m m"]) -> Complex[Array, "*batch n n"]:
+        return _kron(X, np.eye(self._extra, dtype=X.dtype))
+
+    def _trace_modes(self, rho: Complex[Array, "n n"], kept: np.ndarray) -> Complex[Array, "m m"]:
+        """The partial trace over the `kept` basis states of the modes."""
+        blocks = rho.reshape(self.system_dim, self._extra, self.system_dim, self._extra)
+        return jnp.diagonal(blocks, axis1=1, axis2=3)[..., np.flatnonzero(kept)].sum(axis=-1)
+
+
+@eqx.filter_jit
+def _survey(
+    gen: WithPseudomodes, ts: Float[Array, " times"], states: Complex[Array, "times n n"]
+) -> tuple[Complex[Array, "times m m"], list[tuple[Array, Array]]]:
+    """The system's states, and for each mode the most that its top level holds, and when."""
+    fillings = []
+    for i in range(len(gen.modes)):
+        filling = jax.vmap(lambda t, rho, i=i: gen.top_level(i, t, rho))(ts, states)
+        fillings.append((filling.max(), ts[filling.argmax()]))
+    return jax.vmap(gen.leave)(ts, states), fillings
+
+
+def _largest_column(X: Complex[Array, "*batch m m"]) -> Float[Array, ""]:
+    return (jnp.abs(X) ** 2).sum(axis=-2).max()
+
+
+def _kron(X: Any, Y: np.ndarray) -> Any:
+    """X ⊗ Y over the last two axes of X, still known if X is."""
+    *batch, m, _ = X.shape
+    X, size = namespace(X).asarray(X), m * len(Y)
+    Y = Y.reshape(*(1 for _ in batch), 1, len(Y), 1, len(Y))
+    return (X[..., :, None, :, None] * Y).reshape(*batch, size, size)

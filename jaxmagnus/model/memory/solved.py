@@ -1,0 +1,187 @@
+"""Solve the memory operators that follow an equation of their own, before a run."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Complex, Float
+
+from jaxmagnus.model.bath import Bath
+from jaxmagnus.model.kernels import AbstractKernel
+from jaxmagnus.model.memory.choices import AbstractEvolvingMemory, AbstractMemory, SelfConsistent
+from jaxmagnus.model.memory.equation import MemoryEquation, degree
+from jaxmagnus.model.memory.pieces import Pieces, diverged_surge, find_pieces
+from jaxmagnus.operators.operator import Operator
+from jaxmagnus.operators.signals import locate, separate_edges, signals_in
+from jaxmagnus.support.guards import caution, require
+from jaxmagnus.support.limits import check_memory
+from jaxmagnus.support.tracing import (
+    complex_dtype,
+    epsilon,
+    evaluate_now,
+    is_traced,
+    namespace,
+    to_jax,
+    value_of,
+)
+
+# Room for pieces: at first, more for each break, and the most that it grows to by itself.
+_ROOM, _ROOM_PER_BREAK, _MOST_ROOM = 128, 6, 2**16
+# Large systems start with fewer pieces, so as to stay within this many bytes.
+_FIRST_BYTES = 2**26
+# Populations dip to about 1/surge² and revive, which magnifies the errors made in the dip.
+_RISKY_SURGE = 100
+
+
+class SolvedMemory(AbstractMemory):
+    """O(t) of `source` from t = 0 to `end`, as one polynomial on each piece."""
+
+    source: AbstractEvolvingMemory
+    starts: Float[Array, " pieces"]
+    stops: Float[Array, " pieces"]
+    powers: Complex[Array, "pieces points n n"]
+    noise: Float[Array, "pieces n"] | None
+    end: Float[Array, ""]
+
+    def operator(
+        self, t: Float[Array, ""], L: Complex[Array, "n n"], kernel: AbstractKernel | None
+    ) -> Complex[Array, "n n"]:
+        i = jnp.maximum(locate(self.starts, t) - 1, 0)
+        start, width = self.starts[i], self.stops[i] - self.starts[i]
+        x = jnp.clip(2 * (t - start) / jnp.where(width == 0, 1, width) - 1, -1.5, 1.5)
+        basis, count = jnp.ones_like(x)[None], self.powers.shape[1]
+        while len(basis) < count:
+            basis, x = jnp.concatenate([basis, x * basis[: count - len(basis)]]), x * x
+        return jnp.where(t >= 0, (basis[:, None, None] * self.powers[i]).sum(axis=0), 0)
+
+    def review(self, ts: Float[Array, " times"], states: Complex[Array, "times n n"]) -> None:
+        """Warn if amplified round-off has spoilt O on levels that the states populate."""
+        if self.noise is None or not isinstance(self.source, SelfConsistent):
+            return
+        starts, noise, ts, states = map(value_of, (self.starts, self.noise, ts, states))
+        xp = namespace(starts, noise, ts, states)
+        rows = xp.asarray(noise)[xp.maximum(xp.searchsorted(starts, ts, side="left") - 1, 0)]
+        errors = (rows * xp.sqrt(abs(xp.diagonal(states, axis1=1, axis2=2)))).sum(axis=1)
+        spoilt = errors > max(1e-6, 1e4 * epsilon())
+        caution(
+            spoilt.any(),
+            "The SelfConsistent equation is unstable on levels that the state populates: by t = "
+            "{time:g} round-off has grown to a relative error of about {error:.0e} in the rates. "
+            "Use jm.Pseudomode(levels), or jm.Redfield() at weak coupling.",
+            time=xp.asarray(ts)[xp.argmax(spoilt)],
+            error=errors[xp.argmax(spoilt)],
+        )
+
+
+def unsolved(memory: AbstractMemory) -> AbstractMemory:
+    """The memory as the user chose it."""
+    return memory.source if isinstance(memory, SolvedMemory) else memory
+
+
+def solve_memories(
+    H: Operator, baths: Sequence[Bath], ts: Float[Array, " times"]
+) -> tuple[Bath, ...]:
+    """The same baths, each with an O(t) that can be read up to ts[-1]."""
+    times = value_of(ts)
+    if not any(isinstance(bath.memory, AbstractEvolvingMemory) for bath in baths):
+        ends = [
+            value_of(bath.memory.end) for bath in baths if isinstance(bath.memory, SolvedMemory)
+        ]
+        if not ends or (not is_traced((ends, times)) and times[-1] <= min(ends)):
+            return tuple(baths)
+    baths = [_with_memory(bath, unsolved(bath.memory)) for bath in baths]
+    sources = {
+        i: bath.memory
+        for i, bath in enumerate(baths)
+        if isinstance(bath.memory, AbstractEvolvingMemory)
+    }
+    feeds_back = any(isinstance(source, SelfConsistent) for source in sources.values())
+    known = tuple(bath for i, bath in enumerate(baths) if feeds_back and i not in sources)
+    equation = MemoryEquation(H, tuple(baths[i] for i in sources), known)
+    window = to_jax(namespace(times).stack([times[0], times[-1]]))
+    pieces = _checked(_solve(equation, window, list(sources.values())), list(sources.values()))
+    for (i, source), powers in zip(sources.items(), pieces.powers, strict=True):
+        solved = SolvedMemory(
+            source, pieces.starts, pieces.stops, powers, pieces.noise, to_jax(times[-1])
+        )
+        baths[i] = _with_memory(baths[i], solved)
+    return tuple(baths)
+
+
+def _with_memory(bath: Bath, memory: AbstractMemory) -> Bath:
+    return eqx.tree_at(lambda bath: bath.memory, bath, memory)
+
+
+def _solve(
+    equation: MemoryEquation, window: Float[Array, " 2"], sources: list[AbstractEvolvingMemory]
+) -> Pieces:
+    """Find the pieces. Where values are known and the user set no limit, the room grows to fit."""
+    found = (signal.breaks() for signal in signals_in(equation))
+    breaks = [times for times in found if times is not None]
+    if is_traced(breaks):
+        equation = separate_edges(equation)
+    piece_bytes = len(sources) * (degree() + 1) * equation.H.dim**2 * complex_dtype().itemsize
+    count = sum(times.size for times in breaks)
+    asked = [source.max_pieces for source in sources if source.max_pieces is not None]
+    room = min(_ROOM + _ROOM_PER_BREAK * count, max(_FIRST_BYTES // piece_bytes, 8) + count)
+    room = max(asked, default=room)
+    while True:
+        check_memory(
+            2 * room * piece_bytes,
+            f"The memory operator on {room:,} pieces (n = {equation.H.dim})",
+            "Lower `max_pieces`, shorten the run, or use a smaller space.",
+        )
+        if is_traced((equation, window)):
+            pieces = find_pieces(equation, window, room)
+        else:
+            pieces = evaluate_now(find_pieces, equation, window, room)
+        full = _ran_out_of_room(pieces)
+        if asked or is_traced(full) or not full or room >= _MOST_ROOM:
+            return pieces
+        room *= 8 if room * piece_bytes < _FIRST_BYTES // 8 else 2
+
+
+def _ran_out_of_room(pieces: Pieces) -> Any:
+    return (
+        ~value_of(pieces.finished)
+        & ~value_of(pieces.stalled)
+        & (value_of(pieces.surge) < diverged_surge())
+    )
+
+
+def _checked(pieces: Pieces, sources: list[AbstractEvolvingMemory]) -> Pieces:
+    """`pieces` itself, if it reaches the end of the run."""
+    stops, surge = pieces.stops, value_of(pieces.surge)
+    if any(isinstance(source, SelfConsistent) for source in sources):
+        remedy = "Use jm.Pseudomode(levels), which is exact and passes through such a time."
+        stops = require(
+            stops,
+            surge < diverged_surge(),
+            f"The SelfConsistent memory operator diverges at t = {{time:.4g}}. {remedy}",
+            time=pieces.surge_time,
+        )
+        caution(
+            (surge > _RISKY_SURGE) & (surge < diverged_surge()),
+            "The SelfConsistent memory operator nearly diverges at t = {time:.4g}, so errors made "
+            f"there can grow {{growth:.0e}} times. {remedy}",
+            time=pieces.surge_time,
+            growth=surge**2,
+        )
+    name, room = type(sources[0]).__name__, pieces.starts.size
+    stops = require(
+        stops,
+        ~value_of(pieces.stalled),
+        f"The {name} memory operator cannot be followed past t = {{time:g}}. Check that the "
+        "signals of `H` and `L` are finite there: the memory needs them from t = 0 on.",
+        time=pieces.reached,
+    )
+    stops = require(
+        stops,
+        ~_ran_out_of_room(pieces),
+        f"The {name} memory operator used all its {room:,} pieces by t = {{time:g}}. Make room "
+        f"with jm.{name}(max_pieces={4 * room}) or more, about one for each period of the fastest "
+        "motion since t = 0, or write `H` and the kernel in a rotating frame.",
+        time=pieces.reached,
+    )
+    return pieces._replace(stops=stops)

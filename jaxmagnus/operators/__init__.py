@@ -1,0 +1,1 @@
+"""Matrices that keep their structure, and the signals that weight them."""

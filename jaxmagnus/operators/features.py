@@ -1,0 +1,51 @@
+"""Find the short pulses and jumps that a plain function hides between quadrature nodes."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from jaxmagnus.operators.functions import Function
+from jaxmagnus.operators.signals import signals_in
+from jaxmagnus.support.tracing import epsilon
+
+# A pulse shorter than the run divided by this can pass unseen, unless `edges` declares it.
+SCAN_POINTS = 2**14
+# Steps of at most this share of the run see every feature too wide for the scan to flag.
+WIDEST_STEP = 1 / 64
+
+
+def plain_functions(model: Any) -> list[Function]:
+    """The signals of a model whose shape is not known in advance."""
+    return [signal for signal in signals_in(model) if isinstance(signal, Function)]
+
+
+@eqx.filter_jit
+def scan_features(
+    functions: list[Function], start: Float[Array, ""], end: Float[Array, ""]
+) -> tuple[Float[Array, " points"], Bool[Array, " points"], Bool[Array, " points"]]:
+    """Sample times, which of them mark a sharp feature, and which precede an undeclared jump."""
+    times = jnp.linspace(start, end, SCAN_POINTS)
+    sharp = jumps = jnp.zeros(SCAN_POINTS, bool)
+    for function in functions:
+        values = jax.vmap(function.at)(times)
+        height = jnp.abs(values).max()
+        # A fourth difference is tiny wherever the function is smooth on the scale of a step.
+        roughness = jnp.pad(jnp.abs(jnp.diff(values, 4)), 3)
+        middle = roughness[1:-1]
+        peak = (middle >= roughness[:-2]) & (middle > roughness[2:])
+        declared = _beside(function.edges, times)
+        sharp |= peak & (middle > max(1e-6, 4000 * epsilon()) * height) & ~declared
+        leap = jnp.pad(jnp.abs(jnp.diff(values[1:-1])), (1, 2))
+        jumps |= (leap > height / 10) & ~declared
+    return times, sharp, jumps
+
+
+def _beside(edges: Array | None, times: Float[Array, " points"]) -> Bool[Array, " points"]:
+    flags = jnp.zeros(times.size, bool)
+    if edges is None:
+        return flags
+    near = jnp.searchsorted(times, edges)[:, None] + jnp.arange(-3, 3)[None, :]
+    return flags.at[jnp.clip(near, 0, times.size - 1)].set(True)

@@ -1,0 +1,95 @@
+"""A user's plain function f(t) as a signal."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Inexact
+
+from jaxmagnus.operators.signals import AbstractSignal
+from jaxmagnus.support.inputs import as_times
+from jaxmagnus.support.tracing import real_dtype, to_jax
+
+
+@dataclasses.dataclass(frozen=True)
+class _Program:
+    """A traced function. Equal programs share compiled code."""
+
+    source: Any
+    text: str = dataclasses.field(repr=False)
+    jaxpr: Any = dataclasses.field(compare=False, repr=False)
+
+
+class Function(AbstractSignal):
+    """A function of time, traced when it is wrapped.
+
+    JAX caches compiled code by the function's identity, so a function that reads a global would
+    keep the old value after the global changed. Tracing here pins today's numbers instead, and
+    turns the arrays that it closes over into leaves.
+    """
+
+    parameters: list[Array]
+    closed_over: list[Array]
+    edges: Float[Array, " edges"] | None
+    program: _Program = eqx.field(static=True)
+
+    def __init__(self, function: Callable[[Any], Any], edges: Any = None) -> None:
+        arrays, rest = eqx.partition(function, eqx.is_array)
+        parameters, structure = jax.tree.flatten(arrays)
+
+        def evaluate(parameters: list[Array], t: Array) -> Array:
+            value = eqx.combine(jax.tree.unflatten(structure, parameters), rest)(t)
+            if value is None or jnp.shape(value) != ():
+                got = None if value is None else f"shape {jnp.shape(value)}"
+                raise ValueError(
+                    f"`signal` must return one number, but returns {got}. "
+                    "Write the operator as a sum of jm.modulated(signal, matrix) terms."
+                )
+            return jnp.asarray(value, jnp.result_type(value, real_dtype()))
+
+        try:
+            traced = jax.make_jaxpr(evaluate)(parameters, jax.ShapeDtypeStruct((), real_dtype()))
+        except jax.errors.JAXTypeError as error:
+            raise TypeError(
+                "`signal` cannot be traced by JAX. Write it with jax.numpy instead of numpy or "
+                "math, and with jnp.where instead of `if`."
+            ) from error
+        self.parameters = [_as_leaf(leaf) for leaf in parameters]
+        self.closed_over = [_as_leaf(constant) for constant in traced.consts]
+        self.edges = None if edges is None else as_times(edges, "edges")
+        self.program = _Program(_identity(rest), str(traced.jaxpr), traced.jaxpr)
+
+    def at(self, t: Float[Array, ""]) -> Inexact[Array, ""]:
+        return jax.core.eval_jaxpr(self.program.jaxpr, self.closed_over, *self.parameters, t)[0]
+
+    def breaks(self) -> Float[Array, " breaks"] | None:
+        return self.edges
+
+
+def _as_leaf(value: Any) -> Array:
+    return value if isinstance(value, jax.Array) else to_jax(value)
+
+
+def _identity(function: Any) -> Any:
+    leaves, structure = jax.tree.flatten(function)
+    try:
+        hash((*leaves, structure))
+    except TypeError:
+        return object()
+    return *leaves, structure
+
+
+def as_signal(signal: Any, edges: Any = None) -> AbstractSignal:
+    """A signal as it is, or any other callable wrapped as one."""
+    if isinstance(signal, AbstractSignal) and edges is None:
+        return signal
+    if not callable(signal) or hasattr(signal, "shape"):
+        raise TypeError(
+            f"`signal` must be a function of time, but got {type(signal).__name__}. Write "
+            "jm.modulated(signal, matrix), with samples wrapped in jm.PiecewiseConstant or "
+            "jm.Spline."
+        )
+    return Function(signal, edges)

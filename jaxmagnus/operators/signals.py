@@ -1,0 +1,178 @@
+"""Scalar functions of time, real or complex, that weight operators."""
+
+import abc
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Inexact
+
+from jaxmagnus.support.inputs import as_array, as_positive, as_times
+from jaxmagnus.support.tracing import namespace, real_dtype, to_jax
+
+
+class AbstractSignal(eqx.Module):
+    """A scalar function of time."""
+
+    def __call__(self, t: Any) -> Inexact[Array, "..."]:
+        """The value at a time, or at an array of times."""
+        t = jnp.asarray(t, real_dtype())
+        return self.at(t) if t.ndim == 0 else jax.vmap(self.at)(t.ravel()).reshape(t.shape)
+
+    @abc.abstractmethod
+    def at(self, t: Float[Array, ""]) -> Inexact[Array, ""]:
+        """The value at one time."""
+
+    def breaks(self) -> Float[Array, " breaks"] | None:
+        """Times where the signal is not smooth. No step crosses one."""
+        return None
+
+    def is_complex(self) -> bool:
+        """Whether the values have a complex type."""
+        value = jax.eval_shape(lambda signal: signal(0.0), self)
+        return jnp.issubdtype(value.dtype, jnp.complexfloating)
+
+
+class PiecewiseConstant(AbstractSignal):
+    """`values[i]` on [edges[i], edges[i+1]), and zero outside the edges.
+
+    >>> jm.PiecewiseConstant([0, 1, 3], [5, 7])([-1, 0, 2, 3]).tolist()
+    [0.0, 5.0, 7.0, 0.0]
+    """
+
+    edges: Float[Array, " pieces+1"]
+    values: Inexact[Array, " pieces"]
+
+    def __init__(self, edges: Any, values: Any) -> None:
+        self.edges = as_times(edges, "edges")
+        self.values = as_array(values, "values")
+        if self.values.shape != (self.edges.size - 1,) or self.values.size == 0:
+            raise ValueError(
+                f"`values` has shape {self.values.shape} and `edges` has {self.edges.shape}. "
+                "Pass one value per piece, and one edge more than there are pieces."
+            )
+
+    def at(self, t: Float[Array, ""]) -> Inexact[Array, ""]:
+        return jnp.pad(self.values, 1)[locate(self.edges, t)]
+
+    def breaks(self) -> Float[Array, " breaks"]:
+        return self.edges
+
+
+class Spline(AbstractSignal):
+    """The natural cubic spline through (times, values), and zero outside the times.
+
+    >>> float(jm.Spline([0, 1, 2], [0, 1, 0])(0.5))
+    0.6875
+    """
+
+    times: Float[Array, " knots"]
+    values: Inexact[Array, " knots"]
+
+    def __init__(self, times: Any, values: Any) -> None:
+        self.times = as_times(times, "times", strict=True)
+        self.values = as_array(values, "values")
+        if self.values.shape != self.times.shape or self.times.size < 2:
+            raise ValueError(
+                f"`values` has shape {self.values.shape} and `times` has {self.times.shape}. "
+                "Pass one value per time, and at least two."
+            )
+
+    def at(self, t: Float[Array, ""]) -> Inexact[Array, ""]:
+        i = jnp.clip(locate(self.times, t) - 1, 0, self.times.size - 2)
+        inside = (self.times[0] <= t) & (t <= self.times[-1])
+        width = self.times[i + 1] - self.times[i]
+        x = jnp.where(inside, t - self.times[i], 0) / width
+        rise = self.values[i + 1] - self.values[i]
+        slopes = self._slopes()
+        bulge = (1 - x) * (slopes[i] * width - rise) - x * (slopes[i + 1] * width - rise)
+        return jnp.where(inside, self.values[i] + x * rise + x * (1 - x) * bulge, 0)
+
+    def _slopes(self) -> Inexact[Array, " knots"]:
+        # Not stored: the leaves stay (times, values), which optimisers replace.
+        inverse = 1 / jnp.diff(self.times)
+        pull = 3 * jnp.diff(self.values) * inverse
+        below, above = jnp.pad(inverse, (1, 0)), jnp.pad(inverse, (0, 1))
+        total = below + above
+        below, above = ((side / total).astype(pull.dtype) for side in (below, above))
+        target = below * jnp.pad(pull, (1, 0)) + above * jnp.pad(pull, (0, 1))
+        diagonal = jnp.full_like(below, 2)
+        return jax.lax.linalg.tridiagonal_solve(below, diagonal, above, target[:, None])[:, 0]
+
+    def breaks(self) -> Float[Array, " breaks"]:
+        return self.times
+
+
+class Fourier(AbstractSignal):
+    """offset + Σ_k cos[k−1] cos(2πkt/period) + sin[k−1] sin(2πkt/period), for k = 1, 2, …
+
+    >>> float(jm.Fourier(period=4.0, sin=[2.0], offset=1.0)(1.0))
+    3.0
+    """
+
+    period: Float[Array, ""]
+    cos: Inexact[Array, " cosines"]
+    sin: Inexact[Array, " sines"]
+    offset: Inexact[Array, ""]
+
+    def __init__(self, period: Any, cos: Any = (), sin: Any = (), offset: Any = 0.0) -> None:
+        self.period = as_positive(period, "period")
+        self.cos, self.sin = as_array(cos, "cos"), as_array(sin, "sin")
+        self.offset = as_array(offset, "offset")
+        shapes = self.cos.shape, self.sin.shape, self.offset.shape
+        if tuple(map(len, shapes)) != (1, 1, 0):
+            raise ValueError(
+                f"`cos`, `sin` and `offset` have shapes {shapes}. "
+                "Pass two lists of coefficients and one number."
+            )
+
+    def at(self, t: Float[Array, ""]) -> Inexact[Array, ""]:
+        phase = 2 * np.pi * t / self.period
+        even = self.cos * jnp.cos(phase * jnp.arange(1, self.cos.size + 1))
+        odd = self.sin * jnp.sin(phase * jnp.arange(1, self.sin.size + 1))
+        return self.offset + even.sum() + odd.sum()
+
+
+class Conjugate(AbstractSignal):
+    """The complex conjugate of another signal."""
+
+    signal: AbstractSignal
+
+    def at(self, t: Float[Array, ""]) -> Inexact[Array, ""]:
+        return self.signal.at(t).conj()
+
+
+def locate(points: Array, value: Array) -> Array:
+    """How many of the sorted `points` are at or below `value`."""
+    method = "compare_all" if points.size <= 32 else "scan_unrolled"
+    return jnp.searchsorted(points, value, side="right", method=method)
+
+
+def signals_in(tree: Any) -> list[AbstractSignal]:
+    """The signals inside a model, seen through conjugation."""
+    leaves = jax.tree.leaves(tree, is_leaf=_is_signal)
+    return [leaf for leaf in leaves if _is_signal(leaf)]
+
+
+def separate_edges(tree: Any) -> Any:
+    """Shift each pulse's edges by its own few units of round-off.
+
+    Where two pulses switch together, each edge then bounds a step of its own, and so receives its
+    own derivative.
+    """
+    shifts = iter(range(len(signals_in(tree))))
+
+    def shift(leaf: Any) -> Any:
+        if not isinstance(leaf, PiecewiseConstant):
+            return leaf
+        edges = namespace(leaf.edges).asarray(leaf.edges)
+        factor = 1 + 2 * next(shifts) * np.finfo(edges.dtype).eps
+        return eqx.tree_at(lambda pulse: pulse.edges, leaf, to_jax(edges * factor))
+
+    return jax.tree.map(shift, tree, is_leaf=_is_signal)
+
+
+def _is_signal(node: Any) -> bool:
+    return isinstance(node, AbstractSignal) and not isinstance(node, Conjugate)

@@ -1,0 +1,1 @@
+"""What is integrated, as real vectors, and the linear maps that act on it."""
