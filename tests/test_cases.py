@@ -71,7 +71,7 @@ def test_pulses_hidden_in_a_function_are_reported_until_declared(solver):
 @pytest.mark.parametrize("solver", SOLVERS)
 def test_saves_on_pulse_edges(solver):
     H, ts = pieces([0, 3, 6, 9], [1, 1, 1]), np.array([0, 3, 6, 9])
-    np.testing.assert_allclose(excited(solver, H, EXCITED, ts), np.cos(ts) ** 2, atol=1e-8)
+    np.testing.assert_allclose(excited(solver, H, EXCITED, ts), np.cos(ts) ** 2, rtol=0, atol=1e-8)
     np.testing.assert_array_equal(excited(solver, H, EXCITED, [0, 0, 0, 0]), 1)
 
 
@@ -119,7 +119,7 @@ def test_huge_exponent_batched_with_none(solver):
         return excited(solver, sz, EXCITED, [0, 1], jumps=[rate**0.5 * sm], M=0.1 * sz, substeps=1)
 
     populations = jax.vmap(final)(jnp.array([1e6, 0.0]))[:, -1]
-    np.testing.assert_allclose(populations, [0, 1], atol=1e-9)
+    np.testing.assert_allclose(populations, [0, 1], rtol=0, atol=1e-9)
 
 
 @pytest.mark.parametrize("solver", SOLVERS)
@@ -129,7 +129,7 @@ def test_gradient_in_a_switching_time_and_at_zero_amplitude_under_jit(solver):
         return excited(solver, H, GROUND, jnp.linspace(0, 2, 3), substeps=3)[-1]
 
     gradient = jax.jit(jax.grad(population))(jnp.array([1.0, 0.0]))
-    np.testing.assert_allclose(gradient, [0.420735, np.sin(1)], atol=1e-6)
+    np.testing.assert_allclose(gradient, [0.420735, np.sin(1)], rtol=0, atol=1e-6)
 
 
 def test_gradient_with_a_degenerate_ideal_detector():

@@ -28,8 +28,8 @@ def test_trajectories_show_paths_mean_and_band():
 
 def test_bloch_components_and_record():
     x, y, z = (line.get_ydata() for line in jm.plot.bloch(RESULT, 2).lines)
-    np.testing.assert_allclose([z, x], RESULT.expects[2], atol=1e-14)
-    np.testing.assert_allclose(y, -2 * RESULT.states[2, :, 0, 1].imag, atol=1e-14)
+    np.testing.assert_allclose([z, x], RESULT.expects[2], rtol=0, atol=1e-14)
+    np.testing.assert_allclose(y, -2 * RESULT.states[2, :, 0, 1].imag, rtol=0, atol=1e-14)
     stairs = jm.plot.record(RESULT, 1).patches[0].get_data()
     np.testing.assert_array_equal(stairs.values, RESULT.record[1, 0])
 

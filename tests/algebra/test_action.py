@@ -26,7 +26,7 @@ def test_values_match_scipy_and_a_norm_out_of_reach_spoils_only_itself():
 def test_rotations_in_single_precision(single_precision):
     turn, angles = np.array([[0, -1j], [-1j, 0]]), np.array([7.5, 100])
     found = jax.jit(jax.vmap(act, (0, None)))(angles[:, None, None] * turn, np.array([1, 0j]))
-    np.testing.assert_allclose(found.T, [np.cos(angles), -1j * np.sin(angles)], atol=2e-5)
+    np.testing.assert_allclose(found.T, [np.cos(angles), -1j * np.sin(angles)], rtol=0, atol=2e-5)
 
 
 @jax.jit

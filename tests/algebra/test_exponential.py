@@ -31,7 +31,7 @@ def test_rotation_in_single_precision(single_precision, angle):
 def test_batch_of_very_different_norms():
     matrix = random_matrix(np.random.default_rng(0), 5) - 1.5 * np.eye(5)
     batch = np.array([0, 0.1, 8, 60, 1e6])[:, None, None] * matrix
-    np.testing.assert_allclose(jax.vmap(expm)(batch), scipy.linalg.expm(batch), atol=1e-14)
+    np.testing.assert_allclose(jax.vmap(expm)(batch), scipy.linalg.expm(batch), rtol=0, atol=1e-14)
 
 
 @pytest.mark.parametrize("scale", [0.0, 1e-4, 0.3, 0.8, 2.0, 20.0])
@@ -40,10 +40,10 @@ def test_action_on_a_vector_and_derivatives(scale):
     matrix, direction = (random_matrix(rng, 4).real for _ in range(2))
     vector = rng.normal(size=4)
     value, change = scipy.linalg.expm_frechet(scale * matrix, direction)
-    tolerance = {"atol": 2e-14 * np.abs(value).max(), "rtol": 0}
-    np.testing.assert_allclose(ACTION(scale * matrix, vector), value @ vector, **tolerance)
+    atol = 2e-14 * np.abs(value).max()
+    np.testing.assert_allclose(ACTION(scale * matrix, vector), value @ vector, rtol=0, atol=atol)
     for jacobian in JACOBIANS(scale * matrix):
-        np.testing.assert_allclose(np.tensordot(jacobian, direction), change, **tolerance)
+        np.testing.assert_allclose(np.tensordot(jacobian, direction), change, rtol=0, atol=atol)
 
 
 def test_complex_expm1_keeps_small_arguments():

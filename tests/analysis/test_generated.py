@@ -74,7 +74,7 @@ def test_diffusion_is_the_noise_term_of_the_equation():
     ):
         kicked = np.sqrt(eta) * (M @ rho + rho @ dag(M))
         expected = kicked - np.trace(kicked) * rho
-        np.testing.assert_allclose(B @ rho.ravel("F"), expected.ravel("F"), atol=1e-15)
+        np.testing.assert_allclose(B @ rho.ravel("F"), expected.ravel("F"), rtol=0, atol=1e-15)
 
 
 def test_bad_input_is_refused():

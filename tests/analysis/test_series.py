@@ -30,7 +30,7 @@ def test_the_terms_are_the_logarithm_of_the_dyson_series():
     P1, P2, P3 = solve_matrix_ode(dyson, np.zeros((3, 4, 4)), [0.2, 1.1])[-1]
     expected = [P1, P2 - P1 @ P1 / 2, P3 - (P1 @ P2 + P2 @ P1) / 2 + P1 @ P1 @ P1 / 3]
     np.testing.assert_allclose(
-        jm.lie.magnus_terms(MODEL.generator(), 0.2, 0.9), expected, atol=1e-11
+        jm.lie.magnus_terms(MODEL.generator(), 0.2, 0.9), expected, rtol=0, atol=1e-11
     )
 
 
@@ -41,7 +41,9 @@ def switched(T):
 def test_two_constant_pieces_give_baker_campbell_hausdorff():
     X, Y = 0.37 * np.asarray(switched(0.37)(0.0)), 0.63 * np.asarray(switched(0.37)(1.0))
     expected = [X + Y, bracket(Y, X) / 2, bracket(Y - X, bracket(Y, X)) / 12]
-    np.testing.assert_allclose(jm.lie.magnus_terms(switched(0.37), 0, 1), expected, atol=1e-14)
+    np.testing.assert_allclose(
+        jm.lie.magnus_terms(switched(0.37), 0, 1), expected, rtol=0, atol=1e-14
+    )
 
 
 def test_gradients_in_a_switching_time_and_the_length():
@@ -51,7 +53,9 @@ def test_gradients_in_a_switching_time_and_the_length():
         return (jnp.abs(terms) ** 2).sum() + jm.lie.norm_integral(gen, 0.0, 1.0).integral
 
     both = jax.jit(jax.value_and_grad(size))
-    np.testing.assert_allclose(both(0.37)[1], finite_difference(lambda x: both(x)[0], 0.37), 1e-8)
+    np.testing.assert_allclose(
+        both(0.37)[1], finite_difference(lambda x: both(x)[0], 0.37), rtol=1e-8
+    )
 
 
 def test_too_few_pieces_warn():
@@ -87,13 +91,17 @@ def test_the_interaction_picture_can_lower_or_raise_the_integral():
 def test_the_propagator_solves_the_master_equation():
     ts = [0.2, 0.5, 1.1]
     expected = solve_matrix_ode(lambda t, P: A(t) @ P, np.eye(4), ts)
-    np.testing.assert_allclose(jm.lie.propagator(MODEL.generator(), ts), expected, atol=1e-7)
+    np.testing.assert_allclose(
+        jm.lie.propagator(MODEL.generator(), ts), expected, rtol=0, atol=1e-7
+    )
 
 
 def test_one_first_order_step_is_the_exponential_of_the_first_term():
     gen = MODEL.generator()
     found = jm.lie.propagator(gen, [0.2, 0.5], method=jm.Magnus(order=1, substeps=1))[-1]
-    np.testing.assert_allclose(found, expm(jm.lie.magnus_terms(gen, 0.2, 0.3)[0]), atol=1e-13)
+    np.testing.assert_allclose(
+        found, expm(jm.lie.magnus_terms(gen, 0.2, 0.3)[0]), rtol=0, atol=1e-13
+    )
 
 
 def test_single_precision(single_precision):

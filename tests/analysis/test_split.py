@@ -18,7 +18,7 @@ def rebuilt(gen, t):
 def test_the_split_sums_to_the_master_equation():
     model = RandomModel.draw(1, detectors=[jm.Homodyne, jm.Heterodyne])
     image = rebuilt(model.generator(), 0.7) @ model.rho0.ravel("F")
-    np.testing.assert_allclose(image, model.drift(0.7, model.rho0).ravel("F"), atol=1e-14)
+    np.testing.assert_allclose(image, model.drift(0.7, model.rho0).ravel("F"), rtol=0, atol=1e-14)
 
 
 def test_the_second_half_needs_conjugated_memory_operators():
@@ -31,7 +31,9 @@ def test_the_second_half_needs_conjugated_memory_operators():
     def second(Lj):
         return np.conj(f) * (np.kron(Lj, L) - np.kron(L.T @ Lj, one))
 
-    np.testing.assert_allclose(eqx.filter_jit(split)(gen).V, [first, second(Lj.conj())], atol=1e-15)
+    np.testing.assert_allclose(
+        eqx.filter_jit(split)(gen).V, [first, second(Lj.conj())], rtol=0, atol=1e-15
+    )
     A = eqx.filter_jit(gen)(0.0)
     assert np.linalg.norm(A - first - second(Lj.conj())) < 1e-15
     assert np.linalg.norm(A - first - second(Lj)) / np.linalg.norm(A) == pytest.approx(
@@ -48,18 +50,20 @@ def test_the_papers_modulated_coupling_has_four_signals_and_their_conjugates():
     gamma = jax.jit(lambda t: split(modulated_qubit(2.0)).gamma(t))(0.6)
     f, u = (1 - np.exp(-0.6 * (2 + 4j))) / (2 + 4j), np.sin(0.6)
     expected = f * np.array([1, u, u, u**2])
-    np.testing.assert_allclose(gamma, [*expected, *expected.conj()], atol=1e-15)
+    np.testing.assert_allclose(gamma, [*expected, *expected.conj()], rtol=0, atol=1e-15)
 
 
 def test_the_split_is_differentiable():
     size = jax.jit(lambda gamma: (jnp.abs(split(modulated_qubit(gamma))(0.6)) ** 2).sum())
-    np.testing.assert_allclose(jax.jit(jax.grad(size))(2.0), finite_difference(size, 2.0), 1e-7)
+    np.testing.assert_allclose(
+        jax.jit(jax.grad(size))(2.0), finite_difference(size, 2.0), rtol=1e-7
+    )
 
 
 def test_a_closed_constant_model_has_no_terms():
     parts = split(jm.Liouvillian(sz))
     assert parts.V.shape == (0, 4, 4)
-    np.testing.assert_allclose(parts(1.0), np.diag([0, 2j, -2j, 0]))
+    np.testing.assert_allclose(parts(1.0), np.diag([0, 2j, -2j, 0]), rtol=1e-12)
 
 
 @pytest.mark.parametrize(("memory", "terms"), [(jm.Redfield(), 8), (jm.Pseudomode(2), 528)])
@@ -69,4 +73,4 @@ def test_matrix_units_stand_in_where_there_is_no_list_of_signals(memory, terms):
         split(gen)
     gen = gen.for_run(jnp.array([0.0, 1.0]))
     assert eqx.filter_eval_shape(split, gen).V.shape[0] == terms
-    np.testing.assert_allclose(rebuilt(gen, 0.7), gen(0.7), atol=1e-14)
+    np.testing.assert_allclose(rebuilt(gen, 0.7), gen(0.7), rtol=0, atol=1e-14)

@@ -183,7 +183,7 @@ def test_gradients_in_both_modes_under_jit_and_vmap(form, order):
     exact = finite_difference(lambda s: compiled(points + s * direction * [[1], [0], [0]])[0][0], 0)
     np.testing.assert_allclose([forward[0], reverse[0] @ direction], exact, rtol=1e-6)
     assert np.isfinite(forward).all() and np.isfinite(reverse).all()
-    np.testing.assert_allclose(values[1:], 0, atol=1e-19)
+    np.testing.assert_allclose(values[1:], 0, rtol=0, atol=1e-19)
 
 
 def test_units_change_nothing_in_single_precision(single_precision):
@@ -206,7 +206,7 @@ def test_the_total_sums_the_solvers_steps_and_covers_its_error():
     found = jm.mesolve(qubit(), np.full((2, 2), 0.5), ts, method=method).states[-1]
     assert total / 100 < np.linalg.norm(found - exact) < total
     penalty = jm.costs.truncation_penalty(qubit(), ts, method, tol=total / np.exp(3))
-    np.testing.assert_allclose(penalty, 9)
+    np.testing.assert_allclose(penalty, 9, rtol=1e-10)
     assert jm.total_truncation_error(qubit(), [0.3, 0.3, 0.3], method) == 0
 
 

@@ -42,7 +42,7 @@ def test_the_reference_of_the_second_study_is_converged():
     ts = np.linspace(0, 10, 101)
     found = compare_methods(Qubit(5.0, 2.0, 4.0, 1.0), ts, [0.02])
     expected = solve_matrix_ode(field, np.diag([1, 0]), ts)[:, 0, 0]
-    np.testing.assert_allclose(found.reference, expected, atol=1e-11)
+    np.testing.assert_allclose(found.reference, expected, rtol=0, atol=1e-11)
 
 
 def test_the_papers_literal_qubit_does_not_decay():

@@ -74,7 +74,9 @@ def test_killed_run_resumes_and_refuses_other_settings_or_damage(folder, capsys)
     whole = jm.smesolve(gen, rho0, ts, observables=[observables["z"]], **options)
     resumed = jm.load(folder / "run.npz")
     for field in ("states", "record", "mean_states", "mean_expects", "expects_stderr"):
-        np.testing.assert_allclose(getattr(resumed, field), getattr(whole, field), atol=1e-12)
+        np.testing.assert_allclose(
+            getattr(resumed, field), getattr(whole, field), rtol=0, atol=1e-12
+        )
     assert resumed.settings["seed"] == 0
 
 

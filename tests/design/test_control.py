@@ -100,9 +100,9 @@ def test_members_are_averaged_with_their_own_keys_and_the_penalty_is_kept_apart(
     design = jm.design_control(
         cost, 0.0, SGD, ensemble=members, penalty=jnp.square, key=jax.random.key(0)
     )
-    np.testing.assert_allclose(design.parameters, 1, atol=1e-4)
-    np.testing.assert_allclose(design.member_costs, [4, 0], atol=1e-3)
-    np.testing.assert_allclose([design.cost, design.history[-1]], [2, 3], atol=1e-3)
+    np.testing.assert_allclose(design.parameters, 1, rtol=0, atol=1e-4)
+    np.testing.assert_allclose(design.member_costs, [4, 0], rtol=0, atol=1e-3)
+    np.testing.assert_allclose([design.cost, design.history[-1]], [2, 3], rtol=0, atol=1e-3)
 
 
 def test_a_second_design_sees_a_changed_global():
@@ -113,7 +113,7 @@ def test_a_second_design_sees_a_changed_global():
 
     for settings["centre"] in 1.0, 2.0:
         found = jm.design_control(cost, 0.0, SGD).parameters
-        np.testing.assert_allclose(found, settings["centre"])
+        np.testing.assert_allclose(found, settings["centre"], rtol=1e-12)
 
 
 @pytest.mark.parametrize("optimiser", [SGD, optax.lbfgs()])

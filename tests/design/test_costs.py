@@ -37,7 +37,9 @@ def test_state_infidelity_is_differentiable_at_degenerate_and_pure_states(rho, s
         return costs.state_infidelity(state(rho, x), state(sigma, -2 * x))
 
     exact = finite_difference(cost, 0.0)
-    np.testing.assert_allclose([jax.grad(cost)(0.0), jax.jacfwd(cost)(0.0)], exact, atol=1e-8)
+    np.testing.assert_allclose(
+        [jax.grad(cost)(0.0), jax.jacfwd(cost)(0.0)], exact, rtol=0, atol=1e-8
+    )
 
 
 def test_gate_infidelity_matches_qutip():
@@ -73,7 +75,7 @@ def test_pulse_costs_have_their_closed_forms_and_finite_gradients_at_zero():
         return costs.roughness(values) + costs.amplitude_penalty(values, 2.0)
 
     for x in 0.0, 1.0:
-        np.testing.assert_allclose(jax.grad(cost)(x), finite_difference(cost, x), atol=1e-8)
+        np.testing.assert_allclose(jax.grad(cost)(x), finite_difference(cost, x), rtol=0, atol=1e-8)
 
 
 def test_a_fidelity_above_one_warns():

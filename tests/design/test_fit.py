@@ -123,7 +123,7 @@ def test_a_chart_stays_in_range_in_any_units():
     lower, upper = np.array([0, -np.inf, -np.inf, 2e9]), np.array([np.inf, 1e9, np.inf, 3e9])
     chart = Chart(np.array([1e9, 0, 0, 2.2e9]), lower, upper, np.full(4, 1e7))
     values = jax.jit(jax.vmap(chart.__call__))(np.outer([0, 1e-3, -1e5, 77, 1e5], np.ones(4)))
-    np.testing.assert_allclose(values[0], chart.start)
+    np.testing.assert_allclose(values[0], chart.start, rtol=1e-12)
     np.testing.assert_allclose(np.abs(values[1] - values[0]), 1e4, rtol=1e-3)
     assert ((lower[None] < values) & (values <= upper[None]) & np.isfinite(values)).all()
 

@@ -29,8 +29,8 @@ def bowl(p):
 def test_any_optimiser_finds_a_complex_minimum(optimiser):
     start = {"z": np.zeros(2, complex), "x": 2, "label": "kept"}
     found = minimise(bowl, start, optimiser, steps=400, tol=1e-16, patience=60)
-    np.testing.assert_allclose(found.parameters["z"], CENTRE, atol=1e-6)
-    np.testing.assert_allclose(found.parameters["x"], 0.25, atol=1e-6)
+    np.testing.assert_allclose(found.parameters["z"], CENTRE, rtol=0, atol=1e-6)
+    np.testing.assert_allclose(found.parameters["x"], 0.25, rtol=0, atol=1e-6)
     assert found.parameters["label"] == "kept"
     assert found.history[0] == pytest.approx(5 + 1.25 + 1.75**2)
     assert found.failure is None
@@ -38,13 +38,13 @@ def test_any_optimiser_finds_a_complex_minimum(optimiser):
 
 def test_the_best_iterate_is_returned_rather_than_the_last():
     found = minimise(lambda x: x**2, 1.0, optax.sgd(1.5), steps=3)
-    np.testing.assert_allclose(found.history, [1, 4, 16, 64])
+    np.testing.assert_allclose(found.history, [1, 4, 16, 64], rtol=1e-12)
     assert (found.parameters, found.cost, found.converged) == (1, 1, False)
 
 
 def test_a_stalled_cost_stops_early():
     found = minimise(lambda x: x**2, 1.0, optax.sgd(0.25), steps=99, tol=1e-3, patience=1)
-    np.testing.assert_allclose(found.history, 0.25 ** np.arange(7))
+    np.testing.assert_allclose(found.history, 0.25 ** np.arange(7), rtol=1e-12)
     assert found.converged
 
 

@@ -33,7 +33,7 @@ def test_draws_are_independent_normals():
 def test_both_precisions_draw_the_same_path():
     double = normals(jax.random.key(0))
     with jax.enable_x64(False):
-        np.testing.assert_allclose(normals(jax.random.key(0)), double, atol=1e-6)
+        np.testing.assert_allclose(normals(jax.random.key(0)), double, rtol=0, atol=1e-6)
 
 
 def test_coarsening_follows_the_definition_of_the_area():

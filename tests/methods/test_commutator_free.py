@@ -67,7 +67,9 @@ def test_adaptive_gradient_in_a_switching_time_and_at_zero_decay():
         return solve_matrix_ode(field, np.diag([0, 1]), TS)[-1, 0, 0].real * np.exp(-rate)
 
     gradient = jax.jit(jax.grad(excited))(jnp.array([1.0, 0.0]))
-    np.testing.assert_allclose(gradient, [np.sin(1) / 2, finite_difference(exact, 0.0)], atol=1e-8)
+    np.testing.assert_allclose(
+        gradient, [np.sin(1) / 2, finite_difference(exact, 0.0)], rtol=0, atol=1e-8
+    )
 
 
 def test_huge_exponent_beside_none():
@@ -76,7 +78,7 @@ def test_huge_exponent_beside_none():
         return jm.mesolve(gen, [1, 0], TS, method=jm.CommutatorFree(substeps=1)).states[-1]
 
     states = jax.jit(jax.vmap(final))(jnp.array([1e5, 0]))
-    np.testing.assert_allclose(states, [np.diag([0, 1]), np.diag([1, 0])], atol=1e-12)
+    np.testing.assert_allclose(states, [np.diag([0, 1]), np.diag([1, 0])], rtol=0, atol=1e-12)
 
 
 def test_order_three_warns_under_strong_damping():
@@ -110,8 +112,8 @@ def test_trajectories_and_their_derivatives_are_those_of_split_magnus():
 
     value, change = jax.jit(lambda x: jax.jvp(lambda x: run(x, jm.CommutatorFree), (x,), (x,)))(1.0)
     dense = functools.partial(run, kind=jm.SplitMagnus)
-    np.testing.assert_allclose(value, dense(1.0), atol=1e-13)
-    np.testing.assert_allclose(change, finite_difference(dense, 1.0), atol=1e-8)
+    np.testing.assert_allclose(value, dense(1.0), rtol=0, atol=1e-13)
+    np.testing.assert_allclose(change, finite_difference(dense, 1.0), rtol=0, atol=1e-8)
 
 
 def test_defaults_form_no_superoperator():

@@ -50,7 +50,7 @@ def test_adaptive_steps_meet_the_tolerance():
 def test_implicit_solver_takes_a_huge_step():
     gen, method = jm.Liouvillian(sz, jump_ops=[1e3 * sm]), jm.Diffrax(diffrax.Kvaerno3(), 1.0)
     states = jm.mesolve(gen, [1, 0], [0, 2], method=method).states
-    np.testing.assert_allclose(states[-1], np.diag([0, 1]), atol=1e-9)
+    np.testing.assert_allclose(states[-1], np.diag([0, 1]), rtol=0, atol=1e-9)
 
 
 def pulsed(x, method=TSIT5):
@@ -72,7 +72,7 @@ def test_steps_stop_at_pulse_edges_in_any_units(unit):
 
 def test_derivative_in_a_switching_time():
     gradient = jax.grad(lambda x: pulsed(x)[0, 0])(jnp.array([0.2, 1.2, 0.5, 0.0]))
-    np.testing.assert_allclose(gradient, np.sin(1) * np.array([-0.5, 0.5, 1, 0]), atol=1e-7)
+    np.testing.assert_allclose(gradient, np.sin(1) * np.array([-0.5, 0.5, 1, 0]), rtol=0, atol=1e-7)
 
 
 def test_forward_derivative_where_the_state_does_not_move():

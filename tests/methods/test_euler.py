@@ -22,7 +22,7 @@ def test_first_order_in_mesolve():
 def test_a_step_reads_the_pulse_that_it_lies_in():
     pulse = jm.modulated(lambda t: jnp.where((t > 0) & (t <= 1), 0.5, 0.0), sx, edges=[0, 1])
     result = jm.mesolve(jm.Liouvillian(pulse), [1, 0], [0, 2], method=jm.Euler(1.0))
-    np.testing.assert_allclose(result.states[-1], [[1, 0.5j], [-0.5j, 0]], atol=1e-15)
+    np.testing.assert_allclose(result.states[-1], [[1, 0.5j], [-0.5j, 0]], rtol=0, atol=1e-15)
 
 
 def euler_maruyama(model, dW, h, held):
@@ -44,8 +44,8 @@ def test_freeze_follows_neither_saves_nor_windows(freeze, held):
         CLASHING.generator(), CLASHING.rho0, [0, 0.4, 0.8], noise=path, method=method
     )
     states, dY = zip(*euler_maruyama(CLASHING, np.asarray(path.dW[1]), 0.01, held), strict=True)
-    np.testing.assert_allclose(result.states[1, 1:], states[39::40], atol=1e-12)
-    np.testing.assert_allclose(result.record[1, :, 1], sum(dY[40:]) / 0.4, atol=1e-12)
+    np.testing.assert_allclose(result.states[1, 1:], states[39::40], rtol=0, atol=1e-12)
+    np.testing.assert_allclose(result.record[1, :, 1], sum(dY[40:]) / 0.4, rtol=0, atol=1e-12)
 
 
 def test_gradient():

@@ -85,7 +85,7 @@ def test_printed_signs_double_the_error_that_the_correct_ones_remove():
 def test_record_uses_the_frozen_current():
     path, _, record = solved(FrozenModel, LENGTHS[0], 32)
     np.testing.assert_allclose(
-        run(qubit(FrozenModel), ITO_2, path, 1, LENGTHS[0])[1], record, atol=1e-14
+        run(qubit(FrozenModel), ITO_2, path, 1, LENGTHS[0])[1], record, rtol=0, atol=1e-14
     )
 
 

@@ -51,7 +51,9 @@ def test_kick_equals_exponential_on_both_sides(operators, kind):
             K = scipy.linalg.expm(size * M)
             expected = K @ expected @ dag(K)
         got = kicked[..., i].ravel() / np.trace(kicked[..., i])
-        np.testing.assert_allclose(got, pack(expected) / np.trace(expected).real, atol=1e-12)
+        np.testing.assert_allclose(
+            got, pack(expected) / np.trace(expected).real, rtol=0, atol=1e-12
+        )
 
 
 def test_commutation_is_judged_between_channels():

@@ -59,7 +59,7 @@ def test_one_member_of_a_differentiated_sweep_is_enough(recwarn):
         return omega0**2
 
     sweep = jax.jit(jax.vmap(jax.grad(loss)))
-    np.testing.assert_allclose(sweep(jnp.array([1.0, 5.0, 30.0])), [2, 10, 60])
+    np.testing.assert_allclose(sweep(jnp.array([1.0, 5.0, 30.0])), [2, 10, 60], rtol=1e-12)
     jax.effects_barrier()
     assert not recwarn.list
     sweep(jnp.array([1.0, 50.0, 30.0]))

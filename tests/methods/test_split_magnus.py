@@ -72,7 +72,9 @@ def test_saving_more_often_changes_nothing():
         for saves in (2, 41)
     )
     np.testing.assert_allclose(sparse.states[:, -1], dense.states[:, -1], atol=1e-13, rtol=0)
-    np.testing.assert_allclose(sparse.record[..., 0], dense.record.mean(axis=-1), atol=1e-13)
+    np.testing.assert_allclose(
+        sparse.record[..., 0], dense.record.mean(axis=-1), rtol=0, atol=1e-13
+    )
 
 
 def test_mean_of_the_cavity_matches_the_master_equation():

@@ -72,7 +72,7 @@ def test_pilot_picks_a_step_and_units_do_not_matter():
 
     plain, fast = solve(1.0), solve(1e9)
     assert 1e-4 < plain.error_estimate <= 1e-3
-    np.testing.assert_allclose(fast.states, plain.states, atol=1e-10)
+    np.testing.assert_allclose(fast.states, plain.states, rtol=0, atol=1e-10)
 
 
 def test_gradient():

@@ -31,7 +31,9 @@ def test_the_generator_is_the_papers():
     expected = dag(U) @ (MODEL.drift(0.7, rho) + 1j * (FRAME @ rho - rho @ FRAME)) @ U
     picture = jm.InteractionPicture(MODEL.generator(), FRAME)
     for A in (eqx.filter_jit(picture)(0.7), eqx.filter_jit(jm.lie.split)(picture)(0.7)):
-        np.testing.assert_allclose(A @ MODEL.rho0.ravel("F"), expected.ravel("F"), atol=1e-13)
+        np.testing.assert_allclose(
+            A @ MODEL.rho0.ravel("F"), expected.ravel("F"), rtol=0, atol=1e-13
+        )
 
 
 @pytest.mark.parametrize("rotating", [False, True])
@@ -39,12 +41,14 @@ def test_results_come_back_in_the_frame_asked_for(rotating):
     picture = jm.InteractionPicture(MODEL.generator(), FRAME, rotating=rotating)
     result = jm.mesolve(picture, MODEL.rho0, TS, method=jm.Magnus(dt=0.02), observables=[X])
     expected = MODEL.master_equation(TS)
-    np.testing.assert_allclose(result.final_state, expected[-1], atol=1e-9)
+    np.testing.assert_allclose(result.final_state, expected[-1], rtol=0, atol=1e-9)
     if rotating:
         U = np.array([expm(-1j * t * FRAME) for t in TS])
         expected = dag(U) @ expected @ U
-    np.testing.assert_allclose(result.states, expected, atol=1e-9)
-    np.testing.assert_allclose(result.expects[0], np.einsum("ab,tba->t", X, expected), atol=1e-9)
+    np.testing.assert_allclose(result.states, expected, rtol=0, atol=1e-9)
+    np.testing.assert_allclose(
+        result.expects[0], np.einsum("ab,tba->t", X, expected), rtol=0, atol=1e-9
+    )
 
 
 def test_trajectories_converge_to_the_laboratory_ones():
@@ -76,7 +80,9 @@ def test_gradients_at_a_degenerate_frame():
 
     both = jax.jit(jax.value_and_grad(loss))
     for x in (0.0, 0.4):
-        np.testing.assert_allclose(both(x)[1], finite_difference(lambda x: both(x)[0], x), 1e-7)
+        np.testing.assert_allclose(
+            both(x)[1], finite_difference(lambda x: both(x)[0], x), rtol=1e-7
+        )
 
 
 def test_second_derivatives_at_a_degenerate_frame():
@@ -84,7 +90,7 @@ def test_second_derivatives_at_a_degenerate_frame():
         picture = jm.InteractionPicture(jm.Liouvillian(sz), x * sx)
         return picture.leave(1.5, jnp.diag(jnp.array([1.0 + 0j, 0])))[0, 0].real  # cos² 1.5x
 
-    np.testing.assert_allclose(jax.jit(jax.hessian(entry))(0.0), -4.5)
+    np.testing.assert_allclose(jax.jit(jax.hessian(entry))(0.0), -4.5, rtol=1e-12)
 
 
 def decaying(omega0, memory, unit=1.0):
@@ -95,14 +101,14 @@ def decaying(omega0, memory, unit=1.0):
 
 def test_a_solved_memory_is_that_of_the_laboratory():
     result = jm.mesolve(decaying(5.0, jm.Redfield()), [1, 0], [0, 3], method=jm.Magnus(1, dt=0.1))
-    np.testing.assert_allclose(result.states[-1, 0, 0], 0.235449, atol=1e-6)
+    np.testing.assert_allclose(result.states[-1, 0, 0], 0.235449, rtol=0, atol=1e-6)
 
 
 def test_a_pseudomode_run_continues_in_the_picture():
     picture, method = decaying(5.0, jm.Pseudomode(2)), jm.Magnus(dt=0.05)
     first = jm.mesolve(picture, [1, 0], [0, 1], method=method)
     second = jm.mesolve(picture, first, [1, 3], method=method)
-    np.testing.assert_allclose(second.states[-1, 0, 0], 0.151716, atol=1e-6)
+    np.testing.assert_allclose(second.states[-1, 0, 0], 0.151716, rtol=0, atol=1e-6)
     assert picture(0.5).shape == (16, 16)
 
 
@@ -114,7 +120,7 @@ def test_a_sweep_in_single_precision_and_other_units(single_precision):
     omega0, w = np.array([0.0, 50.0]), 0.5 + 5j
     exponent = 0.25 / w * (1 + np.expm1(-w) / w)
     expected = 0.48 * np.exp(-1j * omega0 - exponent)
-    np.testing.assert_allclose(jax.jit(jax.vmap(coherence))(omega0), expected, atol=1e-5)
+    np.testing.assert_allclose(jax.jit(jax.vmap(coherence))(omega0), expected, rtol=0, atol=1e-5)
 
 
 def measuring(H0, *operators):
@@ -135,7 +141,9 @@ def test_the_parts_span_the_rotating_detector():
     U = expm(-0.9j * FRAME)
     target = (dag(U) @ X @ U).ravel().view(float)
     assert parts.shape[1] == 7  # three frequencies and a constant
-    np.testing.assert_allclose(parts @ np.linalg.lstsq(parts, target)[0], target, atol=1e-14)
+    np.testing.assert_allclose(
+        parts @ np.linalg.lstsq(parts, target)[0], target, rtol=0, atol=1e-14
+    )
 
 
 @pytest.mark.parametrize(

@@ -22,9 +22,11 @@ DRUDE = qutip.DrudeLorentzEnvironment(T=1.0, lam=0.1, gamma=2.0)
 )
 def test_from_qutip_keeps_the_correlation(environment):
     lags, kernel = np.linspace(-2, 3, 11), jm.Exponentials.from_qutip(environment)
-    np.testing.assert_allclose(kernel(lags), environment.correlation_function(lags), atol=1e-14)
+    np.testing.assert_allclose(
+        kernel(lags), environment.correlation_function(lags), rtol=0, atol=1e-14
+    )
     expected, _ = quad(environment.correlation_function, 0, 0.7, complex_func=True)
-    np.testing.assert_allclose(kernel.integral(0.7), expected, atol=1e-10)
+    np.testing.assert_allclose(kernel.integral(0.7), expected, rtol=0, atol=1e-10)
 
 
 @pytest.mark.parametrize(

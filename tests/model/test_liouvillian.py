@@ -16,7 +16,7 @@ from tests.reference import RandomModel
 def test_matrix_acts_on_stacked_columns():
     model = RandomModel.draw(0, detectors=(jm.Homodyne, jm.Heterodyne), moving=True)
     image = jax.jit(lambda gen: gen(0.7))(model.generator()) @ model.rho0.T.ravel()
-    np.testing.assert_allclose(image, model.drift(0.7, model.rho0).T.ravel(), atol=1e-14)
+    np.testing.assert_allclose(image, model.drift(0.7, model.rho0).T.ravel(), rtol=0, atol=1e-14)
 
 
 def test_expanded_moments_equal_sampled_ones():
@@ -25,7 +25,7 @@ def test_expanded_moments_equal_sampled_ones():
         return [kind.moments(gen, t0, t1, gauss(5, 3)) for kind in (type(gen), AbstractGenerator)]
 
     gen = RandomModel.draw(1, detectors=(jm.Heterodyne,), moving=True).generator()
-    np.testing.assert_allclose(*both(gen, 0.2, 0.9), atol=1e-14)
+    np.testing.assert_allclose(*both(gen, 0.2, 0.9), rtol=0, atol=1e-14)
 
 
 @pytest.mark.parametrize(

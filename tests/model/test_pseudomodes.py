@@ -22,32 +22,34 @@ TWO_LEVELS = jm.Pseudomode(2)
 @pytest.mark.parametrize("kernel", [(0.5, 5.0, 1.0), (2.0, 1.0, 3.0), (0.5, 5.0, 0.0)])
 def test_exact_decay(kernel):
     result = jm.mesolve(qubit(TWO_LEVELS, *kernel), PLUS, TS)
-    np.testing.assert_allclose(result.states, exact_decay(TS, *kernel), atol=1e-12)
+    np.testing.assert_allclose(result.states, exact_decay(TS, *kernel), rtol=0, atol=1e-12)
 
 
 def test_revival_past_the_zero_crossing():
     states = jm.mesolve(qubit(TWO_LEVELS, 1.0, 5.0, 5.0), EXCITED, TS).states
     expected = np.exp(-TS) * (np.cos(1.5 * TS) + np.sin(1.5 * TS) / 3) ** 2
-    np.testing.assert_allclose(states[:, 0, 0], expected, atol=1e-12)
+    np.testing.assert_allclose(states[:, 0, 0], expected, rtol=0, atol=1e-12)
 
 
 def test_markov_limit_and_units():
     states = jm.mesolve(qubit(TWO_LEVELS, gamma=1e7), EXCITED, TS).states
-    np.testing.assert_allclose(states[:, 0, 0], np.exp(-TS), atol=3e-7)
+    np.testing.assert_allclose(states[:, 0, 0], np.exp(-TS), rtol=0, atol=3e-7)
     fast = qubit(TWO_LEVELS, 0.5e9, 5e9, 1e9, H=2.5e9 * sz)
-    np.testing.assert_allclose(jm.mesolve(fast, PLUS, TS / 1e9).states, exact_decay(TS), atol=1e-12)
+    np.testing.assert_allclose(
+        jm.mesolve(fast, PLUS, TS / 1e9).states, exact_decay(TS), rtol=0, atol=1e-12
+    )
 
 
 def test_the_bath_starts_at_zero():
     start = PLUS * np.exp([2.5j, -2.5j])  # turns into PLUS by t = 0
     states = jm.mesolve(qubit(TWO_LEVELS), start, np.append(-1.0, TS[1:])).states
-    np.testing.assert_allclose(states[1:], exact_decay(TS[1:]), atol=1e-12)
+    np.testing.assert_allclose(states[1:], exact_decay(TS[1:]), rtol=0, atol=1e-12)
 
 
 def test_a_later_start_needs_the_mode():
     gen = qubit(TWO_LEVELS)
     later = jm.mesolve(gen, jm.mesolve(gen, PLUS, TS), TS + 3)
-    np.testing.assert_allclose(later.states, exact_decay(TS + 3), atol=1e-12)
+    np.testing.assert_allclose(later.states, exact_decay(TS + 3), rtol=0, atol=1e-12)
     with pytest.raises(ValueError, match="starts after t = 0 from a state of the system alone"):
         jm.mesolve(gen, PLUS, TS + 3)
     enter = jax.jit(lambda ts: gen.for_run(ts).enter(ts[0], jnp.eye(2, dtype=complex) / 2))
@@ -71,7 +73,7 @@ def test_heom_on_a_driven_qubit():
     H = 1.1 * sz + 0.4 * sx
     states = jm.mesolve(qubit(jm.Pseudomode(9), 0.8, 1.7, H=H, L=sx), EXCITED, TS).states
     expected = heom(H, sx, lorentzian_environment(0.8, 1.7), np.diag(EXCITED), TS, 12)
-    np.testing.assert_allclose(states, expected, atol=1e-7)
+    np.testing.assert_allclose(states, expected, rtol=0, atol=1e-7)
 
 
 def test_heom_on_a_random_three_level_system():
@@ -83,7 +85,7 @@ def test_heom_on_a_random_three_level_system():
     expected = heom(
         (H, drive, lambda t: np.sin(t)), L, lorentzian_environment(1.2, 0.9), rho0, TS, 9
     )
-    np.testing.assert_allclose(states, expected, atol=1e-6)
+    np.testing.assert_allclose(states, expected, rtol=0, atol=1e-6)
 
 
 def test_several_modes_beside_another_bath():
@@ -107,11 +109,11 @@ def test_several_modes_beside_another_bath():
         expected = expected + 2 * wk.real * dissipator(a, rho)
     expected = expected - 1j * (total @ rho - rho @ total)
     A = jax.jit(lambda gen: gen(t))(gen)
-    np.testing.assert_allclose(A @ rho.ravel("F"), expected.ravel("F"), atol=1e-13)
+    np.testing.assert_allclose(A @ rho.ravel("F"), expected.ravel("F"), rtol=0, atol=1e-13)
     prepared = gen.for_run(TS).for_run(TS)
     assert (prepared.dim, prepared.system_dim) == (24, 2)
     reduced = np.einsum("iaja->ij", rho.reshape(2, 12, 2, 12))
-    np.testing.assert_allclose(prepared.leave(t, rho), reduced, atol=1e-15)
+    np.testing.assert_allclose(prepared.leave(t, rho), reduced, rtol=0, atol=1e-15)
     np.testing.assert_array_equal(prepared.lift(t, X), np.kron(X, modes))
 
 
@@ -128,7 +130,7 @@ def test_gradients_in_a_batch_down_to_zero_strength():
 
     points = np.array([[0.5, 4.0, 1.0], [0.5, 4.0, 0.0]])
     gradients = jax.jit(jax.vmap(jax.grad(population)))(points)
-    np.testing.assert_allclose(gradients, [expected(x) for x in points], atol=1e-8)
+    np.testing.assert_allclose(gradients, [expected(x) for x in points], rtol=0, atol=1e-8)
 
 
 def test_measured_trajectories_match_the_model_written_out():
@@ -143,7 +145,9 @@ def test_measured_trajectories_match_the_model_written_out():
     gen = qubit(TWO_LEVELS, detectors=[jm.Homodyne(0.7 * sz, 0.8)])
     result = jm.smesolve(gen, PLUS, TS, noise=noise, observables=[sx])
     reduced = np.einsum("btiaja->btij", np.reshape(expected.states, (4, 7, 2, 2, 2, 2)))
-    np.testing.assert_allclose(result.states, reduced, atol=1e-12)
-    np.testing.assert_allclose(result.expects[:, 0], 2 * reduced[..., 0, 1].real, atol=1e-12)
-    np.testing.assert_allclose(result.record, expected.record, atol=1e-11)
-    np.testing.assert_allclose(result.final_state, expected.final_state, atol=1e-12)
+    np.testing.assert_allclose(result.states, reduced, rtol=0, atol=1e-12)
+    np.testing.assert_allclose(
+        result.expects[:, 0], 2 * reduced[..., 0, 1].real, rtol=0, atol=1e-12
+    )
+    np.testing.assert_allclose(result.record, expected.record, rtol=0, atol=1e-11)
+    np.testing.assert_allclose(result.final_state, expected.final_state, rtol=0, atol=1e-12)

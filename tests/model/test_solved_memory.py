@@ -52,12 +52,14 @@ def across_edges(field, start, edges, ts):
 @pytest.mark.parametrize("kernel", [(0.5, 5.0, 1.0), (2.0, 1.0, 3.0), (0.5, 5.0, 0.0)])
 def test_exact_decay(kernel):
     result = jm.mesolve(qubit(SELF_CONSISTENT, *kernel), PLUS, TS)
-    np.testing.assert_allclose(result.states, exact_decay(TS, *kernel), atol=1e-8)
+    np.testing.assert_allclose(result.states, exact_decay(TS, *kernel), rtol=0, atol=1e-8)
 
 
 def test_redfield_decay():
     states = jm.mesolve(qubit(REDFIELD), EXCITED, TS).states
-    np.testing.assert_allclose(states[:, 0, 0], np.exp(-TS - 2 * np.expm1(-TS / 2)), atol=1e-8)
+    np.testing.assert_allclose(
+        states[:, 0, 0], np.exp(-TS - 2 * np.expm1(-TS / 2)), rtol=0, atol=1e-8
+    )
 
 
 @pytest.mark.parametrize("memory", [REDFIELD, SELF_CONSISTENT])
@@ -76,19 +78,21 @@ def test_heating_through_a_second_bath():
     absorption = jm.Bath(sm.T, jm.Lorentzian(2.0, -5.0, occupation), memory=REDFIELD)
     result = jm.mesolve(jm.Liouvillian(2 * sz, baths=[emission, absorption]), EXCITED, 10 * TS)
     np.testing.assert_allclose(
-        result.states[-1, 0, 0], occupation / (2 * occupation + 1), atol=1e-8
+        result.states[-1, 0, 0], occupation / (2 * occupation + 1), rtol=0, atol=1e-8
     )
 
 
 def test_units():
     fast = qubit(SELF_CONSISTENT, 0.5e9, 5e9, 1e9, H=2.5e9 * sz)
-    np.testing.assert_allclose(jm.mesolve(fast, PLUS, TS / 1e9).states, exact_decay(TS), atol=1e-8)
+    np.testing.assert_allclose(
+        jm.mesolve(fast, PLUS, TS / 1e9).states, exact_decay(TS), rtol=0, atol=1e-8
+    )
 
 
 def test_continuing_a_result():
     gen = qubit(SELF_CONSISTENT, omega=4.0)
     later = jm.mesolve(gen, jm.mesolve(gen, PLUS, TS), TS + 3)
-    np.testing.assert_allclose(later.states, exact_decay(TS + 3, omega=4.0), atol=1e-8)
+    np.testing.assert_allclose(later.states, exact_decay(TS + 3, omega=4.0), rtol=0, atol=1e-8)
 
 
 @pytest.mark.parametrize(
@@ -108,16 +112,18 @@ def test_preparing_again_and_times_up_to_zero():
     assert prepared.for_run(TS[:2]).baths[0].memory.powers is prepared.baths[0].memory.powers
     ts = np.linspace(-1, 4, 50)
     expected = exact_rate(np.maximum(ts, 0))
-    np.testing.assert_allclose(operator(prepared, ts)[:, 1, 0], expected, atol=1e-11)
+    np.testing.assert_allclose(operator(prepared, ts)[:, 1, 0], expected, rtol=0, atol=1e-11)
     early = operator(qubit(SELF_CONSISTENT), np.linspace(-1, 0, 50))
     np.testing.assert_array_equal(early[:-1], 0)
-    np.testing.assert_allclose(early[-1], 0, atol=1e-17)  # the polynomial, at its first point
+    np.testing.assert_allclose(
+        early[-1], 0, rtol=0, atol=1e-17
+    )  # the polynomial, at its first point
 
 
 def test_calling_the_model():
     # The excited population is entry 0 of vec(ρ), and decays at 2 Re F.
     A = qubit(SELF_CONSISTENT)(2.0)
-    np.testing.assert_allclose(A[0, 0], -2 * exact_rate(2.0).real, atol=1e-12)
+    np.testing.assert_allclose(A[0, 0], -2 * exact_rate(2.0).real, rtol=0, atol=1e-12)
 
 
 def test_divergence_is_an_error():
@@ -127,7 +133,7 @@ def test_divergence_is_an_error():
         qubit(SELF_CONSISTENT, 1.0, 5.001, 5.0).for_run(TS)
     before = TS * 0.4
     states = jm.mesolve(qubit(SELF_CONSISTENT, 1.0, 5.0, 5.0), PLUS, before).states
-    np.testing.assert_allclose(states, exact_decay(before, 1.0, 5.0, 5.0), atol=1e-8)
+    np.testing.assert_allclose(states, exact_decay(before, 1.0, 5.0, 5.0), rtol=0, atol=1e-8)
 
 
 def test_linear_cavity_and_its_unstable_upper_levels():
@@ -149,7 +155,7 @@ def test_inside_jit_and_vmap():
 
     kernels = np.array([[0.5, 4.0, 1.0], [1e7, 1.0, 2.0], [0.1, 30.0, 1.0]])
     np.testing.assert_allclose(
-        sweep(kernels, TS), [exact_rate(TS, *x) for x in kernels], atol=1e-11
+        sweep(kernels, TS), [exact_rate(TS, *x) for x in kernels], rtol=0, atol=1e-11
     )
     with pytest.raises(Exception, match=r"all its 128 pieces.*SelfConsistent\(max_pieces="):
         sweep(kernels, 100 * TS).block_until_ready()
@@ -195,7 +201,7 @@ def test_pulses_hidden_in_a_function_before_the_run(shape):
     ts = np.linspace(0.9, 1, 4)
     expected = across_edges(field, np.zeros((2, 2)), [0.3, 0.32, 0.37, 0.39, 0.68, 0.72], ts)
     H = 2.5 * sz + jm.modulated(jax.tree_util.Partial(_pulses, shape=np.array(shape)), sx)
-    np.testing.assert_allclose(operator(qubit(REDFIELD, H=H), ts), expected, atol=1e-12)
+    np.testing.assert_allclose(operator(qubit(REDFIELD, H=H), ts), expected, rtol=0, atol=1e-12)
 
 
 def test_signals_must_be_finite_before_the_run():
@@ -274,8 +280,10 @@ class TestMixedBaths:
         for t, X, velocity, acceleration in zip(ts, self.expected(ts), *found, strict=True):
             rate, h = self.field(t, X, t), 1e-5
             change = self.field(t + h, X + h * rate, t) - self.field(t - h, X - h * rate, t)
-            np.testing.assert_allclose(velocity, rate[:2].sum(axis=0), atol=1e-10)
-            np.testing.assert_allclose(acceleration, change[:2].sum(axis=0) / (2 * h), atol=1e-7)
+            np.testing.assert_allclose(velocity, rate[:2].sum(axis=0), rtol=0, atol=1e-10)
+            np.testing.assert_allclose(
+                acceleration, change[:2].sum(axis=0) / (2 * h), rtol=0, atol=1e-7
+            )
 
 
 def _controlled(x, H, L):
@@ -312,7 +320,7 @@ def test_reverse_mode_through_mesolve():
 
     for x in np.array([[0.7, 2.0, 0.8, 1.0, -0.5, 1.1, 1.6], [0.7, 2.0, 0.0, 1.0, 0.0, 1.1, 1.6]]):
         expected = _differences(lambda x: _controlled_reference(x, H, L)[1, 0, 1].real, x)
-        np.testing.assert_allclose(gradient(x), expected, atol=2e-8)
+        np.testing.assert_allclose(gradient(x), expected, rtol=0, atol=2e-8)
 
 
 def test_forward_mode_at_degeneracies():

@@ -23,21 +23,21 @@ def test_complex_spline_matches_scipy(knots):
     t = np.linspace(times[0], times[-1], 101)
     evaluate = jax.jit(lambda spline, t: spline(t))
     expected = CubicSpline(times, values, bc_type="natural")(t)
-    np.testing.assert_allclose(evaluate(jm.Spline(times, values), t), expected, atol=1e-11)
+    np.testing.assert_allclose(evaluate(jm.Spline(times, values), t), expected, rtol=0, atol=1e-11)
     assert not evaluate(jm.Spline(times, values), t + 4).any()
 
 
 def test_fourier_series():
     t = np.linspace(-1, 2, 7)
     expected = 0.5 + 1j * np.cos(np.pi * t) + 2 * np.cos(2 * np.pi * t) + 3 * np.sin(np.pi * t)
-    np.testing.assert_allclose(jm.Fourier(2, [1j, 2], [3], 0.5)(t), expected, atol=1e-14)
+    np.testing.assert_allclose(jm.Fourier(2, [1j, 2], [3], 0.5)(t), expected, rtol=0, atol=1e-14)
 
 
 def test_operator_arithmetic():
     drive = jm.modulated(lambda t: jnp.exp(1j * t), sm)
     H = sz - 2 * (drive + drive.dag()) / 4 + sum([jm.modulated(jnp.sin, sx)])
     expected = sz - (np.exp(0.3j) * sm + np.exp(-0.3j) * sm.T) / 2 + np.sin(0.3) * sx
-    np.testing.assert_allclose(H(0.3), expected, atol=1e-15)
+    np.testing.assert_allclose(H(0.3), expected, rtol=0, atol=1e-15)
 
 
 def test_function_that_reads_a_changed_variable_is_not_stale():

@@ -38,7 +38,7 @@ def test_released_file_is_what_its_key_gives_today(result):
     options = {"key": jax.random.key(0), "trajectories": 3, "method": jm.SplitMagnus(0.05)}
     again = jm.smesolve(gen, rho0, result.ts, observables=[*observables.values()], **options)
     # The normals are drawn in single precision, whose last bit may depend on the processor.
-    np.testing.assert_allclose(again.states, result.states, atol=1e-6)
+    np.testing.assert_allclose(again.states, result.states, rtol=0, atol=1e-6)
 
 
 def test_round_trip_keeps_double_precision_whatever_the_setting(result, tmp_path, single_precision):

@@ -50,7 +50,7 @@ def test_matches_qutip_with_complex_observables():
     options = {"rtol": 1e-11, "atol": 1e-12}
     theirs = qutip.mesolve(H, rho, TS, [J], e_ops=[qutip.Qobj(X), H], options=options)
     ours = jm.mesolve(jm.Liouvillian(H, jump_ops=[J]), rho, TS, observables=[X, H])
-    np.testing.assert_allclose(ours.expects, theirs.expect, atol=1e-9)
+    np.testing.assert_allclose(ours.expects, theirs.expect, rtol=0, atol=1e-9)
 
 
 @pytest.mark.parametrize("method", METHODS.values(), ids=METHODS)
@@ -67,7 +67,7 @@ def test_gradients_in_both_modes_under_jit_and_vmap(method):
         finite_difference(lambda s, e=e: values(points + s * e), 0.0, 1e-4) for e in np.eye(3)
     ]
     reverse = jax.jit(jax.grad(lambda x: jax.vmap(population)(x).sum()))(points)
-    np.testing.assert_allclose(reverse, np.transpose(expected), atol=1e-7)
+    np.testing.assert_allclose(reverse, np.transpose(expected), rtol=0, atol=1e-7)
     forward = jax.jit(lambda x: jax.jvp(population, (x,), (jnp.ones(3),))[1])(points[0])
     assert forward == pytest.approx(float(reverse[0].sum()), abs=1e-12)
 
@@ -90,9 +90,13 @@ def test_gradient_in_switching_times_that_coincide_with_each_other_and_a_save(me
         return jm.mesolve(jm.Liouvillian(H), GROUND, [0, 1, 2], method=method).states[-1, 0, 0].real
 
     gradient = jax.jit(jax.grad(population))
-    np.testing.assert_allclose(gradient(jnp.ones(2)), np.sin(1) * np.array([0.4, 0.1]), atol=1e-12)
+    np.testing.assert_allclose(
+        gradient(jnp.ones(2)), np.sin(1) * np.array([0.4, 0.1]), rtol=0, atol=1e-12
+    )
     assert gradient(jnp.ones(2)).sum() == pytest.approx(0.420735, abs=1e-6)
-    np.testing.assert_allclose(gradient(jnp.array([0.8, 1.8]))[0], 0.4 * np.sin(1), atol=1e-12)
+    np.testing.assert_allclose(
+        gradient(jnp.array([0.8, 1.8]))[0], 0.4 * np.sin(1), rtol=0, atol=1e-12
+    )
 
 
 def test_gradient_at_zero_time_and_zero_hamiltonian():
@@ -102,16 +106,18 @@ def test_gradient_at_zero_time_and_zero_hamiltonian():
         return states[-1, 0, 0].real + states[-1, 0, 1].imag
 
     gradient = jax.jit(jax.grad(coherence))
-    np.testing.assert_allclose(gradient(jnp.zeros(2)), [0, -1], atol=1e-14)
+    np.testing.assert_allclose(gradient(jnp.zeros(2)), [0, -1], rtol=0, atol=1e-14)
     # ẏ = −y/2 + u (2e^(−t) − 1), to first order in u.
     expected = 6 * np.exp(-0.5) - 4 * np.exp(-1) - 2
-    np.testing.assert_allclose(gradient(jnp.array([0.0, 1.0])), [expected, -np.exp(-1)], atol=1e-12)
+    np.testing.assert_allclose(
+        gradient(jnp.array([0.0, 1.0])), [expected, -np.exp(-1)], rtol=0, atol=1e-12
+    )
 
 
 def test_later_start_and_continuation_keep_the_memory():
     first = jm.mesolve(MODEL.generator(), MODEL.rho0, [0, 0.2, 0.5])
     second = jm.mesolve(MODEL.generator(), first, [0.5, 0.7, 1.0])
-    np.testing.assert_allclose(second.states[-1], MODEL.master_equation(TS)[-1], atol=1e-10)
+    np.testing.assert_allclose(second.states[-1], MODEL.master_equation(TS)[-1], rtol=0, atol=1e-10)
     with pytest.raises(ValueError, match=r"`ts` must start at 0\.5"):
         jm.mesolve(MODEL.generator(), first, TS)
 

@@ -74,9 +74,9 @@ def test_means_match_the_exact_detuned_qubit(linear):
     norms = np.linalg.norm(states, axis=-1)
     assert norms[:, -1].std() > 0.1 if linear else abs(norms - 1).max() < 1e-14
     mean = np.einsum("kti,ktj->tij", states, states.conj()) / COUNT
-    np.testing.assert_allclose(result.mean_states, mean, atol=1e-13)
+    np.testing.assert_allclose(result.mean_states, mean, rtol=0, atol=1e-13)
     expects = np.einsum("kti,xij,ktj->kxt", states.conj(), np.stack([sz, sm]), states)
-    np.testing.assert_allclose(result.expects, expects, atol=1e-13)
+    np.testing.assert_allclose(result.expects, expects, rtol=0, atol=1e-13)
     assert result.record is None
 
 
@@ -166,19 +166,19 @@ def test_default_step_meets_its_tolerance():
 def test_trajectory_depends_on_the_key_and_its_number_alone():
     whole = np.asarray(qubit_run().states)
     part = solve(qubit(), trajectories=5, first_trajectory=1021, chunk_size=2)
-    np.testing.assert_allclose(part.states, whole[1021:1026], atol=1e-13)
+    np.testing.assert_allclose(part.states, whole[1021:1026], rtol=0, atol=1e-13)
     mean = np.einsum("kti,ktj->tij", part.states, part.states.conj()) / 5  # without the padding
-    np.testing.assert_allclose(part.mean_states, mean, atol=1e-13)
+    np.testing.assert_allclose(part.mean_states, mean, rtol=0, atol=1e-13)
     assert len(np.unique(whole[:, -1, 0].round(12))) == COUNT
     assert abs(solve(qubit(), key=jax.random.key(10)).states - whole).max() > 0.1
 
 
 def test_continued_run_carries_the_memory():
     first = solve(qubit(), ts=[0, 0, 0.7, 0.7])  # also repeated save times
-    np.testing.assert_allclose(first.states[:, 1], np.tile(PSI, (COUNT, 1)), atol=1e-15)
+    np.testing.assert_allclose(first.states[:, 1], np.tile(PSI, (COUNT, 1)), rtol=0, atol=1e-15)
     second = solve(qubit(), first, TS[1:], trajectories=None)
-    np.testing.assert_allclose(second.states, qubit_run().states[:, 1:], atol=1e-12)
-    np.testing.assert_allclose(second.final_noise, qubit_run().final_noise, atol=1e-12)
+    np.testing.assert_allclose(second.states, qubit_run().states[:, 1:], rtol=0, atol=1e-12)
+    np.testing.assert_allclose(second.final_noise, qubit_run().final_noise, rtol=0, atol=1e-12)
 
 
 def test_interaction_picture_follows_the_same_paths():
@@ -189,9 +189,9 @@ def test_interaction_picture_follows_the_same_paths():
     assert abs(result.mean_states - plain.mean_states).max() < 2e-3
     rotating = solve(jm.InteractionPicture(qubit(), H0, rotating=True))
     np.testing.assert_allclose(
-        rotating.states[:, -1] @ expm(-3j * H0).T, result.states[:, -1], atol=1e-12
+        rotating.states[:, -1] @ expm(-3j * H0).T, result.states[:, -1], rtol=0, atol=1e-12
     )
-    np.testing.assert_allclose(rotating.final_state, result.states[:, -1], atol=1e-12)
+    np.testing.assert_allclose(rotating.final_state, result.states[:, -1], rtol=0, atol=1e-12)
 
 
 def pulsed(x, rate=1.0):
@@ -221,7 +221,7 @@ def test_units_and_single_precision():
     with jax.enable_x64(False):
         single = jax.jit(jax.vmap(pulsed, (None, 0)))(0.1, jnp.array([1.0, 1e9]))
     assert single.dtype == np.float32
-    np.testing.assert_allclose(single, value, atol=2e-5)
+    np.testing.assert_allclose(single, value, rtol=0, atol=2e-5)
 
 
 def test_large_kets_get_no_matrix_each():

@@ -76,7 +76,7 @@ def test_coarse_uneven_bins_with_moving_detectors_that_do_not_commute():
     )
     assert np.abs(result.states - states).max() < min(1e-7, result.error_estimate)
     assert abs(result.log_likelihood - total) < 1e-7
-    np.testing.assert_allclose(result.expects[0], states[:, 0, 1], atol=1e-7)
+    np.testing.assert_allclose(result.expects[0], states[:, 0, 1], rtol=0, atol=1e-7)
     assert (np.asarray(result.innovations)[np.isnan(record)] == 0).all()
     assert result.mean_states is None
 
@@ -101,9 +101,9 @@ def test_pseudomode_and_heterodyne_with_edges_inside_bins_and_in_pieces():
     )
     first = jm.smefilter(gen, [1, 0], ts[:3], record[:, :2])
     second = jm.smefilter(gen, first, ts[2:], record[:, 2:])
-    np.testing.assert_allclose(second.final_state, states[-1], atol=1e-9)
+    np.testing.assert_allclose(second.final_state, states[-1], rtol=0, atol=1e-9)
     reduced = np.einsum("tiaja->tij", states.reshape(-1, 2, 4, 2, 4))
-    np.testing.assert_allclose(second.states, reduced[2:], atol=1e-9)
+    np.testing.assert_allclose(second.states, reduced[2:], rtol=0, atol=1e-9)
     assert abs(first.log_likelihood + second.log_likelihood - total) < 1e-9
     with pytest.raises(ValueError, match=r"`ts` must start at 0\.3"):
         jm.smefilter(gen, first, ts[:3], record[:, :2])
@@ -123,7 +123,7 @@ def test_self_consistent_memory_in_the_interaction_picture():
     record = noise(9, ts, 1)
     states, total = exact_filter(drift, lambda t: [0.8 * sm], start, ts, record)
     result = jm.smefilter(jm.InteractionPicture(gen, 2.5 * sz), start, ts, record)
-    np.testing.assert_allclose(result.states, states, atol=1e-7)
+    np.testing.assert_allclose(result.states, states, rtol=0, atol=1e-7)
     assert abs(result.log_likelihood - total) < 1e-7
 
 
@@ -151,12 +151,14 @@ def test_collapse_follows_the_closed_form(width):
     record = collapse_records(0, width)
     result = run_batch(qubit(), MIXED, width, record)
     Y = np.pad(np.cumsum(record * width, axis=-1), ((0, 0), (0, 0), (1, 0)))
-    np.testing.assert_allclose(result.expects, np.tanh(2 * Y), atol=1e-8)
+    np.testing.assert_allclose(result.expects, np.tanh(2 * Y), rtol=0, atol=1e-8)
     expected = np.log(np.cosh(2 * Y[:, 0, -1])) - 2 * width * BINS
-    np.testing.assert_allclose(result.log_likelihood, expected, atol=1e-8)
-    np.testing.assert_allclose(result.innovations, record - 2 * np.tanh(2 * Y[..., :-1]), atol=1e-7)
-    np.testing.assert_allclose(result.mean_states, result.states.mean(axis=0), atol=1e-12)
-    np.testing.assert_allclose(result.mean_expects, result.expects.mean(axis=0), atol=1e-12)
+    np.testing.assert_allclose(result.log_likelihood, expected, rtol=0, atol=1e-8)
+    np.testing.assert_allclose(
+        result.innovations, record - 2 * np.tanh(2 * Y[..., :-1]), rtol=0, atol=1e-7
+    )
+    np.testing.assert_allclose(result.mean_states, result.states.mean(axis=0), rtol=0, atol=1e-12)
+    np.testing.assert_allclose(result.mean_expects, result.expects.mean(axis=0), rtol=0, atol=1e-12)
 
 
 def test_likelihood_ratio_averages_to_one_over_pure_noise():
@@ -176,16 +178,18 @@ def test_units_and_new_values_change_nothing_and_compile_nothing(caplog):
     with jax.log_compiles():
         scaled = run_batch(gen, [[1], [0]], 1e-10, (root * record).tolist())
     assert "Compiling" not in caplog.text
-    np.testing.assert_allclose(scaled.states, plain.states, atol=1e-12)
-    np.testing.assert_allclose(scaled.log_likelihood, plain.log_likelihood, atol=1e-11)
+    np.testing.assert_allclose(scaled.states, plain.states, rtol=0, atol=1e-12)
+    np.testing.assert_allclose(scaled.log_likelihood, plain.log_likelihood, rtol=0, atol=1e-11)
 
 
 def test_huge_exponent():
     record = noise(4, np.arange(BINS + 1), BATCH, 1)
     result = run_batch(qubit(J=1e3 * sm, M=sz / 2), [1, 0], 1.0, record)
-    np.testing.assert_allclose(result.expects[..., 1:], -1, atol=1e-12)
+    np.testing.assert_allclose(result.expects[..., 1:], -1, rtol=0, atol=1e-12)
     # Decay takes a millionth of the first bin.
-    np.testing.assert_allclose(result.log_likelihood, (-record - 0.5).sum(axis=(1, 2)), atol=2e-5)
+    np.testing.assert_allclose(
+        result.log_likelihood, (-record - 0.5).sum(axis=(1, 2)), rtol=0, atol=2e-5
+    )
 
 
 def test_too_few_terms_and_spikes_are_reported():
@@ -224,7 +228,7 @@ def test_a_million_bins_in_single_precision(single_precision):
     assert result.log_likelihood.dtype == np.float32
     assert result.states is None
     assert abs(result.log_likelihood - (2 * record.sum() * 0.01 - 2e4 - np.log(2))) < 0.02
-    np.testing.assert_allclose(result.final_state, np.diag([1, 0]), atol=1e-6)
+    np.testing.assert_allclose(result.final_state, np.diag([1, 0]), rtol=0, atol=1e-6)
 
 
 def test_late_times_blur_a_drive_in_single_precision(single_precision):
@@ -266,7 +270,7 @@ def test_gradients_inside_jit_with_traced_times_and_detector():
             finite_difference(lambda h, e=e, x=x: exact(x + h * e), 0, 1e-4) for e in np.eye(3)
         ]
         assert abs(value - exact(x)) < 1e-7
-        np.testing.assert_allclose(gradient, expected, atol=1e-6)
+        np.testing.assert_allclose(gradient, expected, rtol=0, atol=1e-6)
 
 
 def test_switching_times_inside_and_on_the_edge_of_a_bin_under_vmap():
@@ -276,8 +280,8 @@ def test_switching_times_inside_and_on_the_edge_of_a_bin_under_vmap():
 
     T = np.array([0.4, 1.0, 1.7])
     values, slopes = jax.jit(jax.vmap(lambda T: jax.jvp(excited, (T,), (1.0,))))(T)
-    np.testing.assert_allclose(values, np.sin(T / 2) ** 2, atol=1e-12)
-    np.testing.assert_allclose(slopes, np.sin(T) / 2, atol=1e-12)
+    np.testing.assert_allclose(values, np.sin(T / 2) ** 2, rtol=0, atol=1e-12)
+    np.testing.assert_allclose(slopes, np.sin(T) / 2, rtol=0, atol=1e-12)
 
 
 def test_no_bins():

@@ -23,10 +23,12 @@ def test_statistics_are_those_of_the_trajectories():
     assert run.record.shape == (100, 1, 2)
     assert (run.steps, run.trajectories) == (20, 100)
     expects = np.einsum("oij,btji->bot", np.array([sz, sm]), run.states)
-    np.testing.assert_allclose(run.expects, expects, atol=1e-14)
-    np.testing.assert_allclose(run.mean_states, np.mean(run.states, axis=0), atol=1e-14)
-    np.testing.assert_allclose(run.mean_expects, expects.mean(axis=0), atol=1e-14)
-    np.testing.assert_allclose(run.expects_stderr, expects.std(axis=0, ddof=1) / 10, atol=1e-14)
+    np.testing.assert_allclose(run.expects, expects, rtol=0, atol=1e-14)
+    np.testing.assert_allclose(run.mean_states, np.mean(run.states, axis=0), rtol=0, atol=1e-14)
+    np.testing.assert_allclose(run.mean_expects, expects.mean(axis=0), rtol=0, atol=1e-14)
+    np.testing.assert_allclose(
+        run.expects_stderr, expects.std(axis=0, ddof=1) / 10, rtol=0, atol=1e-14
+    )
 
 
 def test_many_batches_give_the_same_statistics_inside_jit_too():
@@ -34,11 +36,11 @@ def test_many_batches_give_the_same_statistics_inside_jit_too():
     run = sample(**many)
     expects = np.asarray(run.expects)
     assert len(np.unique(expects[:, 0, -1])) == 40_001
-    np.testing.assert_allclose(run.mean_expects, expects.mean(axis=0), atol=1e-13)
+    np.testing.assert_allclose(run.mean_expects, expects.mean(axis=0), rtol=0, atol=1e-13)
     staged = jax.jit(lambda key: sample(key=key, **many | {"keep": ()}))(KEY)
     assert staged.expects is staged.states is staged.record is None
     stderr = expects.std(axis=0, ddof=1) / 40_001**0.5
-    np.testing.assert_allclose(staged.expects_stderr, stderr, atol=1e-14)
+    np.testing.assert_allclose(staged.expects_stderr, stderr, rtol=0, atol=1e-14)
 
 
 def test_trajectory_depends_on_the_key_and_its_number_alone():
@@ -83,7 +85,7 @@ def test_pilot_meets_its_tolerance_without_much_waste(tol):
 
 def test_pilot_runs_inside_jit_only_while_the_model_is_known():
     staged = jax.jit(lambda key: sample(key=key, method=None))(KEY)
-    np.testing.assert_allclose(staged.states, sample(method=None).states, atol=1e-13)
+    np.testing.assert_allclose(staged.states, sample(method=None).states, rtol=0, atol=1e-13)
     with pytest.raises(ValueError, match=r"Pass `method=jm.SplitMagnus\(dt=...\)`"):
         jax.jit(lambda gen: sample(gen, method=None))(QUBIT.gen)
 
@@ -126,7 +128,7 @@ def test_sparse_kicks_equal_the_general_ones_that_a_traced_operator_takes():
         ).states
 
     M = np.asarray(gen.detectors[0].M.constant)
-    np.testing.assert_allclose(states(M), jax.jit(states)(M), atol=1e-13)
+    np.testing.assert_allclose(states(M), jax.jit(states)(M), rtol=0, atol=1e-13)
 
 
 @pytest.mark.parametrize(
