@@ -20,6 +20,8 @@ os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"  # for the processes that tes
 if jax.__version__.startswith("0.10."):
     os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
 
+collect_ignore = ["tests/release/make_pins.py"]  # it runs on the released code
+
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=15, database=None)
 settings.load_profile("seeded")
 
