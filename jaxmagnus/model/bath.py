@@ -41,7 +41,7 @@ class Bath(eqx.Module):
                 kernel.is_lorentzian(),
                 "`memory` is Pseudomode, which cannot represent this Exponentials `kernel`: a mode "
                 "needs a real coefficient ≥ 0, which thermal and Drude-Lorentz expansions lack. "
-                "Use jm.Redfield() or jm.SelfConsistent(), or fit the spectrum with Lorentzians.",
+                "Use jm.Hierarchy(), or jm.Redfield() at weak coupling.",
             )
         self.kernel = kernel
 

@@ -119,7 +119,13 @@ class Exponentials(AbstractKernel):
             )
         is_cold = getattr(environment, "T", None) == 0
         kind: type[Exponentials] = Exponentials if is_cold else ThermalExponentials
-        return kind([term.coefficient for term in terms], [term.exponent for term in terms])
+        merged: dict[complex, complex] = {}
+        for term in terms:
+            merged[term.exponent] = merged.get(term.exponent, 0) + term.coefficient
+        # QuTiP expands Re α and Im α apart, and their terms can cancel.
+        floor = 16 * np.finfo(float).eps * max((abs(term.coefficient) for term in terms), default=0)
+        rates = [w for w, c in merged.items() if abs(c) > floor] or list(merged)[:1]
+        return kind([merged[w] for w in rates], rates)
 
     def exponents(self) -> tuple[Complex[Array, " terms"], Complex[Array, " terms"]]:
         return self.coefficients, self.rates

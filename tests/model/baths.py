@@ -16,6 +16,19 @@ def qubit(memory, gamma=0.5, omega=5.0, strength=1.0, H=2.5 * sz, L=sm, **more):
     return jm.Liouvillian(H, baths=[jm.Bath(L, kernel, memory=memory)], **more)
 
 
+def fmo(memory, kernel=None):
+    """The FMO complex at 300 K, in rad/ps. The default kernel is the slow Drude-Lorentz term."""
+    H, unit = np.diag([100.0, 160, 0, 55, 135, 210, 115]), 0.188365
+    H[np.triu_indices(7, 1)] = [
+        *(-87.7, 5.5, -5.9, 6.7, -13.7, -9.9, 30.8, 8.2, 0.7, 11.8, 4.3),
+        *(-53.5, -2.2, -9.6, 6.0, -70.7, -17.0, -63.3, 81.1, -1.3, 39.7),
+    ]
+    lam, gamma, T = 35 * unit, 1 / 0.166, 300 * 0.69503 * unit
+    kernel = kernel or jm.Exponentials([lam * gamma * (1 / np.tan(gamma / 2 / T) - 1j)], [gamma])
+    baths = [jm.Bath(np.diag(site), kernel, memory=memory) for site in np.eye(7)]
+    return jm.Liouvillian(unit * (H + H.T), baths=baths)
+
+
 def exact_decay(ts, gamma=0.5, omega=5.0, strength=1.0):
     """The states of `qubit` from PLUS, from the amplitudes of its one excitation."""
     motion = np.array([[0, -1], [strength * gamma / 2, -gamma - 1j * (omega - 5)]])

@@ -80,3 +80,14 @@ def test_never_gains_follows_the_sign_of_the_rate(omega):
     w = 1 + 1j * omega
     rates = (-np.expm1(-w * np.linspace(0, 5, 5000)) / w).real
     assert jm.Lorentzian(1.0, omega).never_gains() == (rates.min() >= 0)
+
+
+def test_from_qutip_drops_terms_that_cancel():
+    cold = qutip.UnderDampedEnvironment(T=0, lam=0.3, gamma=0.4, w0=2)
+    for combine in (True, False):
+        environment = cold.approximate("matsubara", Nk=0, combine=combine)
+        kernel = jm.Exponentials.from_qutip(environment)
+        gen = jm.Liouvillian(sz, baths=[jm.Bath(sx, kernel, memory=jm.Pseudomode(6))])
+        assert gen.for_run(np.array([0.0, 1.0])).dim == 12
+        expected = environment.correlation_function(0.7)
+        np.testing.assert_allclose(kernel(0.7), expected, rtol=0, atol=1e-15)

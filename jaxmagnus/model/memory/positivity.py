@@ -6,8 +6,28 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
-from jaxmagnus.support.guards import caution
-from jaxmagnus.support.tracing import epsilon, is_traced, namespace, value_of
+from jaxmagnus.support.guards import caution, require
+from jaxmagnus.support.tracing import epsilon, is_traced, namespace, to_jax, value_of
+
+EXACT_MEMORIES = "jm.Hierarchy(), which is exact (as is jm.Pseudomode(levels) for Lorentzian lines)"
+# No entry of a density matrix exceeds 1.
+_UNBOUNDED = 10
+
+
+def refuse_if_unbounded(
+    ts: Float[Array, " times"], states: Complex[Array, "times n n"], cause: str
+) -> None:
+    """Raise if the states have grown far beyond any density matrix."""
+    ts, sizes = value_of(ts), abs(value_of(states)).max(axis=(1, 2))
+    xp, unbounded = namespace(ts, sizes), sizes > _UNBOUNDED
+    checked = require(
+        to_jax(0.0),
+        ~unbounded,
+        f"The state has grown far beyond any density matrix by t = {{time:g}}: {cause}",
+        time=xp.asarray(ts)[xp.argmax(unbounded)],
+    )
+    # Compiled code keeps a check only if something with an effect reads its value.
+    caution(value_of(checked) != 0, f"The state has grown beyond any density matrix: {cause}")
 
 
 def caution_if_negative(
@@ -24,7 +44,7 @@ def caution_if_negative(
         negative.any(),
         f"The state is not positive at t = {{time:g}}: it has an eigenvalue below {-margin:.1g}. "
         f"If shorter steps do not cure that, the {culprits} memory is out of its range here. "
-        "Compare with jm.Pseudomode(levels), which is exact, or weaken the coupling.",
+        f"Compare with {EXACT_MEMORIES}.",
         time=xp.asarray(ts)[xp.argmax(negative)],
     )
 

@@ -12,6 +12,8 @@ from jaxmagnus.model.kernels import AbstractKernel
 from jaxmagnus.model.memory.choices import AbstractEvolvingMemory, AbstractMemory, SelfConsistent
 from jaxmagnus.model.memory.equation import MemoryEquation, degree
 from jaxmagnus.model.memory.pieces import Pieces, diverged_surge, find_pieces
+from jaxmagnus.model.memory.positivity import EXACT_MEMORIES, refuse_if_unbounded
+from jaxmagnus.model.memory.strength import memory_strengths
 from jaxmagnus.operators.operator import Operator
 from jaxmagnus.operators.signals import locate, separate_edges, signals_in
 from jaxmagnus.support.guards import caution, require
@@ -32,6 +34,8 @@ _ROOM, _ROOM_PER_BREAK, _MOST_ROOM = 128, 6, 2**16
 _FIRST_BYTES = 2**26
 # Populations dip to about 1/surge² and revive, which magnifies the errors made in the dip.
 _RISKY_SURGE = 100
+# Each order in the coupling is then larger than the one before.
+_TOO_STRONG = 1.001
 
 
 class SolvedMemory(AbstractMemory):
@@ -43,6 +47,8 @@ class SolvedMemory(AbstractMemory):
     powers: Complex[Array, "pieces points n n"]
     noise: Float[Array, "pieces n"] | None
     end: Float[Array, ""]
+    # Those of all the Redfield baths, held by the first of them.
+    strengths: Complex[Array, "baths n n"] | None
 
     def operator(
         self, t: Float[Array, ""], L: Complex[Array, "n n"], kernel: AbstractKernel | None
@@ -56,7 +62,28 @@ class SolvedMemory(AbstractMemory):
         return jnp.where(t >= 0, (basis[:, None, None] * self.powers[i]).sum(axis=0), 0)
 
     def review(self, ts: Float[Array, " times"], states: Complex[Array, "times n n"]) -> None:
-        """Warn if amplified round-off has spoilt O on levels that the states populate."""
+        """Refuse states that have blown up, and warn if the approximation is out of its range."""
+        name = type(self.source).__name__
+        refuse_if_unbounded(
+            ts, states, f"the {name} memory is unstable at this coupling. Use {EXACT_MEMORIES}."
+        )
+        self._review_strength(states)
+        self._review_round_off(ts, states)
+
+    def _review_strength(self, states: Complex[Array, "times n n"]) -> None:
+        if self.strengths is None:
+            return
+        strengths, states = value_of(self.strengths), value_of(states)
+        each = namespace(strengths, states).einsum("bij,tji->tb", strengths, states)
+        strength = abs(each).sum(axis=1).max()
+        caution(
+            strength > _TOO_STRONG,
+            "The coupling is too strong for the Redfield memory: its rates times its memory time "
+            f"reach {{strength:.2g}}, and should be far below 1. Use {EXACT_MEMORIES}.",
+            strength=strength,
+        )
+
+    def _review_round_off(self, ts: Array, states: Complex[Array, "times n n"]) -> None:
         if self.noise is None or not isinstance(self.source, SelfConsistent):
             return
         starts, noise, ts, states = map(value_of, (self.starts, self.noise, ts, states))
@@ -68,7 +95,7 @@ class SolvedMemory(AbstractMemory):
             spoilt.any(),
             "The SelfConsistent equation is unstable on levels that the state populates: by t = "
             "{time:g} round-off has grown to a relative error of about {error:.0e} in the rates. "
-            "Use jm.Pseudomode(levels), or jm.Redfield() at weak coupling.",
+            f"Use {EXACT_MEMORIES}.",
             time=xp.asarray(ts)[xp.argmax(spoilt)],
             error=errors[xp.argmax(spoilt)],
         )
@@ -101,12 +128,20 @@ def solve_memories(
     equation = MemoryEquation(H, tuple(baths[i] for i in sources), known)
     window = to_jax(namespace(times).stack([times[0], times[-1]]))
     pieces = _checked(_solve(equation, window, list(sources.values())), list(sources.values()))
+    end = to_jax(times[-1])
+    weak = [i for i, source in sources.items() if not isinstance(source, SelfConsistent)]
+    strengths = {weak[0]: _strengths(H, [baths[i] for i in weak], end)} if weak else {}
     for (i, source), powers in zip(sources.items(), pieces.powers, strict=True):
         solved = SolvedMemory(
-            source, pieces.starts, pieces.stops, powers, pieces.noise, to_jax(times[-1])
+            source, pieces.starts, pieces.stops, powers, pieces.noise, end, strengths.get(i)
         )
         baths[i] = _with_memory(baths[i], solved)
     return tuple(baths)
+
+
+def _strengths(H: Operator, baths: Sequence[Bath], end: Array) -> Complex[Array, "baths n n"]:
+    kernels = [bath.kernel.exponents() for bath in baths if bath.kernel is not None]
+    return evaluate_now(memory_strengths, H, [bath.L for bath in baths], kernels, end)
 
 
 def _with_memory(bath: Bath, memory: AbstractMemory) -> Bath:
@@ -154,7 +189,7 @@ def _checked(pieces: Pieces, sources: list[AbstractEvolvingMemory]) -> Pieces:
     """`pieces` itself, if it reaches the end of the run."""
     stops, surge = pieces.stops, value_of(pieces.surge)
     if any(isinstance(source, SelfConsistent) for source in sources):
-        remedy = "Use jm.Pseudomode(levels), which is exact and passes through such a time."
+        remedy = f"Use {EXACT_MEMORIES}."
         stops = require(
             stops,
             surge < diverged_surge(),
