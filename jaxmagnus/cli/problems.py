@@ -74,7 +74,10 @@ def fingerprint(problem: Problem) -> str:
     """A digest of everything in the problem, which tells a resumed run that nothing changed."""
     start = as_start(problem.gen, problem.rho0, problem.ts)
     observables = as_observables([*problem.observables.values()], problem.gen.system_dim)
-    texts = [eqx.tree_pformat(problem.gen), *(f.program.text for f in plain_functions(problem.gen))]
+    texts = [
+        eqx.tree_pformat(problem.gen),
+        *(str(f.program.jaxpr) for f in plain_functions(problem.gen)),
+    ]
     digest = hashlib.sha256(re.sub(r"0x[0-9a-f]+", "", "".join(texts)).encode())
     for leaf in jax.tree.leaves(eqx.filter((start, observables), eqx.is_array)):
         digest.update(np.asarray(leaf).tobytes())

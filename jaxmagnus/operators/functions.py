@@ -1,6 +1,5 @@
 """A user's plain function f(t) as a signal."""
 
-import dataclasses
 from collections.abc import Callable
 from typing import Any
 
@@ -10,17 +9,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Inexact
 
 from jaxmagnus.operators.signals import AbstractSignal
+from jaxmagnus.support.identity import Program, identify
 from jaxmagnus.support.inputs import as_times
 from jaxmagnus.support.tracing import real_dtype, to_jax
-
-
-@dataclasses.dataclass(frozen=True)
-class _Program:
-    """A traced function. Equal programs share compiled code."""
-
-    source: Any
-    text: str = dataclasses.field(repr=False)
-    jaxpr: Any = dataclasses.field(compare=False, repr=False)
 
 
 class Function(AbstractSignal):
@@ -28,13 +19,13 @@ class Function(AbstractSignal):
 
     JAX caches compiled code by the function's identity, so a function that reads a global would
     keep the old value after the global changed. Tracing here pins today's numbers instead, and
-    turns the arrays that it closes over into leaves.
+    turns the arrays that it closes over into leaves. Functions that compute the same share code.
     """
 
     parameters: list[Array]
     closed_over: list[Array]
     edges: Float[Array, " edges"] | None
-    program: _Program = eqx.field(static=True)
+    program: Program = eqx.field(static=True)
 
     def __init__(self, function: Callable[[Any], Any], edges: Any = None) -> None:
         arrays, rest = eqx.partition(function, eqx.is_array)
@@ -60,7 +51,7 @@ class Function(AbstractSignal):
         self.parameters = [_as_leaf(leaf) for leaf in parameters]
         self.closed_over = [_as_leaf(constant) for constant in traced.consts]
         self.edges = None if edges is None else as_times(edges, "edges")
-        self.program = _Program(_identity(rest), str(traced.jaxpr), traced.jaxpr)
+        self.program = Program(traced.jaxpr, identify(traced.jaxpr), rest)
 
     def at(self, t: Float[Array, ""]) -> Inexact[Array, ""]:
         return jax.core.eval_jaxpr(self.program.jaxpr, self.closed_over, *self.parameters, t)[0]
@@ -71,15 +62,6 @@ class Function(AbstractSignal):
 
 def _as_leaf(value: Any) -> Array:
     return value if isinstance(value, jax.Array) else to_jax(value)
-
-
-def _identity(function: Any) -> Any:
-    leaves, structure = jax.tree.flatten(function)
-    try:
-        hash((*leaves, structure))
-    except TypeError:
-        return object()
-    return *leaves, structure
 
 
 def as_signal(signal: Any, edges: Any = None) -> AbstractSignal:

@@ -1,15 +1,88 @@
 """Turn what the scan of plain functions finds into times at which steps should end."""
 
+from functools import lru_cache, partial
+from itertools import compress
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import Jaxpr, Literal, jaxprs_in_params
 from jaxtyping import Array, Float
 
 from jaxmagnus.operators.features import scan_features
 from jaxmagnus.operators.functions import Function
+from jaxmagnus.operators.resolution import resolve
+from jaxmagnus.support.identity import Program
+from jaxmagnus.support.tracing import epsilon, evaluate_now, real_dtype, to_jax, values_of
 
 MOST_JUMPS = 64
 _HALVINGS = 60
+# Times per call of a function, which is then compiled once.
+_BLOCK = 2**12
+_CONTINUOUS = {
+    *("add", "add_any", "sub", "neg", "mul", "integer_pow", "square", "dot_general", "reduce_sum"),
+    *("abs", "max", "min", "complex", "conj", "real", "imag"),
+    *("exp", "expm1", "sin", "cos", "sinh", "cosh", "tanh", "logistic", "erf", "erfc"),
+    *("jit", "broadcast_in_dim", "concatenate", "reshape", "slice", "squeeze", "transpose"),
+}
+
+
+def find_jumps(functions: list[Function], start: float, end: float) -> Float[np.ndarray, " jumps"]:
+    """The sorted times inside (start, end) at which functions of known values jump undeclared.
+
+    Each is the first time of the new value, to round-off. Jumps below a millionth of a function's
+    height are left out. A function that cannot jump, by its form, is not evaluated.
+    """
+    start, end, found = float(start), float(end), [np.zeros(0)]
+    for function in functions:
+        if end > start and _may_jump(function.program):
+            sample = partial(_sample, values_of(function))
+            edges = np.asarray([] if function.edges is None else values_of(function.edges), float)
+            found.append(
+                resolve(sample, start, end, max(1e-7, 8 * epsilon()), epsilon(), edges).jumps
+            )
+    return np.unique(np.concatenate(found).astype(real_dtype()))
+
+
+def _sample(function: Function, times: np.ndarray) -> np.ndarray:
+    blocks = np.pad(times, (0, -times.size % _BLOCK), "edge").reshape(-1, _BLOCK)
+    values = [evaluate_now(_at_times, function, to_jax(block)) for block in blocks]
+    return np.concatenate(jax.device_get(values))[: times.size]
+
+
+@jax.jit
+def _at_times(function: Function, times: Float[Array, " times"]) -> Array:
+    return jax.vmap(function.at)(times)
+
+
+@lru_cache(maxsize=256)
+def _may_jump(program: Program) -> bool:
+    return not _is_continuous(program.jaxpr, program.jaxpr.invars[-1:])
+
+
+def _is_continuous(jaxpr: Jaxpr, moving: list) -> bool:
+    """Whether the variables that move with time meet only continuous operations."""
+    reached = set(moving)
+    for equation in jaxpr.eqns:
+        moves = [not isinstance(atom, Literal) and atom in reached for atom in equation.invars]
+        if not any(moves):
+            continue
+        name, kind = equation.primitive.name, getattr(equation.outvars[0].aval, "dtype", bool)
+        if (
+            not (
+                name in _CONTINUOUS
+                or (name == "div" and not moves[1])
+                or (name == "convert_element_type" and jnp.issubdtype(kind, jnp.inexact))
+            )
+            or equation.params.get("y", 0) < 0
+        ):
+            return False
+        for inner in jaxprs_in_params(equation.params):
+            if not _is_continuous(inner, list(compress(inner.invars, moves))):
+                return False
+        reached.update(equation.outvars)
+    return True
 
 
 @eqx.filter_jit

@@ -1,6 +1,7 @@
 """Scalar functions of time, real or complex, that weight operators."""
 
 import abc
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -14,7 +15,10 @@ from jaxmagnus.support.tracing import namespace, real_dtype, to_jax
 
 
 class AbstractSignal(eqx.Module):
-    """A scalar function of time."""
+    """A scalar function of time. Signals add and multiply, with numbers and functions too."""
+
+    # NumPy then leaves `number * signal` to `__rmul__`.
+    __array_ufunc__ = None
 
     def __call__(self, t: Any) -> Inexact[Array, "..."]:
         """The value at a time, or at an array of times."""
@@ -33,6 +37,30 @@ class AbstractSignal(eqx.Module):
         """Whether the values have a complex type."""
         value = jax.eval_shape(lambda signal: signal(0.0), self)
         return jnp.issubdtype(value.dtype, jnp.complexfloating)
+
+    def conj(self) -> "AbstractSignal":
+        """The complex conjugate."""
+        return Conjugate(self)
+
+    def __add__(self, other: Any) -> "AbstractSignal":
+        return _combine(Sum, self, other)
+
+    def __mul__(self, other: Any) -> "AbstractSignal":
+        return _combine(Product, self, other)
+
+    __radd__, __rmul__ = __add__, __mul__
+
+    def __neg__(self) -> "AbstractSignal":
+        return self * -1
+
+    def __sub__(self, other: Any) -> "AbstractSignal":
+        return _combine(lambda left, right: left + -right, self, other)
+
+    def __rsub__(self, other: Any) -> "AbstractSignal":
+        return -self + other
+
+    def __truediv__(self, divisor: Any) -> "AbstractSignal":
+        return self * (1 / divisor)
 
 
 class PiecewiseConstant(AbstractSignal):
@@ -135,13 +163,67 @@ class Fourier(AbstractSignal):
         return self.offset + even.sum() + odd.sum()
 
 
-class Conjugate(AbstractSignal):
+class Combination(AbstractSignal):
+    """A signal whose time dependence lies wholly in the signals that it holds."""
+
+    def breaks(self) -> Float[Array, " breaks"] | None:
+        found = [times for signal in signals_in(self) if (times := signal.breaks()) is not None]
+        xp = namespace(found)
+        return to_jax(xp.sort(xp.concatenate(found))) if found else None
+
+
+class Constant(Combination):
+    """A number among signals."""
+
+    value: Inexact[Array, ""]
+
+    def at(self, t: Float[Array, ""]) -> Inexact[Array, ""]:
+        return self.value
+
+
+class Sum(Combination):
+    """left(t) + right(t)."""
+
+    left: AbstractSignal
+    right: AbstractSignal
+
+    def at(self, t: Float[Array, ""]) -> Inexact[Array, ""]:
+        return self.left.at(t) + self.right.at(t)
+
+
+class Product(Combination):
+    """left(t) × right(t)."""
+
+    left: AbstractSignal
+    right: AbstractSignal
+
+    def at(self, t: Float[Array, ""]) -> Inexact[Array, ""]:
+        return self.left.at(t) * self.right.at(t)
+
+
+class Conjugate(Combination):
     """The complex conjugate of another signal."""
 
     signal: AbstractSignal
 
     def at(self, t: Float[Array, ""]) -> Inexact[Array, ""]:
         return self.signal.at(t).conj()
+
+
+def _combine(join: Callable[..., AbstractSignal], signal: AbstractSignal, other: Any) -> Any:
+    from jaxmagnus.operators.functions import as_signal  # it builds on this module
+
+    if hasattr(other, "dag"):
+        return NotImplemented  # an operator decides for itself
+    if callable(other):
+        return join(signal, as_signal(other))
+    number = as_array(other, "number")
+    if number.ndim:
+        raise TypeError(
+            "A signal combines with numbers, functions and signals, not with an array of shape "
+            f"{number.shape}. To weight a matrix, write jm.modulated(signal, matrix)."
+        )
+    return join(signal, Constant(number))
 
 
 def locate(points: Array, value: Array) -> Array:
@@ -151,7 +233,7 @@ def locate(points: Array, value: Array) -> Array:
 
 
 def signals_in(tree: Any) -> list[AbstractSignal]:
-    """The signals inside a model, seen through conjugation."""
+    """The signals inside a model, seen through sums, products and conjugation."""
     leaves = jax.tree.leaves(tree, is_leaf=_is_signal)
     return [leaf for leaf in leaves if _is_signal(leaf)]
 
@@ -175,4 +257,4 @@ def separate_edges(tree: Any) -> Any:
 
 
 def _is_signal(node: Any) -> bool:
-    return isinstance(node, AbstractSignal) and not isinstance(node, Conjugate)
+    return isinstance(node, AbstractSignal) and not isinstance(node, Combination)

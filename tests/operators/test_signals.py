@@ -8,6 +8,8 @@ from scipy.interpolate import CubicSpline
 
 import jaxmagnus as jm
 from jaxmagnus.examples import sm, sx, sz
+from jaxmagnus.operators.features import plain_functions
+from jaxmagnus.operators.signals import signals_in
 
 
 def test_piecewise_constant_takes_the_new_value_on_an_edge():
@@ -71,3 +73,35 @@ def test_function_that_reads_a_changed_variable_is_not_stale():
 def test_wrong_signals_are_refused(build, message):
     with pytest.raises((TypeError, ValueError), match=message):
         build()
+
+
+def test_signals_add_and_multiply_and_keep_their_edges():
+    envelope, ramp = jm.PiecewiseConstant([0, 1, 3], [2j, 5]), jm.Spline([0.5, 2], [0, 3])
+    signal = (1 - jnp.cos * envelope * np.float64(3) + ramp * ramp / 2 - jnp.sin).conj()
+    signal = jnp.asarray(2.0) * (jnp.exp + signal) - envelope
+    t = np.array([-0.5, 0.25, 1.5, 2.5])
+    a, b = np.array([0, 2j, 5, 5]), np.array([0, 0, 2, 0])
+    expected = 2 * (np.exp(t) + 1 - 3 * np.cos(t) * a.conj() + b**2 / 2 - np.sin(t)) - a
+    np.testing.assert_allclose(signal(t), expected, rtol=0, atol=1e-14)
+    np.testing.assert_array_equal(np.unique(signal.breaks()), [0, 0.5, 1, 2, 3])
+    assert len(plain_functions(signal)) == 3
+    assert signals_in(2 * envelope + 1) == [envelope]
+    with pytest.raises(TypeError, match=r"jm.modulated\(signal, matrix\)"):
+        envelope * sx
+
+
+def test_envelope_on_a_carrier_and_its_derivatives():
+    def final(height, edge):
+        drive = jm.PiecewiseConstant(jnp.stack([0.2, edge]), height[None]) * (
+            lambda t: jnp.cos(9 * t)
+        )
+        gen, method = jm.Liouvillian(jm.modulated(drive, sx)), jm.Magnus(3, 0.01)
+        return jm.mesolve(gen, [1, 0], [0, 1], method=method, observables=[sz]).expects[0, -1]
+
+    def exact(height, edge):
+        return jnp.cos(2 * height * (jnp.sin(9 * edge) - jnp.sin(1.8)) / 9)
+
+    found, expected = (
+        jax.tree.leaves(jax.jit(jax.value_and_grad(f, (0, 1)))(3.0, 0.613)) for f in (final, exact)
+    )
+    np.testing.assert_allclose(found, expected, rtol=0, atol=1e-7)

@@ -1,0 +1,160 @@
+"""Tell whether two models or traced functions are the same, before anything is reused.
+
+A printed jaxpr or module leaves out arrays, the constants of nested programs and what functions
+read. So this walks the objects themselves, and whatever it cannot see into equals only itself.
+"""
+
+import dataclasses
+import enum
+import hashlib
+import os
+import types
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Primitive
+
+_PLAIN = (type(None), bool, int, float, complex, str, bytes, enum.Enum, np.dtype, range)
+# Parameters of primitives that say where and how a value is computed, not what it is.
+_NO_EFFECT = ("in_shardings", "out_shardings", "ctx_mesh", "mesh", "policy", "rule")
+_DERIVATIVE_RULES = ("jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees")
+_JAX_FOLDER = str(Path(jax.__file__).parent) + os.sep
+
+
+class Identity(NamedTuple):
+    """Equal for objects that are known to be the same."""
+
+    digest: str
+    # A new token for each part that could not be read. The digest means nothing without them.
+    unknown: tuple[object, ...]
+
+
+@dataclasses.dataclass(frozen=True)
+class Program:
+    """A traced function, as a static field. Equal programs share compiled code."""
+
+    jaxpr: Jaxpr = dataclasses.field(compare=False, repr=False)
+    identity: Identity
+    source: Any = dataclasses.field(compare=False, repr=False)
+
+
+def identify(item: Any, *, derivatives: bool = True) -> Identity:
+    """The identity of a jaxpr, a model or any nest of them with arrays and plain values.
+
+    Without `derivatives`, functions that differ only in their custom derivatives are the same.
+    """
+    reader = _Reader(derivatives)
+    reader.read(item)
+    return Identity(reader.hash.hexdigest(), tuple(reader.unknown))
+
+
+class _Reader:
+    """Feeds a hash with an encoding from which the object could be rebuilt."""
+
+    def __init__(self, derivatives: bool) -> None:
+        self.derivatives, self.hash = derivatives, hashlib.sha256()
+        self.unknown: list[object] = []
+        # Nested programs recur many times in a solver's jaxpr.
+        self.seen: dict[Jaxpr, bytes] = {}
+
+    def write(self, *values: Any) -> None:
+        self.hash.update(repr(values).encode())
+
+    def read(self, item: Any) -> None:
+        if isinstance(item, _PLAIN):
+            self.write(item)
+        elif isinstance(item, jax.core.Tracer):
+            self.unknown.append(object())
+        elif isinstance(item, Program):
+            self.jaxpr(item.jaxpr)
+        elif isinstance(item, ClosedJaxpr):
+            self.jaxpr(item.jaxpr)
+            self.read(item.consts)
+        elif isinstance(item, Jaxpr):
+            self.jaxpr(item)
+        elif isinstance(item, Primitive):
+            self.write("primitive", item.name)
+        elif isinstance(item, jax.sharding.Sharding):
+            self.write("sharding")
+        elif isinstance(item, jax.tree_util.PyTreeDef):
+            self.read((item.node_data(), item.children()))
+        elif isinstance(item, types.FunctionType) and _is_fixed(item):
+            self.write("function", item.__module__, item.__qualname__)
+        elif isinstance(item, type):
+            self.kind(item)
+        elif isinstance(item, jax.core.ShapedArray | jax.ShapeDtypeStruct):
+            self.write("type", item.shape, str(item.dtype), item.weak_type)
+        elif dataclasses.is_dataclass(item):
+            self.kind(type(item))
+            self.read({f.name: getattr(item, f.name, None) for f in dataclasses.fields(item)})
+        elif isinstance(item, Mapping):
+            self.read(list(item.items()))
+        elif isinstance(item, tuple | list | frozenset):
+            self.write(type(item).__name__, len(item))
+            for part in sorted(item, key=repr) if isinstance(item, frozenset) else item:
+                self.read(part)
+        elif hasattr(item, "dtype") and hasattr(item, "__array__") and item.dtype != object:
+            self.array(item)
+        else:
+            self.unknown.append(object())
+
+    def kind(self, kind: type) -> None:
+        self.write("class", kind.__module__, kind.__qualname__)
+        if kind.__module__.partition(".")[0] not in ("jaxmagnus", "jax", "numpy", "builtins"):
+            self.unknown.append(object())  # its methods may read anything
+
+    def array(self, array: Any) -> None:
+        self.write("array", array.shape, str(array.dtype))
+        is_key = jax.dtypes.issubdtype(array.dtype, jax.dtypes.prng_key)
+        self.hash.update(np.asarray(jax.random.key_data(array) if is_key else array).tobytes())
+
+    def jaxpr(self, jaxpr: Jaxpr) -> None:
+        if jaxpr not in self.seen:
+            outer, self.hash = self.hash, hashlib.sha256()
+            self.equations(jaxpr)
+            self.seen[jaxpr], self.hash = self.hash.digest(), outer
+        self.write("jaxpr", self.seen[jaxpr])
+
+    def equations(self, jaxpr: Jaxpr) -> None:
+        numbers: dict[Any, int] = {}
+
+        def variables(atoms: Any) -> None:
+            self.write(len(atoms))
+            for atom in atoms:
+                if isinstance(atom, Literal):
+                    self.read((atom.aval, np.asarray(atom.val)))
+                elif atom in numbers:
+                    self.write(numbers[atom])
+                else:
+                    numbers[atom] = len(numbers)
+                    self.read(atom.aval)
+
+        self.write(len(jaxpr.eqns))
+        variables(jaxpr.constvars)
+        variables(jaxpr.invars)
+        for equation in jaxpr.eqns:
+            self.read(equation.primitive)
+            variables(equation.invars)
+            variables(equation.outvars)
+            for name, value in sorted(equation.params.items()):
+                if name in _DERIVATIVE_RULES and (not self.derivatives or _is_from_jax(value)):
+                    continue
+                if name not in _NO_EFFECT:
+                    self.read((name, value))
+        variables(jaxpr.outvars)
+
+
+def _is_fixed(function: types.FunctionType) -> bool:
+    """Whether a function's name says what it does, as for JAX's random generators."""
+    return (function.__module__ or "").startswith("jax.") and function.__closure__ is None
+
+
+def _is_from_jax(rule: Any) -> bool:
+    """Whether a derivative rule is one of JAX's own, as for `sinc`, and so reads no variable."""
+    source = getattr(getattr(rule, "debug_info", None), "func_src_info", None) or ""
+    file = source.partition(" at ")[2]
+    # `defjvps` wraps anybody's rules in a function from that file.
+    return file.startswith(_JAX_FOLDER) and "custom_derivatives" not in file
