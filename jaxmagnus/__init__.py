@@ -1,6 +1,6 @@
 """Differentiable Magnus integrators for open quantum systems with memory and measurement."""
 
-from jaxmagnus import examples, lie, plot
+from jaxmagnus import examples, lie, ops, plot
 from jaxmagnus.analysis.step_error import rms_step_error
 from jaxmagnus.analysis.truncation import total_truncation_error, truncation_error
 from jaxmagnus.design import costs
@@ -66,6 +66,7 @@ __all__ = [
     "load",
     "mesolve",
     "modulated",
+    "ops",
     "plot",
     "qsdsolve",
     "rms_step_error",

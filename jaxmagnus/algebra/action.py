@@ -12,11 +12,10 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Complex, Float, Int, PyTree
+from jaxtyping import Array, Complex, Float, Inexact, Int, PyTree
 
 from jaxmagnus.algebra.exponential import LEAST_TERMS
 from jaxmagnus.algebra.products import dagger, one_norm
-from jaxmagnus.algebra.terms import Terms
 from jaxmagnus.support.loops import repeat
 from jaxmagnus.support.tracing import batch_max
 
@@ -32,8 +31,8 @@ MOST_DIFFERENTIATED_SUBSTEPS = 256
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
 def exponential_action(
-    apply: LinearMap, most: int, operands: PyTree, x: Complex[Array, "..."], norm: Float[Array, ""]
-) -> Complex[Array, "..."]:
+    apply: LinearMap, most: int, operands: PyTree, x: Inexact[Array, "..."], norm: Float[Array, ""]
+) -> Inexact[Array, "..."]:
     """exp(A) x, where A x = apply(operands, x) and ‖A‖₂ ≤ `norm`.
 
     It is NaN if that takes more than `most` substeps, or in a derivative more than
@@ -88,15 +87,15 @@ def _substeps(norm: Float[Array, ""], most: int, bits: int) -> tuple[Int[Array, 
     return batch_max(jnp.where(fits, needed, 1).astype(jnp.int32)), fits
 
 
-def _squared_norm(x: Complex[Array, "..."]) -> Float[Array, ""]:
-    return (x.real**2 + x.imag**2).sum()
+def _squared_norm(x: Inexact[Array, "..."]) -> Float[Array, ""]:
+    return (x * x.conj()).real.sum()
 
 
-def _divided(x: Complex[Array, "..."], divisor: Int[Array, ""]) -> Complex[Array, "..."]:
+def _divided(x: Inexact[Array, "..."], divisor: Int[Array, ""]) -> Inexact[Array, "..."]:
     return x * (1 / divisor.astype(x.real.dtype))
 
 
-def _or_nan(x: Complex[Array, "..."], fits: Array) -> Complex[Array, "..."]:
+def _or_nan(x: Inexact[Array, "..."], fits: Array) -> Inexact[Array, "..."]:
     """A product, so that the derivative is NaN too."""
     return x * jnp.where(fits, 1, jnp.nan).astype(x.real.dtype)
 
@@ -104,19 +103,3 @@ def _or_nan(x: Complex[Array, "..."], fits: Array) -> Complex[Array, "..."]:
 def norm_bound(matrices: Complex[Array, "*batch n n"]) -> Float[Array, " *batch"]:
     """√(‖X‖₁ ‖X‖∞), which is at least ‖X‖₂. It has no derivative."""
     return jnp.sqrt(one_norm(matrices)) * jnp.sqrt(one_norm(dagger(matrices)))
-
-
-def propagate(
-    exponent: Terms, rho: Complex[Array, "*batch n n"], most: int = MOST_SUBSTEPS
-) -> Complex[Array, "*batch n n"]:
-    """The exponential of the map on Hermitian matrices, through n × n products alone."""
-    G, L, O = exponent
-    # The zero of energy does not change the map, but it does change the bound on its norm.
-    energies = jax.lax.stop_gradient(jnp.diagonal(G).imag)
-    G = G - 0.5j * (energies.max() + energies.min()) * jnp.eye(len(G), dtype=G.dtype)
-    norm = 2 * (norm_bound(G) + (norm_bound(L) * norm_bound(O)).sum())
-    apply = Terms.apply if rho.ndim == 2 else _apply_to_each
-    return exponential_action(apply, most, Terms(G, L, O), rho, norm)
-
-
-_apply_to_each = jax.vmap(Terms.apply, (None, 0))

@@ -102,9 +102,9 @@ def _parts(gen: AbstractGenerator) -> _Parts:
     jumps = [*gen.jump_ops, *(detector.M for detector in gen.detectors if detector.backaction)]
     moving = [_bath_coupling(bath) for bath in gen.baths]
     moving += [_coupling(J, J.parts(), J.weights, lambda t: 0.5) for J in jumps if J.signals]
-    constant = [J.constant for J in jumps if not J.signals]
+    constant = [J.parts()[0] for J in jumps if not J.signals]
     return _Parts(
-        gen.H.constant, constant, moving, gen.H.parts()[1:], lambda t: gen.H.weights(t)[1:]
+        gen.H.parts()[0], constant, moving, gen.H.parts()[1:], lambda t: gen.H.weights(t)[1:]
     )
 
 

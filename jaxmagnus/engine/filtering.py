@@ -16,6 +16,7 @@ from jaxmagnus.engine.ensemble import AbstractEnsemble, Kept
 from jaxmagnus.engine.records import Records
 from jaxmagnus.engine.trajectories import final_states, initial_states, move_times, observe_states
 from jaxmagnus.methods.filter.bin_map import LARGEST_Z, Bin, BinMapper
+from jaxmagnus.results.readout import Observables
 from jaxmagnus.results.statistics import Statistics
 from jaxmagnus.support.tracing import epsilon
 
@@ -57,7 +58,7 @@ class FilterEnsemble(AbstractEnsemble):
     ts: Float[Array, " times"]
     records: Records
     rho: Complex[Array, "*records m m"]
-    observables: Complex[Array, "parts observables m m"]
+    observables: Observables
     keep: tuple[str, ...] = eqx.field(static=True)
     # Whether every bin has the same map.
     is_uniform: bool = eqx.field(static=True)
@@ -74,7 +75,7 @@ class FilterEnsemble(AbstractEnsemble):
         gen = self.mapper.gen
         per_time = {
             "states": 2 * gen.system_dim**2,
-            "expects": math.prod(self.observables.shape[:2]),
+            "expects": self.observables.reals,
         }
         reals = self.ts.size * sum(per_time.get(name, gen.channels) for name in self.keep)
         return (reals + 2 * gen.dim**2) * self.ts.dtype.itemsize

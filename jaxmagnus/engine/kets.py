@@ -15,8 +15,9 @@ from jaxmagnus.engine.windows import run_windows
 from jaxmagnus.methods.sde.state_diffusion import Kets, KetStepper
 from jaxmagnus.model.generator import AbstractGenerator
 from jaxmagnus.model.interaction import InteractionPicture
-from jaxmagnus.results.readout import join_parts
+from jaxmagnus.results.readout import Observables
 from jaxmagnus.results.statistics import Statistics, mean_and_spread
+from jaxmagnus.spaces.ket import Ket
 
 # The bath's initial state is drawn as the noise of this step, which no run reaches.
 _EQUILIBRIUM_STEP = 2**31 - 1
@@ -33,7 +34,7 @@ class KetEnsemble(AbstractEnsemble):
     # The coloured noise of each row of `psi`, or for one ket the source that it is drawn from.
     field: Complex[Array, "trajectories modes"] | KeyedNoise
     first: Int[Array, ""]  # the number of the trajectory in row 0 of `psi`
-    observables: Complex[Array, "parts observables n n"]
+    observables: Observables
     keep: tuple[str, ...] = eqx.field(static=True)
 
     @property
@@ -43,7 +44,7 @@ class KetEnsemble(AbstractEnsemble):
     @property
     def kept_bytes(self) -> int:
         kets = 2 * self.stepper.gen.dim * (self.ts.size + 1) * ("states" in self.keep)
-        expects = self.observables.shape[0] * self.observables.shape[1] * self.ts.size
+        expects = self.observables.reals * self.ts.size
         return (kets + expects * ("expects" in self.keep)) * self.ts.dtype.itemsize
 
     def simulate(
@@ -87,15 +88,13 @@ def _change_frame(
     """Kets from the laboratory into the frame that is integrated, or back."""
     if not isinstance(gen, InteractionPicture):
         return psi
-    unitary = gen.rotation(t)
+    unitary = gen.rotation(t).dense()
     return matmul(dagger(unitary) if inward else unitary, psi)
 
 
-def _expectations(
-    observables: Complex[Array, "parts observables n n"], psi: Complex[Array, "chunks n chunk"]
-) -> Array:
-    images = contract("pxij,cjb->pcxib", observables, psi)
-    return join_parts((psi.conj()[None, :, None] * images).real.sum(axis=3))
+def _expectations(observables: Observables, psi: Complex[Array, "chunks n chunk"]) -> Array:
+    space = Ket(psi.shape[1])
+    return jax.vmap(lambda chunk: observables.expect(space, space.pack(chunk), lambda X: X))(psi)
 
 
 def _mean_state(

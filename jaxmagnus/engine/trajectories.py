@@ -15,7 +15,7 @@ from jaxmagnus.engine.noise import AbstractNoise
 from jaxmagnus.engine.windows import run_windows
 from jaxmagnus.methods.base import AbstractStepper
 from jaxmagnus.model.generator import AbstractGenerator
-from jaxmagnus.results.readout import expectations, user_states
+from jaxmagnus.results.readout import Observables, expectations, user_states
 from jaxmagnus.results.statistics import Statistics, average, mean_and_spread
 
 
@@ -28,7 +28,7 @@ class MeasuredEnsemble(AbstractEnsemble):
     noise: AbstractNoise
     rho: Complex[Array, "*trajectories m m"]
     first: Int[Array, ""]  # the number of the trajectory in row 0 of `rho`
-    observables: Complex[Array, "parts observables m m"]
+    observables: Observables
     keep: tuple[str, ...] = eqx.field(static=True)
 
     @property
@@ -40,7 +40,7 @@ class MeasuredEnsemble(AbstractEnsemble):
         gen = self.stepper.gen
         per_time = {
             "states": 2 * gen.system_dim**2,
-            "expects": self.observables.shape[0] * self.observables.shape[1],
+            "expects": self.observables.reals,
             "record": gen.channels,
         }
         reals = self.ts.size * sum(per_time[name] for name in self.keep)
@@ -94,7 +94,7 @@ def observe_states(
     t: Float[Array, ""],
     state: Float[Array, "chunks n*n chunk"],
     valid: Bool[Array, "chunks chunk"],
-    observables: Complex[Array, "parts observables m m"],
+    observables: Observables,
     keep: tuple[str, ...],
 ) -> tuple[Kept, tuple[Array, ...]]:
     """What is kept at one save time, and that time's share of the `Statistics`."""

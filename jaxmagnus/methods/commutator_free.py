@@ -13,11 +13,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PyTree
 
-from jaxmagnus.algebra.action import MOST_SUBSTEPS, norm_bound, propagate
+from jaxmagnus.algebra.action import MOST_SUBSTEPS
 from jaxmagnus.algebra.packing import pack, packed_trace, unpack
 from jaxmagnus.algebra.products import dagger
 from jaxmagnus.algebra.quadrature import gauss, lobatto
-from jaxmagnus.algebra.terms import Terms, change_basis, weighted_sum
+from jaxmagnus.algebra.terms import change_basis
 from jaxmagnus.methods.base import (
     AbstractAdaptiveIntegrator,
     DeterministicMethod,
@@ -28,10 +28,14 @@ from jaxmagnus.methods.base import (
 )
 from jaxmagnus.methods.sde.kicks import choose_kick
 from jaxmagnus.methods.sde.split_magnus import AbstractSplitStepper, drift_knots
-from jaxmagnus.model.generator import AbstractGenerator
+from jaxmagnus.model.generator import AbstractGenerator, outline
+from jaxmagnus.operators.dense import Dense
+from jaxmagnus.operators.matrix import node
+from jaxmagnus.operators.rotation import in_basis
+from jaxmagnus.spaces.hermitian import Pair, Superoperator
 from jaxmagnus.support.guards import caution
 from jaxmagnus.support.inputs import as_count, as_setting
-from jaxmagnus.support.tracing import evaluate_now, real_dtype, value_of
+from jaxmagnus.support.tracing import evaluate_now, nodes_in, value_of
 
 _OUTER = np.array(
     [
@@ -157,22 +161,22 @@ class CommutatorFreeIntegrator(AbstractAdaptiveIntegrator):
         self, t0: Float[Array, ""], t1: Float[Array, ""], state: Float[Array, " n*n"]
     ) -> Float[Array, " n*n"]:
         rule = (lobatto if self.with_ends else gauss)(self.nodes, self.order)
-        samples = _sample(self.gen, rule.times(t0, t1), self.steady, False)
+        samples = jax.vmap(self.gen.at)(rule.times(t0, t1))
         weights = (t1 - t0) * jnp.asarray(_SCHEMES[self.order] @ rule.weights)
 
-        def advance(rho: Array, row: Array) -> tuple[Array, None]:
-            return propagate(_combine(row, samples), rho, self.most), None
+        def advance(state: Array, row: Array) -> tuple[Array, None]:
+            return samples.weighted(row).exponential_times(state, self.most), None
 
-        return pack(jax.lax.scan(advance, unpack(state), weights)[0])
+        return jax.lax.scan(advance, state, weights)[0]
 
 
 class MatrixFreePlan(NamedTuple):
     """One step's shared work. The drifts are exponents, not yet exponentials."""
 
     h: Float[Array, ""]
-    before: Terms
-    between: Terms
-    after: Terms
+    before: Superoperator
+    between: Superoperator
+    after: Superoperator
     functionals: Float[Array, "rows n*n"]
     kicks: tuple[PyTree, PyTree]
 
@@ -194,10 +198,10 @@ class MatrixFreeStepper(AbstractSplitStepper):
     def plan(self, t0: Float[Array, ""], t1: Float[Array, ""]) -> MatrixFreePlan:
         knots = drift_knots(t0, t1)
         drifts = jax.vmap(self._exponent)(knots[:-1], knots[1:])
-        before, between, after = (Terms(*(part[i] for part in drifts)) for i in range(3))
+        before, between, after = (node(drifts, i) for i in range(3))
         early, late, kicks = self.plan_kicks(knots)
-        late = propagate(Terms(*map(dagger, between)), late)
-        functionals = pack(jnp.concatenate([early, late]))
+        late = between.adjoint().exponential_times(pack(late).T).T
+        functionals = jnp.concatenate([pack(early), late])
         return MatrixFreePlan(t1 - t0, before, between, after, functionals, kicks)
 
     def prepare(
@@ -217,14 +221,21 @@ class MatrixFreeStepper(AbstractSplitStepper):
             state = pack(change_basis(unpack(state.T), dagger(basis))).T
         return state / packed_trace(state)[None], dY
 
-    def drift(self, plan: Terms, state: Float[Array, "n*n batch"]) -> Float[Array, "n*n batch"]:
-        return pack(propagate(plan, unpack(state.T))).T
+    def drift(
+        self, plan: Superoperator, state: Float[Array, "n*n batch"]
+    ) -> Float[Array, "n*n batch"]:
+        return plan.exponential_times(state)
 
-    def _exponent(self, t0: Float[Array, ""], t1: Float[Array, ""]) -> Terms:
+    def _exponent(self, t0: Float[Array, ""], t1: Float[Array, ""]) -> Superoperator:
         rule = gauss(4 if self.steady else 2)
-        samples = _sample(self.gen, rule.times(t0, t1), self.steady, True)
-        terms = _combine((t1 - t0) * jnp.asarray(rule.weights[0]), samples)
-        return terms if self.kick.basis is None else terms.in_basis(self.kick.basis)
+        drift = self.gen.averaged(
+            rule.times(t0, t1), (t1 - t0) * jnp.asarray(rule.weights[0]), True
+        )
+        assert isinstance(drift, Superoperator)
+        if self.kick.basis is None:
+            return drift
+        basis = Dense(self.kick.basis)
+        return drift.transformed(lambda X: in_basis(X, basis))
 
 
 @eqx.filter_jit
@@ -234,44 +245,15 @@ def _damping_per_step(
     """The most of step × decay rate among the given steps."""
 
     def rate(t: Array) -> Array:
-        G = gen.terms(t).G
-        return norm_bound(G + dagger(G))
+        return jnp.max(gen.at(t).rates().decay)
 
     return ((ends - starts) * jax.lax.map(rate, (starts + ends) / 2)).max()
 
 
 def _couplings_are_steady(gen: AbstractGenerator) -> bool:
-    """Whether no L of the generator's `Terms` is computed from t, whatever the parameters' values.
+    """Whether no L of the generator depends on time, whatever the parameters' values.
 
     Quadrature nodes can then share one set of pairs. Otherwise each node adds its own to every
     product, so fewer nodes are used.
     """
-    times = jax.ShapeDtypeStruct((2,), real_dtype())
-    return bool(eqx.filter_eval_shape(_steadiness, gen, times).size)
-
-
-@eqx.filter_jit
-def _steadiness(gen: AbstractGenerator, times: Array) -> Array:
-    """The answer as a shape, so that it is cached. `out_axes=None` refuses a value that varies."""
-    try:
-        jax.vmap(lambda t: gen.terms(t).L, out_axes=None)(times)
-    except ValueError:
-        return jnp.zeros(0)
-    return jnp.zeros(1)
-
-
-def _sample(
-    gen: AbstractGenerator, times: Float[Array, " nodes"], steady: bool, stratonovich: bool
-) -> Terms:
-    """The generator at each node. A steady L has no node axis."""
-    axes = Terms(0, None if steady else 0, 0)  # type: ignore[arg-type]
-    return jax.vmap(lambda t: gen.terms(t, stratonovich), out_axes=axes)(times)
-
-
-def _combine(weights: Float[Array, " nodes"], samples: Terms) -> Terms:
-    """`weighted_sum` of what `_sample` gives."""
-    G, L, O = samples
-    if L.ndim == O.ndim:
-        return weighted_sum(weights, samples)
-    G, O = (weights[:, None, None] * G).sum(axis=0), (weights[:, None, None, None] * O).sum(axis=0)
-    return Terms(G, L, O)
+    return all(pair.is_steady for pair in nodes_in(outline(gen), Pair))

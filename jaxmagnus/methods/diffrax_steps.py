@@ -42,7 +42,7 @@ class DiffraxIntegrator(AbstractAdaptiveIntegrator):
         h, piece = t1 - t0, smooth_span(self.gen, t0, t1)
 
         def field(x: Any, state: Array, _: None) -> Array:
-            return h * pack(self.gen.terms(piece.clip(t0 + h * x)).apply(unpack(state)))
+            return h * self.gen.at(piece.clip(t0 + h * x)).apply(state)
 
         terms: diffrax.AbstractTerm = diffrax.ODETerm(field)
         if is_imex(self.solver):
@@ -70,7 +70,7 @@ class DiffraxStepper(AbstractStepper):
 
         def drift(x: Any, y: Array, _: None) -> Array:
             t, rho = piece.clip(t0 + h * x), y[:size]
-            change = pack(self.gen.terms(t, stratonovich).apply(unpack(rho)))
+            change = self.gen.at(t, stratonovich).apply(rho)
             m, g = _backaction(self.gen.measured(t), rho)
             if stratonovich:
                 change += (m[:, None] * g).sum(axis=0) - packed_trace(change) * rho

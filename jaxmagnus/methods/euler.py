@@ -7,7 +7,6 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxmagnus.algebra.packing import pack, packed_matrix, unpack
 from jaxmagnus.algebra.products import matmul
 from jaxmagnus.methods.base import (
     AbstractIntegrator,
@@ -59,8 +58,7 @@ class EulerIntegrator(AbstractIntegrator):
     def step(
         self, t0: Float[Array, ""], t1: Float[Array, ""], state: Float[Array, " n*n"]
     ) -> Float[Array, " n*n"]:
-        terms = self.gen.terms(start_of(self.gen, t0, t1))
-        return state + (t1 - t0) * pack(terms.apply(unpack(state)))
+        return state + (t1 - t0) * self.gen.at(start_of(self.gen, t0, t1)).apply(state)
 
 
 class Plan(NamedTuple):
@@ -95,7 +93,7 @@ class EulerStepper(AbstractStepper):
 
     def plan(self, t0: Float[Array, ""], t1: Float[Array, ""]) -> Plan:
         t = start_of(self.gen, t0, t1)
-        A = packed_matrix(self.gen.terms(t).action())
+        A = self.gen.at(t).dense()
         return Plan((t0 + t1) / 2, t1 - t0, A, kick_matrices(self.gen.measured(t)))
 
     def step(

@@ -13,7 +13,6 @@ from jaxmagnus.algebra.exponential import expm, expm_times
 from jaxmagnus.algebra.magnus import magnus_exponent, moments_needed
 from jaxmagnus.algebra.products import matvec
 from jaxmagnus.algebra.quadrature import gauss, lobatto
-from jaxmagnus.algebra.rotation import Rotation
 from jaxmagnus.methods.base import (
     AbstractAdaptiveIntegrator,
     DeterministicMethod,
@@ -25,6 +24,7 @@ from jaxmagnus.methods.ode.radius import warn_past_pi
 from jaxmagnus.methods.sde.stochastic_magnus import MagnusStepper
 from jaxmagnus.model.generator import AbstractGenerator
 from jaxmagnus.model.kernels import AbstractKernel
+from jaxmagnus.operators.rotation import Rotation
 from jaxmagnus.support.inputs import as_count, as_setting
 from jaxmagnus.support.tracing import evaluate_now, is_traced, nodes_in, value_of
 
@@ -154,6 +154,6 @@ def _enough_nodes(gen: AbstractGenerator, longest: float | None) -> int:
     if longest is None or is_traced((rates, energies)):
         return 8
     # In a rotating frame, products of two operators turn at up to twice the widest gap.
-    turning = sum(2 * (levels[-1] - levels[0]) for levels in energies)
+    turning = sum(2 * (levels.max() - levels.min()) for levels in energies)
     phase = longest * (max((abs(rate).max() for rate in rates), default=0) + turning)
     return 8 if phase <= 4 else 16 if phase <= 20 else 64

@@ -6,14 +6,18 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Complex, Float
 
-from jaxmagnus.algebra.packing import packed_matrix, stacked_matrix
+from jaxmagnus.algebra.packing import stacked_matrix
 from jaxmagnus.algebra.quadrature import Rule
-from jaxmagnus.algebra.terms import Terms, weighted_sum
+from jaxmagnus.algebra.terms import Terms
+from jaxmagnus.operators.matrix import AbstractMatrix
 from jaxmagnus.operators.signals import signals_in
+from jaxmagnus.spaces.hermitian import Hermitian, Superoperator
+from jaxmagnus.spaces.linear_map import AbstractLinearMap, AbstractSpace
 from jaxmagnus.support.limits import check_memory
-from jaxmagnus.support.tracing import real_dtype
+from jaxmagnus.support.tracing import complex_dtype, real_dtype
 
 
 class AbstractGenerator(eqx.Module):
@@ -39,13 +43,48 @@ class AbstractGenerator(eqx.Module):
     def channels(self) -> int:
         """The number of measured currents."""
 
+    @property
+    def space(self) -> AbstractSpace:
+        """How the integrated states are packed into real vectors."""
+        return Hermitian(self.dim)
+
     @abc.abstractmethod
-    def terms(self, t: Float[Array, ""], stratonovich: bool = False) -> Terms:
+    def at(self, t: Float[Array, ""], stratonovich: bool = False) -> AbstractLinearMap:
         """A(t), or A_S = A − ½ΣB² of the linear equation in Stratonovich form."""
 
     @abc.abstractmethod
-    def measured(self, t: Float[Array, ""]) -> Complex[Array, "channels n n"]:
+    def measured_at(self, t: Float[Array, ""]) -> list[AbstractMatrix]:
         """√η M of each channel, so that Bρ = measured ρ + ρ measured†."""
+
+    def terms(self, t: Float[Array, ""], stratonovich: bool = False) -> Terms:
+        """`at` in dense n × n matrices."""
+        found = self.at(t, stratonovich)
+        if not isinstance(found, Superoperator):
+            raise TypeError(
+                f"`gen` is integrated in a {type(self.space).__name__} space, where this method or "
+                "tool does not work. Leave `method` out, or choose another memory."
+            )
+        return found.terms()
+
+    def measured(self, t: Float[Array, ""]) -> Complex[Array, "channels n n"]:
+        """`measured_at` in dense matrices."""
+        matrices = [M.dense() for M in self.measured_at(t)]
+        return (
+            jnp.stack(matrices) if matrices else jnp.zeros((0, self.dim, self.dim), complex_dtype())
+        )
+
+    def averaged(
+        self,
+        times: Float[Array, " nodes"],
+        weights: Float[Array, " nodes"],
+        stratonovich: bool = False,
+    ) -> AbstractLinearMap:
+        """Σ_q weights[q] A(times[q])."""
+        return jax.vmap(lambda t: self.at(t, stratonovich))(times).weighted(weights)
+
+    def is_closed(self) -> bool:
+        """Whether there is only a Hamiltonian, so that kets can be integrated."""
+        return False
 
     def measured_parts(self) -> list[Complex[Array, "parts n n"]] | None:
         """For each channel, constant matrices whose real span always holds `measured(t)`.
@@ -82,7 +121,7 @@ class AbstractGenerator(eqx.Module):
         """An integrated state at time t, in the user's space. Linear in `rho`."""
         return rho
 
-    def lift(self, t: Float[Array, ""], X: Complex[Array, "m m"]) -> Complex[Array, "n n"]:
+    def lift(self, t: Float[Array, ""], X: AbstractMatrix) -> AbstractMatrix:
         """The adjoint of `leave`: Tr[lift(X) ρ] = Tr[X leave(ρ)]."""
         return X
 
@@ -91,15 +130,14 @@ class AbstractGenerator(eqx.Module):
 
     def moments(
         self, t0: Float[Array, ""], t1: Float[Array, ""], rule: Rule, stratonovich: bool = False
-    ) -> Float[Array, "moments n*n n*n"]:
+    ) -> Float[Array, "moments size size"]:
         """The Legendre moments of the generator over a step, as matrices on packed states."""
-        samples = jax.vmap(lambda t: self.terms(t, stratonovich))(rule.times(t0, t1))
-        actions = jax.vmap(lambda row: weighted_sum(row, samples).action())
-        return packed_matrix(actions(jnp.asarray(rule.weights)))
+        samples = jax.vmap(lambda t: self.at(t, stratonovich))(rule.times(t0, t1))
+        return samples.dense_sums(jnp.asarray(rule.weights))
 
     def check_dense(self, copies: int, remedy: str) -> None:
         """Refuse to go on if `copies` real n² × n² matrices cannot fit in memory."""
-        size = self.dim**2
+        size = self.space.size
         check_memory(
             copies * size**2 * real_dtype().itemsize,
             f"Work on dense {size} × {size} superoperators (n = {self.dim})",
@@ -110,3 +148,11 @@ class AbstractGenerator(eqx.Module):
         """A(t) as a matrix on vec(ρ), which stacks columns. It includes each detector's D[M]."""
         self.check_dense(4, "The solvers do not need this matrix.")
         return stacked_matrix(self.terms(jnp.asarray(t, real_dtype())).action())
+
+
+def outline(gen: AbstractGenerator) -> AbstractLinearMap:
+    """`gen.at` with shapes in place of values, which tells its structure and its cost."""
+    return _at.eval_shape(gen, np.zeros((), real_dtype()))
+
+
+_at = jax.jit(lambda gen, t: gen.at(t))

@@ -7,12 +7,13 @@ import jax
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
-from jaxmagnus.algebra.products import dagger
-from jaxmagnus.algebra.rotation import Rotation
-from jaxmagnus.algebra.terms import Terms, change_basis
 from jaxmagnus.model.generator import AbstractGenerator
 from jaxmagnus.operators.hermiticity import require_hermitian
-from jaxmagnus.operators.operator import as_operator, check_size
+from jaxmagnus.operators.matrix import AbstractMatrix
+from jaxmagnus.operators.operator import Operator, Stored, as_operator, check_size, constant_matrix
+from jaxmagnus.operators.rotation import Rotation, in_basis, state_in_basis
+from jaxmagnus.operators.structure import for_space
+from jaxmagnus.spaces.linear_map import AbstractLinearMap, AbstractSpace
 from jaxmagnus.support.inputs import as_instance, as_real
 from jaxmagnus.support.tracing import evaluate_now, is_traced, namespace, to_jax
 
@@ -33,7 +34,7 @@ class InteractionPicture(AbstractGenerator):
     """
 
     gen: AbstractGenerator
-    H0: Complex[Array, "m m"]
+    H0: Stored
     rotating: bool = eqx.field(static=True)
     # Set for a run only, so that H0 is the one leaf that an optimiser has to replace.
     solved: Rotation | None = eqx.field(repr=False)
@@ -46,11 +47,8 @@ class InteractionPicture(AbstractGenerator):
                 "with the sum of the two `H0`."
             )
         frame = check_size(as_operator(H0, "H0"), "H0", gen.system_dim)
-        if frame.signals:
-            raise TypeError("`H0` must be constant. Leave its modulated terms out.")
-        H0 = require_hermitian(frame.constant, "H0")
-        H0 = namespace(H0).asarray(H0)
-        self.H0, self.solved = to_jax((H0 + dagger(H0)) / 2), None
+        frame = Operator(require_hermitian(constant_matrix(frame, "H0"), "H0"))
+        self.H0, self.solved = ((frame + frame.dag()) / 2).constant, None
         self.rotating = as_instance(rotating, bool, "rotating", "True or False")
 
     @property
@@ -68,20 +66,27 @@ class InteractionPicture(AbstractGenerator):
     @property
     def rotation(self) -> Rotation:
         """U(t), on the system alone."""
-        return Rotation(self.H0) if self.solved is None else self.solved
+        return self.solved or Rotation(for_space(self.H0, self.dim))
 
-    def terms(self, t: Float[Array, ""], stratonovich: bool = False) -> Terms:
-        G, L, O = self.gen.terms(t, stratonovich)
-        return Terms(G + 1j * self.gen.lift(t, self.H0), L, O).in_basis(self._unitary(t))
+    @property
+    def space(self) -> AbstractSpace:
+        return self.gen.space
 
-    def measured(self, t: Float[Array, ""]) -> Complex[Array, "channels n n"]:
-        return change_basis(self.gen.measured(t), self._unitary(t))
+    def at(self, t: Float[Array, ""], stratonovich: bool = False) -> AbstractLinearMap:
+        found, U = self.gen.at(t, stratonovich), self._unitary(t)
+        return found.in_frame(self.gen.lift(t, self.rotation.H0), lambda X: in_basis(X, U))
+
+    def measured_at(self, t: Float[Array, ""]) -> list[AbstractMatrix]:
+        return [in_basis(M, self._unitary(t)) for M in self.gen.measured_at(t)]
+
+    def is_closed(self) -> bool:
+        return self.gen.is_closed()
 
     def measured_parts(self) -> list[Complex[Array, "parts n n"]] | None:
         parts = self.gen.measured_parts()
         if parts is None or is_traced((parts, self.H0)):
             return None
-        rotation = Rotation(self.gen.lift(to_jax(0.0), self.H0))
+        rotation = Rotation(self.gen.lift(to_jax(0.0), self.rotation.H0))
         spans = [rotation.span(np.asarray(matrices)) for matrices in parts]
         return None if any(span is None for span in spans) else list(map(to_jax, spans))
 
@@ -89,25 +94,26 @@ class InteractionPicture(AbstractGenerator):
         return self.gen.breaks()
 
     def for_run(self, ts: Float[Array, " times"]) -> "InteractionPicture":
+        gen = self.gen.for_run(ts)
         return eqx.tree_at(
             lambda picture: (picture.gen, picture.solved),
             self,
-            (self.gen.for_run(ts), Rotation(self.H0)),
+            (gen, Rotation(for_space(self.H0, gen.dim))),
             is_leaf=lambda node: node is None,
         )
 
     def enter(self, t: Float[Array, ""], rho: Complex[Array, "m m"]) -> Complex[Array, "n n"]:
-        return change_basis(self.gen.enter(t, rho), self._unitary(t))
+        return state_in_basis(self.gen.enter(t, rho), self._unitary(t))
 
     def snapshot(self, t: Float[Array, ""], rho: Complex[Array, "n n"]) -> Complex[Array, "n n"]:
-        return self.gen.snapshot(t, change_basis(rho, dagger(self._unitary(t))))
+        return self.gen.snapshot(t, state_in_basis(rho, self._unitary(t).dag()))
 
     def leave(self, t: Float[Array, ""], rho: Complex[Array, "n n"]) -> Complex[Array, "m m"]:
         rho = self.gen.leave(t, rho)
-        return rho if self.rotating else change_basis(rho, dagger(self.rotation(t)))
+        return rho if self.rotating else state_in_basis(rho, self.rotation(t).dag())
 
-    def lift(self, t: Float[Array, ""], X: Complex[Array, "m m"]) -> Complex[Array, "n n"]:
-        return self.gen.lift(t, X if self.rotating else change_basis(X, self.rotation(t)))
+    def lift(self, t: Float[Array, ""], X: AbstractMatrix) -> AbstractMatrix:
+        return self.gen.lift(t, X if self.rotating else in_basis(X, self.rotation(t)))
 
     def review(self, ts: Float[Array, " times"], states: Complex[Array, "times n n"]) -> None:
         self.gen.review(ts, evaluate_now(_in_laboratory, self, ts, states))
@@ -117,7 +123,7 @@ class InteractionPicture(AbstractGenerator):
         gen = self.for_run(to_jax(namespace(t).stack([t, t]))) if self.solved is None else self
         return AbstractGenerator.__call__(gen, t)
 
-    def _unitary(self, t: Float[Array, ""]) -> Complex[Array, "n n"]:
+    def _unitary(self, t: Float[Array, ""]) -> AbstractMatrix:
         """U(t) on the integrated space. Extra modes do not rotate."""
         return self.gen.lift(t, self.rotation(t))
 

@@ -4,13 +4,11 @@ from collections.abc import Sequence
 from typing import Any
 
 import equinox as eqx
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
-from jaxmagnus.algebra.products import dagger, matmul, safe_sqrt
+from jaxmagnus.algebra.products import safe_sqrt
 from jaxmagnus.algebra.quadrature import Rule
-from jaxmagnus.algebra.terms import Terms
 from jaxmagnus.model.bath import Bath
 from jaxmagnus.model.detectors import AbstractDetector
 from jaxmagnus.model.expansion import expanded_moments
@@ -19,11 +17,16 @@ from jaxmagnus.model.memory.choices import Bare, Explicit, Pseudomode
 from jaxmagnus.model.memory.positivity import caution_if_negative
 from jaxmagnus.model.memory.pseudomodes import WithPseudomodes, modes_of
 from jaxmagnus.model.memory.solved import SolvedMemory, solve_memories, unsolved
+from jaxmagnus.operators.banded import Banded
+from jaxmagnus.operators.dims import agreed_dims
 from jaxmagnus.operators.hermiticity import require_hermitian, require_hermitian_during
-from jaxmagnus.operators.operator import Operator, as_operator, check_size
+from jaxmagnus.operators.matrix import AbstractMatrix, add_up
+from jaxmagnus.operators.operator import Operator, as_operator, check_size, with_structure
 from jaxmagnus.operators.signals import PiecewiseConstant, signals_in
+from jaxmagnus.operators.structure import ALWAYS_DENSE
+from jaxmagnus.spaces.hermitian import Pair, Superoperator
 from jaxmagnus.support.inputs import as_instance, as_real, as_sequence
-from jaxmagnus.support.tracing import complex_dtype, namespace, to_jax, value_of
+from jaxmagnus.support.tracing import namespace, to_jax, value_of
 
 
 class Liouvillian(AbstractGenerator):
@@ -50,7 +53,7 @@ class Liouvillian(AbstractGenerator):
         detectors: Sequence[AbstractDetector] = (),
     ) -> None:
         H = as_operator(H, "H")
-        self.H = H if H.signals else Operator(require_hermitian(H.constant, "H"))
+        self.H = H if H.signals else Operator(require_hermitian(H.constant, "H"), dims=H.dims)
         self.baths = tuple(as_sequence(baths, "baths"))
         for i, bath in enumerate(self.baths):
             as_instance(bath, Bath, f"baths[{i}]", "jm.Bath(L, kernel, memory=...)")
@@ -63,6 +66,10 @@ class Liouvillian(AbstractGenerator):
         for i, detector in enumerate(self.detectors):
             as_instance(detector, AbstractDetector, f"detectors[{i}]", "jm.Homodyne(M)")
             check_size(detector.M, f"detectors[{i}].M", H.dim)
+        named = {"`H`": H} | {f"`baths[{i}].L`": bath.L for i, bath in enumerate(self.baths)}
+        named |= {f"`jump_ops[{i}]`": J for i, J in enumerate(self.jump_ops)}
+        named |= {f"`detectors[{i}].M`": own.M for i, own in enumerate(self.detectors)}
+        agreed_dims({name: operator.dims for name, operator in named.items()})
 
     @property
     def dim(self) -> int:
@@ -72,23 +79,28 @@ class Liouvillian(AbstractGenerator):
     def channels(self) -> int:
         return sum(len(detector.phases) for detector in self.detectors)
 
-    def terms(self, t: Float[Array, ""], stratonovich: bool = False) -> Terms:
+    def at(self, t: Float[Array, ""], stratonovich: bool = False) -> Superoperator:
         pairs = []
         for bath in self.baths:
-            L = bath.L(t)
-            pairs.append((L, bath.memory.operator(t, L, bath.kernel)))
-        pairs += [(J(t), J(t) / 2) for J in self.jump_ops]
-        G = -1j * self.H(t) - sum(matmul(dagger(L), O) for L, O in pairs)
+            L = bath.L.at(t)
+            pairs.append(Pair(L, bath.memory.matrix(t, L, bath.kernel), not bath.L.signals))
+        for jump in self.jump_ops:
+            J = jump.at(t)
+            pairs.append(Pair(J, J.scaled(0.5), not jump.signals))
+        losses = [pair.L.dag() @ pair.O for pair in pairs]
         for detector in self.detectors:
-            M, weight = detector.M(t), jnp.asarray(detector.backaction / 2)
-            G -= weight * matmul(dagger(M), M)
+            M, weight = detector.M.at(t), detector.backaction / 2
+            losses.append((M.dag() @ M).scaled(weight))
             if stratonovich:
                 # ½B²ρ = η (MρM† + ½M²ρ + ½ρM†²), summed over the detector's channels.
-                squares = sum(phase**2 for phase in detector.phases)
-                G -= detector.efficiency * squares / 2 * matmul(M, M)
+                if squares := sum(phase**2 for phase in detector.phases).real:
+                    losses.append((M @ M).scaled(detector.efficiency * squares / 2))
                 weight -= detector.efficiency / 2
-            pairs.append((M, weight * M))
-        return Terms(G, self._stack([L for L, _ in pairs]), self._stack([O for _, O in pairs]))
+            pairs.append(Pair(M, M.scaled(weight), not detector.M.signals))
+        return Superoperator(self.H.at(t), add_up([Banded({}, self.dim), *losses]), tuple(pairs))
+
+    def is_closed(self) -> bool:
+        return not (self.baths or self.jump_ops or self.detectors)
 
     def moments(
         self, t0: Float[Array, ""], t1: Float[Array, ""], rule: Rule, stratonovich: bool = False
@@ -100,14 +112,12 @@ class Liouvillian(AbstractGenerator):
         fast = None if stratonovich else expanded_moments(self.H, self.baths, jumps, t0, t1, rule)
         return super().moments(t0, t1, rule, stratonovich) if fast is None else fast
 
-    def measured(self, t: Float[Array, ""]) -> Complex[Array, "channels n n"]:
-        return self._stack(
-            [
-                safe_sqrt(detector.efficiency) * phase * detector.M(t)
-                for detector in self.detectors
-                for phase in detector.phases
-            ]
-        )
+    def measured_at(self, t: Float[Array, ""]) -> list[AbstractMatrix]:
+        return [
+            detector.M.at(t).scaled(phase).scaled(safe_sqrt(detector.efficiency))
+            for detector in self.detectors
+            for phase in detector.phases
+        ]
 
     def measured_parts(self) -> list[Complex[Array, "parts n n"]]:
         return [
@@ -125,14 +135,18 @@ class Liouvillian(AbstractGenerator):
         return pulses and all(bath.kernel is None for bath in self.baths)
 
     def for_run(self, ts: Float[Array, " times"]) -> AbstractGenerator:
+        has_modes = any(isinstance(bath.memory, Pseudomode) for bath in self.baths)
+        system = with_structure(self, self.dim * (ALWAYS_DENSE if has_modes else 1))
+        if not (system.baths or system.H.signals):
+            return system
         # A solved memory reads H and L from t = 0 on.
         span = _from_zero(ts) if self._needs_run() else ts
-        baths = [bath.checked(span) for bath in self.baths]
+        baths = [bath.checked(span) for bath in system.baths]
         modes = modes_of(baths)
         baths = [bath for bath in baths if not isinstance(bath.memory, Pseudomode)]
-        H = require_hermitian_during(self.H, span) if self.H.signals else self.H
+        H = require_hermitian_during(system.H, span) if system.H.signals else system.H
         system = eqx.tree_at(
-            lambda gen: (gen.H, gen.baths), self, (H, solve_memories(H, baths, ts))
+            lambda gen: (gen.H, gen.baths), system, (H, solve_memories(H, baths, ts))
         )
         return WithPseudomodes(system, modes).starting(ts) if modes else system
 
@@ -159,11 +173,6 @@ class Liouvillian(AbstractGenerator):
     def _needs_run(self) -> bool:
         return not all(isinstance(bath.memory, Bare | Explicit) for bath in self.baths)
 
-    def _stack(self, matrices: list[Array]) -> Complex[Array, "count n n"]:
-        if not matrices:
-            return jnp.zeros((0, self.dim, self.dim), complex_dtype())
-        return jnp.stack(matrices)
-
 
 def _from_zero(ts: Float[Array, " times"]) -> Float[Array, " 2"]:
     times = value_of(ts)
@@ -174,7 +183,7 @@ def _from_zero(ts: Float[Array, " times"]) -> Float[Array, " 2"]:
 def _real_span(M: Operator, phase: complex) -> Complex[Array, "parts n n"]:
     """Matrices whose real combinations hold phase × M(t) at all times."""
     xp = namespace(M.constant, M.matrices)
-    parts = [xp.asarray(part) for part in (M.constant, *M.matrices)]
+    parts = [xp.asarray(part.dense()) for part in M.formats()]
     parts += [
         1j * part for signal, part in zip(M.signals, parts[1:], strict=True) if signal.is_complex()
     ]

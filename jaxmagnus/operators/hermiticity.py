@@ -6,13 +6,15 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Complex, Float
+from jaxtyping import Array, Bool, Float
 
-from jaxmagnus.algebra.products import dagger, matmul, matvec
+from jaxmagnus.algebra.products import dagger, matvec
+from jaxmagnus.operators.dense import Dense
+from jaxmagnus.operators.matrix import AbstractMatrix
 from jaxmagnus.operators.operator import Operator
 from jaxmagnus.operators.signals import signals_in
 from jaxmagnus.support.guards import require
-from jaxmagnus.support.tracing import epsilon, evaluate_now, value_of
+from jaxmagnus.support.tracing import complex_dtype, epsilon, evaluate_now, value_of, values_of
 
 _SAMPLES = 512
 _NOT_HERMITIAN = (
@@ -27,12 +29,23 @@ def _tolerance() -> float:
 
 
 def is_hermitian(matrix: Any, tolerance: float) -> Any:
-    """Whether a matrix equals its adjoint, relative to its largest entry."""
-    matrix = value_of(matrix)
-    return abs(matrix - dagger(matrix)).max() <= tolerance * abs(matrix).max()
+    """Whether an array or a matrix equals its adjoint, relative to its size."""
+    matrix = values_of(matrix)
+    if isinstance(matrix, Dense):
+        matrix = matrix.block
+    if not isinstance(matrix, AbstractMatrix):
+        matrix = value_of(matrix)
+        return abs(matrix - dagger(matrix)).max() <= tolerance * abs(matrix).max()
+    probe = _probe(matrix.dim)
+    return abs(matrix.times(probe) - matrix.dag().times(probe)).max() <= tolerance * matrix.norm()
 
 
-def require_hermitian(matrix: Complex[Array, "n n"], name: str) -> Complex[Array, "n n"]:
+def _probe(n: int) -> Any:
+    """One generic vector tells X from X† at the cost of a product."""
+    return np.exp(1j * np.arange(n) ** 2 * 2**0.5).astype(complex_dtype())
+
+
+def require_hermitian(matrix: Any, name: str) -> Any:
     """`matrix` itself if it is Hermitian."""
     remedy = "Add the missing conjugate terms"
     remedy += ", and put losses in `jump_ops`." if name == "H" else "."
@@ -46,7 +59,7 @@ def require_hermitian_during(
 ) -> Operator:
     """`H` itself if it is finite and Hermitian across the run and inside every pulse."""
     ok, time = evaluate_now(_hermitian_during, H, ts)
-    return Operator(require(H.constant, ok, message, time=time), H.signals, H.matrices)
+    return require(H, ok, message, time=time)
 
 
 @eqx.filter_jit
@@ -61,11 +74,15 @@ def _hermitian_during(
             breaks = jnp.clip(breaks, ts[0], ts[-1])
             times.append((breaks[1:] + breaks[:-1]) / 2)
     samples = jnp.concatenate(times)
-    weights = jax.vmap(H.weights)(samples)
-    # One generic vector tells H from H† at a cost of n, not n², per sample.
-    probe = jnp.asarray(np.exp(1j * np.arange(H.dim) ** 2 * 2**0.5))
-    forward, backward = matvec(H.parts(), probe), matvec(dagger(H.parts()), probe)
-    defect = jnp.abs(matmul(weights, forward) - matmul(weights.conj(), backward)).max(axis=1)
-    scale = matvec(jnp.abs(weights), jnp.abs(H.parts()).sum(axis=-1).max(axis=-1))
-    ok = defect <= _tolerance() * scale
+    probe, parts = _probe(H.dim), H.formats()
+    forward = jnp.stack([X.times(probe) for X in parts])
+    backward = jnp.stack([X.dag().times(probe) for X in parts])
+    norms = jnp.stack([X.norm() for X in parts])
+
+    def check(t: Array) -> Array:
+        weights = H.weights(t)
+        defect = jnp.abs(matvec(forward.T, weights) - matvec(backward.T, weights.conj())).max()
+        return defect <= _tolerance() * (jnp.abs(weights) * norms).sum()
+
+    ok = jax.vmap(check)(samples) if H.dim <= 1024 else jax.lax.map(check, samples)
     return ok.all(), samples[jnp.argmin(ok)]

@@ -1,24 +1,47 @@
 """Time-dependent operators: a constant matrix plus matrices weighted by signals."""
 
+import functools
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
+from jaxmagnus.operators.banded import Banded
+from jaxmagnus.operators.dense import Dense
+from jaxmagnus.operators.dims import Dims, agreed_dims, dims_of, refuse_superoperator
 from jaxmagnus.operators.functions import as_signal
+from jaxmagnus.operators.matrix import AbstractMatrix, add_up
 from jaxmagnus.operators.signals import AbstractSignal, Conjugate
-from jaxmagnus.support.inputs import as_array, as_matrix
-from jaxmagnus.support.tracing import complex_dtype, namespace, nodes_in, real_dtype, to_jax
+from jaxmagnus.operators.structure import ALWAYS_DENSE, as_stored, for_space, structured, wrapped
+from jaxmagnus.support.inputs import as_array, as_count
+from jaxmagnus.support.tracing import (
+    complex_dtype,
+    is_traced,
+    namespace,
+    nodes_in,
+    real_dtype,
+    to_jax,
+)
+
+# A plain array, or a matrix in a format that holds only the entries of its structure.
+Stored = Any
 
 
 class Operator(eqx.Module):
-    """X(t) = constant + Σ_j signals[j](t) matrices[j]. Build one with `modulated` and `+`."""
+    """X(t) = constant + Σ_j signals[j](t) matrices[j]. Build one with `ops`, `modulated` and `+`.
 
-    constant: Complex[Array, "n n"]
+    Operators add, scale, multiply with `@` and take powers, and keep their structure and their
+    tensor `dims` when they do. `X(t)` is the dense matrix.
+    """
+
+    constant: Stored
     signals: tuple[AbstractSignal, ...] = ()
-    matrices: tuple[Complex[Array, "n n"], ...] = ()
+    matrices: tuple[Stored, ...] = ()
+    dims: Dims | None = eqx.field(static=True, default=None)
 
     # NumPy and SciPy then leave `array + operator` to `__radd__`.
     __array_ufunc__ = None
@@ -29,60 +52,96 @@ class Operator(eqx.Module):
         """The size n of the matrix."""
         return self.constant.shape[-1]
 
-    def __call__(self, t: Any) -> Complex[Array, "n n"]:
-        """The matrix at time t."""
-        t = jnp.asarray(t, real_dtype())
+    @property
+    def shape(self) -> tuple[int, int]:
+        """(n, n)."""
+        return self.dim, self.dim
+
+    def __call__(self, t: Any = 0.0) -> Complex[Array, "n n"]:
+        """The dense matrix at time t."""
+        return jnp.asarray(self.at(jnp.asarray(t, real_dtype())).dense())
+
+    def at(self, t: Float[Array, ""]) -> AbstractMatrix:
+        """The matrix at time t, with its structure."""
         pairs = zip(self.signals, self.matrices, strict=True)
-        return sum((signal.at(t) * matrix for signal, matrix in pairs), self.constant)
+        modulated = [wrapped(matrix).scaled(signal.at(t)) for signal, matrix in pairs]
+        return add_up([wrapped(self.constant), *modulated])
 
     def weights(self, t: Float[Array, ""]) -> Complex[Array, " parts"]:
         """The weight of each of `parts()` at time t."""
         return jnp.stack([1, *(signal.at(t) for signal in self.signals)], dtype=complex_dtype())
 
     def parts(self) -> Complex[Array, "parts n n"]:
-        """The constant, then the modulated matrices."""
-        parts = (self.constant, *self.matrices)
+        """The constant, then the modulated matrices, all dense."""
+        parts = [matrix.dense() for matrix in self.formats()]
         return to_jax(namespace(parts).stack(parts))
 
-    def transform(self, linear_map: Any) -> "Operator":
-        """Apply a linear map to every matrix. Known matrices reach it as NumPy arrays."""
+    def formats(self) -> list[AbstractMatrix]:
+        """The constant, then the modulated matrices, with their structure."""
+        return [wrapped(part) for part in (self.constant, *self.matrices)]
 
-        def apply(matrix: Array) -> Array:
-            return to_jax(linear_map(namespace(matrix).asarray(matrix)))
+    def for_space(self, dim: int) -> "Operator":
+        """The same operator in the cheapest formats for a run in a space of size `dim`."""
+        constant, *matrices = (for_space(part, dim) for part in (self.constant, *self.matrices))
+        return Operator(constant, self.signals, tuple(matrices))
 
-        return Operator(apply(self.constant), self.signals, tuple(map(apply, self.matrices)))
+    def transform(self, linear_map: Callable[[AbstractMatrix], AbstractMatrix]) -> "Operator":
+        """Apply a linear map to every matrix."""
+        constant, *matrices = (_stored(linear_map(matrix)) for matrix in self.formats())
+        return Operator(constant, self.signals, tuple(matrices), self.dims)
 
     def dag(self) -> "Operator":
         """The adjoint X(t)†, with conjugated signals."""
-        adjoint = self.transform(lambda matrix: matrix.conj().T)
-        return Operator(adjoint.constant, tuple(map(Conjugate, self.signals)), adjoint.matrices)
+        adjoint = self.transform(lambda matrix: matrix.dag())
+        signals = tuple(map(Conjugate, self.signals))
+        return Operator(adjoint.constant, signals, adjoint.matrices, self.dims)
 
     def __add__(self, other: Any) -> "Operator":
         if isinstance(other, int | float) and other == 0:
             return self  # the start of `sum`
-        other = as_operator(other, "operator")
-        if other.dim != self.dim:
-            raise ValueError(
-                f"Cannot add operators of shapes {self.constant.shape} and "
-                f"{other.constant.shape}. Build both on the same space."
-            )
-        constant = namespace(self.constant, other.constant).add(self.constant, other.constant)
+        other, dims = self._partner(other, "add")
+        constant = _stored(add_up(_alike(self.constant, other.constant)))
         return Operator(
-            to_jax(constant), self.signals + other.signals, self.matrices + other.matrices
+            constant, self.signals + other.signals, self.matrices + other.matrices, dims
         )
 
     __radd__ = __add__
 
     def __mul__(self, factor: Any) -> "Operator":
-        factor = as_array(factor, "factor")
-        if factor.ndim:
+        if isinstance(factor, AbstractSignal):
+            return modulated(factor, self)
+        if np.ndim(factor) if not hasattr(factor, "shape") else factor.shape:
             raise TypeError(
-                f"An operator can only be multiplied by a number, not by shape {factor.shape}. "
-                "Multiply the matrices before jm.modulated."
+                f"An operator can only be multiplied by a number, not by shape {np.shape(factor)}. "
+                "Use `@` for the product of two operators."
             )
-        return self.transform(lambda matrix: namespace(matrix, factor).multiply(matrix, factor))
+        factor = as_array(factor, "factor")
+        if not is_traced(factor) or self.dim <= ALWAYS_DENSE:
+            return self.transform(lambda matrix: matrix.scaled(factor))
+        # The structure must be found now: afterwards the values are no longer known.
+        return self.transform(lambda matrix: structured(_stored(matrix)).scaled(factor))
 
     __rmul__ = __mul__
+
+    def __matmul__(self, other: Any) -> Any:
+        if not isinstance(other, Operator) and is_ket(other):
+            ket = as_array(other, "ket")
+            return to_jax(constant_matrix(self, "operator").times(namespace(ket).asarray(ket)))
+        other, dims = self._partner(other, "multiply")
+        terms = []
+        for f, X in zip((None, *self.signals), (self.constant, *self.matrices), strict=True):
+            for g, Y in zip((None, *other.signals), (other.constant, *other.matrices), strict=True):
+                left, right = _alike(X, Y)
+                product = Operator(_stored(left @ right), dims=dims)
+                signal = f * g if f is not None and g is not None else g if f is None else f
+                terms.append(product if signal is None else modulated(signal, product))
+        return add_up(terms)
+
+    def __rmatmul__(self, other: Any) -> "Operator":
+        return as_operator(other, "operator") @ self
+
+    def __pow__(self, power: int) -> "Operator":
+        return functools.reduce(Operator.__matmul__, [self] * as_count(power, "power"))
 
     def __truediv__(self, divisor: Any) -> "Operator":
         return self * (1 / divisor)
@@ -91,25 +150,78 @@ class Operator(eqx.Module):
         return self * -1
 
     def __sub__(self, other: Any) -> "Operator":
-        return self + -as_operator(other, "operator")
+        return self + -self._partner(other, "subtract")[0]
 
     def __rsub__(self, other: Any) -> "Operator":
         return -self + other
+
+    def __array__(self, dtype: Any = None, copy: Any = None) -> np.ndarray:
+        return np.asarray(constant_matrix(self, "operator").dense(), dtype)
+
+    def to_jax(self) -> Complex[Array, "n n"]:
+        """The dense matrix of a constant operator."""
+        return to_jax(constant_matrix(self, "operator").dense())
+
+    def _partner(self, other: Any, verb: str) -> tuple["Operator", Dims | None]:
+        """The other operand, and the dims of the result."""
+        if isinstance(other, int | float | complex):
+            raise TypeError(
+                f"Cannot {verb} an operator and a number. Multiply it by jm.ops.identity(n)."
+            )
+        other = as_operator(other, "operator")
+        if other.dim != self.dim:
+            raise ValueError(
+                f"Cannot {verb} operators of shapes {self.shape} and {other.shape}. "
+                "Build both on the same space."
+            )
+        return other, agreed_dims({"One operand": self.dims, "the other": other.dims})
+
+
+def _stored(matrix: AbstractMatrix) -> Stored:
+    """A matrix with no structure goes back to being a plain array."""
+    if isinstance(matrix, Dense) and matrix.dim == matrix.block.shape[-1]:
+        return to_jax(matrix.dense())
+    return matrix
+
+
+def _alike(*stored: Stored) -> list[AbstractMatrix]:
+    """Operands in formats that do not make a structured one dense."""
+    keeps_structure = any(isinstance(X, AbstractMatrix) for X in stored)
+    keeps_structure &= stored[0].shape[-1] > ALWAYS_DENSE
+    return [(structured if keeps_structure else wrapped)(X) for X in stored]
+
+
+def is_ket(value: Any) -> bool:
+    """Whether `value` has the shape of a flat or a column vector."""
+    shape = value.shape if hasattr(value, "shape") else np.shape(value)
+    return len(shape) == 1 or (tuple(shape[1:]) == (1,) and shape[0] > 1)
 
 
 def modulated(signal: Any, matrix: Any, *, edges: Any = None) -> Operator:
     """The operator signal(t) × matrix. Add arrays and other operators to it with `+`.
 
-    `signal` is a `PiecewiseConstant`, `Spline` or `Fourier`, or any f(t) written with
-    `jax.numpy`. `edges` names the times where such a function jumps or has a kink, so that no
-    step crosses them. `X.dag()` is the adjoint, as in `drive + drive.dag()`.
+    `signal` is a `PiecewiseConstant`, `Spline` or `Fourier`, a product or sum of signals, or any
+    f(t) written with `jax.numpy`. `edges` names the times where such a function jumps or has a
+    kink, so that no step crosses them. `matrix` may itself be modulated, as an envelope's carrier
+    is. `X.dag()` is the adjoint, as in `drive + drive.dag()`.
 
     >>> H = sz + jm.modulated(jnp.cos, sx)
     >>> H(0.0).real.tolist()
     [[1.0, 1.0], [1.0, -1.0]]
     """
-    signal, matrix = as_signal(signal, edges), as_matrix(matrix, "matrix")
-    return Operator(to_jax(np.zeros(matrix.shape, complex)), (signal,), (matrix,))
+    signal, X = as_signal(signal, edges), as_operator(matrix, "matrix")
+    signals, matrices = tuple(signal * own for own in X.signals), X.matrices
+    if not X.signals or not _is_known_zero(X.constant):
+        signals, matrices = (signal, *signals), (X.constant, *matrices)
+    is_plain = not isinstance(X.constant, AbstractMatrix)
+    zero = to_jax(np.zeros(X.shape, complex)) if is_plain else Banded({}, X.dim)
+    return Operator(zero, signals, matrices, X.dims)
+
+
+def _is_known_zero(stored: Stored) -> bool:
+    if isinstance(stored, AbstractMatrix):
+        return not stored.summands()
+    return not is_traced(stored) and not np.asarray(stored).any()
 
 
 def as_operator(value: Any, name: str) -> Operator:
@@ -121,7 +233,27 @@ def as_operator(value: Any, name: str) -> Operator:
             f"`{name}` must be a matrix, but got a {type(value).__name__}. For time dependence, "
             "write it as matrix + jm.modulated(signal, matrix)."
         )
-    return Operator(as_matrix(value, name))
+    refuse_superoperator(value, name)
+    return Operator(as_stored(value, name), dims=dims_of(value))
+
+
+def constant_matrix(operator: Operator, name: str) -> AbstractMatrix:
+    """The matrix of an operator that may not depend on time."""
+    if operator.signals:
+        raise TypeError(f"`{name}` must be constant. Leave its modulated terms out.")
+    return wrapped(operator.constant)
+
+
+def with_structure(tree: Any, dim: int) -> Any:
+    """A model whose operators are ready for a run in a space of size `dim`."""
+
+    def is_operator(node: Any) -> bool:
+        return isinstance(node, Operator)
+
+    def prepare(node: Any) -> Any:
+        return node.for_space(dim) if is_operator(node) else node
+
+    return jax.tree.map(prepare, tree, is_leaf=is_operator)
 
 
 def operators_in(tree: Any) -> list[Operator]:
@@ -133,7 +265,7 @@ def check_size(operator: Operator, name: str, dim: int, reference: str = "H") ->
     """`operator` itself if it is dim × dim, like `reference`."""
     if operator.dim != dim:
         raise ValueError(
-            f"`{name}` has shape {operator.constant.shape}, but `{reference}` has shape "
+            f"`{name}` has shape {operator.shape}, but `{reference}` has shape "
             f"{(dim, dim)}. Build every operator on the same space."
         )
     return operator

@@ -2,6 +2,7 @@
 
 import dataclasses
 import json
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -59,22 +60,39 @@ class Result(eqx.Module):
         """The solver, method and options that made this result."""
         return json.loads(self.settings_json)
 
+    @property
+    def dims(self) -> tuple[int, ...] | None:
+        """The sizes of the subsystems, if the run's arguments gave them."""
+        return tuple(self.settings.get("dims", ())) or None
+
+    @property
+    def holds_kets(self) -> bool:
+        """Whether `states` and `final_state` are kets rather than density matrices."""
+        states, batch = (
+            self.final_state if self.states is None else self.states,
+            self.states is not None,
+        )
+        return states is not None and states.ndim == 1 + batch + (self.trajectories is not None)
+
     def to_qutip(self, field: str = "states", dims: Sequence[int] | None = None) -> Any:
         """`states`, `mean_states` or `final_state` as (nested lists of) QuTiP `Qobj`.
 
-        `dims` lists the sizes of the subsystems, such as [2, 8]. QuTiP must be installed.
+        `dims` lists the sizes of the subsystems, such as [2, 8]. By default they are those of the
+        run's operators and state, if these had any. QuTiP must be installed.
         """
         import qutip
 
         names = [name for name in _STATE_FIELDS if getattr(self, name) is not None]
         if field not in names:
             raise ValueError(f"`field` must be one of this result's {names}, not {field!r}.")
-        are_kets = self.settings.get("solver") == "qsdsolve" and field != "mean_states"
+        are_kets = self.holds_kets and field != "mean_states"
 
         def convert(array: np.ndarray) -> Any:
             if array.ndim > (1 if are_kets else 2):
                 return [convert(item) for item in array]
-            sizes = [len(array)] if dims is None else list(dims)
+            sizes = list(dims or self.dims or [len(array)])
+            if dims is None and (modes := len(array) // math.prod(sizes)) > 1:
+                sizes.append(modes)
             return qutip.Qobj(array, dims=[sizes, [1] * len(sizes) if are_kets else sizes])
 
         return convert(np.asarray(getattr(self, field)))

@@ -7,9 +7,19 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float, Int
 
-from jaxmagnus.algebra.products import dagger
 from jaxmagnus.model.generator import AbstractGenerator
-from jaxmagnus.operators.hermiticity import is_hermitian, require_hermitian
+from jaxmagnus.operators.dense import Dense
+from jaxmagnus.operators.dims import agreed_dims, dims_of
+from jaxmagnus.operators.hermiticity import is_hermitian
+from jaxmagnus.operators.operator import (
+    as_operator,
+    check_size,
+    constant_matrix,
+    is_ket,
+    operators_in,
+)
+from jaxmagnus.operators.structure import structured
+from jaxmagnus.results.readout import Observables
 from jaxmagnus.results.result import Result
 from jaxmagnus.support.guards import require
 from jaxmagnus.support.inputs import (
@@ -24,6 +34,7 @@ from jaxmagnus.support.limits import check_memory
 from jaxmagnus.support.tracing import epsilon, is_traced, namespace, to_jax, value_of
 
 KEEP = ("states", "expects", "record")
+_FOR_CORRELATIONS = " If it is Bρ, for a correlation ⟨A(τ)B(0)⟩, use jm.correlation."
 
 
 class Start(NamedTuple):
@@ -86,14 +97,18 @@ def as_ket(value: Any, name: str) -> Complex[Array, " n"]:
 def as_density_matrix(value: Any, name: str) -> Complex[Array, "n n"]:
     """A Hermitian, positive matrix of unit trace, from such a matrix or from a ket."""
     array = as_array(value, name)
-    if array.ndim == 1 or array.shape[1:] == (1,):
+    if is_ket(array):
         ket = as_ket(array, name)
         xp = namespace(ket)
         return to_jax(xp.outer(ket, xp.conj(ket)))
-    rho = require_hermitian(as_matrix(array, name), name)
+    rho, advice = as_matrix(array, name), _FOR_CORRELATIONS if name == "rho0" else ""
+    message = f"`{name}` must be Hermitian. Add the missing conjugate terms.{advice}"
+    rho = require(rho, is_hermitian(rho, max(1e-6, 100 * epsilon())), message)
     seen = value_of(rho)
     trace, lowest = seen.trace().real, namespace(seen).linalg.eigvalsh(seen)[0]
-    message = f"`{name}` must have unit trace, but has {{trace:.8g}}. Divide it by its trace."
+    message = (
+        f"`{name}` must have unit trace, but has {{trace:.8g}}. Divide it by its trace.{advice}"
+    )
     rho = require(rho, abs(trace - 1) <= state_tolerance(), message, trace=trace)
     message = (
         f"`{name}` must be positive, but has the eigenvalue {{lowest:.3g}}. "
@@ -120,23 +135,39 @@ def check_saves(gen: AbstractGenerator, ts: Float[Array, " times"]) -> None:
     )
 
 
-def as_observables(value: Any, dim: int) -> Complex[Array, "parts observables n n"]:
-    """The observables' Hermitian parts, and their anti-Hermitian parts / i if any has one."""
+def as_observables(value: Any, dim: int) -> Observables:
+    """Constant operators of size `dim`, in their cheapest formats."""
     matrices = []
     for i, item in enumerate(as_sequence(value, "observables")):
-        matrix = as_matrix(item, f"observables[{i}]")
-        if matrix.shape != (dim, dim):
-            raise ValueError(
-                f"`observables[{i}]` has shape {matrix.shape}, but `H` has shape {(dim, dim)}. "
-                "Build every operator on the same space."
-            )
-        matrices.append(matrix)
-    xp = namespace(matrices)
-    stack: Any = xp.stack(matrices) if matrices else np.zeros((0, dim, dim), complex)
-    parts = [(stack + dagger(stack)) / 2]
-    if is_traced(stack) or not all(is_hermitian(matrix, 16 * epsilon()) for matrix in stack):
-        parts.append((stack - dagger(stack)) / 2j)
-    return to_jax(xp.stack(parts))
+        name = f"observables[{i}]"
+        operator = check_size(as_operator(item, name), name, dim)
+        matrix = constant_matrix(operator, name)
+        # Small ones are read together, by one product.
+        matrices.append(Dense(matrix.dense()) if dim <= 16 else structured(operator.constant))
+    is_real = not is_traced(matrices) and all(is_hermitian(X, 16 * epsilon()) for X in matrices)
+    return Observables.of(matrices, is_real)
+
+
+def tensor_dims(gen: AbstractGenerator, state: Any, observables: Any) -> dict[str, list[int]]:
+    """The setting that records a run's tensor dims, if its arguments have any."""
+    own = next((X.dims for X in operators_in(gen) if X.dims), None)
+    named = {"`gen`": own, "the initial state": dims_of(state)}
+    if isinstance(observables, list | tuple):
+        named |= {f"`observables[{i}]`": dims_of(X) for i, X in enumerate(observables)}
+    dims = agreed_dims(named)
+    return {} if dims is None else {"dims": list(dims)}
+
+
+def as_pure(value: Any, rho: Complex[Array, "*trajectories n n"]) -> Complex[Array, " n"] | None:
+    """The ket of the initial state `value`, checked as `rho`, if it is known to be pure."""
+    if not isinstance(value, Result) and is_ket(array := as_array(value, "rho0", finite=False)):
+        return as_ket(array, "rho0")
+    if is_traced(rho) or rho.shape != rho.shape[-1:] * 2:
+        return None
+    matrix = np.asarray(rho)
+    level = matrix.diagonal().real.argmax()
+    ket = matrix[:, level] / matrix[level, level].real ** 0.5
+    return to_jax(ket) if abs(np.outer(ket, ket.conj()) - matrix).max() <= 8 * epsilon() else None
 
 
 def as_keep(value: Any, allowed: Sequence[str] = KEEP) -> tuple[str, ...]:

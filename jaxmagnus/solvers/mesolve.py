@@ -31,6 +31,7 @@ from jaxmagnus.solvers.arguments import (
     check_state_size,
     refuse_method,
     require_finite,
+    tensor_dims,
 )
 from jaxmagnus.support.progress import advancing, progress_bar
 from jaxmagnus.support.tracing import is_staging, is_traced, to_jax
@@ -69,6 +70,7 @@ def mesolve(
     if not isinstance(method, DeterministicMethod | None):
         raise refuse_method(method, "mesolve", "jm.Magnus(...), or leave it out")
     parts, keep = as_observables(observables, gen.system_dim), as_keep(keep)
+    dims = tensor_dims(gen, rho0, observables)
     if is_traced(gen.breaks()):
         gen = separate_edges(gen)
     gen = gen.for_run(ts)
@@ -86,7 +88,7 @@ def mesolve(
         **fields,
         **report,
         steps_elapsed=steps_before,
-        settings_json=describe("mesolve", method),
+        settings_json=describe("mesolve", method, **dims),
     )
     result = require_finite(result, states)
     gen.review(ts, integrated)

@@ -39,6 +39,7 @@ from jaxmagnus.solvers.arguments import (
     check_state_size,
     continue_from,
     refuse_method,
+    tensor_dims,
 )
 from jaxmagnus.solvers.sampling import Batch, agreed_count, check_output, noisy_grid, sample
 from jaxmagnus.support.guards import require
@@ -92,6 +93,7 @@ def qsdsolve(
         psi, field, steps_before = _fresh(psi0, ts, bool(owners)), None, to_jax(np.int32(0))
     check_state_size(gen, psi.shape[-1], "psi0")
     parts, keep = as_observables(observables, gen.dim), as_keep(keep)
+    dims = tensor_dims(gen, psi0, observables)
     first, words = as_count(first_trajectory, "first_trajectory", 0), key_words(key)
     count = agreed_count(trajectories, {} if field is None else {"psi0": len(psi)})
     check_output(gen, ts, count, keep, 2 * gen.dim)
@@ -107,7 +109,7 @@ def qsdsolve(
         stepper, grid, ts, noise, psi, memory, to_jax(np.int32(first)), parts, keep
     )
     batch = Batch(count, first, chunk_size, devices, progress)
-    settings = describe("qsdsolve", method, first_trajectory=first, linear=linear)
+    settings = describe("qsdsolve", method, first_trajectory=first, linear=linear, **dims)
     return sample(ensemble, start, grid, batch, error, settings)
 
 

@@ -22,6 +22,7 @@ from jaxmagnus.model.generator import AbstractGenerator
 from jaxmagnus.operators.features import WIDEST_STEP, plain_functions
 from jaxmagnus.operators.hidden_breaks import MOST_JUMPS, hidden_breaks
 from jaxmagnus.operators.signals import separate_edges
+from jaxmagnus.results.readout import Observables
 from jaxmagnus.results.result import Result, describe
 from jaxmagnus.results.statistics import Statistics
 from jaxmagnus.solvers.arguments import (
@@ -31,6 +32,7 @@ from jaxmagnus.solvers.arguments import (
     as_start,
     check_state_size,
     refuse_method,
+    tensor_dims,
 )
 from jaxmagnus.solvers.innovations import (
     Ceilings,
@@ -99,7 +101,12 @@ def smefilter(
         error_estimate=to_jax(error),
         steps_elapsed=task.steps_before,
         trajectories=count if is_batch else None,
-        settings_json=describe("smefilter", task.method, degree=ensemble.mapper.terms.degree),
+        settings_json=describe(
+            "smefilter",
+            task.method,
+            degree=ensemble.mapper.terms.degree,
+            **tensor_dims(gen, rho0, observables),
+        ),
     )
 
 
@@ -161,7 +168,7 @@ class Task(NamedTuple):
         return self.method.terms(self.gen.channels, strength, known)
 
     def ensemble(
-        self, observables: Array, keep: tuple[str, ...], at_all_times: bool
+        self, observables: Observables, keep: tuple[str, ...], at_all_times: bool
     ) -> FilterEnsemble:
         """The filters, ready to run."""
         gen, ts, terms = self.gen, self.ts, self.terms()

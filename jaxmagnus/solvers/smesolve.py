@@ -33,6 +33,7 @@ from jaxmagnus.solvers.arguments import (
     as_start,
     check_state_size,
     refuse_method,
+    tensor_dims,
 )
 from jaxmagnus.solvers.sampling import Batch, agreed_count, check_output, noisy_grid, sample
 from jaxmagnus.support.guards import require
@@ -83,6 +84,7 @@ def smesolve(
     if gen.channels == 0:
         raise ValueError("`gen` has no `detectors`. Add one, or use mesolve.")
     parts, keep = as_observables(observables, gen.system_dim), as_keep(keep)
+    dims = tensor_dims(gen, rho0, observables)
     first = as_count(first_trajectory, "first_trajectory", 0)
     count = _count_trajectories(key, trajectories, noise, rho, first)
     gen = gen.for_run(ts)
@@ -105,7 +107,7 @@ def smesolve(
         stepper, grid, ts, source, rho, to_jax(np.int32(first)), parts, keep
     )
     batch = Batch(count, first, chunk_size, devices, progress)
-    settings = describe("smesolve", method, first_trajectory=first)
+    settings = describe("smesolve", method, first_trajectory=first, **dims)
     return sample(ensemble, start, grid, batch, error, settings)
 
 

@@ -13,6 +13,7 @@ from jaxmagnus.support.guards import require
 from jaxmagnus.support.limits import check_memory
 from jaxmagnus.support.tracing import (
     complex_dtype,
+    evaluate_now,
     is_traced,
     namespace,
     real_dtype,
@@ -36,11 +37,17 @@ def as_array(value: Any, name: str, *, finite: bool = True) -> Inexact[Array, ".
     dtype = complex_dtype() if jnp.iscomplexobj(array) else real_dtype()
     with np.errstate(over="ignore"):
         array = to_jax(array.astype(dtype))
-    if not finite:
-        return array
+    return require_finite_input(array, name) if finite else array
+
+
+def require_finite_input(array: T, name: str) -> T:
+    """`array` itself, if it holds no NaN or infinity."""
     seen = value_of(array)
-    message = f"`{name}` holds NaN or infinity (as {dtype}). Pass finite numbers."
-    return require(array, namespace(seen).isfinite(seen), message)
+    finite = namespace(seen).isfinite(seen)
+    if not is_traced(finite) and finite.all():
+        return array
+    message = f"`{name}` holds NaN or infinity (as {seen.dtype}). Pass finite numbers."
+    return require(array, finite, message)
 
 
 def _unwrap(value: Any, name: str) -> Any:
@@ -54,7 +61,8 @@ def _unwrap(value: Any, name: str) -> Any:
             check_memory(
                 16 * math.prod(shape), f"`{name}` as a dense {shape} array", "Use a smaller space."
             )
-            value = getattr(value, to_dense)()
+            convert = getattr(value, to_dense)
+            value = convert() if is_traced(value) else evaluate_now(convert)
             break
     return value if is_traced(value) else np.asarray(value)
 

@@ -5,6 +5,7 @@ import pytest
 
 import jaxmagnus as jm
 from jaxmagnus.examples import sm, sx, sz
+from jaxmagnus.operators.dense import Dense
 from tests.model.baths import EXCITED, PLUS, exact_decay, heom, lorentzian_environment, qubit
 from tests.reference import (
     brownian_path,
@@ -114,7 +115,7 @@ def test_several_modes_beside_another_bath():
     assert (prepared.dim, prepared.system_dim) == (24, 2)
     reduced = np.einsum("iaja->ij", rho.reshape(2, 12, 2, 12))
     np.testing.assert_allclose(prepared.leave(t, rho), reduced, rtol=0, atol=1e-15)
-    np.testing.assert_array_equal(prepared.lift(t, X), np.kron(X, modes))
+    np.testing.assert_array_equal(prepared.lift(t, Dense(X)).dense(), np.kron(X, modes))
 
 
 def test_gradients_in_a_batch_down_to_zero_strength():

@@ -7,6 +7,8 @@ import equinox as eqx
 from jaxtyping import Array, Complex, Float
 
 from jaxmagnus.model.kernels import AbstractKernel
+from jaxmagnus.operators.dense import Dense
+from jaxmagnus.operators.matrix import AbstractMatrix
 from jaxmagnus.operators.operator import Operator, as_operator
 from jaxmagnus.support.inputs import as_count
 
@@ -20,6 +22,12 @@ class AbstractMemory(eqx.Module):
     ) -> Complex[Array, "n n"]:
         """O(t), given the coupling L(t) and the bath's kernel."""
 
+    def matrix(
+        self, t: Float[Array, ""], L: AbstractMatrix, kernel: AbstractKernel | None
+    ) -> AbstractMatrix:
+        """The same O(t), with its structure if it has any."""
+        return Dense(self.operator(t, L.dense(), kernel))
+
 
 class Bare(AbstractMemory):
     """O(t) = f(t) L(t) with f = ∫₀ᵗ α, as in the paper's simulations.
@@ -30,8 +38,13 @@ class Bare(AbstractMemory):
     def operator(
         self, t: Float[Array, ""], L: Complex[Array, "n n"], kernel: AbstractKernel | None
     ) -> Complex[Array, "n n"]:
+        return self.matrix(t, Dense(L), kernel).dense()
+
+    def matrix(
+        self, t: Float[Array, ""], L: AbstractMatrix, kernel: AbstractKernel | None
+    ) -> AbstractMatrix:
         assert kernel is not None
-        return kernel.integral(t) * L
+        return L.scaled(kernel.integral(t))
 
 
 class Explicit(AbstractMemory):
@@ -46,6 +59,11 @@ class Explicit(AbstractMemory):
         self, t: Float[Array, ""], L: Complex[Array, "n n"], kernel: AbstractKernel | None
     ) -> Complex[Array, "n n"]:
         return self.O(t)
+
+    def matrix(
+        self, t: Float[Array, ""], L: AbstractMatrix, kernel: AbstractKernel | None
+    ) -> AbstractMatrix:
+        return self.O.at(t)
 
 
 class AbstractEvolvingMemory(AbstractMemory):

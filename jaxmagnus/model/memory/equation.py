@@ -23,7 +23,7 @@ from jaxmagnus.algebra.terms import change_basis
 from jaxmagnus.model.bath import Bath
 from jaxmagnus.model.memory.choices import SelfConsistent
 from jaxmagnus.operators.operator import Operator
-from jaxmagnus.support.tracing import epsilon, real_dtype
+from jaxmagnus.support.tracing import complex_dtype, epsilon, real_dtype
 
 Nodal = Complex[Array, "points terms n n"]
 
@@ -66,7 +66,7 @@ class MemoryEquation(eqx.Module):
 
     def known_feedback(self, t: Float[Array, ""]) -> Complex[Array, "n n"]:
         """Σ L†O over the known baths."""
-        total = jnp.zeros_like(self.H.constant)
+        total = jnp.zeros(self.H.shape, complex_dtype())
         for bath in self.known:
             L = bath.L(t)
             total += matmul(dagger(L), bath.memory.operator(t, L, bath.kernel))

@@ -11,12 +11,15 @@ import numpy as np
 from jaxtyping import Array, Complex, Float
 
 from jaxmagnus.algebra.products import dagger, matmul
-from jaxmagnus.algebra.terms import Terms
 from jaxmagnus.model.bath import Bath
 from jaxmagnus.model.generator import AbstractGenerator
 from jaxmagnus.model.memory.choices import Pseudomode
+from jaxmagnus.operators.banded import Banded, lowering
+from jaxmagnus.operators.matrix import AbstractMatrix
 from jaxmagnus.operators.operator import Operator
 from jaxmagnus.operators.signals import PiecewiseConstant, signals_in
+from jaxmagnus.operators.structure import widened
+from jaxmagnus.spaces.hermitian import Pair, Superoperator
 from jaxmagnus.support.guards import caution, require
 from jaxmagnus.support.limits import check_memory
 from jaxmagnus.support.tracing import (
@@ -87,20 +90,23 @@ class WithPseudomodes(AbstractGenerator):
     def channels(self) -> int:
         return self.system.channels
 
-    def terms(self, t: Float[Array, ""], stratonovich: bool = False) -> Terms:
-        G, L, O = map(self._widen, self.system.terms(t, stratonovich))
+    def at(self, t: Float[Array, ""], stratonovich: bool = False) -> Superoperator:
+        system = self.system.at(t, stratonovich)
+        assert isinstance(system, Superoperator)
+        system = system.transformed(lambda X: self.lift(t, X))
+        H, K, pairs = system.H, system.K, list(system.pairs)
         for i, mode in enumerate(self.modes):
-            a = self._lowering(i)
-            emission = jnp.where(t >= 0, mode.coupling(), 0) * _kron(mode.L(t), a.T)
-            identity = np.eye(self.system_dim, dtype=a.dtype)
-            G -= 1j * (emission + dagger(emission)) + mode.rate * _kron(identity, a.T @ a)
+            a = self._lowering(i).widened(self.system_dim, 1)
+            coupling, number = jnp.where(t >= 0, mode.coupling(), 0), a.dag() @ a
+            emission = self.lift(t, mode.L.at(t).scaled(coupling)) @ a.dag()
+            H += emission + emission.dag() + number.scaled(mode.rate.imag)
             # The pair (a, γa) is the jump operator √(2γ) a.
-            jump = to_jax(_kron(identity, a)[None]).astype(G.dtype)
-            L, O = jnp.concatenate([L, jump]), jnp.concatenate([O, mode.rate.real * jump])
-        return Terms(G, L, O)
+            K += number.scaled(mode.rate.real)
+            pairs.append(Pair(a, a.scaled(mode.rate.real), True))
+        return Superoperator(H, K, tuple(pairs))
 
-    def measured(self, t: Float[Array, ""]) -> Complex[Array, "channels n n"]:
-        return self._widen(self.system.measured(t))
+    def measured_at(self, t: Float[Array, ""]) -> list[AbstractMatrix]:
+        return [self.lift(t, M) for M in self.system.measured_at(t)]
 
     def measured_parts(self) -> list[Complex[Array, "parts n n"]] | None:
         parts = self.system.measured_parts()
@@ -137,8 +143,8 @@ class WithPseudomodes(AbstractGenerator):
     def leave(self, t: Float[Array, ""], rho: Complex[Array, "n n"]) -> Complex[Array, "m m"]:
         return self._trace_modes(rho, np.ones(self._extra, bool))
 
-    def lift(self, t: Float[Array, ""], X: Complex[Array, "m m"]) -> Complex[Array, "n n"]:
-        return self._widen(X)
+    def lift(self, t: Float[Array, ""], X: AbstractMatrix) -> AbstractMatrix:
+        return widened(X, 1, self._extra)
 
     def review(self, ts: Float[Array, " times"], states: Complex[Array, "times n n"]) -> None:
         reduced, fillings = evaluate_now(_survey, self, ts, states)
@@ -159,7 +165,7 @@ class WithPseudomodes(AbstractGenerator):
         A top level that L cannot raise further is harmless, as after one qubit's one emission.
         """
         a, mode = self._lowering(i), self.modes[i]
-        top = self._trace_modes(rho, np.diag(a.T @ a) > mode.levels - 1.5)
+        top = self._trace_modes(rho, np.asarray((a.dag() @ a).diagonal()) > mode.levels - 1.5)
         L = mode.L(t)
         raising = matmul(dagger(L), L)
         # The norm is one that a pulse in L does not switch off.
@@ -170,12 +176,10 @@ class WithPseudomodes(AbstractGenerator):
     def _extra(self) -> int:
         return math.prod(mode.levels for mode in self.modes)
 
-    def _lowering(self, i: int) -> np.ndarray:
+    def _lowering(self, i: int) -> Banded:
         """The lowering operator of mode i, on the space of all modes."""
         levels = [mode.levels for mode in self.modes]
-        a = np.diag(np.sqrt(np.arange(1, levels[i])), 1)
-        a = np.kron(np.kron(np.eye(math.prod(levels[:i])), a), np.eye(math.prod(levels[i + 1 :])))
-        return a.astype(self.modes[i].coefficient.dtype)
+        return lowering(levels[i]).widened(math.prod(levels[:i]), math.prod(levels[i + 1 :]))
 
     def _widen(self, X: Complex[Array, "*batch m m"]) -> Complex[Array, "*batch n n"]:
         return _kron(X, np.eye(self._extra, dtype=X.dtype))

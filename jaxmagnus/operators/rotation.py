@@ -8,6 +8,9 @@ from jaxtyping import Array, Complex, Float
 
 from jaxmagnus.algebra.exponential import expm
 from jaxmagnus.algebra.products import dagger, matmul
+from jaxmagnus.operators.banded import Banded
+from jaxmagnus.operators.dense import Dense
+from jaxmagnus.operators.matrix import AbstractMatrix, add_up
 from jaxmagnus.support.tracing import epsilon, is_traced, namespace, to_jax, value_of
 
 # Past this many frequencies an operator has no structure that is worth the search.
@@ -15,26 +18,33 @@ _MOST_FREQUENCIES = 16
 
 
 class Rotation(eqx.Module):
-    """exp(−iH₀t) from one diagonalisation of the Hermitian H₀."""
+    """exp(−iH₀t) from one diagonalisation of the Hermitian H₀. A diagonal H₀ needs none."""
 
-    H0: Complex[Array, "n n"]
+    H0: AbstractMatrix
     energies: Float[Array, " n"]
-    basis: Complex[Array, "n n"]
+    basis: Complex[Array, "n n"] | None
     is_known: bool = eqx.field(static=True)
 
-    def __init__(self, H0: Complex[Array, "n n"]) -> None:
+    def __init__(self, H0: AbstractMatrix) -> None:
         self.H0, self.is_known = H0, not is_traced(H0)
-        seen = value_of(H0)
-        self.energies, self.basis = map(to_jax, namespace(seen).linalg.eigh(seen))
+        if isinstance(H0, Banded) and H0.is_diagonal():
+            self.energies, self.basis = H0.diagonal().real, None
+        else:
+            seen = value_of(H0.dense())
+            self.energies, self.basis = map(to_jax, namespace(seen).linalg.eigh(seen))
 
-    def __call__(self, t: Float[Array, ""]) -> Complex[Array, "n n"]:
+    def __call__(self, t: Float[Array, ""]) -> AbstractMatrix:
+        if self.basis is None:
+            angles = jnp.asarray(self.energies) * t
+            return Banded.of(self.H0.dim, [(0, 0, jnp.cos(angles)), (0, -1, jnp.sin(angles))])
         if self.is_known:
-            return _by_eigenvectors(self.energies, self.basis, t)
-        return _differentiable(self.H0, self.energies, self.basis, t)
+            return Dense(_by_eigenvectors(self.energies, self.basis, t))
+        return Dense(_differentiable(self.H0.dense(), self.energies, self.basis, t))
 
     def span(self, matrices: np.ndarray) -> np.ndarray | None:
         """Matrices whose real span holds U†XU at all times, for each known X; None if too many."""
-        energies, basis = np.asarray(self.energies), np.asarray(self.basis)
+        energies = np.asarray(self.energies)
+        basis = np.eye(len(energies)) if self.basis is None else np.asarray(self.basis)
         noise = 16 * len(basis) * epsilon()
         gaps, resolution = energies[:, None] - energies[None, :], noise * abs(energies).max()
         found = []
@@ -56,6 +66,22 @@ class Rotation(eqx.Module):
             if pending.any():
                 return None
         return np.stack(found)
+
+
+def in_basis(X: AbstractMatrix, U: AbstractMatrix) -> AbstractMatrix:
+    """U†XU, for the U of a `Rotation`. A diagonal one keeps the bands of X."""
+    if isinstance(X, Banded) and isinstance(U, Banded):
+        return X.in_basis(U)
+    return add_up([U.dag() @ part @ U for part in X.summands()] or [X])
+
+
+def state_in_basis(state: Complex[Array, "..."], U: AbstractMatrix) -> Complex[Array, "..."]:
+    """U†ψ for a ket, and U†ρU for a density matrix or for each of a column of them."""
+    if state.ndim == 1:
+        return U.dag().times(state)
+    members = jnp.asarray(state).reshape(-1, U.dim, U.dim)
+    half = U.dag().times(members.transpose(1, 2, 0))
+    return U.dag().times(half.conj().swapaxes(0, 1)).conj().transpose(2, 1, 0).reshape(state.shape)
 
 
 def _by_eigenvectors(energies: Array, basis: Array, t: Array) -> Complex[Array, "n n"]:

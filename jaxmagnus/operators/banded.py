@@ -1,0 +1,163 @@
+"""Matrices with a few diagonals, such as those of oscillators and spins. One diagonal is a case."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import Array, Complex, Float, Inexact
+
+from jaxmagnus.operators.matrix import AbstractMatrix, add_up, along_first_axis
+from jaxmagnus.support.tracing import complex_dtype, is_traced, namespace, real_dtype
+
+# A diagonal's offset d, and whether it holds imaginary parts.
+Key = tuple[int, bool]
+# Each diagonal is a term to compile, so products with more are left as factors.
+MOST_BANDS = 64
+
+
+class Banded(AbstractMatrix):
+    """X[i, i + d] = bands[d, False][i] + i bands[d, True][i]. Entries outside the matrix are zero.
+
+    Real and imaginary parts are kept apart because most operators lack one, and a missing part
+    costs nothing.
+    """
+
+    bands: dict[Key, Float[Array, " n"]]
+    size: int = eqx.field(static=True)
+
+    @staticmethod
+    def of(size: int, terms: Iterable[tuple[int, int, Any]]) -> "Banded":
+        """The sum of terms (offset d, power p, real values v), each the diagonal i^p v at d."""
+        bands: dict[Key, Any] = {}
+        for offset, power, values in terms:
+            key, values = (offset, power % 2 == 1), -values if power % 4 >= 2 else values
+            if abs(offset) < size:
+                bands[key] = bands[key] + values if key in bands else values
+        known_zero = [key for key, x in bands.items() if type(x) is np.ndarray and not x.any()]
+        return Banded({key: bands[key] for key in sorted(bands) if key not in known_zero}, size)
+
+    @staticmethod
+    def from_diagonals(size: int, diagonals: dict[int, Any]) -> "Banded":
+        """From real or complex values X[i, i + d] for each offset d."""
+        terms = [
+            (offset, power, part.astype(real_dtype()))
+            for offset, values in diagonals.items()
+            for power, part in _parts(values)
+        ]
+        return Banded.of(size, terms)
+
+    @property
+    def dim(self) -> int:
+        return self.size
+
+    @property
+    def cost(self) -> float:
+        return float(len(self.bands))
+
+    def terms(self) -> list[tuple[int, int, Any]]:
+        """The arguments from which `of` would build this matrix."""
+        return [
+            (offset, int(imaginary), values if is_traced(values) else np.asarray(values))
+            for (offset, imaginary), values in self.bands.items()
+        ]
+
+    def is_diagonal(self) -> bool:
+        """Whether the structure leaves no other entries."""
+        return all(offset == 0 for offset, _ in self.bands)
+
+    def times(self, x: Inexact[Array, "n *batch"]) -> Inexact[Array, "n *batch"]:
+        x = namespace(self, x).asarray(x)
+        parts: list[list[Any]] = [[], []]
+        for offset, power, values in self.terms():
+            parts[power].append(along_first_axis(values, x) * shifted(x, offset))
+        real = add_up(parts[0]) if parts[0] else namespace(x).zeros_like(x)
+        return real + 1j * add_up(parts[1]) if parts[1] else real
+
+    def dag(self) -> "Banded":
+        return Banded.of(self.size, ((-d, -p, shifted(v, -d)) for d, p, v in self.terms()))
+
+    def scaled(self, factor: Any) -> "Banded":
+        parts = [(q, part) for q, part in _parts(factor) if is_traced(part) or part != 0]
+        return Banded.of(
+            self.size, ((d, p + q, v * part) for d, p, v in self.terms() for q, part in parts)
+        )
+
+    def absolute(self) -> "Banded":
+        return Banded.of(self.size, ((d, 0, abs(v)) for d, _, v in self.terms()))
+
+    def diagonal(self) -> Inexact[Array, " n"]:
+        parts = [1j * v if p else v for d, p, v in self.terms() if d == 0]
+        return add_up(parts or [np.zeros(self.size, real_dtype())])
+
+    def radii(self) -> Float[Array, " n"]:
+        parts = [abs(v) for d, _, v in self.terms() if d != 0]
+        return add_up(parts or [np.zeros(self.size, real_dtype())])
+
+    def dense(self) -> Complex[Array, "n n"]:
+        xp, zero = namespace(self), np.zeros(self.shape, complex_dtype())
+        parts = [
+            1j**p * xp.diag(v[max(-d, 0) : self.size - max(d, 0)], d) for d, p, v in self.terms()
+        ]
+        return add_up([zero, *parts])
+
+    def summands(self) -> tuple[AbstractMatrix, ...]:
+        return (self,) if self.bands else ()
+
+    def joined(self, other: AbstractMatrix) -> "Banded | None":
+        if not isinstance(other, Banded):
+            return None
+        return Banded.of(self.size, [*self.terms(), *other.terms()])
+
+    def composed(self, other: AbstractMatrix, *, on_left: bool) -> "Banded | None":
+        if not isinstance(other, Banded) or not on_left:
+            return None
+        offsets = {d + e for d, _ in self.bands for e, _ in other.bands}
+        if len(offsets) > max(MOST_BANDS, len(self.bands), len(other.bands)):
+            return None
+        pairs = ((a, b) for a in self.terms() for b in other.terms())
+        return Banded.of(
+            self.size, ((d + e, p + q, u * shifted(v, d)) for (d, p, u), (e, q, v) in pairs)
+        )
+
+    def widened(self, before: int, after: int) -> "Banded":
+        """1_before ⊗ X ⊗ 1_after."""
+        xp = namespace(self)
+        terms = ((d * after, p, xp.tile(xp.repeat(v, after), before)) for d, p, v in self.terms())
+        return Banded.of(before * self.size * after, terms)
+
+    def in_basis(self, phases: "Banded") -> "Banded":
+        """U†XU for a diagonal unitary U, which leaves the diagonal as it is."""
+        off_diagonal = Banded.of(self.size, (term for term in self.terms() if term[0] != 0))
+        turned = phases.dag() @ off_diagonal @ phases
+        assert isinstance(turned, Banded)
+        return Banded.of(
+            self.size, [*(term for term in self.terms() if term[0] == 0), *turned.terms()]
+        )
+
+
+def lowering(levels: int) -> Banded:
+    """An oscillator's a, cut off at `levels`."""
+    return Banded.from_diagonals(levels, {1: np.sqrt(np.arange(1, levels + 1) % levels)})
+
+
+def shifted(x: Any, offset: int) -> Any:
+    """x[i + offset] at each i of the first axis, and zero past its ends."""
+    if offset == 0:
+        return x
+    if not is_traced(x):
+        x, moved = np.asarray(x), np.zeros(x.shape, x.dtype)
+        moved[max(-offset, 0) : len(x) - max(offset, 0)] = x[
+            max(offset, 0) : len(x) + min(offset, 0)
+        ]
+        return moved
+    widths = [(-offset, offset, 0)] + [(0, 0, 0)] * (x.ndim - 1)
+    return jax.lax.pad(x, np.zeros((), x.dtype), widths)
+
+
+def _parts(value: Any) -> list[tuple[int, Any]]:
+    """The real part and, if the type has one, the imaginary part, with their powers of i."""
+    if not is_traced(value) and type(value) not in (int, float, complex):
+        value = np.asarray(value)
+    return [(0, value.real), (1, value.imag)] if np.iscomplexobj(value) else [(0, value)]

@@ -1,0 +1,95 @@
+"""Matrices with every entry stored, on the whole space or on some of its tensor factors."""
+
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Complex, Float, Inexact
+
+from jaxmagnus.algebra.products import dagger, matmul
+from jaxmagnus.operators.matrix import AbstractMatrix, multiply
+from jaxmagnus.support.tracing import complex_dtype, is_traced, namespace, real_dtype
+
+
+class Dense(AbstractMatrix):
+    """1_before ⊗ `block` ⊗ 1_after. With no identities, it is any matrix."""
+
+    block: Inexact[Array, "m m"]
+    before: int = eqx.field(static=True, default=1)
+    after: int = eqx.field(static=True, default=1)
+
+    @property
+    def dim(self) -> int:
+        return self.before * self.block.shape[-1] * self.after
+
+    @property
+    def cost(self) -> float:
+        return 1 + 0.2 * self.block.shape[-1]
+
+    def times(self, x: Inexact[Array, "n *batch"]) -> Inexact[Array, "n *batch"]:
+        m = self.block.shape[-1]
+        if self.before == 1:
+            return _product(self.block, x.reshape(m, -1)).reshape(x.shape)
+        columns = x.reshape(self.before, m, -1).swapaxes(0, 1).reshape(m, -1)
+        image = _product(self.block, columns).reshape(m, self.before, -1)
+        return image.swapaxes(0, 1).reshape(x.shape)
+
+    def dag(self) -> "Dense":
+        return self._with(dagger(self._values))
+
+    def scaled(self, factor: Any) -> "Dense":
+        return self._with(multiply(factor, self.block))
+
+    def absolute(self) -> "Dense":
+        return self._with(abs(self._values))
+
+    def diagonal(self) -> Inexact[Array, " n"]:
+        xp = namespace(self.block)
+        return xp.tile(xp.repeat(xp.diagonal(self.block), self.after), self.before)
+
+    def radii(self) -> Float[Array, " n"]:
+        """For a Hermitian matrix. Row sums of a full one are √n times its norm."""
+        xp, block = namespace(self.block), self._values
+        if len(block) <= 8:
+            return super().radii()
+        rest = xp.where(np.eye(len(block), dtype=bool), 0, block)
+        scale = xp.maximum(abs(rest).sum(axis=1).max(), np.finfo(real_dtype()).tiny ** 0.5)
+        square = _product(rest / scale, dagger(rest) / scale)
+        norm = scale * abs(_product(square, square)).sum(axis=1).max() ** 0.25
+        return xp.minimum(super().radii(), norm)
+
+    def dense(self) -> Complex[Array, "n n"]:
+        if self._is_whole:
+            return self._values.astype(complex_dtype())
+        return super().dense()
+
+    def joined(self, other: AbstractMatrix) -> "Dense | None":
+        block = self._block_of(other)
+        return None if block is None else self._with(namespace(self, block).add(self.block, block))
+
+    def composed(self, other: AbstractMatrix, *, on_left: bool) -> "Dense | None":
+        block = self._block_of(other)
+        if block is None:
+            return None
+        return self._with(_product(self.block, block) if on_left else _product(block, self.block))
+
+    @property
+    def _is_whole(self) -> bool:
+        return self.before == self.after == 1
+
+    @property
+    def _values(self) -> Any:
+        return namespace(self.block).asarray(self.block)
+
+    def _block_of(self, other: AbstractMatrix) -> Any:
+        if isinstance(other, Dense) and (other.before, other.after) == (self.before, self.after):
+            return other.block
+        return other.dense() if self._is_whole else None
+
+    def _with(self, block: Any) -> "Dense":
+        return Dense(block, self.before, self.after)
+
+
+def _product(a: Any, b: Any) -> Any:
+    return matmul(jnp.asarray(a), jnp.asarray(b)) if is_traced((a, b)) else np.matmul(a, b)

@@ -1,0 +1,207 @@
+"""What every format of a constant matrix offers, and the sums and products of unlike formats.
+
+Known values are combined with NumPy, so they stay known inside the user's `jit`.
+"""
+
+import abc
+import functools
+import operator
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import Array, Complex, Float, Inexact
+
+from jaxmagnus.support.tracing import complex_dtype, namespace, real_dtype
+
+
+class AbstractMatrix(eqx.Module):
+    """An n × n matrix whose structure is static, and whose values may be traced."""
+
+    __array_priority__ = 500
+
+    @property
+    @abc.abstractmethod
+    def dim(self) -> int:
+        """The size n."""
+
+    @property
+    @abc.abstractmethod
+    def cost(self) -> float:
+        """About how many nanoseconds `times` spends on each entry of its argument."""
+
+    @abc.abstractmethod
+    def times(self, x: Inexact[Array, "n *batch"]) -> Inexact[Array, "n *batch"]:
+        """The product with vectors that lie along the first axis."""
+
+    @abc.abstractmethod
+    def dag(self) -> "AbstractMatrix":
+        """The adjoint."""
+
+    @abc.abstractmethod
+    def scaled(self, factor: Any) -> "AbstractMatrix":
+        """The matrix times a number."""
+
+    @abc.abstractmethod
+    def absolute(self) -> "AbstractMatrix":
+        """A matrix whose entries are at least as large as the sizes of these."""
+
+    @abc.abstractmethod
+    def diagonal(self) -> Inexact[Array, " n"]:
+        """As much of the diagonal as is at hand; `radii` covers the rest."""
+
+    def radii(self) -> Float[Array, " n"]:
+        """Every eigenvalue is within radii[i] of some `diagonal()[i]` (Gershgorin)."""
+        sums = self.absolute().times(np.ones(self.dim, real_dtype())).real
+        return namespace(sums).maximum(sums - abs(self.diagonal()), 0)
+
+    def norm(self) -> Float[Array, ""]:
+        """√(‖X‖₁ ‖X‖∞) or more, which is at least ‖X‖₂."""
+        sizes, ones = self.absolute(), np.ones(self.dim, real_dtype())
+        return sizes.times(ones).real.max() ** 0.5 * sizes.dag().times(ones).real.max() ** 0.5
+
+    def dense(self) -> Complex[Array, "n n"]:
+        """All the entries."""
+        return self.times(np.eye(self.dim, dtype=complex_dtype()))
+
+    def weighted(self, weights: Float[Array, " nodes"]) -> "AbstractMatrix":
+        """Σ_q weights[q] X_q, for the matrices X_q that `vmap` has stacked in this one."""
+        return jax.tree.map(lambda leaf: weighted_leaf(weights, leaf), self)
+
+    def joined(self, other: "AbstractMatrix") -> "AbstractMatrix | None":
+        """The sum as one matrix, if this format can hold it."""
+        return None
+
+    def composed(self, other: "AbstractMatrix", *, on_left: bool) -> "AbstractMatrix | None":
+        """The product as one matrix, if this format can hold it. `on_left` is this one's place."""
+        return None
+
+    def summands(self) -> tuple["AbstractMatrix", ...]:
+        """The parts of a sum of unlike formats. A matrix that is zero by structure has none."""
+        return (self,)
+
+    def __add__(self, other: "AbstractMatrix") -> "AbstractMatrix":
+        parts = list(self.summands())
+        for new in other.summands():
+            for old in reversed(range(len(parts))):
+                if (both := parts[old].joined(new) or new.joined(parts[old])) is not None:
+                    new = both
+                    del parts[old]
+            parts.append(new)
+        return self if not parts else parts[0] if len(parts) == 1 else Sum(tuple(parts))
+
+    def __matmul__(self, other: "AbstractMatrix") -> "AbstractMatrix":
+        if not self.summands() or not other.summands():
+            return other if self.summands() else self
+        product = self.composed(other, on_left=True) or other.composed(self, on_left=False)
+        return product or Chain(self, other)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """(n, n)."""
+        return self.dim, self.dim
+
+    def __array__(self, dtype: Any = None, copy: Any = None) -> np.ndarray:
+        return np.asarray(self.dense(), dtype)
+
+
+class Sum(AbstractMatrix):
+    """A sum of matrices that no one format holds cheaply."""
+
+    parts: tuple[AbstractMatrix, ...]
+
+    @property
+    def dim(self) -> int:
+        return self.parts[0].dim
+
+    @property
+    def cost(self) -> float:
+        return sum(part.cost for part in self.parts)
+
+    def times(self, x: Inexact[Array, "n *batch"]) -> Inexact[Array, "n *batch"]:
+        return add_up([part.times(x) for part in self.parts])
+
+    def dag(self) -> "Sum":
+        return Sum(tuple(part.dag() for part in self.parts))
+
+    def scaled(self, factor: Any) -> "Sum":
+        return Sum(tuple(part.scaled(factor) for part in self.parts))
+
+    def absolute(self) -> "Sum":
+        return Sum(tuple(part.absolute() for part in self.parts))
+
+    def diagonal(self) -> Inexact[Array, " n"]:
+        return add_up([part.diagonal() for part in self.parts])
+
+    def radii(self) -> Float[Array, " n"]:
+        return add_up([part.radii() for part in self.parts])
+
+    def weighted(self, weights: Float[Array, " nodes"]) -> AbstractMatrix:
+        return add_up([part.weighted(weights) for part in self.parts])
+
+    def summands(self) -> tuple[AbstractMatrix, ...]:
+        return self.parts
+
+
+class Chain(AbstractMatrix):
+    """A product whose factors are cheaper to apply in turn."""
+
+    left: AbstractMatrix
+    right: AbstractMatrix
+
+    @property
+    def dim(self) -> int:
+        return self.left.dim
+
+    @property
+    def cost(self) -> float:
+        return self.left.cost + self.right.cost
+
+    def times(self, x: Inexact[Array, "n *batch"]) -> Inexact[Array, "n *batch"]:
+        return self.left.times(self.right.times(x))
+
+    def dag(self) -> "Chain":
+        return Chain(self.right.dag(), self.left.dag())
+
+    def scaled(self, factor: Any) -> "Chain":
+        return Chain(self.left.scaled(factor), self.right)
+
+    def absolute(self) -> "Chain":
+        return Chain(self.left.absolute(), self.right.absolute())
+
+    def diagonal(self) -> Inexact[Array, " n"]:
+        return np.zeros(self.dim, real_dtype())  # type: ignore[return-value]
+
+    def weighted(self, weights: Float[Array, " nodes"]) -> AbstractMatrix:
+        return add_up([node(self, q).scaled(weight) for q, weight in enumerate(weights)])
+
+
+def add_up(terms: list[Any]) -> Any:
+    """The sum of one or more arrays or matrices."""
+    return functools.reduce(operator.add, terms)
+
+
+def node(stacked: Any, index: int) -> Any:
+    """One of the PyTrees that `vmap` has stacked."""
+    return jax.tree.map(lambda leaf: leaf[index], stacked)
+
+
+def weighted_leaf(weights: Float[Array, " nodes"], leaf: Array) -> Array:
+    """The weighted sum over a leaf's first axis. Index tables are the same at every node."""
+    if not eqx.is_inexact_array(leaf):
+        return leaf[0]
+    return (along_first_axis(weights, leaf) * leaf).sum(axis=0)
+
+
+def along_first_axis(values: Inexact[Array, " n"], like: Array) -> Array:
+    """`values`, shaped to multiply the first axis of `like`."""
+    return values.reshape(-1, *[1] * (like.ndim - 1))
+
+
+def multiply(factor: Any, values: Any) -> Any:
+    """A number times an array, still known if both are."""
+    xp = namespace(factor, values)
+    return xp.asarray(values) * (
+        factor if type(factor) in (int, float, complex) else xp.asarray(factor)
+    )

@@ -1,0 +1,90 @@
+"""Sparse matrices whose entries lie on too many diagonals to be banded."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Array, Inexact, Int
+
+from jaxmagnus.operators.matrix import AbstractMatrix, multiply
+from jaxmagnus.support.tracing import namespace
+
+
+class Rows(NamedTuple):
+    """The entries of each row, padded with zeros to the longest."""
+
+    columns: Int[Array, "entries n"]
+    values: Inexact[Array, "entries n"]
+
+    @staticmethod
+    def of(size: int, rows: np.ndarray, columns: np.ndarray, values: np.ndarray) -> "Rows":
+        """From a list of entries."""
+        order = np.argsort(rows, kind="stable")
+        rows = rows[order]
+        places = np.arange(rows.size) - np.searchsorted(rows, rows)
+        shape = places.max() + 1, size
+        tables: Any = np.zeros(shape, np.int32), np.zeros(shape, values.dtype)
+        tables[0][places, rows], tables[1][places, rows] = columns[order], values[order]
+        return Rows(*tables)
+
+
+class Scattered(AbstractMatrix):
+    """The rows of a matrix and those of its adjoint, so that both are applied by gathering."""
+
+    rows: Rows
+    adjoint: Rows
+
+    @staticmethod
+    def of(size: int, rows: np.ndarray, columns: np.ndarray, values: np.ndarray) -> "Scattered":
+        """From a list of entries."""
+        adjoint = Rows.of(size, columns, rows, values.conj())
+        return Scattered(Rows.of(size, rows, columns, values), adjoint)
+
+    @property
+    def dim(self) -> int:
+        return self.rows.columns.shape[-1]
+
+    @property
+    def cost(self) -> float:
+        return 3.0 * self.rows.columns.shape[-2]
+
+    def times(self, x: Inexact[Array, "n *batch"]) -> Inexact[Array, "n *batch"]:
+        xp = namespace(self, x)
+        columns, values = map(xp.asarray, self.rows)
+        gathered = xp.take(x, columns, axis=0, mode="clip")
+        return (values.reshape(*values.shape, *[1] * (x.ndim - 1)) * gathered).sum(axis=0)
+
+    def dag(self) -> "Scattered":
+        return Scattered(self.adjoint, self.rows)
+
+    def scaled(self, factor: Any) -> "Scattered":
+        conjugate = (
+            namespace(factor).conj(factor) if hasattr(factor, "dtype") else factor.conjugate()
+        )
+        return self._with(
+            multiply(factor, self.rows.values), multiply(conjugate, self.adjoint.values)
+        )
+
+    def absolute(self) -> "Scattered":
+        xp = namespace(self)
+        return self._with(xp.abs(self.rows.values), xp.abs(self.adjoint.values))
+
+    def diagonal(self) -> Inexact[Array, " n"]:
+        xp = namespace(self)
+        is_diagonal = xp.asarray(self.rows.columns) == np.arange(self.dim)[None]
+        return xp.where(is_diagonal, self.rows.values, 0).sum(axis=0)
+
+    def widened(self, before: int, after: int) -> "Scattered":
+        """1_before ⊗ X ⊗ 1_after."""
+        xp, n = namespace(self), self.dim
+        outer, inner = np.arange(before, dtype=np.int32), np.arange(after, dtype=np.int32)
+
+        def widen(rows: Rows) -> Rows:
+            columns, values = (xp.asarray(table)[:, None, :, None] for table in rows)
+            columns = (outer[None, :, None, None] * n + columns) * after + inner[None, None, None]
+            tables = columns, xp.broadcast_to(values, columns.shape)
+            return Rows(*(table.reshape(len(table), -1) for table in tables))
+
+        return Scattered(widen(self.rows), widen(self.adjoint))
+
+    def _with(self, values: Any, adjoint: Any) -> "Scattered":
+        return Scattered(self.rows._replace(values=values), self.adjoint._replace(values=adjoint))

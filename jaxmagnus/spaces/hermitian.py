@@ -1,0 +1,215 @@
+"""Density matrices as the real matrices R = Re ρ + Im ρ, and the generators that act on them."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Complex, Float, Inexact
+
+from jaxmagnus.algebra.packing import pack, packed_matrix, packed_trace, unpack
+from jaxmagnus.algebra.products import matmul
+from jaxmagnus.algebra.terms import Terms, weighted_sum
+from jaxmagnus.operators.banded import Banded
+from jaxmagnus.operators.matrix import AbstractMatrix, add_up, node
+from jaxmagnus.spaces.linear_map import (
+    AbstractAction,
+    AbstractLinearMap,
+    AbstractSpace,
+    Change,
+    Rates,
+)
+from jaxmagnus.spaces.stencil import Stencil
+from jaxmagnus.support.tracing import complex_dtype, namespace
+
+# A pair with more products of diagonals than this is applied one side after the other.
+_MOST_PRODUCTS = 36
+
+
+class Hermitian(AbstractSpace):
+    """Hermitian n × n matrices, row by row; see `algebra/packing.py`."""
+
+    @property
+    def size(self) -> int:
+        return self.dim**2
+
+    def pack(self, state: Complex[Array, "n n"]) -> Float[Array, " size"]:
+        return pack(state)
+
+    def unpack(self, x: Float[Array, " size"]) -> Complex[Array, "n n"]:
+        return unpack(x)
+
+    def trace(self, x: Float[Array, "size *batch"]) -> Float[Array, " *batch"]:
+        return packed_trace(x)
+
+    def expect(
+        self, X: AbstractMatrix, x: Float[Array, "size *batch"], is_hermitian: bool
+    ) -> Inexact[Array, " *batch"]:
+        if isinstance(X, Banded):
+            value = self._expect_bands(X, x)
+            return value.real if is_hermitian else value
+        X = X.dense()
+        row = ((1 + 1j) / 2 * X.T + (1 - 1j) / 2 * X).reshape(1, -1)
+        real, imaginary = (
+            matmul(jnp.asarray(part), x.reshape(len(x), -1)).reshape(x.shape[1:])
+            for part in (row.real, row.imag)
+        )
+        return real if is_hermitian else jax.lax.complex(real, imaginary)
+
+    def measurement(self, M: AbstractMatrix) -> "Superoperator":
+        return Superoperator(Banded({}, self.dim), M.scaled(-1), ())
+
+    def _expect_bands(self, X: Banded, x: Array) -> Complex[Array, " *batch"]:
+        n, total = self.dim, jnp.zeros(x.shape[1:], complex_dtype())
+        for d, power, values in X.terms():
+            count, first = n - abs(d), max(-d, 0)
+            own, opposite = (x[max(e, -e * n) :: n + 1][:count] for e in (d, -d))
+            weights = jnp.asarray(values[first : first + count]).reshape(-1, *[1] * (x.ndim - 1))
+            sums = ((weights * part).sum(axis=0) for part in (opposite + own, opposite - own))
+            total += 1j**power / 2 * jax.lax.complex(*sums)
+        return total
+
+
+class Pair(eqx.Module):
+    """ρ → LρO† + OρL†. If L `is_steady`, the pairs of several times sum to one."""
+
+    L: AbstractMatrix
+    O: AbstractMatrix
+    is_steady: bool = eqx.field(static=True)
+
+    @property
+    def products(self) -> int | None:
+        """The number of terms in its stencil, if it is worth having one."""
+        if not isinstance(self.L, Banded) or not isinstance(self.O, Banded):
+            return None
+        count = len(self.L.bands) * len(self.O.bands)
+        return count if count <= _MOST_PRODUCTS else None
+
+
+class Superoperator(AbstractLinearMap):
+    """ρ → Gρ + ρG† + Σ_pairs (LρO† + OρL†), with G = −iH − K.
+
+    A bath is the pair (L, O), a jump operator the pair (J, J/2), and K = Σ L†O keeps the trace.
+    """
+
+    H: AbstractMatrix
+    K: AbstractMatrix
+    pairs: tuple[Pair, ...]
+
+    @property
+    def G(self) -> AbstractMatrix:
+        """−iH − K."""
+        return self.H.scaled(-1j) + self.K.scaled(-1)
+
+    @property
+    def cost(self) -> float:
+        pairs = sum((pair.products or 2 * (pair.L.cost + pair.O.cost)) / 2 for pair in self.pairs)
+        return 1000 + self.H.dim**2 * (2 + max(self.H.cost, self.K.cost) + pairs)
+
+    def terms(self) -> Terms:
+        """The same map in dense matrices."""
+        matrices = [
+            [pair.L.dense() for pair in self.pairs],
+            [pair.O.dense() for pair in self.pairs],
+        ]
+        none = jnp.zeros((0, *self.H.shape), complex_dtype())
+        G = jnp.asarray(-1j * self.H.dense() - self.K.dense())
+        return Terms(G, *(jnp.stack(stack) if stack else none for stack in matrices))
+
+    def dense(self) -> Float[Array, "size size"]:
+        return packed_matrix(self.terms().action())
+
+    def dense_sums(self, weights: Float[Array, "sums nodes"]) -> Float[Array, "sums size size"]:
+        samples = jax.vmap(Superoperator.terms)(self)
+        return packed_matrix(jax.vmap(lambda row: weighted_sum(row, samples).action())(weights))
+
+    def prepared(self) -> "HermitianAction":
+        parts = self.G.summands()
+        bands = [part for part in parts if isinstance(part, Banded)]
+        others = [part for part in parts if not isinstance(part, Banded)]
+        fused = [pair for pair in self.pairs if pair.products is not None]
+        rest = tuple(pair for pair in self.pairs if pair.products is None)
+        stencil = Stencil.of(_stencil_terms(bands, fused, self.H.dim))
+        return HermitianAction(stencil, add_up(others) if others else None, rest, self.H.dim)
+
+    def rates(self) -> Rates:
+        K, xp = self.K.diagonal(), namespace(self)
+        energies, spread = self.H.diagonal().real + K.imag, self.H.radii()
+        damping = abs(K.real) + self.K.radii()
+        turn = abs(energies[:, None] - energies[None]) + spread[:, None] + spread[None]
+        return Rates(xp.ravel(damping[:, None] + damping[None]), xp.ravel(turn))
+
+    def norm(self) -> Float[Array, ""]:
+        # The zero of energy does not change the map, so it must not change the bound.
+        energies, spread = self.H.diagonal().real, self.H.radii()
+        width = (energies + spread).max() - (energies - spread).min()
+        return width + 2 * (self.K.norm() + sum(p.L.norm() * p.O.norm() for p in self.pairs))
+
+    def adjoint(self) -> "Superoperator":
+        """The map on observables, which is the transpose on packed states."""
+        pairs = tuple(Pair(pair.L.dag(), pair.O.dag(), pair.is_steady) for pair in self.pairs)
+        return Superoperator(self.H.dag().scaled(-1), self.K.dag(), pairs)
+
+    def scaled(self, factor: Any) -> "Superoperator":
+        pairs = tuple(Pair(pair.L, pair.O.scaled(factor), pair.is_steady) for pair in self.pairs)
+        return Superoperator(self.H.scaled(factor), self.K.scaled(factor), pairs)
+
+    def weighted(self, weights: Float[Array, " nodes"]) -> "Superoperator":
+        pairs = []
+        for pair in self.pairs:
+            if pair.is_steady:
+                pairs.append(Pair(node(pair.L, 0), pair.O.weighted(weights), True))
+            else:
+                nodes = ((node(pair, q), weight) for q, weight in enumerate(weights))
+                pairs += [Pair(own.L, own.O.scaled(weight), False) for own, weight in nodes]
+        return Superoperator(self.H.weighted(weights), self.K.weighted(weights), tuple(pairs))
+
+    def in_frame(self, H0: AbstractMatrix, turn: Change) -> "Superoperator":
+        moved = Superoperator(self.H + H0.scaled(-1), self.K, self.pairs)
+        return moved.transformed(turn, is_steady=False)
+
+    def transformed(self, change: Change, *, is_steady: bool = True) -> "Superoperator":
+        """The map with `change` applied to each matrix, as for another basis or a larger space."""
+        pairs = tuple(Pair(change(p.L), change(p.O), p.is_steady and is_steady) for p in self.pairs)
+        return Superoperator(change(self.H), change(self.K), pairs)
+
+
+class HermitianAction(AbstractAction):
+    """The banded part of a `Superoperator` as a stencil on R and Rᵀ, and the rest as products."""
+
+    stencil: Stencil
+    G: AbstractMatrix | None
+    pairs: tuple[Pair, ...]
+    dim: int = eqx.field(static=True)
+
+    def apply(self, x: Float[Array, "size *batch"]) -> Float[Array, "size *batch"]:
+        R = x.reshape(self.dim, self.dim, *x.shape[1:])
+        mirror = R.swapaxes(0, 1)
+        image = self.stencil.apply(R, mirror)
+        if self.G is not None or self.pairs:
+            rho = jax.lax.complex((R + mirror) / 2, (R - mirror) / 2)
+            halves = [] if self.G is None else [self.G.times(rho)]
+            halves += [p.L.times(p.O.times(rho).conj().swapaxes(0, 1)) for p in self.pairs]
+            half = add_up(halves)
+            image += half.real + half.imag + (half.real - half.imag).swapaxes(0, 1)
+        return image.reshape(x.shape)
+
+
+def _stencil_terms(
+    bands: list[Banded], pairs: list[Pair], n: int
+) -> Iterator[tuple[int, bool, Any]]:
+    """A map with the real coefficient c acts on R as c, and one with ic acts on Rᵀ as c."""
+
+    def term(down: int, across: int, power: int, coefficient: Any) -> tuple[int, bool, Any]:
+        return down * n + across, power % 2 == 1, -coefficient if power % 4 >= 2 else coefficient
+
+    for d, p, values in (own for G in bands for own in G.terms()):
+        yield term(d, 0, p, values[:, None])
+        yield term(0, d, -p, values[None, :])
+    for pair in pairs:
+        assert isinstance(pair.L, Banded) and isinstance(pair.O, Banded)
+        for d, p, u in pair.L.terms():
+            for e, q, v in pair.O.terms():
+                yield term(d, e, p - q, u[:, None] * v[None, :])
+                yield term(e, d, q - p, v[:, None] * u[None, :])

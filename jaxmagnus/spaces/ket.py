@@ -1,0 +1,111 @@
+"""Kets as their real parts followed by their imaginary parts, and the generators on them."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Complex, Float, Inexact
+
+from jaxmagnus.operators.banded import Banded
+from jaxmagnus.operators.matrix import AbstractMatrix, add_up
+from jaxmagnus.spaces.linear_map import (
+    AbstractAction,
+    AbstractLinearMap,
+    AbstractSpace,
+    Change,
+    Rates,
+)
+from jaxmagnus.spaces.stencil import Stencil
+from jaxmagnus.support.tracing import namespace
+
+
+class Ket(AbstractSpace):
+    """Complex vectors of length n. `pack` and `unpack` take batch axes after the first, too."""
+
+    @property
+    def size(self) -> int:
+        return 2 * self.dim
+
+    def pack(self, state: Complex[Array, "n *batch"]) -> Float[Array, "size *batch"]:
+        return jnp.concatenate([state.real, state.imag])
+
+    def unpack(self, x: Float[Array, "size *batch"]) -> Complex[Array, "n *batch"]:
+        return jax.lax.complex(x[: self.dim], x[self.dim :])
+
+    def trace(self, x: Float[Array, "size *batch"]) -> Float[Array, " *batch"]:
+        return (x * x).sum(axis=0)
+
+    def expect(
+        self, X: AbstractMatrix, x: Float[Array, "size *batch"], is_hermitian: bool
+    ) -> Inexact[Array, " *batch"]:
+        if is_hermitian:
+            return (x * self.measurement(X).apply(x)).sum(axis=0)
+        psi = self.unpack(x)
+        return (psi.conj() * X.times(psi)).sum(axis=0)
+
+    def measurement(self, M: AbstractMatrix) -> "KetMap":
+        return KetMap(Banded({}, self.dim), M.scaled(-1))
+
+
+class KetMap(AbstractLinearMap):
+    """ψ → Gψ with G = −iH − K."""
+
+    H: AbstractMatrix
+    K: AbstractMatrix
+
+    @property
+    def G(self) -> AbstractMatrix:
+        """−iH − K."""
+        return self.H.scaled(-1j) + self.K.scaled(-1)
+
+    @property
+    def cost(self) -> float:
+        return 500 + self.H.dim * (2 + 2 * (self.H.cost + self.K.cost))
+
+    def dense(self) -> Float[Array, "size size"]:
+        G = jnp.asarray(self.G.dense())
+        return jnp.block([[G.real, -G.imag], [G.imag, G.real]])
+
+    def prepared(self) -> "KetAction":
+        parts, signs = self.G.summands(), np.array([[-1], [1]], np.int8)
+        others = [part for part in parts if not isinstance(part, Banded)]
+        terms = (
+            (d, power == 1, signs * values[None] if power else values[None])
+            for part in parts
+            if isinstance(part, Banded)
+            for d, power, values in part.terms()
+        )
+        return KetAction(Stencil.of(terms), add_up(others) if others else None)
+
+    def rates(self) -> Rates:
+        K, xp = self.K.diagonal(), namespace(self)
+        turn = abs(self.H.diagonal().real + K.imag) + self.H.radii()
+        return Rates(xp.tile(abs(K.real) + self.K.radii(), 2), xp.tile(turn, 2))
+
+    def norm(self) -> Float[Array, ""]:
+        return (abs(self.H.diagonal()) + self.H.radii()).max() + self.K.norm()
+
+    def scaled(self, factor: Any) -> "KetMap":
+        return KetMap(self.H.scaled(factor), self.K.scaled(factor))
+
+    def weighted(self, weights: Float[Array, " nodes"]) -> "KetMap":
+        return KetMap(self.H.weighted(weights), self.K.weighted(weights))
+
+    def in_frame(self, H0: AbstractMatrix, turn: Change) -> "KetMap":
+        return KetMap(turn(self.H + H0.scaled(-1)), turn(self.K))
+
+
+class KetAction(AbstractAction):
+    """The banded part of a `KetMap` as a stencil on real numbers, and the rest as a product."""
+
+    stencil: Stencil
+    G: AbstractMatrix | None
+
+    def apply(self, x: Float[Array, "size *batch"]) -> Float[Array, "size *batch"]:
+        parts = x.reshape(2, -1, *x.shape[1:])
+        image = self.stencil.apply(parts, parts[::-1])
+        if self.G is not None:
+            product = self.G.times(jax.lax.complex(parts[0], parts[1]))
+            image += jnp.stack([product.real, product.imag])
+        return image.reshape(x.shape)

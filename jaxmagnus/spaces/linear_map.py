@@ -1,0 +1,124 @@
+"""What integrators may ask of a state space, and of a linear map on it.
+
+A state is one real vector, with any batch axes after it. Its Euclidean norm is the norm in which
+errors are measured.
+"""
+
+import abc
+from collections.abc import Callable
+from typing import Any, NamedTuple, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Complex, Float, Inexact
+
+from jaxmagnus.algebra.action import MOST_SUBSTEPS, exponential_action
+from jaxmagnus.algebra.products import contract
+from jaxmagnus.operators.matrix import AbstractMatrix
+
+Change = Callable[[AbstractMatrix], AbstractMatrix]
+
+
+class Rates(NamedTuple):
+    """How fast each entry of a state can decay and turn. The largest two bound the spectrum."""
+
+    decay: Float[Array, " size"]
+    turn: Float[Array, " size"]
+
+
+class AbstractAction(eqx.Module):
+    """A linear map that is ready to be applied many times."""
+
+    @abc.abstractmethod
+    def apply(self, x: Float[Array, "size *batch"]) -> Float[Array, "size *batch"]:
+        """The image of x."""
+
+
+class AbstractLinearMap(eqx.Module):
+    """A generator at one instant, or a weighted sum of such, held as n × n matrices."""
+
+    @property
+    @abc.abstractmethod
+    def cost(self) -> float:
+        """About how many nanoseconds one application takes on a CPU."""
+
+    @abc.abstractmethod
+    def prepared(self) -> AbstractAction:
+        """The map after all work that does not depend on the state. Call it outside loops."""
+
+    @abc.abstractmethod
+    def dense(self) -> Float[Array, "size size"]:
+        """The matrix of the map."""
+
+    @abc.abstractmethod
+    def rates(self) -> Rates:
+        """Estimates from the Hamiltonian and the damping. Call it without derivatives."""
+
+    @abc.abstractmethod
+    def norm(self) -> Float[Array, ""]:
+        """A bound on the spectral norm. Call it without derivatives."""
+
+    @abc.abstractmethod
+    def scaled(self, factor: Any) -> Self:
+        """The map times a real number."""
+
+    @abc.abstractmethod
+    def weighted(self, weights: Float[Array, " nodes"]) -> Self:
+        """Σ_q weights[q] A_q, for the maps A_q that `vmap` has stacked in this one."""
+
+    @abc.abstractmethod
+    def in_frame(self, H0: AbstractMatrix, turn: Change) -> Self:
+        """The map with H − H₀ in place of H, and then `turn` applied to each of its matrices."""
+
+    def dense_sums(self, weights: Float[Array, "sums nodes"]) -> Float[Array, "sums size size"]:
+        """The matrix of `weighted(row)` for each row."""
+        return contract("kq,qab->kab", weights, jax.vmap(lambda one: one.dense())(self))
+
+    def apply(self, x: Float[Array, "size *batch"]) -> Float[Array, "size *batch"]:
+        """The image of x, for a map that is applied once."""
+        return self.prepared().apply(x)
+
+    def exponential_times(
+        self, x: Float[Array, "size *batch"], most: int = MOST_SUBSTEPS
+    ) -> Float[Array, "size *batch"]:
+        """exp(A) x to round-off, or NaN if that takes more than `most` Taylor substeps."""
+        norm = jax.lax.stop_gradient(self).norm()
+        return exponential_action(_apply, most, self.prepared(), x, jnp.asarray(norm))
+
+
+def _apply(action: AbstractAction, x: Array) -> Array:
+    return action.apply(x)
+
+
+class AbstractSpace(eqx.Module):
+    """The states of an n-level system, as real vectors."""
+
+    dim: int = eqx.field(static=True)
+
+    @property
+    @abc.abstractmethod
+    def size(self) -> int:
+        """The length of a packed state."""
+
+    @abc.abstractmethod
+    def pack(self, state: Complex[Array, "..."]) -> Float[Array, " size"]:
+        """One state as a real vector."""
+
+    @abc.abstractmethod
+    def unpack(self, x: Float[Array, " size"]) -> Complex[Array, "..."]:
+        """The inverse of `pack`."""
+
+    @abc.abstractmethod
+    def trace(self, x: Float[Array, "size *batch"]) -> Float[Array, " *batch"]:
+        """Tr ρ."""
+
+    @abc.abstractmethod
+    def expect(
+        self, X: AbstractMatrix, x: Float[Array, "size *batch"], is_hermitian: bool
+    ) -> Inexact[Array, " *batch"]:
+        """Tr[Xρ], which is real if X `is_hermitian`."""
+
+    @abc.abstractmethod
+    def measurement(self, M: AbstractMatrix) -> AbstractLinearMap:
+        """The map B whose exponential is the kick by exp M: for density matrices, Mρ + ρM†."""

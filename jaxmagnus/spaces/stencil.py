@@ -1,0 +1,51 @@
+"""A sum of shifted copies of a state, which the compiler fuses into one pass over it."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxmagnus.operators.matrix import add_up
+
+
+class Stencil(eqx.Module):
+    """y[k] = Σ_d direct[d][k] x[k + d] + Σ_d mirrored[d][k] x′[k + d], for x and its mirror x′.
+
+    The index k runs over a flattened table, and each coefficient broadcasts against that table.
+    Coefficients vanish wherever a shift leaves its row, so shifts need no bounds in two dimensions.
+    """
+
+    direct: dict[int, Float[Array, "#rows #columns"]]
+    mirrored: dict[int, Float[Array, "#rows #columns"]]
+
+    @staticmethod
+    def of(terms: Iterable[tuple[int, bool, Any]]) -> "Stencil":
+        """The sum of terms (shift, whether it reads the mirror, coefficient)."""
+        sides: tuple[dict[int, Any], dict[int, Any]] = {}, {}
+        for shift, is_mirrored, coefficient in terms:
+            side = sides[is_mirrored]
+            side[shift] = side[shift] + coefficient if shift in side else coefficient
+        return Stencil(*sides)
+
+    def apply(
+        self, x: Float[Array, "rows columns *batch"], mirror: Float[Array, "rows columns *batch"]
+    ) -> Float[Array, "rows columns *batch"]:
+        """The image of a table, given its mirror."""
+        terms = [*_shifted_terms(self.direct, x), *_shifted_terms(self.mirrored, mirror)]
+        return add_up(terms) if terms else jnp.zeros_like(x)
+
+
+def _shifted_terms(coefficients: dict[int, Array], table: Array) -> list[Array]:
+    if not coefficients:
+        return []
+    flat, batch = jax.lax.collapse(table, 0, 2), (1,) * (table.ndim - 2)
+    low, high = max(-min(coefficients), 0), max(max(coefficients), 0)
+    padded = jnp.pad(flat, [(low, high)] + [(0, 0)] * len(batch))
+    return [
+        coefficient.reshape(*coefficient.shape, *batch)
+        * padded[low + shift : low + shift + len(flat)].reshape(table.shape)
+        for shift, coefficient in coefficients.items()
+    ]
