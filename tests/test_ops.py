@@ -115,3 +115,11 @@ def test_operator_of_dynamiqs_inside_jit_is_as_known_as_an_array():
 
     assert jax.eval_shape(jax.grad(lambda x: mean(x, lambda: z)), 1.0).dtype == float
     assert jax.eval_shape(jax.grad(lambda x: mean(x, dq.sigmaz)), 1.0).dtype == float
+
+
+def test_operator_of_dynamiqs_that_depends_on_an_argument_stays_traced():
+    def entry(x):
+        return ops.operator(x * dq.destroy(3) + dq.number(3))()[0, 1].real
+
+    assert jax.jit(jax.value_and_grad(entry))(2.0) == (2, 1)
+    assert jax.jit(lambda X: ops.operator(X)()[1, 1])(dq.sigmaz()) == -1

@@ -8,6 +8,7 @@ from jaxmagnus.operators.banded import MOST_BANDS, Banded
 from jaxmagnus.operators.dense import Dense
 from jaxmagnus.operators.matrix import AbstractMatrix, Chain, Sum
 from jaxmagnus.operators.scattered import Scattered
+from jaxmagnus.support.folding import folded
 from jaxmagnus.support.inputs import as_matrix, require_finite_input
 from jaxmagnus.support.tracing import complex_dtype, is_traced
 
@@ -22,6 +23,7 @@ def as_stored(value: Any, name: str) -> Any:
     if isinstance(value, AbstractMatrix):
         return value
     shape = getattr(value, "shape", ())
+    value = folded(value) if hasattr(value, "to_jax") else value
     if len(shape) == 2 and shape[0] == shape[1] and (shape[0] > _PLAIN_ARRAYS or is_traced(value)):
         sparse = _from_sparse(value, name)
         if sparse is not None:

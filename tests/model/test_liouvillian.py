@@ -92,7 +92,7 @@ def test_wrong_values_are_refused_under_jit_too(build, good, bad, message, trans
         (lambda: jm.Bath(sm, memory=jm.Explicit(np.eye(3))), "`O` has shape"),
         (lambda: jm.Lorentzian([1, 2]), "use jax.vmap"),
         (lambda: jm.Liouvillian(np.eye(800))(0.0), "640000 × 640000"),
-        (lambda: jm.Liouvillian(scipy.sparse.eye_array(10**6)), "`H` as a dense"),
+        (lambda: jm.lie.coefficients(scipy.sparse.eye_array(10**6)), "`superoperator` as a dense"),
     ],
 )
 def test_wrong_structure_is_refused(build, message):
