@@ -20,6 +20,7 @@ from jaxmagnus.model.interaction import InteractionPicture
 from jaxmagnus.model.kernels import Exponentials, Lorentzian
 from jaxmagnus.model.liouvillian import Liouvillian
 from jaxmagnus.model.memory.choices import Bare, Explicit, Pseudomode, Redfield, SelfConsistent
+from jaxmagnus.model.thermal.densities import DrudeLorentz, Ohmic, SpectralDensity, Underdamped
 from jaxmagnus.operators.operator import modulated
 from jaxmagnus.operators.signals import Fourier, PiecewiseConstant, Spline
 from jaxmagnus.results.result import Result
@@ -39,6 +40,7 @@ __all__ = [
     "BinMap",
     "CommutatorFree",
     "Diffrax",
+    "DrudeLorentz",
     "Euler",
     "Explicit",
     "Exponentials",
@@ -51,13 +53,16 @@ __all__ = [
     "Liouvillian",
     "Lorentzian",
     "Magnus",
+    "Ohmic",
     "PiecewiseConstant",
     "Pseudomode",
     "Redfield",
     "Result",
     "SelfConsistent",
+    "SpectralDensity",
     "Spline",
     "SplitMagnus",
+    "Underdamped",
     "check_innovations",
     "costs",
     "design_control",

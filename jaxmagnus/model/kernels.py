@@ -1,21 +1,77 @@
-"""Bath correlation functions, as sums of exponentials."""
+"""Bath correlation functions, and those that are sums of exponentials."""
 
 import abc
-from typing import Any
+from collections.abc import Iterator
+from typing import Any, Literal, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Complex, Float
+from jaxtyping import Array, Complex, Float, Inexact
 
 from jaxmagnus.algebra.exponential import complex_expm1
+from jaxmagnus.model.window import Window
 from jaxmagnus.support.guards import require
 from jaxmagnus.support.inputs import as_array, as_complex, as_positive, as_real
-from jaxmagnus.support.tracing import epsilon, namespace, real_dtype, value_of
+from jaxmagnus.support.tracing import epsilon, is_traced, namespace, real_dtype, to_jax, value_of, values_of
+
+
+class Recipe(NamedTuple):
+    """Which expansion of a kernel to take. It fixes every shape, whatever the parameters."""
+
+    terms: int
+    fitted_on: Window | None  # None for a closed form
+
+
+class Expansion(NamedTuple):
+    """α(τ) ≈ Σ_k c_k exp(−w_k τ) + white noise, whose integral over τ ≥ 0 is `white`."""
+
+    coefficients: Complex[Array, " terms"]
+    rates: Complex[Array, " terms"]
+    white: Complex[Array, ""] | None
+    # The error that it is estimated to leave in the states.
+    error: Float[Array, ""]
+    # If "paired", a rate that is not real has Im > 0 and is followed by its conjugate.
+    rates_are: Literal["real", "paired", "any"]
 
 
 class AbstractKernel(eqx.Module):
-    """α(τ) = Σ_k c_k exp(−w_k τ) for τ ≥ 0, and α(−τ) = α(τ)*."""
+    """The correlation function α(τ) of a bath, with α(−τ) = α(τ)*."""
+
+    @abc.abstractmethod
+    def __call__(self, tau: Any) -> Complex[Array, "..."]:
+        """α(τ), for a lag or an array of lags."""
+
+    @abc.abstractmethod
+    def recipe(self, terms: int, run: Window) -> Recipe:
+        """The expansion with this many exponentials, if the kernel leaves a choice."""
+
+    @abc.abstractmethod
+    def recipes(self, run: Window, coupling: Any, goal: float, white: bool) -> Iterator[Recipe]:
+        """The expansions to try for an error of `goal`, in order; one if values are not known."""
+
+    @abc.abstractmethod
+    def expansion(self, recipe: Recipe, run: Window, coupling: Any, white: bool) -> Expansion:
+        """The exponentials, and their error in `run` for an L of the size `coupling`."""
+
+    def is_thermal(self) -> bool:
+        """Whether it holds emission and absorption both, so that L must be Hermitian."""
+        return False
+
+    def cheapest(self, run: Window, coupling: Any, goal: float, white: bool) -> Recipe:
+        """The first recipe whose error is within `goal`, or else the best."""
+        known, errors = values_of(self), {}
+        for recipe in known.recipes(run, coupling, goal, white):
+            if is_traced((known, run, coupling)):
+                return recipe
+            errors[recipe] = known.expansion(recipe, run, coupling, white).error
+            if errors[recipe] <= goal:
+                break
+        return min(errors, key=lambda recipe: float(errors[recipe]))
+
+
+class AbstractExponentialKernel(AbstractKernel):
+    """α(τ) = Σ_k c_k exp(−w_k τ) for τ ≥ 0."""
 
     @abc.abstractmethod
     def exponents(self) -> tuple[Complex[Array, " terms"], Complex[Array, " terms"]]:
@@ -26,6 +82,20 @@ class AbstractKernel(eqx.Module):
         tau = jnp.asarray(tau, real_dtype())
         value = sum(c * jnp.exp(-w * jnp.abs(tau)) for c, w in zip(*self.exponents(), strict=True))
         return jnp.where(tau < 0, jnp.conj(value), value)
+
+    @abc.abstractmethod
+    def has_real_rates(self) -> bool:
+        """Whether every w_k is known to be real, its derivatives included."""
+
+    def recipe(self, terms: int, run: Window) -> Recipe:
+        return Recipe(len(self.exponents()[0]), None)
+
+    def recipes(self, run: Window, coupling: Any, goal: float, white: bool) -> Iterator[Recipe]:
+        yield self.recipe(0, run)
+
+    def expansion(self, recipe: Recipe, run: Window, coupling: Any, white: bool) -> Expansion:
+        c, w = self.exponents()
+        return Expansion(c, w, None, to_jax(0.0), "real" if self.has_real_rates() else "any")
 
     def integral(self, t: Float[Array, ""]) -> Complex[Array, ""]:
         """f(t) = ∫₀ᵗ α(τ) dτ, and zero before the bath starts at t = 0."""
@@ -46,7 +116,7 @@ class AbstractKernel(eqx.Module):
         return self.is_lorentzian() & (gamma >= dip).all()
 
 
-class Lorentzian(AbstractKernel):
+class Lorentzian(AbstractExponentialKernel):
     """α(τ) = strength · (γ/2) · exp(−γ|τ| − iΩτ).
 
     1/γ is the memory time and Ω the centre frequency. As γ → ∞ the bath becomes the Lindblad
@@ -70,8 +140,11 @@ class Lorentzian(AbstractKernel):
         gamma, omega, strength = map(xp.atleast_1d, (self.gamma, self.omega, self.strength))
         return as_complex(strength * gamma / 2), as_complex(gamma + 1j * omega)
 
+    def has_real_rates(self) -> bool:
+        return not is_traced(self.omega) and bool(value_of(self.omega) == 0)
 
-class Exponentials(AbstractKernel):
+
+class Exponentials(AbstractExponentialKernel):
     """α(τ) = Σ_k coefficients[k] · exp(−rates[k] τ) for τ ≥ 0. Both may be complex; Re rates > 0.
 
     The coupling is L B† + L† B with α(τ) = ⟨B(τ) B†(0)⟩. For a Hermitian L that describes a bath
@@ -83,7 +156,7 @@ class Exponentials(AbstractKernel):
     """
 
     coefficients: Complex[Array, " terms"]
-    rates: Complex[Array, " terms"]
+    rates: Inexact[Array, " terms"]
 
     def __init__(self, coefficients: Any, rates: Any) -> None:
         c, w = as_array(coefficients, "coefficients"), as_array(rates, "rates")
@@ -98,7 +171,7 @@ class Exponentials(AbstractKernel):
             "Each term is coefficient · exp(−rate · τ), so mind the sign."
         )
         self.coefficients = as_complex(c)
-        self.rates = require(as_complex(w), slowest > 0, message, slowest=slowest)
+        self.rates = require(w, slowest > 0, message, slowest=slowest)
 
     @staticmethod
     def from_qutip(environment: Any) -> "Exponentials":
@@ -111,7 +184,8 @@ class Exponentials(AbstractKernel):
         if not isinstance(terms, list | tuple):
             raise TypeError(
                 "`environment` must be a QuTiP environment with `exponents`, but got "
-                f"{type(environment).__name__}. Pass the environment from its `approximate`."
+                f"{type(environment).__name__}. Pass the environment from its `approximate`, or "
+                "give this one to jm.Bath as it is."
             )
         if any(term.fermionic for term in terms):
             raise ValueError(
@@ -128,8 +202,16 @@ class Exponentials(AbstractKernel):
         return kind([merged[w] for w in rates], rates)
 
     def exponents(self) -> tuple[Complex[Array, " terms"], Complex[Array, " terms"]]:
-        return self.coefficients, self.rates
+        return self.coefficients, as_complex(self.rates)
+
+    def has_real_rates(self) -> bool:
+        if is_traced(self.rates):
+            return not jnp.iscomplexobj(self.rates)
+        return not np.asarray(self.rates).imag.any()
 
 
 class ThermalExponentials(Exponentials):
     """The correlation of a Hermitian bath operator, which holds emission and absorption both."""
+
+    def is_thermal(self) -> bool:
+        return True

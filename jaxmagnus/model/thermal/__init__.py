@@ -1,0 +1,1 @@
+"""Baths given by a spectral density and a temperature, and their expansion in exponentials."""

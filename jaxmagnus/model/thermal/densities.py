@@ -1,0 +1,232 @@
+"""The spectral densities that a bath can be given, in QuTiP's conventions."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Complex, Float
+
+from jaxmagnus.model.kernels import AbstractKernel, Exponentials
+from jaxmagnus.model.thermal.kernel import AbstractRationalKernel, AbstractThermalKernel
+from jaxmagnus.operators.functions import Function
+from jaxmagnus.operators.signals import AbstractSignal, Spline
+from jaxmagnus.support.guards import require
+from jaxmagnus.support.inputs import as_array, as_instance, as_positive, as_times
+from jaxmagnus.support.tracing import evaluate_now, is_traced, namespace, value_of
+
+# A known function is read in blocks of one size, so that it compiles once.
+_BLOCK = 4096
+
+
+def _numbers(omega: Any, *parameters: Array) -> tuple[Any, ...]:
+    """All as NumPy arrays if they are known, so that nothing compiles."""
+    return tuple(map(namespace(omega, parameters).asarray, (omega, *parameters)))
+
+
+class DrudeLorentz(AbstractRationalKernel):
+    """The thermal kernel of J(ω) = 2λγω/(ω² + γ²), with k_B = 1.
+
+    `lam` is the reorganisation energy and 1/`gamma` the memory time. All three arguments are
+    numbers, which may be traced. Re α(τ) diverges as τ → 0.
+
+    >>> kernel = jm.DrudeLorentz(lam=0.1, gamma=0.5, temperature=0.5)
+    >>> round(float(kernel(2.0).imag), 6)  # −λγ exp(−γτ)
+    -0.018394
+    """
+
+    lam: Float[Array, ""]
+    gamma: Float[Array, ""]
+
+    def __init__(self, lam: Any, gamma: Any, temperature: Any) -> None:
+        self.lam = as_positive(lam, "lam", or_zero=True)
+        self.gamma = as_positive(gamma, "gamma")
+        self.temperature = as_positive(temperature, "temperature", or_zero=True)
+
+    def __call__(self, tau: Any) -> Complex[Array, "..."]:
+        """α(τ) by quadrature, for a lag or an array of lags."""
+        return jnp.where((jnp.asarray(tau) == 0) & (self.lam > 0), jnp.inf, super().__call__(tau))
+
+    def density(self, omega: Float[Array, "*points"]) -> Float[Array, "*points"]:
+        omega, lam, gamma = _numbers(omega, self.lam, self.gamma)
+        return 2 * lam / (omega / gamma + gamma / omega)
+
+    def poles(self) -> tuple[Float[Array, " 1"], Float[Array, " 1"]]:
+        lam, gamma = _numbers(self.lam, self.gamma)
+        return gamma[None], (lam * gamma)[None]
+
+    def tail(self) -> Float[Array, ""]:
+        return 2 * self.poles()[1][0]
+
+
+class Underdamped(AbstractRationalKernel):
+    """The thermal kernel of J(ω) = λ²γω/((ω² − ω₀²)² + γ²ω²), with k_B = 1.
+
+    It is a vibration of frequency `omega` = ω₀, whose energy decays at the rate `gamma`. All four
+    arguments are numbers, which may be traced.
+
+    >>> kernel = jm.Underdamped(lam=0.5, gamma=0.1, omega=1.0, temperature=0.0)
+    >>> round(float(kernel(0.0).real), 3)  # near λ²/2ω₀
+    0.121
+    """
+
+    lam: Float[Array, ""]
+    gamma: Float[Array, ""]
+    omega: Float[Array, ""]
+
+    def __init__(self, lam: Any, gamma: Any, omega: Any, temperature: Any) -> None:
+        self.lam = as_positive(lam, "lam", or_zero=True)
+        self.gamma = as_positive(gamma, "gamma")
+        self.omega = as_positive(omega, "omega")
+        self.temperature = as_positive(temperature, "temperature", or_zero=True)
+
+    def density(self, omega: Float[Array, "*points"]) -> Float[Array, "*points"]:
+        omega, lam, gamma, centre = _numbers(omega, self.lam, self.gamma, self.omega)
+        x, width = omega / centre, gamma / centre
+        return (lam / centre) ** 2 / centre * width * x / ((x**2 - 1) ** 2 + (width * x) ** 2)
+
+    def landmarks(self) -> Float[np.ndarray, " 3"]:
+        return np.asarray(self.omega) + np.asarray(self.gamma) * np.array([-1, 0, 1])
+
+    def has_closed_form(self) -> Any:
+        return super().has_closed_form() & (value_of(self.gamma) < 2 * value_of(self.omega))
+
+    def poles(self) -> tuple[Complex[Array, " 2"], Complex[Array, " 2"]]:
+        lam, gamma, omega = _numbers(self.lam, self.gamma, self.omega)
+        turn = (omega**2 - gamma**2 / 4) ** 0.5 * np.array([1j, -1j], np.complex64)
+        return gamma / 2 + turn, -(lam**2) / (4 * turn)
+
+    def tail(self) -> Float[Array, ""]:
+        return np.zeros((), self.lam.dtype)  # type: ignore[return-value]
+
+
+class Ohmic(AbstractThermalKernel):
+    """The thermal kernel of J(ω) = α ω^s cutoff^(1−s) exp(−ω/cutoff), with k_B = 1.
+
+    It is sub-Ohmic for s < 1 and super-Ohmic for s > 1. All four arguments are numbers, which may
+    be traced. Its exponentials are fitted for each run, and the fit is measured.
+
+    >>> kernel = jm.Ohmic(alpha=np.pi, cutoff=2.0, s=1.0, temperature=0.0)
+    >>> round(float(kernel(0.5).imag), 6)  # α cutoff²/π(1 + i cutoff τ)²
+    -2.0
+    """
+
+    alpha: Float[Array, ""]
+    cutoff: Float[Array, ""]
+    s: Float[Array, ""]
+
+    def __init__(self, alpha: Any, cutoff: Any, s: Any, temperature: Any) -> None:
+        self.alpha = as_positive(alpha, "alpha", or_zero=True)
+        self.cutoff = as_positive(cutoff, "cutoff")
+        self.s = as_positive(s, "s")
+        self.temperature = as_positive(temperature, "temperature", or_zero=True)
+
+    def density(self, omega: Float[Array, "*points"]) -> Float[Array, "*points"]:
+        omega, alpha, cutoff, s = _numbers(omega, self.alpha, self.cutoff, self.s)
+        xp, x = namespace(omega, self), omega / cutoff
+        return alpha * cutoff * xp.exp(s * xp.log(x) - x)
+
+
+class SpectralDensity(AbstractThermalKernel):
+    """The thermal kernel α(τ) = (1/π) ∫₀^∞ J(ω) (coth(ω/2T) cos ωτ − i sin ωτ) dω, with k_B = 1.
+
+    `J` is a function of ω > 0, or a pair (frequencies, values) of shape (2, samples). Samples are
+    joined by a cubic spline from J(0) = 0, and J is zero beyond the last. Results are
+    differentiable in `temperature`, in the samples, and in whatever a `jax.numpy` function reads.
+    The exponentials are fitted for each run, and the fit is measured.
+
+    >>> kernel = jm.SpectralDensity(lambda w: np.pi * w * np.exp(-w / 2), temperature=0.0)
+    >>> round(float(kernel(0.0).real), 6)
+    4.0
+    """
+
+    # A function that JAX cannot trace is called on the host instead.
+    J: AbstractSignal | None
+    on_host: Callable[[Any], Any] | None = eqx.field(static=True)
+
+    def __init__(self, J: Any, temperature: Any) -> None:
+        self.temperature = as_positive(temperature, "temperature", or_zero=True)
+        self.J, self.on_host = None, None
+        if not callable(J):
+            self.J = _through_samples(J)
+            return
+        try:
+            self.J = Function(J)
+        except (TypeError, ValueError):
+            self.on_host = J
+
+    def density(self, omega: Float[Array, "*points"]) -> Float[Array, "*points"]:
+        if self.J is None:
+            if not is_traced(omega):
+                return self._call_on_host(omega)  # type: ignore[return-value]
+            shape = jax.ShapeDtypeStruct(omega.shape, omega.dtype)
+            return jax.pure_callback(self._call_on_host, shape, omega, vmap_method="expand_dims")
+        if is_traced((self.J, omega)):
+            return _real(_sample(self.J, omega.ravel())).reshape(omega.shape)
+        blocks = np.resize(omega, (-(-omega.size // _BLOCK), _BLOCK))
+        values = np.concatenate([evaluate_now(_sample, self.J, block) for block in blocks])
+        return _real(values)[: omega.size].reshape(omega.shape)
+
+    def landmarks(self) -> Float[np.ndarray, " points"]:
+        knots = None if self.J is None else self.J.breaks()
+        if knots is None:
+            return np.zeros(0)
+        return np.append(np.asarray(knots)[:: 1 + knots.size // 1000], np.asarray(knots)[-1])
+
+    def _call_on_host(self, omega: Any) -> np.ndarray:
+        assert self.on_host is not None
+        flat = np.asarray(omega, float).ravel()
+        with np.errstate(all="ignore"):
+            try:
+                values = np.asarray(self.on_host(flat))
+            except (TypeError, ValueError):  # written for one number
+                values = np.array([self.on_host(one) for one in flat])
+        if values.shape != flat.shape:
+            raise ValueError(f"`J` must return one number for each ω, not shape {values.shape}.")
+        return _real(values).reshape(omega.shape).astype(omega.dtype)
+
+
+@eqx.filter_jit
+def _sample(J: AbstractSignal, omega: Float[Array, " points"]) -> Float[Array, " points"]:
+    return jax.vmap(J.at)(omega)
+
+
+def _real(values: Any) -> Any:
+    if jnp.iscomplexobj(values):
+        raise TypeError("`J` must be real, but is complex. Pass its real part.")
+    return values
+
+
+def _through_samples(samples: Any) -> Spline:
+    table = as_array(samples, "J")
+    if table.ndim != 2 or len(table) != 2 or table.shape[1] < 2:
+        raise ValueError("`J` must be a function, or a pair (frequencies, values) of equal lengths.")
+    omega, values = namespace(table).asarray(_real(table))
+    omega, xp = as_times(omega, "the frequencies of J", strict=True), namespace(table)
+    first = value_of(omega)[0]
+    omega = require(omega, first >= 0, "The frequencies of `J` must not be negative.")
+    if not is_traced(first) and first > 0:
+        omega, values = xp.append(0, omega), xp.append(0, values)
+    return Spline(omega, values)
+
+
+def as_kernel(value: Any) -> AbstractKernel:
+    """A kernel as it is, or the kernel of one of QuTiP's bosonic environments."""
+    if hasattr(value, "exponents") and not isinstance(value, AbstractKernel):
+        return Exponentials.from_qutip(value)
+    if not callable(getattr(value, "spectral_density", None)):
+        return as_instance(value, AbstractKernel, "kernel", "jm.Lorentzian(gamma, omega)")
+    if not hasattr(value, "power_spectrum"):
+        raise ValueError("`kernel` is fermionic, but baths are bosonic. Pass a bosonic one.")
+    if value.T is None:
+        raise ValueError("`kernel` is a QuTiP environment without a temperature. Give it `T`.")
+    match type(value).__name__:
+        case "DrudeLorentzEnvironment":
+            return DrudeLorentz(value.lam, value.gamma, value.T)
+        case "UnderDampedEnvironment":
+            return Underdamped(value.lam, value.gamma, value.w0, value.T)
+        case "OhmicEnvironment":
+            return Ohmic(value.alpha, value.wc, value.s, value.T)
+    return SpectralDensity(value.spectral_density, value.T)

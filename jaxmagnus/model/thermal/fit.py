@@ -1,0 +1,178 @@
+"""Fit exponentials to the kernel of any spectral density, and measure the fit.
+
+What is fitted is ∫α(τ)exp(−zτ)dτ at z = 1/horizon − iω, for Re α and Im α with shared rates. That
+weighs an error as the system feels it, and it ignores a singularity at τ = 0 or a tail beyond the
+end of the run. The search runs on the host. Derivatives follow from Gauss-Newton steps about it.
+"""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Complex, Float
+
+from jaxmagnus.algebra.panels import Panels
+from jaxmagnus.algebra.products import matvec
+from jaxmagnus.algebra.rational import fit_fractions
+from jaxmagnus.model.kernels import Expansion
+from jaxmagnus.model.window import Window
+from jaxmagnus.support.tracing import complex_dtype, is_traced, namespace, real_dtype, value_of
+
+
+class Spectrum(NamedTuple):
+    """J coth(ω/2T) and J, at the frequencies `panels.nodes / unit`."""
+
+    panels: Panels
+    unit: Any
+    values: Float[Array, "2 panels nodes"]
+
+
+class _Fit(NamedTuple):
+    """In the unit of the spectrum."""
+
+    # The rates, and then for Re α and for Im α the residues and a constant.
+    parameters: Complex[np.ndarray, " 3*terms+2"]
+    error: Float[np.ndarray, ""]
+    # For derivatives: the points z, and how the parameters follow the transforms there and the
+    # values of the spectrum.
+    z: Complex[np.ndarray, " points"] | None = None
+    from_transforms: Complex[np.ndarray, "3*terms+2 2*points"] | None = None
+    from_values: Complex[np.ndarray, "3*terms+2 values"] | None = None
+
+
+def fitted(
+    spectrum: Spectrum, band: Any, terms: int, white: bool, run: Window, coupling: Any
+) -> Expansion:
+    """`terms` exponentials for the window (spectrum.unit, band), with their error in `run`."""
+    panels, unit, values = spectrum
+    seen = value_of(values), band * unit, Window(run.horizon / unit, run.band * unit)
+    arguments = *seen, coupling**2 * unit
+    search = functools.partial(_search, panels.edges.tobytes(), terms, white, is_traced(values))
+    if is_traced(arguments):
+        shapes = _shapes(terms, values.size if is_traced(values) else None)
+        fit = jax.pure_callback(search, shapes, *arguments, vmap_method="sequential")
+    else:
+        fit = search(*arguments)
+    parameters = _follow(fit, values) if is_traced(values) else fit.parameters
+    parameters = namespace(parameters, unit).asarray(parameters)
+    rates, (real, imaginary) = parameters[:terms], parameters[terms:].reshape(2, -1)
+    # Round-off must not make a real rate complex, since the sign of Im w marks the pairs.
+    rates = namespace(rates).where(fit.parameters[:terms].imag == 0, rates.real, rates)
+    residues = real + 1j * imaginary
+    return Expansion(residues[:-1] / unit, rates / unit, residues[-1], fit.error, "paired")
+
+
+def _shapes(terms: int, values: int | None) -> _Fit:
+    count, points = 3 * terms + 2, 2 * len(Window(1.0, 1.0).frequencies())
+    shapes = [] if values is None else [(points,), (count, 2 * points), (count, values)]
+    return _Fit(
+        jax.ShapeDtypeStruct((count,), complex_dtype()),  # type: ignore[arg-type]
+        jax.ShapeDtypeStruct((), real_dtype()),  # type: ignore[arg-type]
+        *(jax.ShapeDtypeStruct(shape, complex_dtype()) for shape in shapes),  # type: ignore[arg-type]
+    )
+
+
+@jax.jit
+def _follow(fit: _Fit, values: Array) -> Complex[Array, " 3*terms+2"]:
+    """The fitted parameters, with their first and second derivatives in the values."""
+    assert fit.from_values is not None and fit.from_transforms is not None
+    start = jnp.asarray(fit.parameters)
+    change = (values - jax.lax.stop_gradient(values)).ravel().astype(start.dtype)
+    step = matvec(jnp.asarray(fit.from_values), change)
+    moved, slope = jax.jvp(lambda p: _model(p, fit.z), (start,), (step,))
+    bend = _model(start + step, fit.z) - moved - slope
+    return start + step - matvec(jnp.asarray(fit.from_transforms), _zero_valued(bend).ravel())
+
+
+def _zero_valued(x: Array) -> Array:
+    return x - jax.lax.stop_gradient(x)
+
+
+def _model(parameters: Any, z: Any) -> Complex[Array, "2 points"]:
+    terms = len(parameters) // 3
+    residues = parameters[terms:].reshape(2, -1)
+    fractions = residues[:, None, :-1] / (z[None, :, None] + parameters[None, None, :terms])
+    return fractions.sum(axis=-1) + residues[:, -1:]
+
+
+def _search(
+    edges: bytes,
+    terms: int,
+    white: bool,
+    with_derivative: bool,
+    values: Any,
+    band: Any,
+    run: Window,
+    strength: Any,
+) -> _Fit:
+    values, band, run = np.asarray(values, float), float(band), Window(*map(float, run))
+    panels = Panels(np.frombuffer(edges))
+    if not np.isfinite(values).all() or not np.isfinite(band):  # reported by the caller's checks
+        values, band, run = np.zeros_like(values), 4.0, Window(1.0, 4.0)
+    parameters = _parameters(edges, values.tobytes(), band, terms, white)
+    z, exact = _transforms(edges, values.tobytes(), run)
+    # A positive and a negative frequency see the sum and the difference of the two errors.
+    misfit = abs(_model(parameters, z) - exact).sum(axis=0)
+    misfit += panels.unresolved(per_frequency(panels, values)) * abs(exact).max()
+    error = run.error(run.frequencies(), exact[0].real, misfit, float(strength) ** 0.5)
+    parts = [parameters]
+    if with_derivative:
+        parts += _derivative(edges, values.tobytes(), band, parameters, white)
+    parameters, *rest = (part.astype(np.result_type(real_dtype(), 1j)) for part in parts)
+    return _Fit(parameters, np.asarray(error, real_dtype()), *rest)
+
+
+def per_frequency(panels: Panels, values: np.ndarray) -> Float[np.ndarray, "panels nodes"]:
+    """The integrand whose accuracy decides that of the transforms."""
+    return values[0] / (1 + panels.nodes)
+
+
+@functools.lru_cache(maxsize=2)
+def _quadrature(edges: bytes, window: Window) -> tuple[np.ndarray, np.ndarray]:
+    """The points z, and the weights of ∫ J coth z/(z² + ω²) dω/π and −∫ J ω/(z² + ω²) dω/π."""
+    panels, z = Panels(np.frombuffer(edges)), (1 - 1j * window.frequencies()) / window.horizon
+    above, below = panels.cauchy(1j * z), panels.cauchy(-1j * z)
+    return z, np.stack([(above - below) / 2j, -(above + below) / 2]) / np.pi
+
+
+@functools.lru_cache(maxsize=16)
+def _transforms(edges: bytes, values: bytes, window: Window) -> tuple[np.ndarray, np.ndarray]:
+    z, weights = _quadrature(edges, window)
+    return z, (weights @ np.frombuffer(values).reshape(2, -1, 1))[..., 0]
+
+
+@functools.lru_cache(maxsize=128)
+def _parameters(edges: bytes, values: bytes, band: float, terms: int, white: bool) -> np.ndarray:
+    window = Window(1.0, band)
+    z, exact = _transforms(edges, values, window)
+    fit = fit_fractions(z, exact, window.sensitivity(window.frequencies()), terms, white)
+    return np.concatenate([fit.rates, np.c_[fit.residues, fit.constants].ravel()])
+
+
+def _derivative(
+    edges: bytes, values: bytes, band: float, parameters: np.ndarray, white: bool
+) -> list[np.ndarray]:
+    """Least squares on z and its conjugate, which keeps the rates in their pairs."""
+    window, terms = Window(1.0, band), len(parameters) // 3
+    z, quadrature = _quadrature(edges, window)
+    exact = _transforms(edges, values, window)[1]
+    z, quadrature, exact = (
+        np.concatenate([x, x.conj()], axis=min(x.ndim - 1, 1)) for x in (z, quadrature, exact)
+    )
+    weights = np.tile(window.sensitivity(window.frequencies()), 4)
+    fractions = 1 / (z[:, None] + parameters[:terms])
+    residues = parameters[terms:].reshape(2, -1)
+    by_rate = np.concatenate([-row[:-1] * fractions**2 for row in residues])
+    by_residue = np.kron(np.eye(2), np.c_[fractions, np.full(len(z), float(white))])
+    # A parameter moves by its own size only to gain more than a small part of the misfit.
+    sizes = abs(residues).max(axis=0) + abs(exact).max() * np.append(parameters[:terms].real, 1)
+    sizes = np.concatenate([abs(parameters[:terms]), sizes, sizes]) + (not exact.any())
+    jacobian = weights[:, None] * np.c_[by_rate, by_residue] * sizes
+    left, singular, right = np.linalg.svd(jacobian, full_matrices=False)
+    misfit = np.linalg.norm(weights * (_model(parameters, z) - exact).ravel())
+    damped = singular / (singular**2 + max(misfit / 10, 1e-10 * singular[0]) ** 2)
+    inverse = sizes[:, None] * right.conj().T * damped @ left.conj().T * weights
+    halves = zip(np.split(inverse, 2, axis=1), quadrature, strict=True)
+    return [z, inverse, np.concatenate([half @ own for half, own in halves], axis=1)]

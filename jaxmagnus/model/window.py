@@ -1,0 +1,98 @@
+"""The times and frequencies at which a run probes its baths, and the error that it then feels."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxmagnus.operators.operator import Operator
+from jaxmagnus.support.tracing import evaluate_now, is_traced, namespace, value_of
+
+_FRACTIONS = np.arange(1, 257) * (5**0.5 - 1) / 2 % 1
+# The states move by about this share of a change in a rate, times the time that it acts for.
+_RESPONSE = 0.3
+
+
+class Window(NamedTuple):
+    """A run up to the time `horizon`, of a system that moves at frequencies up to `band`."""
+
+    horizon: Any
+    band: Any
+
+    def rounded(self) -> "Window":
+        """Powers of two, so that what is fitted on it does not follow small changes of a model."""
+        xp = namespace(self)
+        return Window(*(2 ** xp.ceil(xp.log2(number)) for number in self))
+
+    def frequencies(self) -> Float[Array, " points"]:
+        """Where to compare two kernels, in units of 1/horizon."""
+        xp, band = namespace(self), self.band * self.horizon
+        wide = 0.2 * (1500 * band) ** xp.asarray(np.linspace(0, 1, 128))
+        return xp.concatenate([wide, band * (np.arange(96) + 0.5) / 96])
+
+    def sensitivity(self, frequencies: Any) -> Float[Array, " points"]:
+        """How much an error at each of them counts: for the whole run in the band, else a period."""
+        return 1 / (1 + (frequencies / (self.band * self.horizon)) ** 4) + 1 / (2 + frequencies)
+
+    def error(self, frequencies: Any, exact: Any, misfit: Any, coupling: Any) -> Float[Array, ""]:
+        """The error of the states if ∫α(τ)e^(iωτ)dτ is off by `misfit`, and dissipates as `exact`.
+
+        Once a rate has had time to act, only its relative error counts.
+        """
+        exposure = coupling**2 * self.horizon * self.sensitivity(frequencies)
+        return _RESPONSE * (exposure * abs(misfit) / (1 + exposure * abs(exact))).max()
+
+
+def window_of(
+    H: Operator, couplings: Sequence[Operator], jumps: Sequence[Operator], end: Float[Array, ""]
+) -> tuple[Window, Float[Array, " baths"]]:
+    """The window of a run that ends at `end`, and the size of each coupling. No derivatives."""
+    operators = H, list(couplings), list(jumps)
+    end = value_of(end)
+    if is_traced((operators, end)) or any(X.signals for X in (H, *couplings, *jumps)):
+        horizon, band, sizes = map(value_of, evaluate_now(_survey_compiled, *operators, end))
+        horizon = horizon if is_traced(end) or end <= 0 else end
+    else:
+        horizon, band, sizes = _survey(*operators, end, np)
+    return Window(horizon, band), sizes
+
+
+def _survey(
+    H: Operator, couplings: list[Operator], jumps: list[Operator], end: Any, xp: Any = jnp
+) -> tuple[Any, Any, Any]:
+    def samples(X: Operator) -> Any:
+        if not X.signals:
+            return xp.asarray(X.constant)[None]
+        return jax.vmap(X)(end * _FRACTIONS[:16])
+
+    def size(X: Operator) -> Any:
+        """The norm of X, or of its commutator if that is larger."""
+        matrices = samples(X)
+        mirror = matrices.conj().swapaxes(1, 2)
+        real, imaginary = map(xp.linalg.eigvalsh, (matrices + mirror, 1j * (matrices - mirror)))
+        widths = [
+            xp.maximum(abs(levels).max(), (levels[:, -1] - levels[:, 0]).max()) / 2
+            for levels in (real, imaginary)
+        ]
+        return xp.hypot(*widths)
+
+    levels = xp.linalg.eigvalsh(samples(H))
+    band = (levels[:, -1] - levels[:, 0]).max() + sum(size(J) ** 2 / 2 for J in jumps)
+    band += sum(_pace(L, end) for L in couplings if L.signals)
+    horizon = xp.where(end > 0, end, 1 / xp.where(band > 0, band, 1))
+    return horizon, 1.5 * band + 4 / horizon, xp.stack([size(L) for L in couplings])
+
+
+_survey_compiled = eqx.filter_jit(_survey)
+
+
+def _pace(L: Operator, end: Float[Array, ""]) -> Float[Array, ""]:
+    """The root mean square frequency of the signals of L."""
+    step = jnp.where(end > 0, end, 1) / 2**12
+    now, later = (jax.vmap(L.weights)(end * _FRACTIONS * 0.999 + lag)[:, 1:] for lag in (0, step))
+    power = (jnp.abs(now) ** 2).sum()
+    return jnp.sqrt((jnp.abs(later - now) ** 2).sum() / jnp.where(power > 0, power, 1)) / step
