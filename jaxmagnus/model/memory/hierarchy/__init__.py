@@ -1,0 +1,1 @@
+"""The hierarchical equations of motion: exact memory for any kernel."""

@@ -1,0 +1,120 @@
+"""The indices of one bath's exponentials, in the form that keeps every member Hermitian.
+
+The ket's and the bra's index of c·exp(−wτ) combine into two real ones, q and p, which decay at
+Re w and turn into each other at Im w. From the member below, q brings −icLρ + h.c. and p brings
+cLρ + h.c. From the member above, q brings −i[L + L†, ρ]/2 and p brings [L − L†, ρ]/2.
+
+For a Hermitian L nothing returns through p. A real rate then needs only q, and two conjugate rates
+share one q and one p. The members of any given depth span the same space in each of these forms.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Array, Complex, Float, Int
+
+from jaxmagnus.model.kernels import Expansion
+from jaxmagnus.spaces.hierarchy import Hops
+from jaxmagnus.model.memory.hierarchy.members import Members
+from jaxmagnus.support.tracing import epsilon, is_traced, namespace, real_dtype, value_of
+
+
+class Indices(NamedTuple):
+    """The indices of one bath."""
+
+    terms: tuple[int, ...]  # the exponential behind each
+    feeds: Complex[Array, " indices"]  # the factor of Lρ from the member below
+    rates: Complex[Array, " indices"]
+    # +1 for a q whose p comes next, −1 for that p, and 0 for a q alone. None if all are alone.
+    partners: Int[Array, " indices"] | None
+    is_hermitian: bool
+
+    def padded(self, count: int) -> "Indices":
+        """With idle indices up to `count`, and a partner for each, so that shapes repeat."""
+        extra = count - len(self.terms)
+        partners = np.zeros(len(self.terms), np.int32) if self.partners is None else self.partners
+        feeds, partners = (np.pad(own, (0, extra)) for own in (self.feeds, partners))
+        rates = np.pad(self.rates, (0, extra), "edge")
+        return Indices(self.terms + (-1,) * extra, feeds, rates, partners, self.is_hermitian)  # type: ignore[arg-type]
+
+    def scales(self) -> Float[Array, " indices"]:
+        """√|c|, by which members are scaled so that their norms say how much they matter."""
+        feeds, rates = value_of(self.feeds), value_of(self.rates)
+        xp = namespace(feeds, rates, self.partners)
+        sizes = xp.asarray(abs(feeds))
+        if self.partners is not None:
+            sizes = xp.maximum(sizes, sizes[np.arange(len(sizes)) + self.partners])
+        # The floor keeps the derivative in c right at c = 0.
+        return xp.sqrt(xp.where(sizes > 0, sizes, epsilon() * abs(rates) ** 2))
+
+    def hops(self, members: Members) -> tuple[Hops, Hops | None]:
+        """Those through L, and those through L† if it differs."""
+        xp, scales = namespace(self), self.scales()[:, None]
+        counts = members.counts.astype(real_dtype())
+        down = xp.asarray(self.feeds)[:, None] / scales * np.sqrt(counts)
+        up = scales * np.sqrt(counts + 1) * members.has_above
+        is_p = xp.zeros((1, 1), bool) if self.partners is None else self.partners[:, None] < 0
+        by_q, by_p = xp.where(is_p, 0, up), xp.where(is_p, up, 0)
+        sources: Any = np.concatenate([members.below, members.above])
+        if self.is_hermitian:
+            return Hops(sources, down.real, xp.concatenate([down.imag, -by_q])), None
+        real, imag = xp.concatenate([down.real, by_p / 2]), xp.concatenate([down.imag, -by_q / 2])
+        return Hops(sources, real, imag), Hops(members.above, -by_p / 2, -by_q / 2)  # type: ignore[arg-type]
+
+    def turns(self, members: Members) -> tuple[Int[Array, "indices m"], Float[Array, "indices m"]]:
+        """For each index, the member with one unit moved to its partner, and the rate."""
+        assert self.partners is not None
+        xp, other = namespace(self), np.arange(len(self.terms)) + self.partners
+        above, has_above, counts = (
+            xp.take_along_axis(xp.asarray(table)[other], xp.asarray(members.below), axis=1)
+            for table in (members.above, members.has_above, members.counts)
+        )
+        size = xp.sqrt((members.counts * (counts + 1) * has_above).astype(real_dtype()))
+        return above, -xp.asarray(self.rates).imag[:, None] * size
+
+
+def indices_of(expansion: Expansion, is_hermitian: bool) -> Indices:
+    """The fewest indices that are known to suffice."""
+    c, w = (namespace(own).asarray(own) for own in expansion[:2])
+    terms = tuple(range(len(c)))
+    if is_hermitian and expansion.rates_are == "real":
+        return _alone(c, w)
+    if is_hermitian and expansion.rates_are == "paired":
+        signs = value_of(w).imag
+        return _from_pairs(terms, c, w, namespace(signs).sign(signs).astype(np.int32), True)
+    if is_hermitian and not is_traced(w):
+        return _merged(c, w)
+    twice, is_p = np.repeat(terms, 2), np.tile([False, True], len(c))
+    c, w = namespace(c).where(is_p, 0, c[twice]), namespace(w).where(is_p, w[twice].conj(), w[twice])
+    return _from_pairs(tuple(twice.tolist()), c, w, np.where(is_p, -1, 1), is_hermitian)
+
+
+def _alone(c: Any, w: Any) -> Indices:
+    return Indices(tuple(range(len(c))), -1j * c, w, None, True)
+
+
+def _from_pairs(terms: tuple[int, ...], c: Any, w: Any, partners: Any, is_hermitian: bool) -> Indices:
+    xp = namespace(c, partners)
+    other = xp.where(partners == 0, 0, xp.asarray(c)[np.arange(len(c)) + partners])
+    feeds = xp.where(partners < 0, other - c, -1j * (c + other))
+    return Indices(terms, feeds, w, partners.astype(np.int32), is_hermitian)
+
+
+def _merged(c: Any, w: np.ndarray) -> Indices:
+    """Known rates: equal ones are joined, and each complex one gets its conjugate."""
+    rates: list[complex] = []
+    shares: list[np.ndarray] = []
+    terms: list[int] = []
+    for k, rate in enumerate(w):
+        upper = complex(rate.real, abs(rate.imag))
+        if not any(_are_equal(upper, known) for known in rates):
+            new = [upper, upper.conjugate()] if upper.imag else [upper]
+            rates, terms = rates + new, terms + [k] * len(new)
+            shares += [np.zeros(len(w), real_dtype()) for _ in new]
+        shares[np.argmin(abs(np.array(rates) - rate))][k] = 1
+    merged = (np.stack(shares) * c[None]).sum(axis=1)
+    return _from_pairs(tuple(terms), merged, np.array(rates, w.dtype), np.sign(np.imag(rates)).astype(int), True)
+
+
+def _are_equal(a: complex, b: complex) -> bool:
+    return abs(a - b) <= 8 * epsilon() * a.real

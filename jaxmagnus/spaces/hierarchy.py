@@ -1,0 +1,276 @@
+"""A stack of Hermitian matrices whose first is ρ, and the maps that couple its members.
+
+Packed, the stack has the axes (n, n, members), so a map on ρ alone takes members as a batch axis.
+Unpacked, it is one tall matrix with ρ on top.
+"""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Complex, Float, Inexact, Int
+
+from jaxmagnus.algebra.packing import pack, unpack
+from jaxmagnus.operators.banded import Banded
+from jaxmagnus.operators.matrix import AbstractMatrix, add_up, node
+from jaxmagnus.spaces.hermitian import Hermitian, Superoperator
+from jaxmagnus.spaces.linear_map import (
+    AbstractAction,
+    AbstractLinearMap,
+    AbstractSpace,
+    Change,
+    Rates,
+)
+
+# Up to this many neighbours are written out, so that they fuse. More are summed as an axis.
+_UNROLLED = 12
+
+
+class Stack(AbstractSpace):
+    """`members` Hermitian n × n matrices. Traces and expectations are those of the first."""
+
+    members: int = eqx.field(static=True)
+
+    @property
+    def size(self) -> int:
+        return self.dim**2 * self.members
+
+    def pack(self, state: Complex[Array, "members*n n"]) -> Float[Array, " size"]:
+        return pack(state.reshape(self.members, self.dim, self.dim)).T.ravel()
+
+    def unpack(self, x: Float[Array, " size"]) -> Complex[Array, "members*n n"]:
+        return unpack(x.reshape(-1, self.members).T).reshape(-1, self.dim)
+
+    def trace(self, x: Float[Array, "size *batch"]) -> Float[Array, " *batch"]:
+        return Hermitian(self.dim).trace(x[:: self.members])
+
+    def expect(
+        self, X: AbstractMatrix, x: Float[Array, "size *batch"], is_hermitian: bool
+    ) -> Inexact[Array, " *batch"]:
+        return Hermitian(self.dim).expect(X, x[:: self.members], is_hermitian)
+
+    def measurement(self, M: AbstractMatrix) -> "StackMap":
+        return StackMap(Hermitian(self.dim).measurement(M), None, (), self.members)
+
+
+class Hops(NamedTuple):
+    """V[m] = Σ_s (real[s, m] + i imag[s, m]) ρ[sources[s, m]]. Missing rows of weights are zero."""
+
+    sources: Int[Array, "slots members"]
+    real: Float[Array, "some members"]
+    imag: Float[Array, "some members"]
+
+    def parts(self, R: Float[Array, "*entries members batch"]) -> tuple[Array, Array]:
+        """The sums with the real weights and with the imaginary ones, over the last axis but one."""
+        return _gathered(R, self.sources, self.real), _gathered(R, self.sources, self.imag)
+
+    def matrix(self) -> tuple[Float[Array, "members members"], Float[Array, "members members"]]:
+        """`parts` as two matrices."""
+        chosen = self.sources[:, :, None] == jnp.arange(self.sources.shape[1])[None, None]
+        real, imag = (
+            jnp.where(chosen[: len(weights)], weights[:, :, None], 0).sum(axis=0)
+            for weights in (self.real, self.imag)
+        )
+        return real, imag
+
+
+class Link(eqx.Module):
+    """Each member gains LV + V†L†, with V from its neighbours."""
+
+    L: AbstractMatrix
+    hops: Hops
+    # The levels outside which L vanishes, if it is diagonal.
+    support: tuple[int, ...] | None = eqx.field(static=True)
+
+    @property
+    def is_diagonal(self) -> bool:
+        """Whether L is real and diagonal, so that it acts entry by entry."""
+        return isinstance(self.L, Banded) and set(self.L.bands) <= {(0, False)}
+
+    def with_matrix(self, L: AbstractMatrix) -> "Link":
+        """The same neighbours, through another matrix."""
+        return Link(L, self.hops, self.support)
+
+    def reach(self) -> tuple[Float[Array, "n n members"], Float[Array, "n n members"]]:
+        """Row sums of the anticommutator and of the commutator part."""
+        levels, radii = jnp.asarray(self.L.diagonal()), jnp.asarray(self.L.radii())
+        radii = radii[:, None] + radii[None]
+        both, between = (
+            jnp.abs(levels[:, None] + sign * levels[None].conj()) + radii for sign in (1, -1)
+        )
+        real, imag = (jnp.abs(weights).sum(axis=0) for weights in self.hops[1:])
+        return both[:, :, None] * real[None, None], between[:, :, None] * imag[None, None]
+
+
+class Drift(NamedTuple):
+    """What the members do by themselves: each decays, and turns into its partners."""
+
+    decay: Float[Array, " members"]
+    partners: Int[Array, "slots members"]
+    turn: Float[Array, "slots members"]
+
+    def scaled(self, factor: Any) -> "Drift":
+        """Both rates times a number."""
+        return Drift(factor * self.decay, self.partners, factor * self.turn)
+
+
+class StackMap(AbstractLinearMap):
+    """`system` on every member, their own `drift`, and the `links` between them."""
+
+    system: Superoperator
+    drift: Drift | None
+    links: tuple[Link, ...]
+    members: int = eqx.field(static=True)
+
+    @property
+    def cost(self) -> float:
+        n, each = self.system.H.dim, 0.0
+        for link in self.links:
+            gathers = link.hops.real.shape[-2] + link.hops.imag.shape[-2]
+            if link.is_diagonal:
+                each += gathers * min(n, 2 * len(link.support or range(n))) / n
+            else:
+                each += gathers + 2 * link.L.cost
+        each += 0 if self.drift is None else self.drift.turn.shape[-2]
+        return 1000 + self.members * (self.system.cost - 1000 + 0.6 * n**2 * each)
+
+    def prepared(self) -> "StackAction":
+        diagonal = [link for link in self.links if link.is_diagonal]
+        others = tuple(link for link in self.links if not link.is_diagonal)
+        n = self.system.H.dim
+        groups = _disjoint_groups(diagonal)
+        alone = tuple(group[0] for group in groups if len(group) == 1)
+        by_row = tuple(_by_row(group, n) for group in groups if len(group) > 1)
+        return StackAction(self.system.prepared(), self.drift, alone, by_row, others, n)
+
+    def dense(self) -> Float[Array, "size size"]:
+        n, nothing = self.system.H.dim, Banded({}, self.system.H.dim)
+        matrix = jnp.kron(self.system.dense(), jnp.eye(self.members))
+        if self.drift is not None:
+            decay, partners, turn = self.drift
+            own = Hops(partners, turn, turn[:0]).matrix()[0] - jnp.diag(decay)
+            matrix += jnp.kron(jnp.eye(n * n), own)
+        for link in self.links:
+            for factor, hops in zip((-1, -1j), link.hops.matrix(), strict=True):
+                matrix += jnp.kron(Superoperator(nothing, link.L.scaled(factor), ()).dense(), hops)
+        return matrix
+
+    def rates(self) -> Rates:
+        decay, turn = (jnp.asarray(own)[:, None] for own in self.system.rates())
+        own = self._own_rates()
+        return Rates((decay + own.decay).ravel(), (turn + own.turn).ravel())
+
+    def norm(self) -> Float[Array, ""]:
+        own = self._own_rates()
+        # Column sums can exceed the row sums, where a member only receives.
+        return self.system.norm() + (own.decay + 1.5 * own.turn).max()
+
+    def scaled(self, factor: Any) -> "StackMap":
+        links = tuple(link.with_matrix(link.L.scaled(factor)) for link in self.links)
+        drift = self.drift and self.drift.scaled(factor)
+        return StackMap(self.system.scaled(factor), drift, links, self.members)
+
+    def weighted(self, weights: Float[Array, " nodes"]) -> "StackMap":
+        # A sum of links is the link of the summed matrices, as the hops do not depend on time.
+        links = tuple(node(link, 0).with_matrix(link.L.weighted(weights)) for link in self.links)
+        drift = self.drift and node(self.drift, 0).scaled(weights.sum())
+        return StackMap(self.system.weighted(weights), drift, links, self.members)
+
+    def in_frame(self, H0: AbstractMatrix, turn: Change) -> "StackMap":
+        links = tuple(link.with_matrix(turn(link.L)) for link in self.links)
+        return StackMap(self.system.in_frame(H0, turn), self.drift, links, self.members)
+
+    def _own_rates(self) -> Rates:
+        """Without the system's, and shaped (n², members)."""
+        decay = turn = jnp.zeros((self.system.H.dim**2, self.members))
+        if self.drift is not None:
+            decay += jnp.abs(self.drift.decay)[None]
+            turn += jnp.abs(self.drift.turn).sum(axis=0)[None]
+        for link in self.links:
+            turn += add_up(list(link.reach())).reshape(turn.shape)
+        return Rates(decay, turn)
+
+
+class StackAction(AbstractAction):
+    """A `StackMap`, with its links sorted by how they are best applied."""
+
+    system: AbstractAction
+    drift: Drift | None
+    diagonal: tuple[Link, ...]
+    # Diagonal links on different levels, joined: each row of a member has hops of its own.
+    by_row: tuple[Hops, ...]
+    others: tuple[Link, ...]
+    dim: int = eqx.field(static=True)
+
+    def apply(self, x: Float[Array, "size *batch"]) -> Float[Array, "size *batch"]:
+        n = self.dim
+        R = x.reshape(n, n, len(x) // n**2, -1)
+        image = self.system.apply(x.reshape(n * n, -1)).reshape(R.shape)
+        if self.drift is not None:
+            decay, partners, turn = self.drift
+            image += _gathered(R, partners, turn) - decay[None, None, :, None] * R
+        # A real coefficient acts on R, and an imaginary one on its transpose.
+        for link in self.diagonal:
+            levels = jnp.asarray(link.L.diagonal())[:, None, None, None]
+            real, imag = link.hops.parts(R)
+            image += (levels + _mirror(levels)) * real + (levels - _mirror(levels)) * _mirror(imag)
+        for hops in self.by_row:
+            rows, columns = (jax.vmap(Hops.parts)(hops, side) for side in (R, _mirror(R)))
+            image += rows[0] + columns[1] + _mirror(columns[0] - rows[1])
+        halves = []
+        for link in self.others:
+            real, imag = link.hops.parts(R)
+            V = jax.lax.complex(real - imag + _mirror(real + imag), real + imag + _mirror(imag - real))
+            halves.append(link.L.times(V / 2))
+        if halves:
+            half = add_up(halves)
+            image += half.real + half.imag + _mirror(half.real - half.imag)
+        return image.reshape(x.shape)
+
+
+def _mirror(R: Array) -> Array:
+    return R.swapaxes(0, 1)
+
+
+def _gathered(
+    R: Float[Array, "*entries members batch"],
+    sources: Int[Array, "slots members"],
+    weights: Float[Array, "some members"],
+) -> Float[Array, "*entries members batch"]:
+    def term(sources: Array, weights: Array) -> Array:
+        found = jnp.asarray(R).at[..., sources, :].get(mode="promise_in_bounds", wrap_negative_indices=False)
+        return weights.reshape(*[1] * (R.ndim - 2), *weights.shape, 1) * found
+
+    if len(weights) > _UNROLLED:
+        return term(sources[: len(weights)], weights).sum(axis=-3)
+    terms = [term(sources[slot], weights[slot]) for slot in range(len(weights))]
+    return add_up(terms or [jnp.zeros_like(R)])
+
+
+def _disjoint_groups(links: list[Link]) -> list[list[Link]]:
+    """Links of one shape whose supports do not overlap."""
+
+    def fits(link: Link, other: Link) -> bool:
+        if link.support is None or other.support is None or set(link.support) & set(other.support):
+            return False
+        return all(a.shape == b.shape for a, b in zip(link.hops, other.hops, strict=True))
+
+    groups: list[list[Link]] = []
+    for link in links:
+        group = next((own for own in groups if all(fits(link, other) for other in own)), None)
+        if group is None:
+            groups.append(group := [])
+        group.append(link)
+    return groups
+
+
+def _by_row(group: list[Link], n: int) -> Hops:
+    owners = np.zeros(n, np.int32)
+    for i, link in enumerate(group):
+        owners[list(link.support or ())] = i
+    levels = jnp.asarray(add_up([link.L.diagonal() for link in group]))[:, None, None]
+    tables = zip(*(link.hops for link in group), strict=True)
+    sources, real, imag = (jnp.stack([own[owner] for owner in owners]) for own in tables)
+    return Hops(sources, levels * real, levels * imag)
