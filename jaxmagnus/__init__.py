@@ -19,7 +19,10 @@ from jaxmagnus.model.detectors import Heterodyne, Homodyne
 from jaxmagnus.model.interaction import InteractionPicture
 from jaxmagnus.model.kernels import Exponentials, Lorentzian
 from jaxmagnus.model.liouvillian import Liouvillian
-from jaxmagnus.model.memory.choices import Bare, Explicit, Pseudomode, Redfield, SelfConsistent
+from jaxmagnus.model.memory.choices import Bare, Explicit
+from jaxmagnus.model.memory.hierarchy.memory import Hierarchy
+from jaxmagnus.model.memory.pseudomodes import Pseudomode
+from jaxmagnus.model.memory.solved import Redfield, SelfConsistent
 from jaxmagnus.model.thermal.densities import DrudeLorentz, Ohmic, SpectralDensity, Underdamped
 from jaxmagnus.operators.operator import modulated
 from jaxmagnus.operators.signals import Fourier, PiecewiseConstant, Spline
@@ -47,6 +50,7 @@ __all__ = [
     "Fourier",
     "FrozenMagnus",
     "Heterodyne",
+    "Hierarchy",
     "Homodyne",
     "Increments",
     "InteractionPicture",

@@ -37,7 +37,7 @@ class Panels(NamedTuple):
         return self.middles + self.halves * _NODES
 
     def unresolved(self, values: Values) -> float:
-        """The share of ∫|values| that the polynomials miss, or that lies in the outermost panels."""
+        """The share of ∫|values| that the polynomials miss, or that the two end panels hold."""
         shares = self._shares(values)
         return float(shares[0].sum() + shares[1][[0, -1]].sum())
 

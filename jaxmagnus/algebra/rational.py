@@ -13,7 +13,7 @@ _RIDGE = 1e-8
 
 @functools.cache
 def coth_pade(poles: int, linear: bool) -> tuple[np.ndarray, np.ndarray, float]:
-    """ξ, η and R of the Padé approximant coth y ≈ 1/y + Σ 2ηy/(y² + ξ²) + Ry; R = 0 unless `linear`.
+    """ξ, η and R in the Padé form coth y ≈ 1/y + Σ 2ηy/(y² + ξ²) + Ry; R = 0 unless `linear`.
 
     It cuts the fraction 1/y + y/(3 + y²/(5 + …)), which is the resolvent of a tridiagonal matrix.
     """

@@ -11,8 +11,10 @@ from jaxmagnus.algebra.products import contract, dagger, matmul
 from jaxmagnus.algebra.superoperators import both_sides, coherent, on_left, on_right
 from jaxmagnus.model.bath import Bath
 from jaxmagnus.model.generator import AbstractGenerator
+from jaxmagnus.model.kernels import AbstractExponentialKernel
 from jaxmagnus.model.liouvillian import Liouvillian
-from jaxmagnus.model.memory.choices import AbstractEvolvingMemory, Bare, Explicit, Pseudomode
+from jaxmagnus.model.memory.base import AbstractOperatorMemory
+from jaxmagnus.model.memory.choices import Bare, Explicit
 from jaxmagnus.operators.operator import Operator
 from jaxmagnus.support.inputs import as_instance, as_real, as_times
 from jaxmagnus.support.tracing import complex_dtype
@@ -124,17 +126,16 @@ def _coupling(
 
 def _bath_coupling(bath: Bath) -> _Coupling:
     L, memory = bath.L, bath.memory
-    if isinstance(memory, Bare):
-        assert bath.kernel is not None
+    if isinstance(memory, Bare) and isinstance(bath.kernel, AbstractExponentialKernel):
         return _coupling(L, L.parts(), L.weights, bath.kernel.integral)
     if isinstance(memory, Explicit):
         return _coupling(L, memory.O.parts(), memory.O.weights)
-    if isinstance(memory, AbstractEvolvingMemory | Pseudomode):
+    if not isinstance(memory, AbstractOperatorMemory) or bath.has_spectral_density():
         raise ValueError(
             f"`gen` has {type(memory).__name__} memory, which is set up for each run. "
             "Pass the run's times as `ts`."
         )
-    return _coupling(L, _units(L.dim), lambda t: memory.operator(t, L(t), bath.kernel).ravel())
+    return _coupling(L, _units(L.dim), lambda t: bath.pair(t).O.dense().ravel())
 
 
 def _entrywise(gen: AbstractGenerator) -> _Parts:

@@ -23,7 +23,7 @@ from jaxmagnus.methods.base import (
 from jaxmagnus.methods.ode.radius import warn_past_pi
 from jaxmagnus.methods.sde.stochastic_magnus import MagnusStepper
 from jaxmagnus.model.generator import AbstractGenerator
-from jaxmagnus.model.kernels import AbstractKernel
+from jaxmagnus.model.kernels import AbstractExponentialKernel
 from jaxmagnus.operators.rotation import Rotation
 from jaxmagnus.support.inputs import as_count, as_setting
 from jaxmagnus.support.tracing import evaluate_now, is_traced, nodes_in, value_of
@@ -148,7 +148,7 @@ class MagnusIntegrator(AbstractAdaptiveIntegrator):
 
 def _enough_nodes(gen: AbstractGenerator, longest: float | None) -> int:
     """Nodes that integrate the kernels to round-off, so that commuting models come out exact."""
-    kernels = nodes_in(gen, AbstractKernel)
+    kernels = nodes_in(gen, AbstractExponentialKernel)
     rates = [value_of(evaluate_now(type(kernel).exponents, kernel)[1]) for kernel in kernels]
     energies = [value_of(frame.energies) for frame in nodes_in(gen, Rotation)]
     if longest is None or is_traced((rates, energies)):

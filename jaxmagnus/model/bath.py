@@ -3,21 +3,23 @@
 from typing import Any
 
 import equinox as eqx
-from jaxtyping import Array, Float
+from jaxtyping import Array, Complex, Float
 
-from jaxmagnus.model.kernels import AbstractKernel, Exponentials, ThermalExponentials
-from jaxmagnus.model.memory.choices import AbstractMemory, Explicit, Pseudomode
+from jaxmagnus.model.kernels import AbstractExponentialKernel, AbstractKernel
+from jaxmagnus.model.memory.base import AbstractMemory, AbstractOperatorMemory
+from jaxmagnus.model.thermal.densities import as_kernel
 from jaxmagnus.operators.hermiticity import require_hermitian_during
-from jaxmagnus.operators.operator import Operator, as_operator, check_size
-from jaxmagnus.support.guards import require
+from jaxmagnus.operators.operator import Operator, as_operator
+from jaxmagnus.spaces.hermitian import Pair
 from jaxmagnus.support.inputs import as_instance
 
 
 class Bath(eqx.Module):
-    """A bath coupled through L, which adds [L, ρO†] + [Oρ, L†] to dρ/dt.
+    """A bath coupled through L (n, n) as L B† + L† B, with the `kernel` α(τ) = ⟨B(τ) B†(0)⟩.
 
-    `memory` says how O(t) follows from `kernel`. It has no default, because it is a choice of
-    physics. The bath starts at t = 0, whatever time a run starts at.
+    `kernel` is one of this library's, or a bosonic environment of QuTiP's. `memory` says how the
+    bath is solved. It has no default, because it is a choice of physics. The bath starts at t = 0,
+    whatever time a run starts at.
 
     >>> bath = jm.Bath(sm, jm.Lorentzian(gamma=2.0, omega=1.0), memory=jm.Bare())
     """
@@ -26,32 +28,37 @@ class Bath(eqx.Module):
     kernel: AbstractKernel | None
     memory: AbstractMemory
 
-    def __init__(
-        self, L: Any, kernel: AbstractKernel | None = None, *, memory: AbstractMemory
-    ) -> None:
+    def __init__(self, L: Any, kernel: Any = None, *, memory: AbstractMemory) -> None:
         self.L = as_operator(L, "L")
         self.memory = as_instance(memory, AbstractMemory, "memory", "jm.Bare()")
-        if isinstance(memory, Explicit):
-            check_size(memory.O, "O", self.L.dim, "L")
-        if kernel is not None or not isinstance(memory, Explicit):
-            as_instance(kernel, AbstractKernel, "kernel", "jm.Lorentzian(gamma, omega)")
-        if isinstance(memory, Pseudomode) and isinstance(kernel, Exponentials):
-            kernel = require(
-                kernel,
-                kernel.is_lorentzian(),
-                "`memory` is Pseudomode, which cannot represent this Exponentials `kernel`: a mode "
-                "needs a real coefficient ≥ 0, which thermal and Drude-Lorentz expansions lack. "
-                "Use jm.Hierarchy(), or jm.Redfield() at weak coupling.",
+        self.kernel = memory.accept(self.L, None if kernel is None else as_kernel(kernel))
+
+    def has_spectral_density(self) -> bool:
+        """Whether its kernel has yet to be expanded in exponentials."""
+        return not isinstance(self.kernel, AbstractExponentialKernel | None)
+
+    def exponents(self) -> tuple[Complex[Array, " terms"], Complex[Array, " terms"]]:
+        """The c_k and w_k of a kernel that is a sum of exponentials."""
+        assert isinstance(self.kernel, AbstractExponentialKernel)
+        return self.kernel.exponents()
+
+    def pair(self, t: Float[Array, ""]) -> Pair:
+        """L(t) and O(t)."""
+        if not isinstance(self.memory, AbstractOperatorMemory) or self.has_spectral_density():
+            raise TypeError(
+                f"This bath's {type(self.memory).__name__} memory is set up for each run, and is "
+                "not solved yet. Use the model that `gen.for_run(ts)` returns."
             )
-        self.kernel = kernel
+        L = self.L.at(t)
+        return Pair(L, self.memory.matrix(t, L, self.kernel), not self.L.signals)
 
     def checked(self, ts: Float[Array, " times"]) -> "Bath":
         """The bath itself, if its coupling suits its kernel throughout `ts`."""
-        if not isinstance(self.kernel, ThermalExponentials):
+        if self.kernel is None or not self.kernel.is_thermal():
             return self
         message = (
-            "A thermal `kernel` from QuTiP needs a Hermitian `L`, which this is not at t = "
+            "A thermal `kernel` needs a Hermitian `L`, which this is not at t = "
             "{time:g}. Couple through L + L†. Or give L the emission kernel and L† the absorption "
-            "kernel, in a second `Bath`. If the temperature is zero, pass T=0 to the environment."
+            "kernel, in a second `Bath`. If the temperature is zero, give it as a plain 0."
         )
         return eqx.tree_at(lambda bath: bath.L, self, require_hermitian_during(self.L, ts, message))

@@ -15,6 +15,7 @@ from jaxmagnus.algebra.products import contract, dagger, matmul
 from jaxmagnus.algebra.quadrature import Rule
 from jaxmagnus.algebra.terms import Terms, two_sided
 from jaxmagnus.model.bath import Bath
+from jaxmagnus.model.kernels import AbstractExponentialKernel
 from jaxmagnus.model.memory.choices import Bare, Explicit
 from jaxmagnus.operators.operator import Operator
 from jaxmagnus.support.tracing import compute_once
@@ -83,5 +84,5 @@ def _split(values: Complex[Array, "nodes j"]) -> Float[Array, "nodes 2*j"]:
 def _bath_pair(bath: Bath) -> _Pair:
     if isinstance(bath.memory, Explicit):
         return _Pair(bath.L, bath.memory.O, lambda t: 1.0)
-    assert bath.kernel is not None
+    assert isinstance(bath.kernel, AbstractExponentialKernel)
     return _Pair(bath.L, bath.L, bath.kernel.integral)

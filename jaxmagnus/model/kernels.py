@@ -11,9 +11,20 @@ from jaxtyping import Array, Complex, Float, Inexact
 
 from jaxmagnus.algebra.exponential import complex_expm1
 from jaxmagnus.model.window import Window
-from jaxmagnus.support.guards import require
+from jaxmagnus.support.guards import caution, require
 from jaxmagnus.support.inputs import as_array, as_complex, as_positive, as_real
-from jaxmagnus.support.tracing import epsilon, is_traced, namespace, real_dtype, to_jax, value_of, values_of
+from jaxmagnus.support.tracing import (
+    epsilon,
+    is_traced,
+    namespace,
+    real_dtype,
+    to_jax,
+    value_of,
+    values_of,
+)
+
+# An expansion that may leave this error in the states is refused.
+_HOPELESS = 0.1
 
 
 class Recipe(NamedTuple):
@@ -33,6 +44,17 @@ class Expansion(NamedTuple):
     error: Float[Array, ""]
     # If "paired", a rate that is not real has Im > 0 and is followed by its conjugate.
     rates_are: Literal["real", "paired", "any"]
+
+    def checked(self, tol: float, remedy: str) -> "Expansion":
+        """The expansion itself. A warning says if its error is above `tol`, and an error if far."""
+        message = (
+            f"The {len(self.rates)} exponentials fit the bath's kernel poorly: they may leave an "
+            f"error of {{error:.1e}} in the states. {remedy}"
+        )
+        error, most = value_of(self.error), max(10 * tol, _HOPELESS)
+        checked = require(self.coefficients, error <= most, message, error=error)
+        caution((error > tol) & (error <= most), message, error=error)
+        return self._replace(coefficients=checked)
 
 
 class AbstractKernel(eqx.Module):

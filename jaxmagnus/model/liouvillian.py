@@ -1,5 +1,6 @@
 """The model of an open, measured system."""
 
+from collections import defaultdict
 from collections.abc import Sequence
 from typing import Any
 
@@ -13,10 +14,8 @@ from jaxmagnus.model.bath import Bath
 from jaxmagnus.model.detectors import AbstractDetector
 from jaxmagnus.model.expansion import expanded_moments
 from jaxmagnus.model.generator import AbstractGenerator
-from jaxmagnus.model.memory.choices import Bare, Explicit, Pseudomode
+from jaxmagnus.model.memory.base import AbstractOperatorMemory, Run
 from jaxmagnus.model.memory.positivity import caution_if_negative
-from jaxmagnus.model.memory.pseudomodes import WithPseudomodes, modes_of
-from jaxmagnus.model.memory.solved import SolvedMemory, solve_memories, unsolved
 from jaxmagnus.operators.banded import Banded
 from jaxmagnus.operators.dims import agreed_dims
 from jaxmagnus.operators.hermiticity import require_hermitian, require_hermitian_during
@@ -80,10 +79,7 @@ class Liouvillian(AbstractGenerator):
         return sum(len(detector.phases) for detector in self.detectors)
 
     def at(self, t: Float[Array, ""], stratonovich: bool = False) -> Superoperator:
-        pairs = []
-        for bath in self.baths:
-            L = bath.L.at(t)
-            pairs.append(Pair(L, bath.memory.matrix(t, L, bath.kernel), not bath.L.signals))
+        pairs = [bath.pair(t) for bath in self.baths]
         for jump in self.jump_ops:
             J = jump.at(t)
             pairs.append(Pair(J, J.scaled(0.5), not jump.signals))
@@ -135,34 +131,38 @@ class Liouvillian(AbstractGenerator):
         return pulses and all(bath.kernel is None for bath in self.baths)
 
     def for_run(self, ts: Float[Array, " times"]) -> AbstractGenerator:
-        has_modes = any(isinstance(bath.memory, Pseudomode) for bath in self.baths)
-        system = with_structure(self, self.dim * (ALWAYS_DENSE if has_modes else 1))
-        if not (system.baths or system.H.signals):
-            return system
+        has_modes = any(bath.memory.adds_modes for bath in self.baths)
+        model = with_structure(self, self.dim * (ALWAYS_DENSE if has_modes else 1))
+        if not (model.baths or model.H.signals):
+            return model
         # A solved memory reads H and L from t = 0 on.
         span = _from_zero(ts) if self._needs_run() else ts
-        baths = [bath.checked(span) for bath in system.baths]
-        modes = modes_of(baths)
-        baths = [bath for bath in baths if not isinstance(bath.memory, Pseudomode)]
-        H = require_hermitian_during(system.H, span) if system.H.signals else system.H
-        system = eqx.tree_at(
-            lambda gen: (gen.H, gen.baths), system, (H, solve_memories(H, baths, ts))
-        )
-        return WithPseudomodes(system, modes).starting(ts) if modes else system
+        baths = [bath.checked(span) for bath in model.baths]
+        H = require_hermitian_during(model.H, span) if model.H.signals else model.H
+        local = tuple(bath for bath in baths if bath.memory.is_time_local)
+        gen = eqx.tree_at(lambda gen: (gen.H, gen.baths), model, (H, local))
+        run, groups = gen.run(ts), defaultdict[Any, dict[int, Bath]](dict)
+        for i, bath in sorted(enumerate(baths), key=lambda item: item[1].memory.stage):
+            groups[type(bath.memory).attach][i] = bath
+        for attach, group in groups.items():
+            gen = attach(gen, group, run)
+        return gen
+
+    def run(self, ts: Float[Array, " times"]) -> Run:
+        """What the memories may know of a run over `ts`."""
+        return Run(ts, self.H, [*self.jump_ops, *(detector.M for detector in self.detectors)])
 
     def review(self, ts: Float[Array, " times"], states: Complex[Array, "times n n"]) -> None:
-        for bath in self.baths:
-            if isinstance(bath.memory, SolvedMemory):
-                bath.memory.review(ts, states)
-        if not all(detector.backaction for detector in self.detectors):
-            return  # positivity was given up knowingly
         possible: Any = np.False_
+        names = set()
         for bath in self.baths:
-            # With Re f ≥ 0 a Bare bath is of Lindblad form, and only the steps can be at fault.
-            kernel = bath.kernel if isinstance(bath.memory, Bare) else None
-            possible = possible | (np.True_ if kernel is None else ~kernel.never_gains())
-        names = sorted({type(unsolved(bath.memory)).__name__ for bath in self.baths})
-        caution_if_negative(ts, states, possible, " or ".join(names))
+            if isinstance(memory := bath.memory, AbstractOperatorMemory):
+                memory.review(ts, states)
+                possible = possible | memory.may_lose_positivity(bath.kernel)
+                names.add(memory.name)
+        # Without backaction, positivity was given up knowingly.
+        if all(detector.backaction for detector in self.detectors):
+            caution_if_negative(ts, states, possible, " or ".join(sorted(names)))
 
     def __call__(self, t: Any) -> Complex[Array, "n*n n*n"]:
         """A(t) as a matrix on vec(ρ), which stacks columns. It includes each detector's D[M]."""
@@ -171,7 +171,7 @@ class Liouvillian(AbstractGenerator):
         return AbstractGenerator.__call__(gen, t)
 
     def _needs_run(self) -> bool:
-        return not all(isinstance(bath.memory, Bare | Explicit) for bath in self.baths)
+        return any(bath.memory.needs_run(bath.kernel) for bath in self.baths)
 
 
 def _from_zero(ts: Float[Array, " times"]) -> Float[Array, " 2"]:

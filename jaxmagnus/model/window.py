@@ -35,7 +35,7 @@ class Window(NamedTuple):
         return xp.concatenate([wide, band * (np.arange(96) + 0.5) / 96])
 
     def sensitivity(self, frequencies: Any) -> Float[Array, " points"]:
-        """How much an error at each of them counts: for the whole run in the band, else a period."""
+        """How long an error at each counts: for the whole run in the band, else for a period."""
         return 1 / (1 + (frequencies / (self.band * self.horizon)) ** 4) + 1 / (2 + frequencies)
 
     def error(self, frequencies: Any, exact: Any, misfit: Any, coupling: Any) -> Float[Array, ""]:

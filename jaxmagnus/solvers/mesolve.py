@@ -7,7 +7,6 @@ import equinox as eqx
 import jax
 from jaxtyping import Array, Complex, Float
 
-from jaxmagnus.algebra.packing import pack, unpack
 from jaxmagnus.engine.adaptive import integrate_adaptive
 from jaxmagnus.engine.fixed import integrate_fixed
 from jaxmagnus.engine.grid import make_grid, reporting
@@ -77,7 +76,7 @@ def mesolve(
     check_state_size(gen, rho.shape[-1], "rho0")
     check_saves(gen, ts)
     if method is None:
-        method = Magnus() if gen.dim < MATRIX_FREE_FROM else CommutatorFree()
+        method = Magnus() if gen.space.size < MATRIX_FREE_FROM**2 else CommutatorFree()
     progress = progress and not (is_traced((gen, ts, rho)) or is_staging())
     with progress_bar(1000, "‰", progress) as bar, advancing(bar, 1000):
         states, report = _integrate(method, gen, ts, _enter(gen, ts, rho), progress)
@@ -117,7 +116,7 @@ def _integrate(
 
 @eqx.filter_jit
 def _enter(gen: AbstractGenerator, ts: Array, rho: Complex[Array, "m m"]) -> Float[Array, " n*n"]:
-    return pack(gen.enter(ts[0], rho))
+    return gen.space.pack(gen.enter(ts[0], rho))
 
 
 @eqx.filter_jit
@@ -125,10 +124,10 @@ def _read(
     gen: AbstractGenerator, ts: Array, states: Array, observables: Array, keep: tuple[str, ...]
 ) -> tuple[dict[str, Any], Complex[Array, "times n n"]]:
     """The result's fields that hold states, and the unpacked integrated states."""
-    fields = {"final_state": gen.snapshot(ts[-1], unpack(states[-1]))}
+    fields = {"final_state": gen.snapshot(ts[-1], gen.space.unpack(states[-1]))}
     if "states" in keep:
         fields["states"] = user_states(gen, ts, states)
     if "expects" in keep:
         at_time = jax.vmap(lambda t, state: expectations(gen, t, observables, state[:, None]))
         fields["expects"] = at_time(ts, states)[..., 0].T
-    return fields, unpack(states)
+    return fields, jax.vmap(gen.space.unpack)(states)

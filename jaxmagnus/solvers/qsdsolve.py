@@ -27,8 +27,8 @@ from jaxmagnus.model.bath import Bath
 from jaxmagnus.model.detectors import Homodyne
 from jaxmagnus.model.generator import AbstractGenerator
 from jaxmagnus.model.interaction import InteractionPicture
+from jaxmagnus.model.kernels import AbstractExponentialKernel
 from jaxmagnus.model.liouvillian import Liouvillian
-from jaxmagnus.model.memory.choices import Pseudomode
 from jaxmagnus.results.result import Result, describe
 from jaxmagnus.solvers.arguments import (
     KEEP,
@@ -125,10 +125,11 @@ def _diffusing_model(gen: Any) -> Liouvillian:
     if not model.baths and not model.jump_ops:
         raise ValueError("`gen` has no `baths` or `jump_ops`, so no noise. Use mesolve.")
     for i, bath in enumerate(model.baths):
-        if isinstance(bath.memory, Pseudomode):
+        if not bath.memory.is_time_local:
             raise ValueError(
-                f"`baths[{i}]` has Pseudomode memory, which gives no operator O for qsdsolve. Use "
-                "mesolve, or another memory, or build the mode into `H` and `jump_ops`."
+                f"`baths[{i}]` has {type(bath.memory).__name__} memory, which gives no operator O "
+                "for qsdsolve. Use mesolve, or another memory, or build the mode into `H` and "
+                "`jump_ops`."
             )
         if bath.kernel is None:
             raise ValueError(
@@ -145,7 +146,11 @@ def _exponentials(
     exponents: list[Any] = [np.zeros((2, 0), complex)]
     owners: list[int] = []
     for i, bath in enumerate(baths):
-        assert bath.kernel is not None
+        if not isinstance(bath.kernel, AbstractExponentialKernel):
+            raise ValueError(
+                f"The {type(bath.kernel).__name__} kernel of `baths[{i}]` is thermal, but qsdsolve "
+                "draws noise only for Lorentzian lines. Use mesolve."
+            )
         c, w = require(
             bath.kernel.exponents(),
             bath.kernel.is_lorentzian(),

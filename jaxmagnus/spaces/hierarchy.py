@@ -63,7 +63,7 @@ class Hops(NamedTuple):
     imag: Float[Array, "some members"]
 
     def parts(self, R: Float[Array, "*entries members batch"]) -> tuple[Array, Array]:
-        """The sums with the real weights and with the imaginary ones, over the last axis but one."""
+        """The sums with the real weights, and those with the imaginary ones."""
         return _gathered(R, self.sources, self.real), _gathered(R, self.sources, self.imag)
 
     def matrix(self) -> tuple[Float[Array, "members members"], Float[Array, "members members"]]:
@@ -222,7 +222,9 @@ class StackAction(AbstractAction):
         halves = []
         for link in self.others:
             real, imag = link.hops.parts(R)
-            V = jax.lax.complex(real - imag + _mirror(real + imag), real + imag + _mirror(imag - real))
+            V = jax.lax.complex(
+                real - imag + _mirror(real + imag), real + imag + _mirror(imag - real)
+            )
             halves.append(link.L.times(V / 2))
         if halves:
             half = add_up(halves)
@@ -240,7 +242,11 @@ def _gathered(
     weights: Float[Array, "some members"],
 ) -> Float[Array, "*entries members batch"]:
     def term(sources: Array, weights: Array) -> Array:
-        found = jnp.asarray(R).at[..., sources, :].get(mode="promise_in_bounds", wrap_negative_indices=False)
+        found = (
+            jnp.asarray(R)
+            .at[..., sources, :]
+            .get(mode="promise_in_bounds", wrap_negative_indices=False)
+        )
         return weights.reshape(*[1] * (R.ndim - 2), *weights.shape, 1) * found
 
     if len(weights) > _UNROLLED:

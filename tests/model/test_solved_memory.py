@@ -24,7 +24,7 @@ SELF_CONSISTENT, REDFIELD = jm.SelfConsistent(), jm.Redfield()
 
 @jax.jit
 def read(bath, ts):
-    return jax.vmap(lambda t: bath.memory.operator(t, bath.L(t), bath.kernel))(ts)
+    return jax.vmap(lambda t: bath.pair(t).O.dense())(ts)
 
 
 def operator(gen, ts):

@@ -21,7 +21,6 @@ from jaxmagnus.algebra.collocation import Collocation, radau
 from jaxmagnus.algebra.products import commutator, dagger, matmul
 from jaxmagnus.algebra.terms import change_basis
 from jaxmagnus.model.bath import Bath
-from jaxmagnus.model.memory.choices import SelfConsistent
 from jaxmagnus.operators.operator import Operator
 from jaxmagnus.support.tracing import complex_dtype, epsilon, real_dtype
 
@@ -44,6 +43,7 @@ class MemoryEquation(eqx.Module):
     H: Operator
     unknown: tuple[Bath, ...]
     known: tuple[Bath, ...]
+    are_self_consistent: tuple[bool, ...] = eqx.field(static=True)
 
     def exponents(self) -> tuple[Complex[Array, " terms"], Complex[Array, " terms"]]:
         """c_k and w_k of all the unknown baths."""
@@ -56,8 +56,7 @@ class MemoryEquation(eqx.Module):
 
     def feeds_back(self) -> np.ndarray:
         """Which exponentials are self-consistent."""
-        flags = [isinstance(bath.memory, SelfConsistent) for bath in self.unknown]
-        return np.array(flags)[self.owners()]
+        return np.array(self.are_self_consistent)[self.owners()]
 
     def couplings(self, t: Float[Array, ""]) -> Complex[Array, "terms n n"]:
         """L(t) of each exponential."""
@@ -68,12 +67,12 @@ class MemoryEquation(eqx.Module):
         """Σ L†O over the known baths."""
         total = jnp.zeros(self.H.shape, complex_dtype())
         for bath in self.known:
-            L = bath.L(t)
-            total += matmul(dagger(L), bath.memory.operator(t, L, bath.kernel))
+            pair = bath.pair(t)
+            total += matmul(dagger(jnp.asarray(pair.L.dense())), jnp.asarray(pair.O.dense()))
         return total
 
     def _exponents(self) -> list[tuple[Array, Array]]:
-        return [bath.kernel.exponents() for bath in self.unknown if bath.kernel is not None]
+        return [bath.exponents() for bath in self.unknown]
 
 
 class Piece(NamedTuple):

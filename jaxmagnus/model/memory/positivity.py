@@ -10,16 +10,14 @@ from jaxmagnus.support.guards import caution, require
 from jaxmagnus.support.tracing import epsilon, is_traced, namespace, to_jax, value_of
 
 EXACT_MEMORIES = "jm.Hierarchy(), which is exact (as is jm.Pseudomode(levels) for Lorentzian lines)"
-# No entry of a density matrix exceeds 1.
-_UNBOUNDED = 10
 
 
 def refuse_if_unbounded(
-    ts: Float[Array, " times"], states: Complex[Array, "times n n"], cause: str
+    ts: Float[Array, " times"], states: Complex[Array, "times n n"], cause: str, bound: float = 10
 ) -> None:
-    """Raise if the states have grown far beyond any density matrix."""
+    """Raise if an entry has grown past `bound`. In a density matrix, none exceeds 1."""
     ts, sizes = value_of(ts), abs(value_of(states)).max(axis=(1, 2))
-    xp, unbounded = namespace(ts, sizes), sizes > _UNBOUNDED
+    xp, unbounded = namespace(ts, sizes), sizes > bound
     checked = require(
         to_jax(0.0),
         ~unbounded,

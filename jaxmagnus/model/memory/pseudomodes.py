@@ -1,8 +1,7 @@
 """A system together with the damped modes that stand in for its baths."""
 
 import math
-from collections.abc import Sequence
-from typing import Any
+from typing import Any, cast
 
 import equinox as eqx
 import jax
@@ -11,9 +10,9 @@ import numpy as np
 from jaxtyping import Array, Complex, Float
 
 from jaxmagnus.algebra.products import dagger, matmul
-from jaxmagnus.model.bath import Bath
 from jaxmagnus.model.generator import AbstractGenerator
-from jaxmagnus.model.memory.choices import Pseudomode
+from jaxmagnus.model.kernels import AbstractExponentialKernel, AbstractKernel, Lorentzian
+from jaxmagnus.model.memory.base import AbstractMemory, Baths, Run, is_late, require_fresh_bath
 from jaxmagnus.operators.banded import Banded, lowering
 from jaxmagnus.operators.matrix import AbstractMatrix
 from jaxmagnus.operators.operator import Operator
@@ -21,12 +20,12 @@ from jaxmagnus.operators.signals import PiecewiseConstant, signals_in
 from jaxmagnus.operators.structure import widened
 from jaxmagnus.spaces.hermitian import Pair, Superoperator
 from jaxmagnus.support.guards import caution, require
+from jaxmagnus.support.inputs import as_count
 from jaxmagnus.support.limits import check_memory
 from jaxmagnus.support.tracing import (
     complex_dtype,
     epsilon,
     evaluate_now,
-    is_traced,
     namespace,
     to_jax,
     value_of,
@@ -35,10 +34,49 @@ from jaxmagnus.support.tracing import (
 # The population of a top level, weighted by how hard L drives it on, that is worth a warning.
 _FULL = 1e-4
 
-_NO_BATH_STATE = (
-    "The run starts after t = 0 from a state of the system alone, but by then a Pseudomode is no "
-    "longer empty. Start `ts` at 0, or pass the result of a run from 0 in place of the state."
-)
+
+class Pseudomode(AbstractMemory):
+    """The exact bath: each exponential c·exp(−(γ + iΩ)τ) becomes a mode a with `levels` states.
+
+    H gains Ω a†a + √c (L a† + L† a), and √(2γ) a joins the jump operators. The modes are empty at
+    t = 0 and are traced out on saving. This holds for any system, under measurement too, and needs
+    every c real and non-negative. A warning says when `levels` is too small.
+
+    A result's `final_state` keeps the modes (system ⊗ modes), so passing the result as `rho0`
+    continues the run. A state of the system alone cannot start a run after t = 0.
+
+    >>> bath = jm.Bath(sm, jm.Lorentzian(gamma=0.5, omega=5.0), memory=jm.Pseudomode(2))
+    >>> jm.Liouvillian(2.5 * sz, baths=[bath])(0.0).shape  # the qubit and the mode
+    (16, 16)
+    """
+
+    levels: int = eqx.field(static=True)
+
+    stage, adds_modes = 2, True
+
+    def __init__(self, levels: int) -> None:
+        self.levels = as_count(levels, "levels", 2)
+
+    def accept(self, L: Operator, kernel: AbstractKernel | None) -> AbstractKernel | None:
+        kernel = super().accept(L, kernel)
+        if isinstance(kernel, Lorentzian):
+            return kernel
+        return require(
+            kernel,
+            isinstance(kernel, AbstractExponentialKernel) and kernel.is_lorentzian(),
+            f"`memory` is Pseudomode, which cannot represent this {type(kernel).__name__} "
+            "`kernel`: a mode needs a real coefficient ≥ 0, which thermal expansions lack. "
+            "Use jm.Hierarchy(), or jm.Redfield() at weak coupling.",
+        )
+
+    @staticmethod
+    def attach(system: Any, baths: Baths, run: Run) -> "WithPseudomodes":
+        modes = tuple(
+            Mode(bath.L, c.real, w, cast(Pseudomode, bath.memory).levels, i)
+            for i, bath in baths.items()
+            for c, w in zip(*bath.exponents(), strict=True)
+        )
+        return WithPseudomodes(system, modes).starting(run.ts)
 
 
 class Mode(eqx.Module):
@@ -54,17 +92,6 @@ class Mode(eqx.Module):
         """√c. At c = 0 a floor far below round-off keeps the derivative in c right."""
         floor = jax.lax.stop_gradient(epsilon() * self.rate.real) ** 2
         return jnp.sqrt(self.coefficient + jnp.where(self.coefficient > 0, 0, floor))
-
-
-def modes_of(baths: Sequence[Bath]) -> tuple[Mode, ...]:
-    """One mode for each exponential of each `Pseudomode` bath."""
-    modes = []
-    for i, bath in enumerate(baths):
-        if isinstance(bath.memory, Pseudomode):
-            assert bath.kernel is not None
-            for c, w in zip(*bath.kernel.exponents(), strict=True):
-                modes.append(Mode(bath.L, c.real, w, bath.memory.levels, i))
-    return tuple(modes)
 
 
 class WithPseudomodes(AbstractGenerator):
@@ -127,18 +154,15 @@ class WithPseudomodes(AbstractGenerator):
         check_memory(
             8 * self.dim**2 * complex_dtype().itemsize,
             f"The system with its {len(self.modes)} pseudomodes (n = {self.dim:,})",
-            "Use fewer `levels` or exponentials, or jm.Redfield() at weak coupling.",
+            "Use fewer `levels` or exponentials, or jm.Hierarchy().",
         )
-        times = value_of(ts)
-        starts_late = None if is_traced(times) else bool(times[0] > 0)
-        return WithPseudomodes(self.system, self.modes, starts_late)
+        return WithPseudomodes(self.system, self.modes, is_late(ts))
 
     def enter(self, t: Float[Array, ""], rho: Complex[Array, "m m"]) -> Complex[Array, "n n"]:
         if rho.shape[-1] == self.dim:
             return rho
-        late = value_of(t) > 0 if self.starts_late is None else np.bool_(self.starts_late)
         vacuum = np.diag(np.arange(self._extra) == 0).astype(rho.dtype)
-        return _kron(require(rho, ~late, _NO_BATH_STATE), vacuum)
+        return _kron(require_fresh_bath(rho, t, self.starts_late, "Pseudomode"), vacuum)
 
     def leave(self, t: Float[Array, ""], rho: Complex[Array, "n n"]) -> Complex[Array, "m m"]:
         return self._trace_modes(rho, np.ones(self._extra, bool))

@@ -1,22 +1,26 @@
-"""Solve the memory operators that follow an equation of their own, before a run."""
+"""The memories whose operator follows an equation of its own, which is solved before a run."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float
 
 from jaxmagnus.model.bath import Bath
-from jaxmagnus.model.kernels import AbstractKernel
-from jaxmagnus.model.memory.choices import AbstractEvolvingMemory, AbstractMemory, SelfConsistent
+from jaxmagnus.model.generator import AbstractGenerator
+from jaxmagnus.model.memory.base import AbstractMemory, AbstractOperatorMemory, Baths, Run
 from jaxmagnus.model.memory.equation import MemoryEquation, degree
+from jaxmagnus.model.memory.local import with_exponentials
 from jaxmagnus.model.memory.pieces import Pieces, diverged_surge, find_pieces
 from jaxmagnus.model.memory.positivity import EXACT_MEMORIES, refuse_if_unbounded
 from jaxmagnus.model.memory.strength import memory_strengths
+from jaxmagnus.operators.dense import Dense
+from jaxmagnus.operators.matrix import AbstractMatrix
 from jaxmagnus.operators.operator import Operator
 from jaxmagnus.operators.signals import locate, separate_edges, signals_in
 from jaxmagnus.support.guards import caution, require
+from jaxmagnus.support.inputs import as_count
 from jaxmagnus.support.limits import check_memory
 from jaxmagnus.support.tracing import (
     complex_dtype,
@@ -38,7 +42,59 @@ _RISKY_SURGE = 100
 _TOO_STRONG = 1.001
 
 
-class SolvedMemory(AbstractMemory):
+class AbstractEvolvingMemory(AbstractMemory):
+    """A memory whose O(t) follows an equation of its own, which is solved before each run."""
+
+    max_pieces: int | None = eqx.field(static=True)
+
+    is_time_local, stage = True, 1
+    # Whether the baths act back on O.
+    feeds_back: ClassVar[bool]
+
+    def __init__(self, *, max_pieces: int | None = None) -> None:
+        self.max_pieces = None if max_pieces is None else as_count(max_pieces, "max_pieces")
+
+    @staticmethod
+    def attach(system: Any, baths: Baths, run: Run) -> AbstractGenerator:
+        system = with_exponentials(system, baths, run)
+        solved = solve_memories(system.H, system.baths, run.ts)
+        return eqx.tree_at(lambda gen: gen.baths, system, solved)
+
+
+class Redfield(AbstractEvolvingMemory):
+    """Weak coupling: O = Σ_k O_k with dO_k/dt = c_k L − w_k O_k − i[H, O_k] and O_k(0) = 0.
+
+    This is the time-dependent Redfield equation, with no secular or Markov approximation. O(t) is
+    solved from t = 0 before the run, to a relative 1e-12 (1e-5 in single precision), and stored as
+    polynomial pieces of about one period each. Their number grows as needed, except inside `jit`
+    and `vmap`, where an error asks for `max_pieces` if the default is too few. A warning says
+    when the coupling is too strong: its rates times its memory time must stay far below 1.
+
+    >>> bath = jm.Bath(sm, jm.Lorentzian(gamma=0.5, omega=5.0), memory=jm.Redfield())
+    >>> result = jm.mesolve(jm.Liouvillian(2.5 * sz, baths=[bath]), [1, 0], [0, 3])
+    >>> round(float(result.states[-1, 0, 0].real), 6)
+    0.235449
+    """
+
+    feeds_back = False
+
+
+class SelfConsistent(AbstractEvolvingMemory):
+    """dO_k/dt = c_k L − w_k O_k − [iH + Σ_baths L†O, O_k]: `Redfield` with the baths' feedback.
+
+    It is exact for an undriven qubit with L = σ₋, a linear cavity and pure dephasing. At strong
+    coupling O can diverge; an error then names the time. `max_pieces` is as in `Redfield`.
+
+    >>> bath = jm.Bath(sm, jm.Lorentzian(gamma=0.5, omega=5.0), memory=jm.SelfConsistent())
+    >>> result = jm.mesolve(jm.Liouvillian(2.5 * sz, baths=[bath]), [1, 0], [0, 3])
+    >>> round(float(result.states[-1, 0, 0].real), 6)
+    0.151716
+    """
+
+    feeds_back = True
+
+
+class SolvedMemory(AbstractOperatorMemory):
     """O(t) of `source` from t = 0 to `end`, as one polynomial on each piece."""
 
     source: AbstractEvolvingMemory
@@ -50,22 +106,28 @@ class SolvedMemory(AbstractMemory):
     # Those of all the Redfield baths, held by the first of them.
     strengths: Complex[Array, "baths n n"] | None
 
-    def operator(
-        self, t: Float[Array, ""], L: Complex[Array, "n n"], kernel: AbstractKernel | None
-    ) -> Complex[Array, "n n"]:
+    stage = AbstractEvolvingMemory.stage
+    attach = staticmethod(AbstractEvolvingMemory.attach)
+
+    @property
+    def name(self) -> str:
+        return type(self.source).__name__
+
+    def matrix(self, t: Float[Array, ""], L: AbstractMatrix, kernel: Any) -> AbstractMatrix:
         i = jnp.maximum(locate(self.starts, t) - 1, 0)
         start, width = self.starts[i], self.stops[i] - self.starts[i]
         x = jnp.clip(2 * (t - start) / jnp.where(width == 0, 1, width) - 1, -1.5, 1.5)
         basis, count = jnp.ones_like(x)[None], self.powers.shape[1]
         while len(basis) < count:
             basis, x = jnp.concatenate([basis, x * basis[: count - len(basis)]]), x * x
-        return jnp.where(t >= 0, (basis[:, None, None] * self.powers[i]).sum(axis=0), 0)
+        return Dense(jnp.where(t >= 0, (basis[:, None, None] * self.powers[i]).sum(axis=0), 0))
 
     def review(self, ts: Float[Array, " times"], states: Complex[Array, "times n n"]) -> None:
         """Refuse states that have blown up, and warn if the approximation is out of its range."""
-        name = type(self.source).__name__
         refuse_if_unbounded(
-            ts, states, f"the {name} memory is unstable at this coupling. Use {EXACT_MEMORIES}."
+            ts,
+            states,
+            f"the {self.name} memory is unstable at this coupling. Use {EXACT_MEMORIES}.",
         )
         self._review_strength(states)
         self._review_round_off(ts, states)
@@ -84,7 +146,7 @@ class SolvedMemory(AbstractMemory):
         )
 
     def _review_round_off(self, ts: Array, states: Complex[Array, "times n n"]) -> None:
-        if self.noise is None or not isinstance(self.source, SelfConsistent):
+        if self.noise is None or not self.source.feeds_back:
             return
         starts, noise, ts, states = map(value_of, (self.starts, self.noise, ts, states))
         xp = namespace(starts, noise, ts, states)
@@ -101,7 +163,7 @@ class SolvedMemory(AbstractMemory):
         )
 
 
-def unsolved(memory: AbstractMemory) -> AbstractMemory:
+def _unsolved(memory: AbstractMemory) -> AbstractMemory:
     """The memory as the user chose it."""
     return memory.source if isinstance(memory, SolvedMemory) else memory
 
@@ -117,19 +179,20 @@ def solve_memories(
         ]
         if not ends or (not is_traced((ends, times)) and times[-1] <= min(ends)):
             return tuple(baths)
-    baths = [_with_memory(bath, unsolved(bath.memory)) for bath in baths]
+    baths = [_with_memory(bath, _unsolved(bath.memory)) for bath in baths]
     sources = {
         i: bath.memory
         for i, bath in enumerate(baths)
         if isinstance(bath.memory, AbstractEvolvingMemory)
     }
-    feeds_back = any(isinstance(source, SelfConsistent) for source in sources.values())
+    feeds_back = any(source.feeds_back for source in sources.values())
     known = tuple(bath for i, bath in enumerate(baths) if feeds_back and i not in sources)
-    equation = MemoryEquation(H, tuple(baths[i] for i in sources), known)
+    flags = tuple(source.feeds_back for source in sources.values())
+    equation = MemoryEquation(H, tuple(baths[i] for i in sources), known, flags)
     window = to_jax(namespace(times).stack([times[0], times[-1]]))
     pieces = _checked(_solve(equation, window, list(sources.values())), list(sources.values()))
     end = to_jax(times[-1])
-    weak = [i for i, source in sources.items() if not isinstance(source, SelfConsistent)]
+    weak = [i for i, source in sources.items() if not source.feeds_back]
     strengths = {weak[0]: _strengths(H, [baths[i] for i in weak], end)} if weak else {}
     for (i, source), powers in zip(sources.items(), pieces.powers, strict=True):
         solved = SolvedMemory(
@@ -140,7 +203,7 @@ def solve_memories(
 
 
 def _strengths(H: Operator, baths: Sequence[Bath], end: Array) -> Complex[Array, "baths n n"]:
-    kernels = [bath.kernel.exponents() for bath in baths if bath.kernel is not None]
+    kernels = [bath.exponents() for bath in baths]
     return evaluate_now(memory_strengths, H, [bath.L for bath in baths], kernels, end)
 
 
@@ -188,7 +251,7 @@ def _ran_out_of_room(pieces: Pieces) -> Any:
 def _checked(pieces: Pieces, sources: list[AbstractEvolvingMemory]) -> Pieces:
     """`pieces` itself, if it reaches the end of the run."""
     stops, surge = pieces.stops, value_of(pieces.surge)
-    if any(isinstance(source, SelfConsistent) for source in sources):
+    if any(source.feeds_back for source in sources):
         remedy = f"Use {EXACT_MEMORIES}."
         stops = require(
             stops,

@@ -142,20 +142,22 @@ class SpectralDensity(AbstractThermalKernel):
     4.0
     """
 
+    # J as a signal in ω, taken apart so that it is never mistaken for a signal in time.
+    leaves: list[Array]
+    structure: Any = eqx.field(static=True, repr=False)
     # A function that JAX cannot trace is called on the host instead.
-    J: AbstractSignal | None
     on_host: Callable[[Any], Any] | None = eqx.field(static=True)
 
     def __init__(self, J: Any, temperature: Any) -> None:
         self.temperature = as_positive(temperature, "temperature", or_zero=True)
-        self.J, self.on_host = None, None
-        if not callable(J):
-            self.J = _through_samples(J)
-            return
-        try:
-            self.J = Function(J)
-        except (TypeError, ValueError):
-            self.on_host = J
+        signal = _traced(J) if callable(J) else _through_samples(J)
+        self.leaves, self.structure = jax.tree.flatten(signal)
+        self.on_host = J if signal is None else None
+
+    @property
+    def J(self) -> AbstractSignal | None:
+        """The spectral density, unless it is called on the host."""
+        return jax.tree.unflatten(self.structure, self.leaves)
 
     def density(self, omega: Float[Array, "*points"]) -> Float[Array, "*points"]:
         if self.J is None:
@@ -188,6 +190,13 @@ class SpectralDensity(AbstractThermalKernel):
         return _real(values).reshape(omega.shape).astype(omega.dtype)
 
 
+def _traced(J: Callable[[Any], Any]) -> Function | None:
+    try:
+        return Function(J)
+    except (TypeError, ValueError):
+        return None
+
+
 @eqx.filter_jit
 def _sample(J: AbstractSignal, omega: Float[Array, " points"]) -> Float[Array, " points"]:
     return jax.vmap(J.at)(omega)
@@ -202,7 +211,9 @@ def _real(values: Any) -> Any:
 def _through_samples(samples: Any) -> Spline:
     table = as_array(samples, "J")
     if table.ndim != 2 or len(table) != 2 or table.shape[1] < 2:
-        raise ValueError("`J` must be a function, or a pair (frequencies, values) of equal lengths.")
+        raise ValueError(
+            "`J` must be a function, or a pair (frequencies, values) of equal lengths."
+        )
     omega, values = namespace(table).asarray(_real(table))
     omega, xp = as_times(omega, "the frequencies of J", strict=True), namespace(table)
     first = value_of(omega)[0]

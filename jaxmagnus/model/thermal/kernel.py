@@ -5,7 +5,6 @@ from collections.abc import Iterator
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
@@ -52,7 +51,9 @@ class AbstractThermalKernel(AbstractKernel):
         """α(τ) by quadrature, for a lag or an array of lags."""
         lags = as_real(tau, "tau", np.ndim(tau))
         longest = abs(value_of(lags)).max()
-        panels, unit, (even, odd) = self._spectrum(namespace(longest).where(longest > 0, longest, 1))
+        panels, unit, (even, odd) = self._spectrum(
+            namespace(longest).where(longest > 0, longest, 1)
+        )
 
         def at(lag: Array) -> Array:
             weights = panels.fourier(lag / unit)

@@ -14,8 +14,8 @@ import numpy as np
 from jaxtyping import Array, Complex, Float, Int
 
 from jaxmagnus.model.kernels import Expansion
-from jaxmagnus.spaces.hierarchy import Hops
 from jaxmagnus.model.memory.hierarchy.members import Members
+from jaxmagnus.spaces.hierarchy import Hops
 from jaxmagnus.support.tracing import epsilon, is_traced, namespace, real_dtype, value_of
 
 
@@ -61,6 +61,12 @@ class Indices(NamedTuple):
         real, imag = xp.concatenate([down.real, by_p / 2]), xp.concatenate([down.imag, -by_q / 2])
         return Hops(sources, real, imag), Hops(members.above, -by_p / 2, -by_q / 2)  # type: ignore[arg-type]
 
+    def leaks(self, members: Members, decay: Float[Array, " members"]) -> Float[Array, " members"]:
+        """The rates into the missing neighbours above, by the golden rule and for ‖L‖ = 1."""
+        rates, decay = value_of(self.rates), value_of(decay)
+        cut = ((members.counts + 1) * ~members.has_above).astype(real_dtype())
+        return (self.scales()[:, None] ** 2 * cut / (decay[None] + abs(rates)[:, None])).sum(axis=0)
+
     def turns(self, members: Members) -> tuple[Int[Array, "indices m"], Float[Array, "indices m"]]:
         """For each index, the member with one unit moved to its partner, and the rate."""
         assert self.partners is not None
@@ -85,7 +91,10 @@ def indices_of(expansion: Expansion, is_hermitian: bool) -> Indices:
     if is_hermitian and not is_traced(w):
         return _merged(c, w)
     twice, is_p = np.repeat(terms, 2), np.tile([False, True], len(c))
-    c, w = namespace(c).where(is_p, 0, c[twice]), namespace(w).where(is_p, w[twice].conj(), w[twice])
+    c, w = (
+        namespace(c).where(is_p, 0, c[twice]),
+        namespace(w).where(is_p, w[twice].conj(), w[twice]),
+    )
     return _from_pairs(tuple(twice.tolist()), c, w, np.where(is_p, -1, 1), is_hermitian)
 
 
@@ -93,7 +102,9 @@ def _alone(c: Any, w: Any) -> Indices:
     return Indices(tuple(range(len(c))), -1j * c, w, None, True)
 
 
-def _from_pairs(terms: tuple[int, ...], c: Any, w: Any, partners: Any, is_hermitian: bool) -> Indices:
+def _from_pairs(
+    terms: tuple[int, ...], c: Any, w: Any, partners: Any, is_hermitian: bool
+) -> Indices:
     xp = namespace(c, partners)
     other = xp.where(partners == 0, 0, xp.asarray(c)[np.arange(len(c)) + partners])
     feeds = xp.where(partners < 0, other - c, -1j * (c + other))
@@ -113,7 +124,9 @@ def _merged(c: Any, w: np.ndarray) -> Indices:
             shares += [np.zeros(len(w), real_dtype()) for _ in new]
         shares[np.argmin(abs(np.array(rates) - rate))][k] = 1
     merged = (np.stack(shares) * c[None]).sum(axis=1)
-    return _from_pairs(tuple(terms), merged, np.array(rates, w.dtype), np.sign(np.imag(rates)).astype(int), True)
+    return _from_pairs(
+        tuple(terms), merged, np.array(rates, w.dtype), np.sign(np.imag(rates)).astype(int), True
+    )
 
 
 def _are_equal(a: complex, b: complex) -> bool:

@@ -8,7 +8,10 @@ from jaxtyping import Bool, Int
 
 
 class Members(NamedTuple):
-    """The index vectors n, with n = 0 first. A member without some neighbour names itself."""
+    """The index vectors n, by rising cost, so that a shallower hierarchy is the start of the list.
+
+    A member without some neighbour names itself in its place.
+    """
 
     counts: Int[np.ndarray, "indices members"]
     below: Int[np.ndarray, "indices members"]  # n − e_k
@@ -33,8 +36,13 @@ def list_members(costs: tuple[int, ...], depth: int, room: int = 0) -> Members:
         choices = (depth - spent) // cost + 1
         parent = np.repeat(np.arange(spent.size), choices)
         own = np.arange(parent.size) - np.repeat(np.cumsum(choices) - choices, choices)
-        counts, spent = np.vstack([counts[:, parent], own.astype(np.int32)]), spent[parent] + cost * own
-    # The list is in lexicographic order, which adding e_k keeps. So the members that have a
+        counts, spent = (
+            np.vstack([counts[:, parent], own.astype(np.int32)]),
+            spent[parent] + cost * own,
+        )
+    order = np.argsort(spent, kind="stable")
+    counts, spent = counts[:, order], spent[order]
+    # Adding e_k keeps the order, by cost and then lexicographic. So the members that have a
     # neighbour above pair off, in order, with those that have one below.
     size = max(spent.size, room)
     counts = np.pad(counts, [(0, 0), (0, size - spent.size)])

@@ -1,0 +1,153 @@
+"""A system together with the hierarchy of its baths."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Complex, Float, Int
+
+from jaxmagnus.algebra.products import commutator
+from jaxmagnus.model.generator import AbstractGenerator
+from jaxmagnus.model.memory.base import is_late, require_fresh_bath
+from jaxmagnus.model.memory.positivity import refuse_if_unbounded
+from jaxmagnus.operators.matrix import AbstractMatrix
+from jaxmagnus.operators.operator import Operator
+from jaxmagnus.operators.signals import PiecewiseConstant, signals_in
+from jaxmagnus.spaces.hermitian import Pair, Superoperator
+from jaxmagnus.spaces.hierarchy import Drift, Hops, Link, Stack, StackMap
+from jaxmagnus.support.guards import caution
+from jaxmagnus.support.tracing import evaluate_now, to_jax, value_of
+
+UNSTABLE = (
+    "the truncated hierarchy is unstable. Raise `depth` in jm.Hierarchy, or `terms` if the bath is "
+    "cold, or leave both out."
+)
+
+
+class Coupling(eqx.Module):
+    """One bath's part in the hierarchy."""
+
+    L: Operator
+    hops: Hops
+    adjoint_hops: Hops | None  # those through L†, unless L is Hermitian
+    # The terminator is the time-local term with O = white · L.
+    white: Complex[Array, ""] | None
+    # For each member, the rate at which it would pass into those that are cut off.
+    leaks: Float[Array, " members"]
+    support: tuple[int, ...] | None = eqx.field(static=True)
+
+
+class WithHierarchy(AbstractGenerator):
+    """The generator on the stack of members. The couplings switch on at t = 0.
+
+    `system` is the prepared model without its `Hierarchy` baths.
+    """
+
+    system: AbstractGenerator
+    couplings: tuple[Coupling, ...]
+    drift: Drift
+    # The error from which the depth is worth a warning.
+    tol: Float[Array, ""]
+    depth: Int[Array, ""]
+    starts_late: bool | None = eqx.field(static=True)
+
+    @property
+    def dim(self) -> int:
+        return self.system.dim
+
+    @property
+    def system_dim(self) -> int:
+        return self.system.system_dim
+
+    @property
+    def channels(self) -> int:
+        return self.system.channels
+
+    @property
+    def space(self) -> Stack:
+        return Stack(self.dim, self.drift.decay.shape[-1])
+
+    def at(self, t: Float[Array, ""], stratonovich: bool = False) -> StackMap:
+        system = self.system.at(t, stratonovich)
+        assert isinstance(system, Superoperator)
+        K, pairs, links = system.K, list(system.pairs), []
+        for own in self.couplings:
+            L = self.lift(t, own.L.at(t))
+            switched = L.scaled(jnp.asarray(t >= 0, self.tol.dtype))
+            links.append(Link(switched, own.hops, own.support))
+            if own.adjoint_hops is not None:
+                links.append(Link(switched.dag(), own.adjoint_hops, own.support))
+            if own.white is not None:
+                pairs.append(Pair(L, switched.scaled(own.white), not own.L.signals))
+                K += L.dag() @ pairs[-1].O
+        system = Superoperator(system.H, K, tuple(pairs))
+        return StackMap(system, self.drift, tuple(links), self.space.members)
+
+    def measured_at(self, t: Float[Array, ""]) -> list[AbstractMatrix]:
+        return self.system.measured_at(t)
+
+    def measured_parts(self) -> list[Complex[Array, "parts n n"]] | None:
+        return self.system.measured_parts()
+
+    def breaks(self) -> list[Float[Array, " breaks"]]:
+        return [*super().breaks(), to_jax(np.zeros(1))]
+
+    def is_piecewise_constant(self) -> bool:
+        pulses = all(isinstance(signal, PiecewiseConstant) for signal in signals_in(self.couplings))
+        return pulses and self.system.is_piecewise_constant()
+
+    def for_run(self, ts: Float[Array, " times"]) -> "WithHierarchy":
+        system = self.system.for_run(ts)
+        return WithHierarchy(system, self.couplings, self.drift, self.tol, self.depth, is_late(ts))
+
+    def enter(self, t: Float[Array, ""], rho: Complex[Array, "m m"]) -> Complex[Array, "rows n"]:
+        rows = self.space.members * self.dim
+        if len(rho) > rows:
+            raise ValueError(
+                f"`rho0` holds {len(rho) // self.dim:,} members, but the hierarchy of `gen` has "
+                f"{self.space.members:,}. Continue it with the same baths, and no smaller `depth`."
+            )
+        if len(rho) == rho.shape[-1]:
+            rho = self.system.enter(t, require_fresh_bath(rho, t, self.starts_late, "Hierarchy"))
+        # The members of a shallower hierarchy come first.
+        return jnp.pad(rho, [(0, rows - len(rho)), (0, 0)])
+
+    def leave(self, t: Float[Array, ""], rho: Complex[Array, "rows n"]) -> Complex[Array, "m m"]:
+        return self.system.leave(t, rho[: self.dim])
+
+    def lift(self, t: Float[Array, ""], X: AbstractMatrix) -> AbstractMatrix:
+        return self.system.lift(t, X)
+
+    def review(self, ts: Float[Array, " times"], states: Complex[Array, "times rows n"]) -> None:
+        reduced, error = evaluate_now(_survey, self, ts, states)
+        refuse_if_unbounded(ts, reduced, UNSTABLE, bound=2)
+        self.system.review(ts, reduced)
+        caution(
+            value_of(error) > value_of(self.tol),
+            "The Hierarchy is cut short at `depth` = {depth}: the members that are left out may "
+            "change the states by {error:.0e}, where `tol` is {tol:.0e}. Raise `depth` until the "
+            "result stops changing, or leave it out.",
+            depth=self.depth,
+            error=error,
+            tol=self.tol,
+        )
+
+
+@eqx.filter_jit
+def _survey(
+    gen: WithHierarchy, ts: Float[Array, " times"], states: Complex[Array, "times rows n"]
+) -> tuple[Complex[Array, "times n n"], Float[Array, ""]]:
+    """The states of the system, and an estimate of the error that the depth leaves in them.
+
+    A member acts back on ρ about as strongly as ρ has fed it, so the estimate is of second order.
+    """
+
+    def loss(t: Array, state: Array) -> Array:
+        members, total = state.reshape(-1, gen.dim, gen.dim), jnp.zeros(())
+        for own in gen.couplings:
+            L = jnp.asarray(gen.lift(t, own.L.at(t)).dense())
+            total += own.leaks @ (jnp.abs(commutator(L[None], members)) ** 2).sum(axis=(1, 2))
+        return total
+
+    losses = jax.lax.map(lambda item: loss(*item), (ts, states), batch_size=16)
+    return states[:, : gen.dim], jnp.trapezoid(losses, ts)
