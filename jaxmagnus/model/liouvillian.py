@@ -14,7 +14,7 @@ from jaxmagnus.model.bath import Bath
 from jaxmagnus.model.detectors import AbstractDetector
 from jaxmagnus.model.expansion import expanded_moments
 from jaxmagnus.model.generator import AbstractGenerator
-from jaxmagnus.model.memory.base import AbstractOperatorMemory, Run
+from jaxmagnus.model.memory.base import Run
 from jaxmagnus.model.memory.positivity import caution_if_negative
 from jaxmagnus.operators.banded import Banded
 from jaxmagnus.operators.dims import agreed_dims
@@ -85,7 +85,8 @@ class Liouvillian(AbstractGenerator):
             pairs.append(Pair(J, J.scaled(0.5), not jump.signals))
         losses = [pair.L.dag() @ pair.O for pair in pairs]
         for detector in self.detectors:
-            M, weight = detector.M.at(t), detector.backaction / 2
+            M = detector.M.at(t)
+            weight: Any = detector.backaction / 2
             losses.append((M.dag() @ M).scaled(weight))
             if stratonovich:
                 # ½B²ρ = η (MρM† + ½M²ρ + ½ρM†²), summed over the detector's channels.
@@ -154,12 +155,10 @@ class Liouvillian(AbstractGenerator):
 
     def review(self, ts: Float[Array, " times"], states: Complex[Array, "times n n"]) -> None:
         possible: Any = np.False_
-        names = set()
         for bath in self.baths:
-            if isinstance(memory := bath.memory, AbstractOperatorMemory):
-                memory.review(ts, states)
-                possible = possible | memory.may_lose_positivity(bath.kernel)
-                names.add(memory.name)
+            bath.memory.review(ts, states)
+            possible = possible | bath.memory.may_lose_positivity(bath.kernel)
+        names = {bath.memory.name for bath in self.baths}
         # Without backaction, positivity was given up knowingly.
         if all(detector.backaction for detector in self.detectors):
             caution_if_negative(ts, states, possible, " or ".join(sorted(names)))

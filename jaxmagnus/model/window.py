@@ -34,7 +34,7 @@ class Window(NamedTuple):
         wide = 0.2 * (1500 * band) ** xp.asarray(np.linspace(0, 1, 128))
         return xp.concatenate([wide, band * (np.arange(96) + 0.5) / 96])
 
-    def sensitivity(self, frequencies: Any) -> Float[Array, " points"]:
+    def sensitivity(self, frequencies: Any) -> Any:
         """How long an error at each counts: for the whole run in the band, else for a period."""
         return 1 / (1 + (frequencies / (self.band * self.horizon)) ** 4) + 1 / (2 + frequencies)
 

@@ -63,6 +63,18 @@ class AbstractMemory(eqx.Module):
         """Whether its part of the generator is unknown until it is attached for some run."""
         return True
 
+    @property
+    def name(self) -> str:
+        """What the user called it."""
+        return type(self).__name__
+
+    def may_lose_positivity(self, kernel: AbstractKernel | None) -> Any:
+        """False if its generator is known to be of Lindblad form."""
+        return np.True_
+
+    def review(self, ts: Float[Array, " times"], states: Complex[Array, "times n n"]) -> None:
+        """Warn if the states show that a time-local memory is out of its range."""
+
 
 class AbstractOperatorMemory(AbstractMemory):
     """A time-local memory whose O(t) can be read."""
@@ -74,18 +86,6 @@ class AbstractOperatorMemory(AbstractMemory):
         self, t: Float[Array, ""], L: AbstractMatrix, kernel: AbstractKernel | None
     ) -> AbstractMatrix:
         """O(t), given the coupling L(t) and the bath's kernel."""
-
-    @property
-    def name(self) -> str:
-        """What the user called it."""
-        return type(self).__name__
-
-    def may_lose_positivity(self, kernel: AbstractKernel | None) -> Any:
-        """False if its generator is known to be of Lindblad form."""
-        return np.True_
-
-    def review(self, ts: Float[Array, " times"], states: Complex[Array, "times n n"]) -> None:
-        """Warn if the states show that the memory is out of its range."""
 
 
 def is_late(ts: Float[Array, " times"]) -> bool | None:

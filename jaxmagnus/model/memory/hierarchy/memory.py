@@ -205,7 +205,7 @@ def _stays_hermitian(L: Operator) -> bool:
 
 def _drift(indices: list[Indices], tables: list[Members]) -> Drift:
     xp, pairs = namespace(indices), list(zip(indices, tables, strict=True))
-    decay = sum(
+    decay: Any = sum(
         (xp.asarray(own.rates).real[:, None] * table.counts.astype(real_dtype())).sum(axis=0)
         for own, table in pairs
     )
