@@ -4,7 +4,7 @@ import qutip
 from qutip.solver.heom import HEOMSolver
 
 import jaxmagnus as jm
-from jaxmagnus.examples import sm, sx, sy, sz
+from jaxmagnus.examples import sx, sy, sz
 from tests.model.baths import PLUS, exact_decay, fmo, qubit
 
 TS = np.linspace(0, 3, 13)
