@@ -20,6 +20,7 @@ from jaxmagnus.model.generator import AbstractGenerator
 from jaxmagnus.solvers.arguments import as_observables
 from jaxmagnus.solvers.innovations import InnovationReport, caution_if_misscaled
 from jaxmagnus.solvers.smefilter import Task, as_task, examine, prepared
+from jaxmagnus.support.boundary import entry_point
 from jaxmagnus.support.guards import caution
 from jaxmagnus.support.inputs import as_array, as_instance
 from jaxmagnus.support.tracing import epsilon, real_dtype, to_jax
@@ -46,6 +47,7 @@ class Fit(NamedTuple):
     innovations: InnovationReport
 
 
+@entry_point
 def smefit(
     model: Model,
     guess: Mapping[str, Any],

@@ -15,12 +15,16 @@ from jaxtyping import Array, Bool, Int
 from jaxmagnus.engine.grid import reporting
 from jaxmagnus.methods.base import DEVICE_AXIS
 from jaxmagnus.results.statistics import Statistics
+from jaxmagnus.support.boundary import is_under_mesh, user_places_arrays
 from jaxmagnus.support.inputs import as_count
 from jaxmagnus.support.limits import check_memory
 from jaxmagnus.support.progress import advancing, joined_bar
 from jaxmagnus.support.tracing import QUICK_COMPILE, is_staging, is_traced, to_jax
 
 Kept = dict[str, Array]
+
+# Inside a user's program, fewer numbers than this in all trajectories stay on one device.
+_WORTH_SPREADING = 2**10
 
 
 class AbstractEnsemble(eqx.Module):
@@ -106,10 +110,13 @@ def run_ensemble(
             "Split the run over several keys."
         )
     check_kept(trajectories, ensemble.kept_bytes)
+    is_staged = is_traced(ensemble) or is_staging()
+    if is_staged and _leaves_devices_to_user(ensemble, trajectories, devices):
+        devices = jax.local_devices()[:1]
     layout = plan_layout(trajectories, ensemble.width, chunk_size, devices)
     starts = np.arange(first, first + trajectories, layout.size, dtype=np.int32)
     end = to_jax(np.int32(first + trajectories))
-    if is_traced(ensemble) or is_staging():
+    if is_staged:
         return _run_staged(ensemble, to_jax(starts), end, layout, trajectories)
     parts, total = [], None
     ensemble = reporting(ensemble, progress and jax.process_count() == 1)
@@ -125,6 +132,17 @@ def run_ensemble(
     assert total is not None
     whole = len(parts) == 1 and layout.size == trajectories
     return (parts[0] if whole else _concatenate(parts, trajectories)), total
+
+
+def _leaves_devices_to_user(
+    ensemble: AbstractEnsemble, trajectories: int, devices: Sequence[Any] | None
+) -> bool:
+    """Whether a run inside the user's program stays where that runs, and spreads no further."""
+    if is_under_mesh(ensemble):
+        return True
+    if devices is not None or jax.process_count() > 1 or jax.device_count() == 1:
+        return False
+    return trajectories * ensemble.width < _WORTH_SPREADING or user_places_arrays()
 
 
 _merge = jax.jit(Statistics.merge)

@@ -11,6 +11,7 @@ from jaxtyping import Array, Float, Inexact
 from jaxmagnus.operators.signals import AbstractSignal
 from jaxmagnus.support.identity import Program, identify
 from jaxmagnus.support.inputs import as_times
+from jaxmagnus.support.meshes import trace_without_mesh
 from jaxmagnus.support.tracing import real_dtype, to_jax
 
 
@@ -41,17 +42,21 @@ class Function(AbstractSignal):
                 )
             return jnp.asarray(value, jnp.result_type(value, real_dtype()))
 
+        self.parameters = [_as_leaf(leaf) for leaf in parameters]
+        types = [
+            jax.ShapeDtypeStruct(x.shape, x.dtype, weak_type=x.weak_type) for x in self.parameters
+        ]
         try:
-            traced = jax.make_jaxpr(evaluate)(parameters, jax.ShapeDtypeStruct((), real_dtype()))
+            time = jax.ShapeDtypeStruct((), real_dtype())
+            jaxpr, constants = trace_without_mesh(evaluate, types, time)
         except jax.errors.JAXTypeError as error:
             raise TypeError(
                 "`signal` cannot be traced by JAX. Write it with jax.numpy instead of numpy or "
                 "math, and with jnp.where instead of `if`."
             ) from error
-        self.parameters = [_as_leaf(leaf) for leaf in parameters]
-        self.closed_over = [_as_leaf(constant) for constant in traced.consts]
+        self.closed_over = [_as_leaf(constant) for constant in constants]
         self.edges = None if edges is None else as_times(edges, "edges")
-        self.program = Program(traced.jaxpr, identify(traced.jaxpr), rest)
+        self.program = Program(jaxpr, identify(jaxpr), rest)
 
     def at(self, t: Float[Array, ""]) -> Inexact[Array, ""]:
         return jax.core.eval_jaxpr(self.program.jaxpr, self.closed_over, *self.parameters, t)[0]

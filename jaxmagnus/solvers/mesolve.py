@@ -32,6 +32,7 @@ from jaxmagnus.solvers.arguments import (
     require_finite,
     tensor_dims,
 )
+from jaxmagnus.support.boundary import entry_point
 from jaxmagnus.support.progress import advancing, progress_bar
 from jaxmagnus.support.tracing import is_staging, is_traced, to_jax
 
@@ -40,6 +41,7 @@ from jaxmagnus.support.tracing import is_staging, is_traced, to_jax
 MATRIX_FREE_FROM = 10
 
 
+@entry_point
 def mesolve(
     gen: AbstractGenerator,
     rho0: Any,

@@ -42,11 +42,13 @@ from jaxmagnus.solvers.arguments import (
     tensor_dims,
 )
 from jaxmagnus.solvers.sampling import Batch, agreed_count, check_output, noisy_grid, sample
+from jaxmagnus.support.boundary import entry_point
 from jaxmagnus.support.guards import require
 from jaxmagnus.support.inputs import as_complex, as_count, as_instance, as_times
 from jaxmagnus.support.tracing import namespace, to_jax, value_of
 
 
+@entry_point
 def qsdsolve(
     gen: AbstractGenerator,
     psi0: Any,

@@ -41,11 +41,13 @@ from jaxmagnus.solvers.innovations import (
     ceilings_of,
     judge_innovations,
 )
+from jaxmagnus.support.boundary import entry_point
 from jaxmagnus.support.guards import caution, require
 from jaxmagnus.support.inputs import as_instance
 from jaxmagnus.support.tracing import epsilon, evaluate_now, is_traced, namespace, to_jax, value_of
 
 
+@entry_point
 def smefilter(
     gen: AbstractGenerator,
     rho0: Any,
@@ -110,6 +112,7 @@ def smefilter(
     )
 
 
+@entry_point
 def check_innovations(
     gen: AbstractGenerator,
     rho0: Any,

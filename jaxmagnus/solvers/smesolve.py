@@ -36,6 +36,7 @@ from jaxmagnus.solvers.arguments import (
     tensor_dims,
 )
 from jaxmagnus.solvers.sampling import Batch, agreed_count, check_output, noisy_grid, sample
+from jaxmagnus.support.boundary import entry_point
 from jaxmagnus.support.guards import require
 from jaxmagnus.support.inputs import as_count, as_instance
 from jaxmagnus.support.tracing import is_traced, namespace, to_jax, value_of
@@ -45,6 +46,7 @@ from jaxmagnus.support.tracing import is_traced, namespace, to_jax, value_of
 MATRIX_FREE_FROM = 28
 
 
+@entry_point
 def smesolve(
     gen: AbstractGenerator,
     rho0: Any,

@@ -5,9 +5,15 @@ Call these outside the library's own compiled functions and never inside a step 
 values they then cost nothing and raise ordinary Python errors.
 """
 
+import contextlib
+import dataclasses
+import inspect
 import os
+import traceback
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from functools import partial
+from pathlib import Path
 from typing import Any, TypeVar
 
 import equinox as eqx
@@ -16,9 +22,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 
+from jaxmagnus.support.host_calls import call_by_name, callbacks_defeat_the_cache
+from jaxmagnus.support.meshes import as_if_on_one_device
 from jaxmagnus.support.tracing import is_traced, value_of
 
 T = TypeVar("T")
+
+_PACKAGE = str(Path(__file__).parent.parent) + os.sep
+_listeners: list[list[str]] = []
 
 
 class AccuracyWarning(UserWarning):
@@ -34,16 +45,10 @@ def require(value: T, ok: Any, message: str, /, **details: Any) -> T:
     ok, details = value_of(ok), {name: value_of(detail) for name, detail in details.items()}
     if not is_traced((ok, details)):
         if not ok.all():
-            raise ValueError(_fill(message, details))
+            _fail(message, details)
         return value
 
-    def fail(details: dict[str, Any]) -> None:
-        raise ValueError(_fill(message, details))
-
-    def report(details: dict[str, Array]) -> Bool[Array, ""]:
-        return jax.pure_callback(fail, jax.ShapeDtypeStruct((), bool), details)
-
-    failed = _on_host_if(~jnp.all(ok), details, report)
+    failed = _on_host_if(~jnp.all(ok), details, partial(_failure, message))
     # Depending on the flag keeps the check from being compiled away, derivatives included.
     return jax.tree.map(
         lambda leaf: (
@@ -62,17 +67,60 @@ def caution(suspect: Any, message: str, /, **details: Any) -> None:
         {name: value_of(detail) for name, detail in details.items()},
     )
 
-    def warn(details: dict[str, Any]) -> None:
-        warnings.warn(_fill(message, details), AccuracyWarning, stacklevel=4)
-
-    def report(details: dict[str, Array]) -> Bool[Array, ""]:
-        jax.debug.callback(warn, details)
-        return jnp.asarray(True)
-
     if is_traced((suspect, details)):
-        _on_host_if(jnp.any(suspect), details, report)
+        _on_host_if(jnp.any(suspect), details, partial(_warning, message))
     elif suspect.any():
-        warn(details)
+        _warn(message, details)
+
+
+@contextlib.contextmanager
+def failed_checks() -> Iterator[list[str]]:
+    """The messages of the checks that fail inside the block, in compiled code too."""
+    messages: list[str] = []
+    _listeners.append(messages)
+    try:
+        yield messages
+    finally:
+        _listeners[:] = [other for other in _listeners if other is not messages]
+
+
+def _fail(message: str, details: dict[str, Any]) -> None:
+    message = _fill(message, details)
+    for messages in _listeners:
+        messages.append(message)
+    raise ValueError(message)
+
+
+def _warn(message: str, details: dict[str, Any]) -> None:
+    # The first frame outside the package is the user's call.
+    frames = traceback.walk_stack(inspect.currentframe())
+    outside = (not frame.f_code.co_filename.startswith(_PACKAGE) for frame, _ in frames)
+    level = next((depth for depth, found in enumerate(outside, 1) if found), 1)
+    warnings.warn(_fill(message, details), AccuracyWarning, stacklevel=level)
+
+
+@dataclasses.dataclass(frozen=True)
+class _Call:
+    """A callback whose effect can be read off its fields."""
+
+    receiver: Callable[[str, dict[str, Any]], None]
+    message: str
+
+    def __call__(self, details: dict[str, Any]) -> None:
+        self.receiver(self.message, details)
+
+
+def _failure(message: str, details: dict[str, Array]) -> Bool[Array, ""]:
+    if callbacks_defeat_the_cache():
+        return call_by_name(_fail, message, details, always=False)
+    return jax.pure_callback(_Call(_fail, message), jax.ShapeDtypeStruct((), bool), details)
+
+
+def _warning(message: str, details: dict[str, Array]) -> Bool[Array, ""]:
+    if callbacks_defeat_the_cache():
+        return call_by_name(_warn, message, details, always=True)
+    jax.debug.callback(_Call(_warn, message), details)
+    return jnp.asarray(True)
 
 
 def _fill(message: str, details: dict[str, Any]) -> str:
@@ -83,12 +131,18 @@ def _fill(message: str, details: dict[str, Any]) -> str:
 def _on_host_if(
     flag: Bool[Array, ""], details: dict[str, Any], report: Callable[[dict], Array]
 ) -> Bool[Array, ""]:
-    flag, details = _first_flagged(flag, details)
-    if os.environ.get("EQX_ON_ERROR") in ("nan", "off"):
-        return flag
-    # A program exported for another platform cannot call back into this process.
-    here = {_platform(): lambda: jax.lax.cond(flag, report, lambda _: jnp.asarray(False), details)}
-    return jax.lax.platform_dependent(default=lambda: flag, **here)
+    def check(flagged: tuple[Array, dict[str, Any]]) -> Bool[Array, ""]:
+        flag, details = _first_flagged(*flagged)
+        if os.environ.get("EQX_ON_ERROR") in ("nan", "off"):
+            return flag
+
+        def here() -> Bool[Array, ""]:
+            return jax.lax.cond(flag, report, lambda _: jnp.asarray(False), details)
+
+        # A program exported for another platform cannot call back into this process.
+        return jax.lax.platform_dependent(default=lambda: flag, **{_platform(): here})
+
+    return as_if_on_one_device(check, (flag, details))
 
 
 def _platform() -> str:

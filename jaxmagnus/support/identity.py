@@ -137,6 +137,7 @@ class _Reader:
         variables(jaxpr.invars)
         for equation in jaxpr.eqns:
             self.read(equation.primitive)
+            self.write(equation.ctx.cur_abstract_mesh.axis_names)
             variables(equation.invars)
             variables(equation.outvars)
             for name, value in sorted(equation.params.items()):

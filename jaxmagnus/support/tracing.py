@@ -1,6 +1,7 @@
 """Tell values that are known now from values that JAX will only know at run time."""
 
-from collections.abc import Callable
+import contextlib
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -13,6 +14,7 @@ from jaxtyping import Array, PyTree, Shaped
 QUICK_COMPILE = (
     {"xla_cpu_use_fusion_emitters": False} if jax.__version__.startswith("0.10.") else {}
 )
+NO_MESH = jax.sharding.AbstractMesh((), ())
 
 
 def is_traced(tree: PyTree) -> bool:
@@ -51,8 +53,15 @@ def evaluate_now(function: Callable[..., Any], *args: Any) -> Any:
     args = values_of(args)
     if is_traced(args):
         return function(*args)
-    with jax.core.eval_context():
+    with computing_now():
         return function(*args)
+
+
+@contextlib.contextmanager
+def computing_now() -> Iterator[None]:
+    """Compute at once, whatever `jit` or `shard_map` the user is inside."""
+    with jax.core.eval_context(), jax.sharding.use_abstract_mesh(NO_MESH):
+        yield
 
 
 def namespace(*values: Any) -> Any:
@@ -65,7 +74,7 @@ def to_jax(value: Any) -> Array:
     if is_traced(value):
         return value
     value = np.asarray(value)
-    with jax.ensure_compile_time_eval():
+    with computing_now():
         return jax.device_put(np.array(value, jax.dtypes.canonicalize_dtype(value.dtype)))
 
 

@@ -1,0 +1,125 @@
+"""Call Python from compiled code that JAX 0.10 will still keep in its persistent cache.
+
+That version stores no program with a callback, because a callback is an address in one process.
+An FFI target is a name, which every process can register. The structures below are the leading
+fields of those in jaxlib's `xla/ffi/api/c_api.h`.
+"""
+
+import ctypes
+import functools
+import json
+from collections.abc import Callable
+from ctypes import POINTER, c_char_p, c_int, c_int64, c_size_t, c_void_p
+from typing import Any
+
+import jax
+import jaxlib
+import numpy as np
+from jax.extend.core import Primitive
+from jax.interpreters import mlir
+from jaxtyping import Array, Bool
+
+Receiver = Callable[[str, dict[str, Any]], None]
+
+_API_VERSION = 0, 3
+_METADATA_QUERY, _INVALID_ARGUMENT = 1, 3
+
+
+def _structure(**fields: Any) -> Any:
+    return type("Structure", (ctypes.Structure,), {"_fields_": list(fields.items())})
+
+
+_HEADER: dict[str, Any] = {"struct_size": c_size_t, "extension": c_void_p}
+_Version = _structure(**_HEADER, major=c_int, minor=c_int)
+_Metadata = _structure(struct_size=c_size_t, version=_Version, traits=ctypes.c_uint32)
+_Query = _structure(struct_size=c_size_t, type=c_int, next=c_void_p, metadata=POINTER(_Metadata))
+_Error = _structure(**_HEADER, message=c_char_p, code=c_int)
+_Create = ctypes.CFUNCTYPE(c_void_p, POINTER(_Error))
+_Api = _structure(**_HEADER, version=_Version, internal=c_void_p, create_error=_Create)
+_Buffer = _structure(**_HEADER, dtype=c_int, data=c_void_p)
+_Buffers = _structure(**_HEADER, size=c_int64, types=c_void_p, items=POINTER(POINTER(_Buffer)))
+_Text = _structure(start=c_void_p, length=c_size_t)
+_Texts = _structure(
+    **_HEADER, size=c_int64, types=c_void_p, names=c_void_p, items=POINTER(POINTER(_Text))
+)
+_Frame = _structure(
+    **_HEADER,
+    api=POINTER(_Api),
+    context=c_void_p,
+    stage=c_int,
+    arguments=_Buffers,
+    results=_Buffers,
+    attributes=_Texts,
+)
+_Handler = ctypes.CFUNCTYPE(c_void_p, POINTER(_Frame))
+
+
+def callbacks_defeat_the_cache() -> bool:
+    """Whether a persistent cache is in use that needs `call_by_name`, on a machine that has it."""
+    config: Any = jax.config
+    return (
+        bool(config.jax_compilation_cache_dir and config.jax_enable_compilation_cache)
+        and jaxlib.__version__.startswith("0.10.")
+        and jax.default_backend() == "cpu"
+    )
+
+
+def call_by_name(
+    receiver: Receiver, text: str, details: dict[str, Array], *, always: bool
+) -> Bool[Array, ""]:
+    """True, once `receiver(text, details)` has run on the host. `details` are scalars.
+
+    Unless `always`, the call is dropped if the result is not used.
+    """
+    types = {name: str(value.dtype) for name, value in details.items()}
+    request = json.dumps([text, types])
+    return _primitive(receiver, always)[0].bind(*details.values(), request=request)
+
+
+@functools.cache
+def _primitive(receiver: Receiver, always: bool) -> tuple[Primitive, Any]:
+    """The operation that calls `receiver`, and its handler, which must stay alive."""
+    name = f"jaxmagnus_callback{receiver.__name__}"
+    handler = _Handler(lambda frame: _handle(frame.contents, receiver))
+    jax.ffi.register_ffi_target(name, jax.ffi.pycapsule(handler), platform="cpu")
+    # The effect of `ffi_call` is refused inside `jax.checkpoint`; that of a debug callback is not.
+    effects = jax.make_jaxpr(lambda: jax.debug.callback(print))().effects if always else frozenset()
+
+    def call_now(*values: Any, request: str) -> np.ndarray:
+        text, types = json.loads(request)
+        receiver(text, dict(zip(types, values, strict=True)))
+        return np.asarray(True)
+
+    primitive = Primitive(name)
+    primitive.def_impl(call_now)
+    primitive.def_effectful_abstract_eval(
+        lambda *_, request: (jax.core.ShapedArray((), np.dtype(bool)), effects)
+    )
+    mlir.register_lowering(primitive, jax.ffi.ffi_lowering(name, has_side_effect=always))
+    return primitive, handler
+
+
+def _handle(frame: Any, receiver: Receiver) -> int | None:
+    """Answer XLA's question about the version, or make the call. It returns XLA's error, if any."""
+    query = ctypes.cast(frame.extension, POINTER(_Query))
+    if query and query.contents.type == _METADATA_QUERY:
+        metadata = query.contents.metadata.contents
+        metadata.version.struct_size, metadata.traits = ctypes.sizeof(_Version), 0
+        metadata.version.major, metadata.version.minor = _API_VERSION
+        return None
+    try:
+        request = frame.attributes.items[0].contents
+        text, types = json.loads(ctypes.string_at(request.start, request.length))
+        details = {}
+        for i, (name, dtype) in enumerate(types.items()):
+            data = ctypes.string_at(
+                frame.arguments.items[i].contents.data, np.dtype(dtype).itemsize
+            )
+            details[name] = np.frombuffer(data, dtype)[0]
+        ctypes.memset(frame.results.items[0].contents.data, 1, 1)
+        receiver(text, details)
+    except BaseException as error:  # ctypes would print it, and carry on
+        message = f"{type(error).__name__}: {error}".encode()
+        report = _Error(ctypes.sizeof(_Error), None, message, _INVALID_ARGUMENT)
+        return frame.api.contents.create_error(ctypes.byref(report))
+    return None
