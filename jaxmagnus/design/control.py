@@ -15,7 +15,7 @@ from jaxmagnus.design.loop import as_cost, minimise
 from jaxmagnus.engine.noise import key_words
 from jaxmagnus.methods.base import AbstractMethod, DeterministicMethod
 from jaxmagnus.methods.magnus import Magnus
-from jaxmagnus.support.boundary import entry_point
+from jaxmagnus.support.boundary import default_settings
 from jaxmagnus.support.guards import caution
 from jaxmagnus.support.inputs import as_array, as_instance, as_setting
 from jaxmagnus.support.tracing import epsilon
@@ -49,7 +49,7 @@ class Design:
     converged: bool
 
 
-@entry_point
+@default_settings()
 def design_control(
     cost: Callable[..., Any],
     parameters: PyTree,

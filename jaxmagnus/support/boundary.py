@@ -10,7 +10,7 @@ import numpy as np
 from jax.sharding import NamedSharding, PartitionSpec
 from jaxtyping import Array, PyTree
 
-from jaxmagnus.support.meshes import as_if_on_one_device
+from jaxmagnus.support.meshes import as_if_on_one_device, map_leaves
 from jaxmagnus.support.tracing import computing_now, is_staging, is_traced
 
 Arguments = ParamSpec("Arguments")
@@ -28,9 +28,7 @@ def entry_point(function: Callable[Arguments, T]) -> Callable[Arguments, T]:
         with default_settings():
             result = _call_unplaced(lambda given: function(*given[0], **given[1]), (args, kwargs))
             # Fields on different devices could not be combined under the guard.
-            return (
-                jax.tree.map(_unplaced, result) if is_guarded and not is_under_mesh(()) else result
-            )
+            return map_leaves(_unplaced, result) if is_guarded and not is_under_mesh(()) else result
 
     return call
 
@@ -77,13 +75,13 @@ def _call_unplaced(function: Callable[[PyTree], T], arguments: PyTree) -> T:
     if not (mesh.empty or is_staging() or is_traced(arguments)):
         devices = jax.sharding.get_mesh()
         with jax.set_mesh(None):
-            result = function(jax.tree.map(_unplaced, arguments))
+            result = function(map_leaves(_unplaced, arguments))
         everywhere = NamedSharding(devices, PartitionSpec())
-        return jax.tree.map(
+        return map_leaves(
             lambda leaf: jax.device_put(leaf, everywhere) if isinstance(leaf, jax.Array) else leaf,
             result,
         )
-    return as_if_on_one_device(function, jax.tree.map(_unplaced, arguments))
+    return as_if_on_one_device(function, map_leaves(_unplaced, arguments))
 
 
 def _unplaced(leaf: Any) -> Any:

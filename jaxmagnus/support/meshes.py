@@ -4,7 +4,7 @@ On explicit axes, many operations ask how to split their result; on automatic on
 
 Inside `shard_map`, every loop's first carry and every branch must be cast to vary by device as the
 data do. A solver never talks to other devices, so it is enough to hide that its inputs vary, and to
-say so again of its outputs. `pcast` cannot: it has no inverse, and its derivative sums over devices.
+say so again of its outputs. `pcast` cannot: it has no inverse, and its transpose is a sum.
 """
 
 from collections.abc import Callable
@@ -54,7 +54,18 @@ def _on_auto_axes(function: Callable[[PyTree], T], mesh: Any, arguments: PyTree)
 
 
 def _on_tracers(change: Callable[[Any], Any], tree: PyTree) -> PyTree:
-    return jax.tree.map(lambda leaf: change(leaf) if is_traced(leaf) else leaf, tree)
+    return map_leaves(lambda leaf: change(leaf) if is_traced(leaf) else leaf, tree)
+
+
+def map_leaves(change: Callable[[Any], Any], tree: PyTree) -> PyTree:
+    """`jax.tree.map`, but dicts keep their order."""
+
+    def visit(node: Any) -> Any:
+        if type(node) is dict:
+            return {name: map_leaves(change, value) for name, value in node.items()}
+        return change(node)
+
+    return jax.tree.map(visit, tree, is_leaf=lambda node: type(node) is dict)
 
 
 def _hidden(leaf: Any, axes: frozenset) -> Any:
