@@ -7,6 +7,7 @@ from jaxmagnus.design import costs
 from jaxmagnus.design.control import design_control
 from jaxmagnus.design.fit import smefit
 from jaxmagnus.engine.noise import Increments
+from jaxmagnus.methods.auto import Auto
 from jaxmagnus.methods.commutator_free import CommutatorFree
 from jaxmagnus.methods.diffrax_method import Diffrax
 from jaxmagnus.methods.euler import Euler
@@ -30,6 +31,7 @@ from jaxmagnus.results.result import Result
 from jaxmagnus.results.storage import load, save
 from jaxmagnus.solvers.mesolve import mesolve
 from jaxmagnus.solvers.qsdsolve import qsdsolve
+from jaxmagnus.solvers.sesolve import sesolve
 from jaxmagnus.solvers.smefilter import check_innovations, smefilter
 from jaxmagnus.solvers.smesolve import smesolve
 from jaxmagnus.support.guards import AccuracyWarning
@@ -38,6 +40,7 @@ __version__ = "0.1.0"
 
 __all__ = [
     "AccuracyWarning",
+    "Auto",
     "Bare",
     "Bath",
     "BinMap",
@@ -80,6 +83,7 @@ __all__ = [
     "qsdsolve",
     "rms_step_error",
     "save",
+    "sesolve",
     "smefilter",
     "smefit",
     "smesolve",

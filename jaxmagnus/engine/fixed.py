@@ -1,69 +1,116 @@
 """A deterministic run over given steps."""
 
-from collections.abc import Callable
+from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+import numpy as np
+from jaxtyping import Array, Float
 
-from jaxmagnus.engine.grid import Grid
-from jaxmagnus.methods.base import AbstractIntegrator
+from jaxmagnus.engine.grid import Grid, make_grid
+from jaxmagnus.engine.saving import Run, Saved, Saves
+from jaxmagnus.methods.base import AbstractIntegrator, DeterministicMethod
+from jaxmagnus.model.generator import AbstractGenerator
 from jaxmagnus.support.loops import repeat
-from jaxmagnus.support.tracing import batch_max
+from jaxmagnus.support.progress import in_slices
+from jaxmagnus.support.tracing import batch_max, is_staging, is_traced, to_jax, value_of
+
+Carry = tuple[Float[Array, " size"], Float[Array, "times size"]]
+
+
+def integrate_fixed(
+    method: DeterministicMethod,
+    gen: AbstractGenerator,
+    ts: Float[Array, " times"],
+    state: Float[Array, " size"],
+    saves: Saves,
+    progress: bool | None,
+) -> Run:
+    """The run on the steps that `method` fixes. Steps end at every save."""
+    transformed = is_traced((gen, ts, state))
+    grid = make_grid(ts, gen.breaks(), method.dt, method.substeps, transformed=transformed)
+    grid = grid.cut(method.cuts)
+    longest = grid.longest()
+    integrator = method.integrator(gen, None if is_traced(longest) else float(longest))
+    method.review(gen, grid.sample)
+    if transformed or is_staging():
+        states = _integrate_at_once(integrator, grid, state)
+    else:
+        states = _follow(integrator, grid, state, progress)
+    return Run(*_read(saves, gen, ts, states), to_jax(grid.count()), to_jax(longest))
+
+
+@jax.jit
+def _read(saves: Saves, gen: AbstractGenerator, ts: Array, states: Array) -> tuple[Saved, Array]:
+    return saves.read_all(gen, ts, states), states[-1]
+
+
+def _steps(
+    integrator: AbstractIntegrator, grid: Grid, carry: Carry, first: Any, last: Any
+) -> Carry:
+    def advance(i: Array, carry: Carry) -> Carry:
+        state = integrator.step(*grid.step(first + i), carry[0])
+        return state, carry[1].at[grid.row(first + i)].set(state, mode="drop")
+
+    return repeat(advance, carry, last - first, None)
+
+
+_slice = eqx.filter_jit(_steps)
+
+
+def _follow(
+    integrator: AbstractIntegrator, grid: Grid, state: Array, progress: bool | None
+) -> Array:
+    """`_integrate` in slices, between which it shows its progress and can be interrupted."""
+    carry, done, total = (state, grid.blank_rows(state)), 0, int(value_of(grid.first)[-1])
+
+    def advance(steps: int) -> float | None:
+        nonlocal carry, done
+        first, done = done, min(done + steps, total)
+        carry = _slice(integrator, grid, carry, *(to_jax(np.int32(k)) for k in (first, done)))
+        jax.block_until_ready(carry)
+        return done / total if done < total else None
+
+    in_slices(advance, max(2**20 // state.size, 2), progress)
+    return _saved(grid, state, carry[1])
+
+
+_saved = jax.jit(Grid.saved)
 
 
 @jax.custom_jvp
 def _integrate(
-    integrator: AbstractIntegrator, grid: Grid, state: Float[Array, " n*n"]
-) -> Float[Array, "times n*n"]:
+    integrator: AbstractIntegrator, grid: Grid, state: Float[Array, " size"]
+) -> Float[Array, "times size"]:
     """The states at the grid's saves."""
-
-    def advance(k: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        grid.report(k % 16 == 15, k / grid.first[-1])
-        state = integrator.step(*grid.step(k), carry[0])
-        return state, carry[1].at[grid.row(k)].set(state, mode="drop")
-
-    _, rows = repeat(advance, (state, grid.blank_rows(state)), batch_max(grid.first[-1]), None)
-    return grid.saved(state, rows)
+    start = state, grid.blank_rows(state)
+    return grid.saved(state, _steps(integrator, grid, start, 0, batch_max(grid.first[-1]))[1])
 
 
 @_integrate.defjvp
 def _integrate_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-    def run(integrator: AbstractIntegrator, grid: Grid, state: Array) -> Array:
-        assert grid.most is not None
-        return replay(
-            integrator, grid, state, lambda k: (*grid.step(k), k), grid.first[-1], grid.most
-        )
-
-    return jax.jvp(run, primals, tangents)
+    return jax.jvp(_in_blocks, primals, tangents)
 
 
-integrate_fixed = eqx.filter_jit(_integrate)
+_integrate_at_once = eqx.filter_jit(_integrate)
 
 
-def replay(
-    integrator: AbstractIntegrator,
-    grid: Grid,
-    state: Float[Array, " n*n"],
-    step: Callable[[Array], tuple[Array, Array, Array]],
-    count: Int[Array, ""],
-    most: int,
-) -> Float[Array, "times n*n"]:
-    """The saves after `count` ≤ `most` steps, in a loop that both modes can differentiate.
+def _in_blocks(
+    integrator: AbstractIntegrator, grid: Grid, state: Float[Array, " size"]
+) -> Float[Array, "times size"]:
+    """The same states, from a loop over blocks of steps that both modes can differentiate."""
+    assert grid.most is not None
+    size = min(integrator.block, max(grid.most, 1))
 
-    `step(k)` gives a step's start, its end, and the number of the grid's step that holds it. Past
-    `count` those must be steps of no length, beyond the grid.
-    """
-    size = min(integrator.block, max(most, 1))
-
-    def advance(block: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        t0, t1, within = jax.vmap(step)(block * size + jnp.arange(size, dtype=jnp.int32))
-        states, rows = integrator.steps(t0, t1, carry[0]), jax.vmap(grid.row)(within)
+    def advance(block: Array, carry: Carry) -> Carry:
+        numbers = block * size + jnp.arange(size, dtype=jnp.int32)
+        states = integrator.steps(*jax.vmap(grid.step)(numbers), carry[0])
+        rows = jax.vmap(grid.row)(numbers)
         # Of the steps that share a row, the last one writes it.
         rows = jnp.where(rows == jnp.append(rows[1:], -1), grid.saves.size, rows)
         return states[-1], carry[1].at[rows].set(states, mode="drop")
 
-    blocks = batch_max(-(-count // size))
-    _, rows = repeat(advance, (state, grid.blank_rows(state)), blocks, -(-most // size))
+    blocks = batch_max(-(-grid.first[-1] // size))
+    _, rows = repeat(advance, (state, grid.blank_rows(state)), blocks, -(-grid.most // size))
     return grid.saved(state, rows)

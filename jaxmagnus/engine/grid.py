@@ -154,6 +154,22 @@ def make_grid(
     )
 
 
+def merged_times(ts: Float[Array, " times"], breaks: list[Array]) -> tuple[Any, Any]:
+    """The save times and the breaks among them in one order, and the place of each save time."""
+    knots, is_save, _ = _merge(ts, breaks)
+    if is_traced(knots):
+        # Breaks that are clipped to the first time come before its save, and are kept.
+        return knots, _positions(value_of(is_save), ts.size)
+    knots = np.unique(knots)
+    return knots.repeat(2 if knots.size == 1 else 1), np.searchsorted(knots, ts).astype(np.int32)
+
+
+def stretch_ends(ts: Float[Array, " times"], breaks: list[Array]) -> Any:
+    """The first time, the breaks after it, and the last time."""
+    times = namespace(ts).asarray(ts)
+    return merged_times(times[np.array([0, -1])], breaks)[0]
+
+
 def _merge(ts: Array, breaks: list[Array]) -> tuple[Any, Any, Any]:
     """Sorted knots, which of them are saves, and whose derivative wins a tie."""
     xp = namespace(ts, breaks)

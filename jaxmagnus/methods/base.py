@@ -43,7 +43,9 @@ class AbstractIntegrator(eqx.Module):
         self, t0: Float[Array, " block"], t1: Float[Array, " block"], state: Float[Array, " n*n"]
     ) -> Float[Array, "block n*n"]:
         """The state after each step of a block. Derivatives use this in place of `step`."""
-        return self.step(t0[0], t1[0], state)[None]
+        if len(t0) == 1:
+            return self.step(t0[0], t1[0], state)[None]
+        return jax.lax.scan(lambda x, ends: (self.step(*ends, x),) * 2, state, (t0, t1))[1]
 
 
 class AbstractAdaptiveIntegrator(AbstractIntegrator):

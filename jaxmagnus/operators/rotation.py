@@ -10,7 +10,7 @@ from jaxmagnus.algebra.exponential import expm
 from jaxmagnus.algebra.products import dagger, matmul
 from jaxmagnus.operators.banded import Banded
 from jaxmagnus.operators.dense import Dense
-from jaxmagnus.operators.matrix import AbstractMatrix, add_up
+from jaxmagnus.operators.matrix import AbstractMatrix, Sum, add_up
 from jaxmagnus.support.tracing import epsilon, is_traced, namespace, to_jax, value_of
 
 # Past this many frequencies an operator has no structure that is worth the search.
@@ -70,9 +70,13 @@ class Rotation(eqx.Module):
 
 def in_basis(X: AbstractMatrix, U: AbstractMatrix) -> AbstractMatrix:
     """U†XU, for the U of a `Rotation`. A diagonal one keeps the bands of X."""
-    if isinstance(X, Banded) and isinstance(U, Banded):
+    if isinstance(X, Sum):
+        return add_up([in_basis(part, U) for part in X.parts])
+    if isinstance(U, Banded) and isinstance(X, Banded):
         return X.in_basis(U)
-    return add_up([U.dag() @ part @ U for part in X.summands()] or [X])
+    if isinstance(U, Banded) and isinstance(X, Dense) and len(X.block) == X.dim:
+        return Dense(jnp.outer(U.diagonal().conj(), U.diagonal()) * X.block)
+    return U.dag() @ X @ U
 
 
 def state_in_basis(state: Complex[Array, "..."], U: AbstractMatrix) -> Complex[Array, "..."]:

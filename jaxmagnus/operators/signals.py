@@ -238,6 +238,11 @@ def signals_in(tree: Any) -> list[AbstractSignal]:
     return [leaf for leaf in leaves if _is_signal(leaf)]
 
 
+def replace_signals(tree: Any, signal: AbstractSignal) -> Any:
+    """The model with `signal` in place of each of its own."""
+    return jax.tree.map(lambda leaf: signal if _is_signal(leaf) else leaf, tree, is_leaf=_is_signal)
+
+
 def separate_edges(tree: Any) -> Any:
     """Shift each pulse's edges by its own few units of round-off.
 

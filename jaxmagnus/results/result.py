@@ -114,12 +114,13 @@ def _summary(value: Any) -> str:
     return f"{value.item():.6g}"
 
 
-def describe(solver: str, method: Any, **options: Any) -> str:
-    """The `settings_json` of a run."""
+def describe(solver: str, method: Any, picked: str | None = None, **options: Any) -> str:
+    """The `settings_json` of a run. `picked` says what the method chose for this model."""
     chosen = (
         f"{field.name}={' '.join(repr(value).split())}"
         for field in (dataclasses.fields(method) if dataclasses.is_dataclass(method) else ())
         if field.repr and (value := getattr(method, field.name)) is not None
     )
     name = method if isinstance(method, str) else f"{type(method).__name__}({', '.join(chosen)})"
+    name = name if picked is None else f"{name}: {picked}"
     return json.dumps({"solver": solver, "method": name, **options})

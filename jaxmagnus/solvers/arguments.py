@@ -57,8 +57,26 @@ def as_start(gen: Any, rho0: Any, ts: Any) -> Start:
                 "`rho0` is a result of qsdsolve, which only qsdsolve can continue. "
                 "Pass its `mean_states[-1]`."
             )
-        return Start(gen, ts, *continue_from(rho0, ts, "rho0"))
+        state, steps_before = continue_from(rho0, ts, "rho0")
+        return Start(gen, ts, _projectors(state) if rho0.holds_kets else state, steps_before)
     return Start(gen, ts, as_density_matrix(rho0, "rho0"), to_jax(np.int32(0)))
+
+
+def as_ket_start(gen: Any, psi0: Any, ts: Any) -> Start:
+    """The same for a solver of kets."""
+    as_instance(gen, AbstractGenerator, "gen", "jm.Liouvillian(H, ...)")
+    ts = as_times(ts, "ts")
+    if not isinstance(psi0, Result):
+        return Start(gen, ts, as_ket(psi0, "psi0"), to_jax(np.int32(0)))
+    psi, steps_before = continue_from(psi0, ts, "psi0")
+    if psi.ndim != 1:
+        raise ValueError("`psi0` is a result that does not end in one ket. Continue it by mesolve.")
+    return Start(gen, ts, psi, steps_before)
+
+
+def _projectors(kets: Complex[Array, "*batch n"]) -> Complex[Array, "*batch n n"]:
+    kets = namespace(kets).asarray(kets)
+    return to_jax(kets[..., :, None] * kets.conj()[..., None, :])
 
 
 def continue_from(earlier: Result, ts: Array, name: str) -> tuple[Array, Int[Array, ""]]:
@@ -99,8 +117,8 @@ def as_density_matrix(value: Any, name: str) -> Complex[Array, "n n"]:
     array = as_array(value, name)
     if is_ket(array):
         ket = as_ket(array, name)
-        xp = namespace(ket)
-        return to_jax(xp.outer(ket, xp.conj(ket)))
+        check_memory(16 * ket.size**2, f"`{name}` as a density matrix", "Use sesolve or ssesolve.")
+        return _projectors(ket)
     rho, advice = as_matrix(array, name), _FOR_CORRELATIONS if name == "rho0" else ""
     message = f"`{name}` must be Hermitian. Add the missing conjugate terms.{advice}"
     rho = require(rho, is_hermitian(rho, max(1e-6, 100 * epsilon())), message)

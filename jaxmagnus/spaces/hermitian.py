@@ -140,6 +140,9 @@ class Superoperator(AbstractLinearMap):
         turn = abs(energies[:, None] - energies[None]) + spread[:, None] + spread[None]
         return Rates(xp.ravel(damping[:, None] + damping[None]), xp.ravel(turn))
 
+    def energies(self) -> Float[Array, " n"]:
+        return jnp.asarray(self.H.diagonal().real)
+
     def norm(self) -> Float[Array, ""]:
         # The zero of energy does not change the map, so it must not change the bound.
         energies, spread = self.H.diagonal().real, self.H.radii()

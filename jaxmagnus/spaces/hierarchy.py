@@ -162,6 +162,9 @@ class StackMap(AbstractLinearMap):
         own = self._own_rates()
         return Rates((decay + own.decay).ravel(), (turn + own.turn).ravel())
 
+    def energies(self) -> Float[Array, " n"]:
+        return self.system.energies()
+
     def norm(self) -> Float[Array, ""]:
         own = self._own_rates()
         # Column sums can exceed the row sums, where a member only receives.

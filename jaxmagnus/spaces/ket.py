@@ -83,6 +83,9 @@ class KetMap(AbstractLinearMap):
         turn = abs(self.H.diagonal().real + K.imag) + self.H.radii()
         return Rates(xp.tile(abs(K.real) + self.K.radii(), 2), xp.tile(turn, 2))
 
+    def energies(self) -> Float[Array, " n"]:
+        return jnp.asarray(self.H.diagonal().real)
+
     def norm(self) -> Float[Array, ""]:
         return (abs(self.H.diagonal()) + self.H.radii()).max() + self.K.norm()
 

@@ -56,6 +56,10 @@ class AbstractLinearMap(eqx.Module):
         """Estimates from the Hamiltonian and the damping. Call it without derivatives."""
 
     @abc.abstractmethod
+    def energies(self) -> Float[Array, " n"]:
+        """The diagonal of H."""
+
+    @abc.abstractmethod
     def norm(self) -> Float[Array, ""]:
         """A bound on the spectral norm. Call it without derivatives."""
 

@@ -9,7 +9,7 @@ from typing import Any
 import jax
 from jaxtyping import PyTree
 
-from jaxmagnus.support.tracing import is_traced
+from jaxmagnus.support.tracing import computing_now, is_traced
 
 # An operator takes a few operations to build. A longer history is a computation.
 _MOST_OPERATIONS = 256
@@ -38,7 +38,7 @@ def folded(tree: PyTree) -> PyTree:
                 raise _Unknown
             results[id(equation)] = []
             inputs = [value(source) for source in equation.in_tracers]
-            with jax.core.eval_context():
+            with computing_now():
                 outputs = equation.primitive.bind(*inputs, **equation.params)
             results[id(equation)] = jax.tree.leaves(outputs)
         return results[id(equation)][equation.outvars.index(leaf.val)]

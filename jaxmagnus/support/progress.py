@@ -1,26 +1,63 @@
 """Progress bars for long calls."""
 
 import contextlib
-from collections.abc import Iterator
+import math
+import time
+from collections.abc import Callable, Iterator
+from typing import Any
 
 import jax
 from jaxtyping import Array, Float
 from tqdm import tqdm
 
+# Unasked, a bar appears when more than this many seconds are left.
+LONG_RUN = 20.0
 # The bar that compiled code reports to, where its share of that bar starts, and the share's size.
 _followed: list[tuple[tqdm, float, float]] = []
 
 
-def progress_bar(total: int, unit: str, enabled: bool, initial: int = 0) -> tqdm:
-    """A bar on standard error that appears once a call has taken a second."""
-    shown = enabled and jax.process_index() == 0
-    return tqdm(total=total, initial=initial, unit=f" {unit}", disable=not shown, delay=1.0)
+class _PatientBar(tqdm):
+    """A bar that appears only once its pace says that the run will be long."""
+
+    _first: tuple[float, float] | None = None
+
+    def update(self, n: float | None = 1) -> Any:
+        # The pace is taken after the first update, which may have waited for the compiler.
+        if not self.disable and self.delay > 0:
+            now, done = time.monotonic(), self.n + (n or 0)
+            began, before = self._first = self._first or (now, done)
+            if now - began > 1 and (self.total - done) * (now - began) > LONG_RUN * (done - before):
+                self.delay = 0
+        return super().update(n)
+
+
+def progress_bar(total: int, unit: str, enabled: bool | None, initial: int = 0) -> tqdm:
+    """A bar on standard error. It appears after a second, or if `enabled` is None, on long runs."""
+    hidden = enabled is False or jax.process_index() != 0
+    kind, delay = (_PatientBar, math.inf) if enabled is None else (tqdm, 1.0)
+    return kind(total=total, initial=initial, unit=f" {unit}", disable=hidden, delay=delay)
+
+
+def in_slices(advance: Callable[[int], float | None], steps: int, enabled: bool | None) -> None:
+    """Call `advance(steps)`, which gives the share of a run that is done, until it gives None.
+
+    The steps are adjusted so that a call takes about half a second.
+    """
+    if (done := advance(steps)) is None:
+        return
+    with progress_bar(1000, "‰", enabled) as bar:
+        while done is not None:
+            bar.update(max(int(1000 * done) - bar.n, 0))
+            began, done = time.monotonic(), advance(steps)
+            pace = 0.5 / max(time.monotonic() - began, 0.05)
+            steps = min(max(int(steps * pace), 1), 2**30)
+        bar.update(1000 - bar.n)
 
 
 @contextlib.contextmanager
-def joined_bar(total: int, unit: str, enabled: bool) -> Iterator[tqdm]:
+def joined_bar(total: int, unit: str, enabled: bool | None) -> Iterator[tqdm]:
     """The bar that a caller is already `advancing`, or else a new one."""
-    if enabled and _followed:
+    if enabled is not False and _followed:
         yield _followed[-1][0]
     else:
         with progress_bar(total, unit, enabled) as bar:

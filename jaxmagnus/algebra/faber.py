@@ -1,0 +1,133 @@
+"""exp(tA) x as a series of Faber polynomials on an ellipse around the spectrum of A.
+
+The ellipse is z = centre + radius (w + skew / w) for |w| = 1, and F_k(z) = w^k + (skew / w)^k. Flat
+ellipses give Chebyshev's polynomials, and a circle gives Taylor's. The series converges for any A,
+and an ellipse that fits only makes it short. One set of terms F_k(A) x serves every t.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int, PyTree
+
+from jaxmagnus.algebra.products import matmul
+from jaxmagnus.support.loops import repeat
+
+LinearMap = Callable[[PyTree, Array], Array]
+Terms = Float[Array, "terms size"]
+
+
+class Ellipse(NamedTuple):
+    """An ellipse that is symmetric about the real axis."""
+
+    centre: Float[Array, ""]
+    real: Float[Array, ""]  # half axes
+    imaginary: Float[Array, ""]
+
+    @staticmethod
+    def around(decay: Array, turn: Array, least: Array) -> "Ellipse":
+        """The one of least `radius` around −decay ≤ Re z ≤ 0, |Im z| ≤ turn."""
+        turn = jnp.maximum(turn, least - decay / 2)
+        a, b = jnp.cbrt(decay / 2) ** 2, jnp.cbrt(turn) ** 2
+        return Ellipse(-decay / 2, a * jnp.sqrt(a + b), b * jnp.sqrt(a + b))
+
+    @property
+    def radius(self) -> Float[Array, ""]:
+        """The mean half axis. A series needs about this many terms per unit time, or twice that."""
+        return (self.real + self.imaginary) / 2
+
+    @property
+    def skew(self) -> Float[Array, ""]:
+        """1 for a piece of the real axis, 0 for a circle, and −1 for a piece of the imaginary."""
+        return (self.real - self.imaginary) / (2 * self.radius)
+
+    def coefficients(
+        self, times: Float[Array, " times"], count: int
+    ) -> Float[Array, "times count"]:
+        """The c_k(t) in exp(tz) = Σ c_k F_k(z), which are Fourier coefficients on the ellipse."""
+        angles = (np.arange(count + 8) + 0.5) * np.pi / (count + 8)
+        waves = angles[:, None] * np.arange(count)[None]
+        transform = np.concatenate([np.cos(waves), np.sin(waves)]) / len(angles)
+        sizes = jnp.exp(jnp.outer(times, self.centre + self.real * jnp.asarray(np.cos(angles))))
+        phases = jnp.outer(times, self.imaginary * jnp.asarray(np.sin(angles)))
+        values = jnp.concatenate([sizes * jnp.cos(phases), sizes * jnp.sin(phases)], axis=1)
+        return matmul(values, jnp.asarray(transform))
+
+
+def first_term(x: Float[Array, " size"], room: int) -> Terms:
+    """A table for `room` terms that holds F₀ x = x, and zeros."""
+    return jax.lax.dynamic_update_index_in_dim(jnp.zeros((room, x.size), x.dtype), x, 0, 0)
+
+
+def add_terms(
+    apply: LinearMap,
+    operands: PyTree,
+    ellipse: Ellipse,
+    terms: Terms,
+    done: Int[Array, ""] | int,
+    last: Int[Array, ""],
+    bound: int | None = None,
+) -> Terms:
+    """Fill the rows after `done`, up to `last`, for Ax = apply(operands, x)."""
+
+    def add(i: Array, terms: Terms) -> Terms:
+        k = done + i
+        term = _recur(apply, operands, ellipse, _row(terms, k))
+        term -= _lag(ellipse, k) * _row(terms, jnp.maximum(k - 1, 0))
+        return jax.lax.dynamic_update_index_in_dim(terms, term, k + 1, 0)
+
+    return repeat(add, terms, last - done, bound)
+
+
+@functools.partial(jax.custom_vjp, nondiff_argnums=(0, 1))
+def terms_for_reverse_mode(
+    apply: LinearMap, room: int, operands: PyTree, ellipse: Ellipse, x: Array, last: Array
+) -> Terms:
+    """The terms up to `last`, whose reverse derivative runs the recurrence backwards."""
+    return add_terms(apply, operands, ellipse, first_term(x, room), 0, last)
+
+
+def _forwards(apply: LinearMap, room: int, *arguments: PyTree) -> tuple[Terms, tuple]:
+    terms = terms_for_reverse_mode(apply, room, *arguments)
+    return terms, (*arguments, terms)
+
+
+def _backwards(apply: LinearMap, room: int, saved: tuple, sources: Terms) -> tuple:
+    operands, ellipse, _, last, terms = saved
+
+    def visit(i: Array, carry: tuple[Terms, PyTree]) -> tuple[Terms, PyTree]:
+        (adjoints, total), k = carry, last - 1 - i
+        _, pull = jax.vjp(lambda own, x: _recur(apply, own, ellipse, x), operands, _row(terms, k))
+        change, adjoint = pull(_row(adjoints, k + 1))
+        lag = jnp.where(k + 2 <= last, _lag(ellipse, k + 1), 0)
+        adjoint += _row(adjoints, k) - lag * _row(adjoints, jnp.minimum(k + 2, room - 1))
+        adjoints = jax.lax.dynamic_update_index_in_dim(adjoints, adjoint, k, 0)
+        return adjoints, jax.tree.map(jnp.add, total, _inexact(change))
+
+    nothing = jax.tree.map(jnp.zeros_like, _inexact(operands))
+    adjoints, total = repeat(visit, (sources, nothing), last, None)
+    return total, None, adjoints[0], None
+
+
+terms_for_reverse_mode.defvjp(_forwards, _backwards)
+
+
+def _inexact(tree: PyTree) -> PyTree:
+    return jax.tree.map(lambda x: x if jnp.issubdtype(x.dtype, jnp.inexact) else None, tree)
+
+
+def _recur(apply: LinearMap, operands: PyTree, ellipse: Ellipse, x: Array) -> Array:
+    return (apply(operands, x) - ellipse.centre * x) * (1 / ellipse.radius)
+
+
+def _lag(ellipse: Ellipse, k: Array) -> Float[Array, ""]:
+    """The weight of term k − 1 in term k + 1."""
+    return ellipse.skew * jnp.where(k == 1, 2, jnp.minimum(k, 1))
+
+
+def _row(terms: Terms, k: Array) -> Float[Array, " size"]:
+    return jax.lax.dynamic_index_in_dim(terms, k, keepdims=False, allow_negative_indices=False)

@@ -1,0 +1,140 @@
+"""How `Auto` picks a way to integrate. Costs are rough nanoseconds on a CPU."""
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxmagnus.engine.propagators import Schedule, schedule_of
+from jaxmagnus.methods.magnus import Magnus
+from jaxmagnus.methods.ode.control import AbstractRule
+from jaxmagnus.methods.ode.doubling import Doubling
+from jaxmagnus.methods.ode.polynomial import Faber
+from jaxmagnus.model.generator import AbstractGenerator, outline
+from jaxmagnus.model.interaction import InteractionPicture
+from jaxmagnus.model.liouvillian import Liouvillian
+from jaxmagnus.operators.periods import common_period
+from jaxmagnus.operators.signals import PiecewiseConstant, replace_signals, signals_in
+from jaxmagnus.support.tracing import evaluate_now, is_traced, nodes_in, value_of, values_of
+
+# Where `jit` or `vmap` hide the rates, rate × run length is taken to be this. It errs on the stiff
+# side, where a wrong choice costs most.
+_UNKNOWN_PHASE = 3000.0
+# The most numbers in a table of dense matrices, and in a step's polynomial terms.
+_MOST_TABLE, _MOST_TERMS = 2**25, 2**24
+
+
+class Choice(NamedTuple):
+    """Dense propagators on a `schedule`, or else the steps of a `rule`, maybe over one `period`."""
+
+    description: str
+    schedule: Schedule | None = None
+    rule: AbstractRule | None = None
+    period: float | None = None
+
+
+def choose(gen: AbstractGenerator, ts: Float[Array, " times"], tolerance: float) -> Choice:
+    """The cheapest way for a prepared generator."""
+    if gen.is_piecewise_constant():
+        return _for_constant(gen, ts)
+    size, period = gen.space.size, _period(gen, ts)
+    if period is not None:
+        name, rule = _runge_kutta(gen, True, False)
+        return Choice(f"{name} over one period of {period:.6g}", rule=rule, period=period)
+    decay, turn = _phases(gen, ts) or (None, None)
+    rotation = _diagonal_phase(gen, ts)
+    is_stiff = decay is not None and decay > 3000
+    if decay is None:
+        is_small = size <= 64 and rotation < 1000
+    else:
+        is_small = size <= 400 if is_stiff else size <= 16 and rotation < 1000
+    if is_small:
+        integrator = Magnus().integrator(gen, None)
+        return Choice("Magnus steps of order 6", rule=Doubling(integrator))
+    # Where stability sets the step, or saves outnumber steps, a high order only costs more.
+    is_damped = decay is not None and decay > max(300, turn or 0)
+    is_high_order = not is_damped and (tolerance < 1e-4 or rotation > 1000)
+    if turn is not None and ts.size > 4 * (turn + 64) * (1e-6 / tolerance) ** 0.25:
+        is_high_order = False
+    name, rule = _runge_kutta(gen, is_high_order, rotation > 100 and not is_damped)
+    return Choice(name, rule=rule)
+
+
+def _runge_kutta(gen: AbstractGenerator, is_high_order: bool, rotates: bool) -> tuple[str, Any]:
+    from jaxmagnus.methods.ode.runge_kutta import RungeKutta  # Diffrax is slow to import
+
+    name = f"{'Dopri8' if is_high_order else 'Tsit5'} steps"
+    return name + " in a rotating frame" * rotates, RungeKutta(gen, is_high_order, rotates)
+
+
+def _for_constant(gen: AbstractGenerator, ts: Float[Array, " times"]) -> Choice:
+    size, breaks = gen.space.size, gen.breaks()
+    schedule = schedule_of(ts, breaks)
+    dense, kinds = Choice("dense propagators", schedule), schedule.lengths.size
+    if size <= 16 or (size <= 64 and kinds <= 4):
+        return dense
+    pieces, phases = 1 + sum(edges.size for edges in breaks), None
+    if kinds * size**2 <= _MOST_TABLE or pieces > 8:
+        phases = _phases(gen, ts)
+    decay, turn = phases or (0, _UNKNOWN_PHASE)
+    applications = 1.6 * turn + 0.6 * decay + 12 * pieces
+    if kinds * size**2 <= _MOST_TABLE:
+        products = 9 + math.log2(1 + (decay + turn) / schedule.kinds.size / 5)
+        exponential = 2e4 + 30 * size**2 + products * size**3 / 17
+        cost = kinds * exponential + schedule.kinds.size * (300 + 0.4 * size**2)
+        if cost < applications * outline(gen).cost + 3e4 * pieces + ts.size * (3e3 + 10 * size):
+            return dense
+    # Longer series are more efficient, but short pieces would leave their room empty.
+    is_short = pieces > 8 and (phases is None or applications < 28 * pieces)
+    room = max(min(32 if is_short else 64, _MOST_TERMS // size), 20)
+    return Choice("Faber polynomials", rule=Faber(gen, room))
+
+
+def _phases(gen: AbstractGenerator, ts: Array) -> tuple[float, float] | None:
+    """The fastest decay and turning rates times the run's length, if their values are known."""
+    gen, times = values_of(gen), value_of(ts)
+    if is_traced((gen, times)):
+        return None
+    # Irrational fractions, so that no periodic signal is sampled only at its zeros.
+    count = 5 if signals_in(gen) or not gen.is_piecewise_constant() else 1
+    fractions = (np.arange(1, count + 1) * (5**0.5 - 1) / 2 % 1).astype(times.dtype)
+    rates = evaluate_now(_fastest, gen, times[0] + (times[-1] - times[0]) * fractions)
+    decay, turn = np.nan_to_num(np.asarray(rates, float), posinf=0) * float(times[-1] - times[0])
+    return decay, turn
+
+
+@jax.jit
+def _fastest(gen: AbstractGenerator, times: Float[Array, " samples"]) -> Float[Array, " 2"]:
+    def fastest(t: Array) -> Array:
+        return jnp.stack([jnp.max(rates) for rates in gen.at(t).rates()])
+
+    return jax.lax.map(fastest, times).max(axis=0)
+
+
+def _diagonal_phase(gen: AbstractGenerator, ts: Array) -> float:
+    """How far the diagonal of the constant part of H turns in the run, if it outweighs the rest."""
+    models, times = nodes_in(gen, Liouvillian), value_of(ts)
+    if not models or nodes_in(gen, InteractionPicture):
+        return 0.0
+    H = values_of(models[0].H.formats()[0])
+    if is_traced((H, times)):
+        return 0.0
+    spread = np.ptp(np.asarray(H.diagonal()).real)
+    return float(spread * (times[-1] - times[0])) if spread > 4 * H.radii().max() else 0.0
+
+
+def _period(gen: AbstractGenerator, ts: Array) -> float | None:
+    """The period of the generator, if following all its columns through one of them pays."""
+    size, signals, breaks = gen.space.size, signals_in(gen), gen.breaks()
+    if not signals or size > 256 or ts.size * size**2 > _MOST_TABLE or is_traced((ts, breaks)):
+        return None
+    start, end = value_of(ts)[[0, -1]].tolist()
+    if any(((start < edges) & (edges < end)).any() for edges in map(value_of, breaks)):
+        return None
+    # Kernels and frames change with time on their own.
+    if not replace_signals(gen, PiecewiseConstant([0, 1], [0])).is_piecewise_constant():
+        return None
+    return common_period(signals, start, end, 32 + size)

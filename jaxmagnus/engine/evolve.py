@@ -1,0 +1,76 @@
+"""Take a packed state through a prepared generator, by any deterministic method."""
+
+from typing import Any
+
+from jaxtyping import Array, Float
+
+from jaxmagnus.engine.adaptive import integrate_adaptive, reachable
+from jaxmagnus.engine.choice import choose
+from jaxmagnus.engine.fixed import integrate_fixed
+from jaxmagnus.engine.periodic import integrate_periodic
+from jaxmagnus.engine.propagators import integrate_by_propagators
+from jaxmagnus.engine.saving import Run, Saves
+from jaxmagnus.methods.auto import Auto
+from jaxmagnus.methods.base import AbstractAdaptiveIntegrator, DeterministicMethod, Tolerances
+from jaxmagnus.methods.ode.doubling import Doubling
+from jaxmagnus.model.generator import AbstractGenerator
+from jaxmagnus.support.guards import caution
+from jaxmagnus.support.tracing import epsilon, real_dtype, value_of
+
+
+def integrate(
+    gen: AbstractGenerator,
+    ts: Float[Array, " times"],
+    state: Float[Array, " size"],
+    method: Auto | DeterministicMethod,
+    saves: Saves,
+    progress: bool | None = False,
+) -> tuple[Run, str | None]:
+    """The run, and what `Auto` picked for it. Pass the run to `error_estimate` afterwards."""
+    if method.is_fixed:
+        assert isinstance(method, DeterministicMethod)
+        return integrate_fixed(method, gen, ts, state, saves, progress), None
+    if isinstance(method, DeterministicMethod):
+        goal, integrator = method.tolerances(), method.integrator(gen, None)
+        assert isinstance(integrator, AbstractAdaptiveIntegrator)
+        rule, tolerances = Doubling(integrator), reachable(goal)
+        return integrate_adaptive(
+            rule, ts, state, tolerances, goal.max_steps, saves, progress
+        ), None
+    tolerance, _ = reachable(Tolerances(0, method.tolerance, 0))
+    if saves.as_matrices:
+        tolerance /= 2  # |ψ⟩⟨ψ| can be off by twice as much as ψ
+    choice = choose(gen, ts, tolerance)
+    if choice.rule is None:
+        run = integrate_by_propagators(gen, choice.schedule, ts, state, saves)
+    elif choice.period is not None:
+        run = integrate_periodic(choice.rule, choice.period, ts, state, tolerance, saves)
+    else:
+        run = integrate_adaptive(choice.rule, ts, state, (tolerance, 0), None, saves, progress)
+    return run, choice.description
+
+
+def error_estimate(run: Run, method: Auto | DeterministicMethod, gain: float = 1) -> Any:
+    """`gain` times the error of the steps and of round-off, with a warning if it is too large."""
+    if run.error is None or run.round_off is None:
+        return None
+    error, round_off = gain * value_of(run.error), gain * value_of(run.round_off)
+    if isinstance(method, Auto):
+        tolerance = method.tolerance
+    else:
+        tolerance = sum(x or 0 for x in method.tolerances()[:2]) or Auto().tolerance
+    allowed = max(10 * tolerance, 1000 * epsilon())
+    caution(
+        error > allowed,
+        f"The estimated error {{error:.1e}} is far above the tolerance {tolerance:.1e}. "
+        "Use a higher `order`, or declare jumps with jm.modulated(f, matrix, edges=...).",
+        error=error,
+    )
+    caution(
+        round_off > allowed,
+        f"The tolerance {tolerance:.1e} is out of reach: the fastest rate times the length of the "
+        f"run is so large that round-off in {real_dtype()} precision leaves about {{error:.1e}}. "
+        "Loosen the tolerance, take the fastest process out of the model, or use double precision.",
+        error=round_off,
+    )
+    return error + round_off

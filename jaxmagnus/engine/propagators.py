@@ -1,0 +1,81 @@
+"""A run of a piecewise constant generator, with one dense exponential for each distinct stretch.
+
+However stiff the generator is, that costs only a few more squarings.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from jaxmagnus.algebra.exponential import expm
+from jaxmagnus.algebra.products import matvec
+from jaxmagnus.algebra.quadrature import gauss
+from jaxmagnus.engine.grid import merged_times
+from jaxmagnus.engine.saving import Run, Saves
+from jaxmagnus.methods.ode.control import norm, round_off
+from jaxmagnus.model.generator import AbstractGenerator
+from jaxmagnus.support.tracing import epsilon, is_traced, namespace
+
+
+class Schedule(NamedTuple):
+    """The stretches between save times and breaks. Stretch i repeats the example kinds[i]."""
+
+    starts: Float[Array, " kinds"]
+    lengths: Float[Array, " kinds"]
+    kinds: Int[Array, " stretches"]
+    saves: Int[Array, " times"]  # how many stretches come before each save
+
+
+def schedule_of(ts: Float[Array, " times"], breaks: list[Float[Array, " breaks"]]) -> Schedule:
+    """Stretches are alike if they share a piece and their lengths differ only by round-off."""
+    knots, saves = merged_times(ts, breaks)
+    starts, lengths = knots[:-1], namespace(knots).diff(knots)
+    if is_traced(knots):
+        return Schedule(starts, lengths, np.arange(lengths.size, dtype=np.int32), saves)  # type: ignore[arg-type]
+    edges = np.sort(np.concatenate([np.zeros(0, knots.dtype), *breaks]))
+    pieces = np.searchsorted(edges, starts, side="right")
+    order = np.lexsort((lengths, pieces))
+    slack = 4 * epsilon() * np.abs(knots).max()
+    is_new = np.append(True, (np.diff(pieces[order]) > 0) | (np.diff(lengths[order]) > slack))
+    kinds: Any = np.empty(lengths.size, np.int32)
+    kinds[order] = np.cumsum(is_new) - 1
+    means = (np.bincount(kinds, lengths) / np.bincount(kinds)).astype(knots.dtype)
+    if np.abs(np.cumsum(means[kinds] - lengths, dtype=float)).max() > 2 * slack:
+        # Lengths that creep would add up to a drift in time.
+        return Schedule(starts, lengths, np.arange(lengths.size, dtype=np.int32), saves)  # type: ignore[arg-type]
+    return Schedule(starts[order[is_new]], means, kinds, saves)  # type: ignore[arg-type]
+
+
+@jax.jit
+def integrate_by_propagators(
+    gen: AbstractGenerator, schedule: Schedule, ts: Array, state: Array, saves: Saves
+) -> Run:
+    """The run, exact but for round-off."""
+
+    def propagator(stretch: tuple[Array, Array]) -> tuple[Array, Array]:
+        start, h = stretch
+        generator = gen.at(gauss(1).times(start, start + h)[0])
+        decay, turn = jax.lax.stop_gradient(generator).rates()
+        return expm(h * generator.dense()), jax.lax.stop_gradient(h * jnp.max(decay + turn))
+
+    stretches = schedule.starts, schedule.lengths
+    if schedule.lengths.size == 1:
+        table, phases = (x[None] for x in propagator((schedule.starts[0], schedule.lengths[0])))
+    elif state.size <= 16:
+        table, phases = jax.vmap(propagator)(stretches)
+    else:
+        table, phases = jax.lax.map(jax.checkpoint(propagator), stretches)
+
+    def advance(state: Array, kind: Array) -> tuple[Array, Array]:
+        state = matvec(table[kind if len(table) > 1 else 0], state)
+        return state, state
+
+    # Without the checkpoint, reverse mode would keep a matrix for each stretch.
+    final, later = jax.lax.scan(jax.checkpoint(advance), state, schedule.kinds)
+    states = jnp.concatenate([state[None], later])[schedule.saves]
+    noise = round_off(phases[schedule.kinds], norm(jax.lax.stop_gradient(state))).sum()
+    steps, longest = (schedule.lengths[schedule.kinds] > 0).sum(), schedule.lengths.max()
+    return Run(saves.read_all(gen, ts, states), final, steps, longest, jnp.zeros_like(noise), noise)

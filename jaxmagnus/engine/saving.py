@@ -1,0 +1,93 @@
+"""What a deterministic run keeps at its save times."""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+from jaxmagnus.model.generator import AbstractGenerator
+from jaxmagnus.results.readout import Observables, expectations
+
+Saved = dict[str, Array]
+
+
+class Run(NamedTuple):
+    """What a deterministic run saved, its packed final state, and how it went."""
+
+    saved: Saved
+    final: Float[Array, "size *batch"]
+    steps: Int[Array, ""]
+    dt: Float[Array, ""]
+    # The estimated errors of the steps and of round-off, if the steps chose themselves.
+    error: Float[Array, ""] | None = None
+    round_off: Float[Array, ""] | None = None
+
+
+class Saves(eqx.Module):
+    """The arrays to fill, each with the save times first.
+
+    They are the "packed" state at every `stride`-th save, the user's "states", and the "expects"
+    of `observables`. Kets are turned into density matrices if `as_matrices`.
+    """
+
+    observables: Observables | None = None
+    stride: int | None = eqx.field(static=True, default=1)
+    states: bool = eqx.field(static=True, default=False)
+    as_matrices: bool = eqx.field(static=True, default=False)
+
+    def read(
+        self,
+        gen: AbstractGenerator,
+        times: Float[Array, " saves"],
+        states: Float[Array, "saves ..."],
+    ) -> Saved:
+        """The rows for some packed states."""
+
+        def read_one(t: Array, state: Array) -> Saved:
+            row = {} if self.stride is None else {"packed": state}
+            if self.states:
+                row["states"] = self.shown(gen.leave(t, gen.space.unpack(state)))
+            if self.observables is not None:
+                row["expects"] = expectations(gen, t, self.observables, state[:, None])[:, 0]
+            return row
+
+        return jax.vmap(read_one)(times, states)
+
+    def read_all(self, gen: AbstractGenerator, ts: Array, states: Array) -> Saved:
+        """The arrays, from the packed states at every save time."""
+        saved = self.read(gen, ts, states)
+        return {name: rows[:: self._stride(name)] for name, rows in saved.items()}
+
+    def shown(self, state: Array) -> Array:
+        """An unpacked state in the form that the solver returns."""
+        return jnp.outer(state, state.conj()) if self.as_matrices and state.ndim == 1 else state
+
+    def blank(self, like: Saved, count: int) -> Saved:
+        """Arrays of zeros for `count` save times, with rows like the given ones."""
+        return {
+            name: jnp.zeros((-(-count // self._stride(name)), *rows.shape[1:]), rows.dtype)
+            for name, rows in like.items()
+        }
+
+    def write(self, saved: Saved, numbers: Int[Array, " saves"], rows: Saved) -> Saved:
+        """`saved` with the rows of the numbered saves. Numbers past the last are ignored."""
+        return {
+            name: array.at[self._places(name, numbers, array)].set(rows[name], mode="drop")
+            for name, array in saved.items()
+        }
+
+    def take(self, saved: Saved, numbers: Int[Array, " saves"]) -> Saved:
+        """The transpose of `write`."""
+        return {
+            name: array.at[self._places(name, numbers, array)].get(mode="fill", fill_value=0)
+            for name, array in saved.items()
+        }
+
+    def _stride(self, name: str) -> int:
+        return (name == "packed" and self.stride) or 1
+
+    def _places(self, name: str, numbers: Array, array: Array) -> Array:
+        stride = self._stride(name)
+        return jnp.where(numbers % stride == 0, numbers // stride, len(array))

@@ -1,0 +1,205 @@
+"""The loop of steps that choose themselves. Steps end at breaks, and saves fall inside steps."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int, PyTree
+
+from jaxmagnus.engine.saving import Saved, Saves
+from jaxmagnus.methods.ode.control import AbstractRule, Attempt, Goal, Mode, State
+from jaxmagnus.operators.features import WIDEST_STEP
+from jaxmagnus.support.loops import repeat
+from jaxmagnus.support.tracing import batch_max
+
+
+class Task(eqx.Module):
+    """A run. Stretch i lies between knots[i] and knots[i + 1], and holds no break."""
+
+    rule: AbstractRule
+    knots: Float[Array, " stretches+1"]
+    ts: Float[Array, " times"]
+    state: State
+    goal: Goal
+    saves: Saves
+    # For evenly spaced times, the next sharp feature of a plain function, if there are any.
+    stops: Float[Array, " points"] | None
+    most_steps: int = eqx.field(static=True)
+
+    @property
+    def block(self) -> int:
+        """How many saves are read at once."""
+        return max(min(self.rule.saves_at_once(self.state.size), self.ts.size - 2), 1)
+
+
+class Position(NamedTuple):
+    """A time, and the stretch that goes on from it."""
+
+    stretch: Int[Array, ""]
+    t: Float[Array, ""]
+
+    def is_before(self, other: "Position") -> Bool[Array, ""]:
+        """Whether steps lie between the two."""
+        same = self.stretch == other.stretch
+        return (self.stretch < other.stretch) | (same & (self.t < other.t))
+
+
+class Place(NamedTuple):
+    """All that the next step needs."""
+
+    position: Position
+    steps: Int[Array, ""]
+    state: State
+    control: PyTree
+    stalled: Bool[Array, ""]
+
+
+class Step(NamedTuple):
+    """An accepted step, as much as is needed to repeat it from its state."""
+
+    start: Position
+    t1: Float[Array, ""]
+    choices: PyTree
+
+
+class Walk(NamedTuple):
+    """A run so far."""
+
+    place: Place
+    saved: Saved
+    longest: Float[Array, ""]
+    error: Float[Array, ""]
+    round_off: Float[Array, ""]
+
+
+def finish_line(task: Task) -> Position:
+    """The position after the last step."""
+    return Position(jnp.int32(task.knots.size - 1), task.knots[-1])
+
+
+def after(task: Task, step: Step) -> Position:
+    """The position at the end of a step."""
+    stretch = step.start.stretch
+    return Position(stretch + (step.t1 == task.knots[stretch + 1]), step.t1)
+
+
+def begin(task: Task) -> Walk:
+    """A run with no step taken."""
+    zero, start = jnp.zeros_like(task.goal.span), Position(jnp.int32(0), task.knots[0])
+    place = Place(start, jnp.int32(0), task.state, task.rule.begin(task.goal), jnp.asarray(False))
+    rows = jax.eval_shape(task.saves.read, task.rule.gen, task.ts[:1], task.state[None])
+    return Walk(place, task.saves.blank(rows, task.ts.size), zero, zero, zero)
+
+
+def is_going(task: Task, place: Place, until: Position) -> Bool[Array, ""]:
+    """Whether there is a step to take."""
+    return place.position.is_before(until) & (place.steps < task.most_steps) & ~place.stalled
+
+
+def try_step(task: Task, place: Place, until: Position) -> tuple[Place, Step, Attempt]:
+    """One attempt. Members of a `vmap` that have arrived idle on, and accept nothing."""
+    stretch, t0 = jnp.minimum(place.position.stretch, task.knots.size - 2), place.position.t
+    end = jnp.where(stretch == until.stretch, until.t, task.knots[stretch + 1])
+    going = is_going(task, place, until)
+    end = jnp.where(going, end, t0)
+    attempt = task.rule.attempt(t0, _horizon(task, t0), end, place.state, place.control, task.goal)
+    accept, step = attempt.accept & going, Step(Position(stretch, t0), attempt.t1, attempt.choices)
+    is_shortest = ~(attempt.t1 - t0 > 2 * task.goal.resolution(t0))
+    moved = Place(
+        select(accept, after(task, step), place.position),
+        place.steps + accept,
+        jnp.where(accept, attempt.state, place.state),
+        select(going, attempt.control, place.control),
+        place.stalled | (going & is_shortest & ~accept),
+    )
+    return moved, step, attempt._replace(accept=accept)
+
+
+def advance(task: Task, walk: Walk) -> tuple[Walk, Step, Bool[Array, ""]]:
+    """The run after one more attempt, that step, and whether it was accepted."""
+    place, step, attempt = try_step(task, walk.place, finish_line(task))
+    t0, accept = step.start.t, attempt.accept
+
+    def save(numbers: Array, saved: Saved) -> Saved:
+        rows = read_within(task, t0, step.t1, attempt.trace, numbers, "plain")
+        return task.saves.write(saved, numbers, rows)
+
+    spent = step.t1 - t0, attempt.error, attempt.round_off
+    h, error, round_off = (jnp.where(accept, value, 0) for value in spent)
+    saved = over_saves(task, step, accept, save, walk.saved)
+    sums = jnp.maximum(walk.longest, h), walk.error + error, walk.round_off + round_off
+    return Walk(place, saved, *sums), step, accept
+
+
+def walk_on(task: Task, walk: Walk, attempts: Int[Array, ""] | None = None) -> Walk:
+    """The run at its end, or after so many more attempts."""
+
+    def is_open(carry: tuple[Walk, Array]) -> Array:
+        going = batch_max(is_going(task, carry[0].place, finish_line(task)))
+        return going if attempts is None else going & (carry[1] < attempts)
+
+    def visit(carry: tuple[Walk, Array]) -> tuple[Walk, Array]:
+        return advance(task, carry[0])[0], carry[1] + 1
+
+    return jax.lax.while_loop(is_open, visit, (walk, jnp.int32(0)))[0]
+
+
+def with_ends(task: Task, saved: Saved, final: State) -> Saved:
+    """The saves with the first and the last, which need no interpolation."""
+    numbers = jnp.array([0, task.ts.size - 1], jnp.int32)
+    rows = task.saves.read(task.rule.gen, task.ts[numbers], jnp.stack([task.state, final]))
+    return task.saves.write(saved, numbers, rows)
+
+
+def over_saves(
+    task: Task,
+    step: Step,
+    wanted: Bool[Array, ""],
+    visit: Callable[[Int[Array, " block"], Any], Any],
+    carry: Any,
+    mode: Mode = "plain",
+) -> Any:
+    """`carry = visit(numbers, carry)` for blocks of the saves within a step, if they are `wanted`.
+
+    A save on the border of two steps belongs to the later, as a signal's value does.
+    """
+    ts, block = jax.lax.stop_gradient(task.ts), task.block
+    if ts.size <= 2:
+        return carry
+    method = "compare_all" if ts.size <= 256 else "scan_unrolled"
+    first, last = 1 + jnp.searchsorted(ts[1:-1], jnp.stack([step.start.t, step.t1]), method=method)
+    last = jnp.where(after(task, step).stretch == task.knots.size - 1, ts.size - 1, last)
+    last = jnp.where(wanted, last, first)
+
+    def visit_block(i: Array, carry: Any) -> Any:
+        numbers = first + i * block + jnp.arange(block, dtype=jnp.int32)
+        return visit(
+            jnp.where(numbers < last, numbers, ts.size * (1 + (task.saves.stride or 0))), carry
+        )
+
+    blocks = batch_max(jax.lax.stop_gradient(-(-(last - first) // block)))
+    return repeat(visit_block, carry, blocks, -(-ts.size // block) if mode == "any" else None)
+
+
+def read_within(
+    task: Task, t0: Array, t1: Array, trace: PyTree, numbers: Int[Array, " block"], mode: Mode
+) -> Saved:
+    """The rows of the numbered saves, from the trace of the step that holds them."""
+    times = jnp.where(numbers < task.ts.size, task.ts.at[numbers].get(mode="clip"), t0)
+    return task.saves.read(task.rule.gen, times, task.rule.interpolate(t0, t1, trace, times, mode))
+
+
+def select(condition: Bool[Array, ""], chosen: Any, other: Any) -> Any:
+    """`where` for PyTrees."""
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, other)
+
+
+def _horizon(task: Task, t: Array) -> Float[Array, ""]:
+    """The time that a step from t may not pass, whatever its error estimate."""
+    if task.stops is None:
+        return task.knots[-1]
+    cell = task.goal.share(t - task.knots[0]) * (task.stops.size - 1) + 1.001
+    stop = task.stops.at[cell.astype(jnp.int32)].get(mode="clip")
+    return jnp.minimum(t + WIDEST_STEP * task.goal.span, jnp.where(stop > t, stop, task.knots[-1]))

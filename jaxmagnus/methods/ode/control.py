@@ -1,0 +1,176 @@
+"""Steps that choose themselves: what the step loop asks of a rule, and the one controller."""
+
+import abc
+from typing import Any, Literal, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, PyTree
+
+from jaxmagnus.model.generator import AbstractGenerator
+from jaxmagnus.support.tracing import epsilon
+
+# How a repeated step will be differentiated: not at all, once in one mode, or in any way.
+Mode = Literal["plain", "forward", "reverse", "any"]
+State = Float[Array, "size *batch"]
+
+# The round-off that a step leaves, per unit of step × rate: `benchmarks/error_estimates.py`.
+_ROUND_OFF = 0.25
+
+
+class Goal(eqx.Module):
+    """The error allowed in a whole run of length `span` is atol + rtol‖state‖."""
+
+    atol: Float[Array, ""]
+    rtol: Float[Array, ""]
+    span: Float[Array, ""]
+    # A derivative can move where the state stands still, or is empty.
+    for_derivative: bool = eqx.field(static=True, default=False)
+
+    def tolerance(self, size: Float[Array, ""]) -> Float[Array, ""]:
+        """The error allowed in the whole run, for states of this norm."""
+        return self.atol + self.rtol * size
+
+    def share(self, h: Float[Array, ""]) -> Float[Array, ""]:
+        """The part of the run that a step is."""
+        return h / jnp.where(self.span > 0, self.span, 1)
+
+    def resolution(self, t: Float[Array, ""]) -> Float[Array, ""]:
+        """The shortest step from t that round-off leaves a meaning."""
+        return 8 * epsilon() * jnp.maximum(jnp.abs(t), epsilon() * self.span)
+
+    def step_end(self, t0: Array, h: Array, horizon: Array, end: Array) -> Float[Array, ""]:
+        """About t0 + h, but not past `horizon`, and on `end` rather than just short of it."""
+        t1 = jnp.maximum(jnp.minimum(t0 + h, horizon), t0 + self.resolution(t0))
+        return jnp.where(t1 + (t1 - t0) / 20 >= end, end, t1)
+
+
+class Attempt(NamedTuple):
+    """A step that was tried."""
+
+    t1: Float[Array, ""]
+    accept: Bool[Array, ""]
+    state: State
+    trace: PyTree  # what `interpolate` reads
+    choices: PyTree  # what `retrace` needs to take the same step
+    control: PyTree  # what the next attempt starts from
+    error: Float[Array, ""]
+    round_off: Float[Array, ""]
+
+
+class AbstractRule(eqx.Module):
+    """A way to take steps of a given accuracy. No step crosses a break of the generator."""
+
+    gen: AbstractGenerator
+
+    @abc.abstractmethod
+    def begin(self, goal: Goal) -> PyTree:
+        """The first attempt's `control`."""
+
+    @abc.abstractmethod
+    def attempt(
+        self, t0: Array, horizon: Array, end: Array, state: State, control: Any, goal: Goal
+    ) -> Attempt:
+        """A step from t0 to some `goal.step_end`. It is never differentiated."""
+
+    @abc.abstractmethod
+    def retrace(
+        self, t0: Array, t1: Array, state: State, choices: Any, mode: Mode
+    ) -> tuple[State, PyTree]:
+        """The state and the trace of an accepted step, for its derivative."""
+
+    @abc.abstractmethod
+    def interpolate(
+        self, t0: Array, t1: Array, trace: Any, times: Float[Array, " saves"], mode: Mode
+    ) -> Float[Array, "saves size *batch"]:
+        """The states at times within a step."""
+
+    def saves_at_once(self, size: int) -> int:
+        """How many times `interpolate` should get, for states of `size` numbers."""
+        return 1
+
+
+class Length(NamedTuple):
+    """The next step to try, and whether the last one failed."""
+
+    h: Float[Array, ""]
+    failed: Bool[Array, ""]
+
+
+class AbstractOrderRule(AbstractRule):
+    """Steps whose error per unit time is a power of their length."""
+
+    @property
+    @abc.abstractmethod
+    def order(self) -> int:
+        """That power."""
+
+    @abc.abstractmethod
+    def measure(self, t0: Array, t1: Array, state: State) -> tuple[State, PyTree, State]:
+        """The next state, the trace, and the gap to a less accurate next state."""
+
+    def trust(self, damping: Float[Array, ""]) -> Float[Array, ""] | float:
+        """How many times smaller than the gap the error is, in a smooth step of h × decay rate."""
+        return 1.0
+
+    @abc.abstractmethod
+    def derivative_reach(self, tolerance: Float[Array, ""]) -> Float[Array, ""] | float | None:
+        """The largest step × rate that keeps derivatives accurate; None if any step does."""
+
+    def begin(self, goal: Goal) -> Length:
+        return Length(goal.span, jnp.asarray(False))
+
+    def attempt(
+        self, t0: Array, horizon: Array, end: Array, state: State, control: Length, goal: Goal
+    ) -> Attempt:
+        if goal.for_derivative:
+            horizon = jnp.minimum(horizon, t0 + self._derivative_step(t0, state, goal))
+        t1 = goal.step_end(t0, control.h, horizon, end)
+        h, size, rates = t1 - t0, norm(state), self.gen.at((t0 + t1) / 2).rates()
+        after, trace, difference = self.measure(t0, t1, state)
+        gap, trust = norm(difference), self.trust(h * jnp.max(rates.decay))
+        # Each step may spend its share of the tolerance. The floors let a jump be crossed, and
+        # keep round-off, which no shorter step would mend, from failing a step.
+        noise = round_off(h * jnp.max(rates.decay + rates.turn), size)
+        share = jnp.minimum(trust * goal.share(h) / 2, 1)
+        allowed = goal.tolerance(size) * jnp.maximum(share, 2e-6 * trust)
+        allowed = jnp.maximum(allowed, 16 * epsilon() * size + 4 * noise)
+        at_limit = h <= 2 * goal.resolution(t0)
+        accept = (gap <= allowed) | (at_limit & jnp.isfinite(gap))
+        growth = jnp.clip(jnp.nan_to_num(0.85 * (allowed / gap) ** (1 / self.order)), 0.1, 5)
+        # A step that was cut short says nothing against the length that was proposed.
+        proposal = jnp.where(accept & (growth >= 1), jnp.maximum(h * growth, control.h), h * growth)
+        # Where steps fail or are tiny, the model may not be smooth, and the order may not hold.
+        is_rough = control.failed | at_limit | (share < 2e-6 * trust)
+        error = gap / jnp.where(is_rough, 1, trust)
+        return Attempt(t1, accept, after, trace, None, Length(proposal, ~accept), error, noise)
+
+    def _derivative_step(self, t: Array, state: State, goal: Goal) -> Array:
+        """A step that resolves every entry which a change of the model could fill at once.
+
+        Where the error vanishes by symmetry, as at u = 0, that of its derivative does not.
+        """
+        reach = self.derivative_reach(goal.atol + goal.rtol)
+        if reach is None:
+            return goal.span
+        generator = self.gen.at(t)
+        pattern = jax.tree.map(
+            lambda leaf: jnp.ones_like(leaf) if eqx.is_inexact_array(leaf) else leaf,
+            generator.prepared(),
+        )
+        sizes = jnp.abs(state).reshape(len(state), -1).max(axis=1)
+        sizes = sizes + jnp.abs(pattern.apply(sizes)) if len(state) > 100 else jnp.ones_like(sizes)
+        decay, turn = generator.rates()
+        rate = ((decay + turn) * (sizes / sizes.max()) ** (1 / self.order)).max()
+        return jnp.nan_to_num(jnp.clip(reach / rate, goal.span / 4096, goal.span / 16))
+
+
+def norm(state: Float[Array, "..."]) -> Float[Array, ""]:
+    """The Euclidean norm of all entries."""
+    return jnp.sqrt((state * state).sum())
+
+
+def round_off(phase: Any, size: Any) -> Any:
+    """The round-off in a state of this norm, after one step of length × rate `phase`."""
+    return epsilon() * size * (1 + _ROUND_OFF * phase)

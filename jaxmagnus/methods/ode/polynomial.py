@@ -1,0 +1,189 @@
+"""Long polynomial steps for a large generator that is constant between its breaks.
+
+The work per unit time follows the fastest rate. In a cut-off oscillator that belongs to the top
+levels, which are empty. So entries that are both fast and negligible sit a step out, and what would
+have flowed into them counts as error.
+"""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxmagnus.algebra.exponential import LEAST_TERMS
+from jaxmagnus.algebra.faber import Ellipse, Terms, add_terms, first_term, terms_for_reverse_mode
+from jaxmagnus.algebra.products import matmul
+from jaxmagnus.algebra.quadrature import gauss
+from jaxmagnus.methods.ode.control import AbstractRule, Attempt, Goal, Mode, State, norm, round_off
+from jaxmagnus.spaces.linear_map import AbstractAction, AbstractLinearMap, Rates
+from jaxmagnus.support.tracing import batch_max, epsilon
+
+# The flow into entries that sit out is measured at these parts of a step, in step with no period.
+_LEAK_TIMES = (0.23, 0.61, 1.0)
+
+
+class Control(NamedTuple):
+    """What one step has learned for the next."""
+
+    reach: Float[Array, ""]  # step × the ellipse's radius
+    speed: Float[Array, ""]  # entries that are slower than this take part, even if they are empty
+
+
+class Choices(NamedTuple):
+    """A step's series."""
+
+    ellipse: Ellipse
+    last: Int[Array, ""]
+
+
+Trace = tuple[Terms, Choices]
+
+
+class Faber(AbstractRule):
+    """Steps of fewer than `room` terms. The terms also give every save within a step."""
+
+    room: int = eqx.field(static=True)
+
+    def begin(self, goal: Goal) -> Control:
+        return Control(jnp.full_like(goal.span, self.room / 6), jnp.zeros_like(goal.span))
+
+    def saves_at_once(self, size: int) -> int:
+        return max(1, min(2**21 // size, 8))
+
+    def attempt(
+        self, t0: Array, horizon: Array, end: Array, state: State, control: Control, goal: Goal
+    ) -> Attempt:
+        generator, size = self._generator(t0, end), norm(state)
+        rates, action = Rates(*map(jnp.asarray, generator.rates())), generator.prepared()
+        tolerance = goal.tolerance(size)
+        speed, active = _taking_part(rates, state, control.speed, tolerance, goal)
+        decay, turn = (jnp.where(active, rate, 0).max() for rate in rates)
+        # A tiny ellipse would leave derivatives in A to the last digits of the coefficients.
+        length = jnp.where(end > t0, end - t0, jnp.where(goal.span > 0, goal.span, 1))
+        ellipse = Ellipse.around(decay, turn, 0.2 / length)
+
+        # The ellipse reaches into Re z > 0, where terms grow and then cancel.
+        digits = jnp.log(jnp.maximum(tolerance / (epsilon() * size), 100))
+        overhang = jnp.maximum(ellipse.real + ellipse.centre, 0)
+        longest = jnp.minimum(control.reach / ellipse.radius, digits / 3 / overhang)
+        t1 = goal.step_end(t0, longest, horizon, end)
+        h = t1 - t0
+        allowed = tolerance * goal.share(h) / 4
+        if goal.for_derivative:
+            allowed *= jnp.minimum(h * ellipse.radius, 1) / 10
+
+        start = jnp.where(active, state, 0)
+        terms, last, error, noise = self._series(action, active, ellipse, start, h, allowed)
+        trace = terms, Choices(ellipse, last)
+        fractions = jnp.asarray(_LEAK_TIMES[-1:] if goal.for_derivative else _LEAK_TIMES)
+        states = _states(trace, h * fractions)
+        leak = jnp.zeros_like(error) if goal.for_derivative else _leak(action, active, states) * h
+        converged = (error <= jnp.maximum(allowed, 4 * noise)) & jnp.isfinite(norm(states[-1]))
+        sealed = ~(leak > tolerance * goal.share(h) / 2)
+
+        taken, growth = h * ellipse.radius, jnp.minimum((0.92 * self.room / last) ** 1.3, 2)
+        reach = jnp.where(growth >= 1, jnp.maximum(taken * growth, control.reach), taken * growth)
+        control = Control(
+            jnp.where(converged, reach, jnp.nan_to_num(0.6 * taken)),
+            jnp.where(sealed, 0.9 * control.speed, 1.5 * speed),
+        )
+        error += leak + norm(state - start)
+        noise += round_off(h * (decay + turn), size)
+        return Attempt(t1, converged & sealed, states[-1], trace, trace[1], control, error, noise)
+
+    def retrace(
+        self, t0: Array, t1: Array, state: State, choices: Choices, mode: Mode
+    ) -> tuple[State, Trace]:
+        action, ellipse = self._generator(t0, t1).prepared(), choices.ellipse
+        last = batch_max(choices.last)
+        if mode == "reverse":
+            terms = terms_for_reverse_mode(_apply, self.room, action, ellipse, state, last)
+        else:
+            terms, bound = first_term(state, self.room), self.room if mode == "any" else None
+            terms = add_terms(_apply, action, ellipse, terms, 0, last, bound)
+        return _states((terms, choices), (t1 - t0)[None])[0], (terms, choices)
+
+    def interpolate(
+        self, t0: Array, t1: Array, trace: Trace, times: Float[Array, " saves"], mode: Mode
+    ) -> Float[Array, "saves size"]:
+        return _states(trace, times - t0)
+
+    def _generator(self, t0: Array, t1: Array) -> AbstractLinearMap:
+        return self.gen.at(gauss(1).times(t0, t1)[0])
+
+    def _series(
+        self,
+        action: AbstractAction,
+        active: Bool[Array, " size"],
+        ellipse: Ellipse,
+        state: State,
+        h: Array,
+        allowed: Array,
+    ) -> tuple[Terms, Int[Array, ""], Float[Array, ""], Float[Array, ""]]:
+        """The terms, the last one, the estimated rest of the series, and its round-off.
+
+        Terms stay below twice the state if A is normal and the ellipse holds its spectrum. Where
+        they turn out larger, the series goes on.
+        """
+        weights, rows = jnp.abs(ellipse.coefficients(h[None], self.room)[0]), jnp.arange(self.room)
+        floor, size = 2 * epsilon() * weights.sum(), norm(state)
+        # The last two weights stand for all that follow.
+        rests = jnp.maximum(weights, jnp.roll(weights, 1) / 3)
+
+        def last_needed(height: Array) -> Array:
+            matters = 2 * rests * height > jnp.maximum(allowed, 2 * floor * size)
+            last = jnp.where(matters, rows + 1, LEAST_TERMS).max()
+            return batch_max(jnp.minimum(last, self.room - 1).astype(jnp.int32))
+
+        def extend(carry: tuple[Terms, Array, Array]) -> tuple[Terms, Array, Array]:
+            terms, done, height = carry
+            last = last_needed(height)
+            terms = add_terms(_apply_within, (action, active), ellipse, terms, done, last)
+            top = jax.lax.dynamic_slice_in_dim(terms, last - 1, 2)
+            return terms, last, jnp.maximum(height, norm(top))
+
+        terms, last, height = jax.lax.while_loop(
+            lambda carry: last_needed(carry[2]) > carry[1],
+            extend,
+            (first_term(state, self.room), jnp.int32(0), 2 * size),
+        )
+        return terms, last, rests[last] * height, floor * size
+
+
+def _taking_part(
+    rates: Rates, state: State, least: Array, tolerance: Array, goal: Goal
+) -> tuple[Float[Array, ""], Bool[Array, " size"]]:
+    """The speed up to which entries take part in the step, and those entries."""
+    speeds = rates.decay + rates.turn
+    if goal.for_derivative:
+        return speeds.max(), jnp.ones(state.shape, bool)
+    matters = jnp.abs(state) * (1 + speeds * goal.span) > tolerance / 4
+    speed = jnp.maximum(1.1 * jnp.where(matters, speeds, 0).max(), least)
+    speed = jnp.maximum(speed, jnp.minimum(speeds.max() / 8, 30 / goal.span))
+    return speed, ~(speeds > speed)
+
+
+def _leak(action: AbstractAction, active: Array, states: Float[Array, "times size"]) -> Array:
+    """The fastest flow into the entries that sit out."""
+
+    def measure(i: Array, fastest: Array) -> Array:
+        return jnp.maximum(fastest, norm(jnp.where(active, 0, action.apply(states[i]))))
+
+    count = batch_max(jnp.where(active.all(), 0, len(states)))
+    return jax.lax.fori_loop(0, count, measure, jnp.zeros((), states.dtype))
+
+
+def _states(trace: Trace, elapsed: Float[Array, " times"]) -> Float[Array, "times size"]:
+    terms, (ellipse, last) = trace
+    weights = ellipse.coefficients(elapsed, len(terms))
+    return matmul(jnp.where(jnp.arange(len(terms))[None] <= last, weights, 0), terms)
+
+
+def _apply(action: AbstractAction, x: Array) -> Array:
+    return action.apply(x)
+
+
+def _apply_within(operands: tuple[AbstractAction, Array], x: Array) -> Array:
+    return jnp.where(operands[1], operands[0].apply(x), 0)

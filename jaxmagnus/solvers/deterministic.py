@@ -1,0 +1,115 @@
+"""What `mesolve` and `sesolve` share: from checked arguments to a result."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Complex, Float
+
+from jaxmagnus.engine.evolve import error_estimate, integrate
+from jaxmagnus.engine.saving import Saved, Saves
+from jaxmagnus.methods.auto import Auto
+from jaxmagnus.methods.base import DeterministicMethod
+from jaxmagnus.model.bath import Bath
+from jaxmagnus.model.generator import AbstractGenerator
+from jaxmagnus.model.kets import OnKets
+from jaxmagnus.operators.signals import separate_edges
+from jaxmagnus.results.readout import Observables
+from jaxmagnus.results.result import Result, describe
+from jaxmagnus.solvers.arguments import Start, check_state_size, refuse_method, require_finite
+from jaxmagnus.support.limits import check_memory
+from jaxmagnus.support.tracing import evaluate_now, is_traced, nodes_in, to_jax, value_of
+
+# A model with baths reviews as many of its saved states as fit in this many bytes.
+_REVIEWED_BYTES = 2**26
+
+
+def as_method(method: Any, tol: Any, solver: str) -> Auto | DeterministicMethod:
+    """The method that the arguments `method` and `tol` ask for."""
+    if method is not None and tol is not None:
+        raise ValueError("`tol` is for the default method. With `method`, give it the tolerance.")
+    if not isinstance(method, Auto | DeterministicMethod | None):
+        raise refuse_method(method, solver, "jm.Magnus(...), or leave it out")
+    return Auto(tol=tol) if method is None else method
+
+
+def solve(
+    solver: str,
+    start: Start,
+    method: Auto | DeterministicMethod,
+    observables: Observables,
+    keep: Sequence[str],
+    progress: bool | None,
+    settings: dict[str, Any],
+) -> Result:
+    """The result of `solver`, on kets if `start` holds one."""
+    gen, ts, state, steps_before = start
+    has_baths, is_ket = bool(nodes_in(gen, Bath)), state.ndim == 1
+    gen = (separate_edges(gen) if is_traced(gen.breaks()) else gen).for_run(ts)
+    check_state_size(gen, state.shape[-1], "psi0" if solver == "sesolve" else "rho0")
+    if is_ket:
+        gen = OnKets(gen, evaluate_now(_mean_energy, gen, value_of(ts)[0], state))
+    packed = _packed(gen, ts, state)
+    saves = Saves(
+        observables if "expects" in keep else None,
+        -(-8 * ts.size * packed.size // _REVIEWED_BYTES) if has_baths else None,
+        "states" in keep,
+        is_ket and solver == "mesolve",
+    )
+    _check_memory(gen, ts, saves, solver, method.is_fixed)
+    run, choice = integrate(gen, ts, packed, method, saves, progress)
+    fields, sound, reviewed = _read(gen, ts, run.saved, run.final, saves)
+    if reviewed is not None:
+        gen.review(to_jax(value_of(ts)[:: saves.stride]), reviewed)
+    name = describe(solver, method, choice and choice + ", on kets" * is_ket, **settings)
+    error = error_estimate(run, method, 2 if saves.as_matrices else 1)
+    result = Result(
+        ts,
+        states=run.saved.get("states"),
+        **fields,
+        steps=run.steps,
+        dt=run.dt,
+        error_estimate=None if error is None else to_jax(error),
+        steps_elapsed=steps_before,
+        settings_json=name,
+    )
+    return require_finite(result, sound)
+
+
+def _check_memory(
+    gen: AbstractGenerator, ts: Array, saves: Saves, solver: str, fixed: bool
+) -> None:
+    shown = 2 * gen.system_dim ** (1 if solver == "sesolve" else 2) * saves.states
+    check_memory(
+        2 * ts.size * (shown + fixed * gen.space.size) * ts.dtype.itemsize,
+        f"Saving {ts.size:,} states of size {gen.dim}",
+        'Pass fewer save times `ts`, or keep=("expects",) with steps that choose themselves.',
+    )
+
+
+@jax.jit
+def _mean_energy(gen: AbstractGenerator, t: Array, psi: Complex[Array, " n"]) -> Float[Array, ""]:
+    """Without it, the zero of energy would set the pace of the steps."""
+    weights = jnp.abs(gen.enter(t, psi)) ** 2
+    return jnp.nan_to_num((gen.at(t).energies() * weights).sum(), posinf=0, neginf=0)
+
+
+@jax.jit
+def _packed(gen: AbstractGenerator, ts: Array, state: Array) -> Float[Array, " size"]:
+    return gen.space.pack(gen.enter(ts[0], state))
+
+
+@jax.jit
+def _read(
+    gen: AbstractGenerator, ts: Array, saved: Saved, final: Array, saves: Saves
+) -> tuple[dict[str, Any], Float[Array, " times"], Array | None]:
+    """The result's other fields, a finite number for each sound save, and the states to review."""
+    fields = {"final_state": saves.shown(gen.snapshot(ts[-1], gen.space.unpack(final)))}
+    sound = jnp.zeros_like(ts).at[-1].set(final.sum())
+    if "expects" in saved:
+        fields["expects"] = saved["expects"].T
+        sound += saved["expects"].real.sum(axis=1)
+    if "states" in saved:
+        sound += saved["states"].reshape(ts.size, -1)[:, 0].real
+    return fields, sound, jax.vmap(gen.space.unpack)(saved["packed"]) if "packed" in saved else None
