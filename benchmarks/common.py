@@ -61,12 +61,14 @@ def first_and_warm(function: Callable[[], Any], repeats: int = 3) -> tuple[float
     return seconds(function), warm_time(function, repeats)
 
 
-def side_by_side(functions: Sequence[Callable[[], Any]], budget: float = 3.0) -> list[float]:
+def side_by_side(
+    functions: Sequence[Callable[[], Any]], budget: float = 3.0, rounds: int = 4
+) -> list[float]:
     """The best warm times of functions called in turn, so that a drifting machine slows all."""
-    rounds, start = [], time.perf_counter()
-    while len(rounds) < 4 or time.perf_counter() < start + budget:
-        rounds.append([seconds(function) for function in functions])
-    return [min(times) for times in zip(*rounds, strict=True)]
+    found, start = [], time.perf_counter()
+    while len(found) < rounds or time.perf_counter() < start + budget:
+        found.append([seconds(function) for function in functions])
+    return [min(times) for times in zip(*found, strict=True)]
 
 
 def duration(value: float) -> str:

@@ -54,7 +54,9 @@ class AbstractMatrix(eqx.Module):
     def radii(self) -> Float[Array, " n"]:
         """Every eigenvalue is within radii[i] of some `diagonal()[i]` (Gershgorin)."""
         sums = self.absolute().times(np.ones(self.dim, real_dtype())).real
-        return namespace(sums).maximum(sums - abs(self.diagonal()), 0)
+        xp, centres = namespace(sums), self.diagonal()
+        # Not `abs`: of the complex constant (0, 1, …), that crashes JAX 0.10's compiler.
+        return xp.maximum(sums - xp.hypot(centres.real, centres.imag), 0)
 
     def norm(self) -> Float[Array, ""]:
         """√(‖X‖₁ ‖X‖∞) or more, which is at least ‖X‖₂."""

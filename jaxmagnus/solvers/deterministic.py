@@ -91,7 +91,8 @@ def _check_memory(
 @jax.jit
 def _mean_energy(gen: AbstractGenerator, t: Array, psi: Complex[Array, " n"]) -> Float[Array, ""]:
     """Without it, the zero of energy would set the pace of the steps."""
-    weights = jnp.abs(gen.enter(t, psi)) ** 2
+    psi = gen.enter(t, psi)
+    weights = (psi * psi.conj()).real
     return jnp.nan_to_num((gen.at(t).energies() * weights).sum(), posinf=0, neginf=0)
 
 

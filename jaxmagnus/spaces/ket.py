@@ -87,7 +87,7 @@ class KetMap(AbstractLinearMap):
         return jnp.asarray(self.H.diagonal().real)
 
     def norm(self) -> Float[Array, ""]:
-        return (abs(self.H.diagonal()) + self.H.radii()).max() + self.K.norm()
+        return (abs(self.H.diagonal().real) + self.H.radii()).max() + self.K.norm()
 
     def scaled(self, factor: Any) -> "KetMap":
         return KetMap(self.H.scaled(factor), self.K.scaled(factor))

@@ -7,7 +7,7 @@ import pytest
 
 import jaxmagnus as jm
 from jaxmagnus.examples import cavity, sm, sx, sz
-from jaxmagnus.solvers import mesolve, smesolve
+from jaxmagnus.solvers import smesolve
 from tests.reference import (
     RandomModel,
     brownian_path,
@@ -32,13 +32,15 @@ def test_order(order):
     assert -slope(counts, errors) == pytest.approx(2 * order, abs=0.15)
 
 
-def test_default_for_large_systems_meets_its_tolerance_across_a_short_pulse():
-    n = mesolve.MATRIX_FREE_FROM
+def test_adaptive_steps_meet_their_tolerance_across_a_short_pulse():
+    n = 10
     a, psi = np.diag(np.sqrt(np.arange(1.0, n)), 1), np.eye(n)[2]
     H, drive = 1e6 * np.eye(n) + (a.T @ a) ** 2 / 5, 1j * (a - a.T)
     pulse = jm.modulated(jm.PiecewiseConstant([1, 1.1], [-10]), drive)
     bath = jm.Bath(a, jm.Lorentzian(2.0, 1.0), memory=jm.Bare())
-    result = jm.mesolve(jm.Liouvillian(H + pulse, baths=[bath]), psi, [0, 2])
+    result = jm.mesolve(
+        jm.Liouvillian(H + pulse, baths=[bath]), psi, [0, 2], method=jm.CommutatorFree()
+    )
 
     def field(t, rho, height):
         f = (1 - np.exp(-(2 + 1j) * t)) / (2 + 1j)
