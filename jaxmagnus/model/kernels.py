@@ -76,6 +76,10 @@ class AbstractKernel(eqx.Module):
     def expansion(self, recipe: Recipe, run: Window, coupling: Any, white: bool) -> Expansion:
         """The exponentials, and their error in `run` for an L of the size `coupling`."""
 
+    @abc.abstractmethod
+    def admits(self, recipe: Recipe) -> bool:
+        """Whether a recipe from some earlier run can be one of this kernel's."""
+
     def is_thermal(self) -> bool:
         """Whether it holds emission and absorption both, so that L must be Hermitian."""
         return False
@@ -114,6 +118,9 @@ class AbstractExponentialKernel(AbstractKernel):
 
     def recipes(self, run: Window, coupling: Any, goal: float, white: bool) -> Iterator[Recipe]:
         yield self.recipe(0, run)
+
+    def admits(self, recipe: Recipe) -> bool:
+        return recipe == (len(self.exponents()[0]), None)
 
     def expansion(self, recipe: Recipe, run: Window, coupling: Any, white: bool) -> Expansion:
         c, w = self.exponents()

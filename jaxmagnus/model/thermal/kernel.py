@@ -70,6 +70,9 @@ class AbstractThermalKernel(AbstractKernel):
     def recipe(self, terms: int, run: Window) -> Recipe:
         return Recipe(terms, run.rounded())
 
+    def admits(self, recipe: Recipe) -> bool:
+        return recipe.fitted_on is not None
+
     def expansion(self, recipe: Recipe, run: Window, coupling: Any, white: bool) -> Expansion:
         assert recipe.fitted_on is not None
         horizon, band = recipe.fitted_on
@@ -147,6 +150,9 @@ class AbstractRationalKernel(AbstractThermalKernel):
         if (is_traced(closed) or closed) and terms >= len(self.poles()[0]):
             return Recipe(terms, None)
         return super().recipe(terms, run)
+
+    def admits(self, recipe: Recipe) -> bool:
+        return super().admits(recipe) or recipe.terms >= len(self.poles()[0])
 
     def expansion(self, recipe: Recipe, run: Window, coupling: Any, white: bool) -> Expansion:
         if recipe.fitted_on is not None:

@@ -116,11 +116,11 @@ class SharedBaths(NamedTuple):
         """The largest that any bath asks for."""
         return max((memory.depth for memory in self.memories if memory.depth), default=None)
 
-    def recipes(self, goal: float) -> tuple[Recipe, ...]:
+    def recipes(self, goal: float, *, as_asked: bool = True) -> tuple[Recipe, ...]:
         """For each bath the number of terms that it asks for, or the fewest that reach `goal`."""
         return tuple(
             kernel.recipe(memory.terms, self.window)
-            if memory.terms
+            if memory.terms and as_asked
             else kernel.cheapest(self.window, size, goal, True)
             for kernel, memory, size in zip(self.kernels, self.memories, self.sizes, strict=True)
         )

@@ -1,0 +1,222 @@
+"""Settle the truncation of a model's hierarchy before a run, and record it in the result."""
+
+import dataclasses
+import json
+import warnings
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxmagnus.model.generator import AbstractGenerator
+from jaxmagnus.model.kernels import Recipe
+from jaxmagnus.model.liouvillian import Liouvillian
+from jaxmagnus.model.memory.base import is_late, require_fresh_bath
+from jaxmagnus.model.memory.hierarchy.generator import WithHierarchy
+from jaxmagnus.model.memory.hierarchy.memory import Hierarchy, SharedBaths, Truncation
+from jaxmagnus.model.memory.hierarchy.search import Chosen, Search
+from jaxmagnus.model.window import Window
+from jaxmagnus.results.result import Result
+from jaxmagnus.solvers.arguments import as_density_matrix, check_state_size
+from jaxmagnus.support.guards import AccuracyWarning, caution
+from jaxmagnus.support.limits import MemoryLimitError
+from jaxmagnus.support.tracing import epsilon, is_traced, nodes_in, to_jax, value_of, values_of
+
+# What must converge: an array of shape (saves, ...), for a model whose truncation is set.
+Probe = Callable[[AbstractGenerator], Any]
+# Trials follow the mean, and single measured paths stray about this many times as far.
+_MEASURED_MARGIN = 3
+
+
+class Settled(NamedTuple):
+    """A model whose hierarchy is truncated, if it has one, and the error of that if it is known."""
+
+    gen: AbstractGenerator
+    truncation: Truncation | None = None
+    error: float | None = None
+
+    def report(self, result: Result) -> Result:
+        """The result with the truncation in its settings, and the error in its estimate."""
+        if self.truncation is None:
+            return result
+        recipes = self.truncation.recipes
+        fitted_on = [recipe.fitted_on for recipe in recipes]
+        record = {
+            "depth": self.truncation.depth,
+            "terms": [recipe.terms for recipe in recipes],
+            "error": self.error,
+            "costs": self.truncation.costs,
+            "fitted_on": None if is_traced(fitted_on) else jax.tree.map(float, fitted_on),
+        }
+        estimate = result.error_estimate
+        if estimate is not None and self.error is not None:
+            estimate = (
+                estimate + self.error
+                if is_traced(estimate)
+                else to_jax(value_of(estimate) + self.error)
+            )
+        settings = json.dumps(result.settings | {"hierarchy": record})
+        return dataclasses.replace(result, error_estimate=estimate, settings_json=settings)
+
+
+def settle(
+    gen: AbstractGenerator,
+    rho0: Any,
+    ts: Float[Array, " times"],
+    probe: Probe | None = None,
+    *,
+    measured: bool = False,
+) -> Settled:
+    """Truncate the hierarchy of a user's model for a run from the user's `rho0`.
+
+    By default, what must converge is the mean state, which for a `measured` run is followed from a
+    generic state too. A run that continues a result keeps its exponentials, and may only deepen.
+    """
+    model, earlier = next(iter(nodes_in(gen, Liouvillian)), None), _recorded(rho0)
+    baths = {} if model is None else dict(enumerate(model.baths))
+    baths = {i: bath for i, bath in baths.items() if isinstance(bath.memory, Hierarchy)}
+    if model is None or not baths:
+        if earlier is not None and not nodes_in(gen, WithHierarchy):
+            raise ValueError(
+                "`rho0` is the result of a model with a Hierarchy, but `gen` has none. To drop the "
+                "baths' state, pass its `states[-1]`."
+            )
+        return Settled(gen)
+    if truncation := nodes_in(gen, Hierarchy)[0].truncation:
+        return Settled(gen, truncation)
+    shared = SharedBaths.of(values_of(baths), values_of(model.run(ts)))
+    if earlier is not None:
+        _check_fits(earlier, shared)
+    state = None if isinstance(rho0, Result) or probe else as_density_matrix(rho0, "rho0")
+    if shared.depth is None and not is_traced(values_of((gen, ts))):
+        if earlier is None and probe is None:
+            require_fresh_bath(ts, ts[0], is_late(ts), "Hierarchy")
+        with jax.core.eval_context():
+            truncation, error = _search(values_of(gen), shared, state, ts, probe, earlier, measured)
+        return Settled(truncated(gen, truncation), truncation, error)
+    if earlier is not None:
+        truncation = earlier._replace(depth=shared.depth or earlier.depth)
+    else:
+        truncation = shared.as_given()
+    # A fit on a window that is known only at run time is left to `for_run`.
+    return Settled(gen if is_traced(truncation) else truncated(gen, truncation), truncation)
+
+
+def truncated(gen: AbstractGenerator, truncation: Truncation) -> AbstractGenerator:
+    """The model with this truncation of its hierarchy."""
+
+    def is_hierarchy(node: Any) -> bool:
+        return isinstance(node, Hierarchy)
+
+    def truncate(node: Any) -> Any:
+        return node.truncated(truncation) if is_hierarchy(node) else node
+
+    return jax.tree.map(truncate, gen, is_leaf=is_hierarchy)
+
+
+def _search(
+    gen: AbstractGenerator,
+    shared: SharedBaths,
+    state: Array | None,
+    ts: Array,
+    probe: Probe | None,
+    earlier: Truncation | None,
+    measured: bool,
+) -> tuple[Truncation, float]:
+    margin = _MEASURED_MARGIN if measured else 1
+    tol, times = shared.tol / margin, _trial_times(value_of(ts))
+    states = [] if state is None or is_traced(value_of(state)) else [value_of(state)]
+    if measured or not states:
+        states.append(_generic_ket(gen.system_dim))
+    solve = probe or (lambda model: _mean_states(model, states, times, tol))
+
+    def trial(truncation: Truncation) -> np.ndarray | None:
+        try:
+            return np.asarray(solve(truncated(gen, truncation)))
+        except MemoryLimitError:
+            raise
+        except ValueError:
+            if probe is not None:
+                raise
+            return None
+
+    search = Search(shared, trial, tol, earlier and earlier._replace(is_measured=True))
+    with warnings.catch_warnings(action="ignore", category=AccuracyWarning):
+        # What is wrong with the model itself must not pass for an unstable trial.
+        first = truncated(gen, search.first()).for_run(to_jax(times))
+        for own in states:
+            check_state_size(first, len(own), "rho0")
+        chosen = search.choose()
+    _check_kernels(chosen, shared, margin, earlier is not None)
+    return chosen.truncation, margin * (chosen.depth_error + chosen.kernel_error)
+
+
+def _check_kernels(chosen: Chosen, shared: SharedBaths, margin: float, continues: bool) -> None:
+    error = margin * chosen.kernel_error
+    message = (
+        f"The exponentials fit the baths' kernels poorly: they leave an error of about {error:.0e} "
+        f"in the states, where `tol` is {shared.tol:g}. "
+    )
+    if continues:
+        remedy = "They were chosen for the earlier run. Start again, with a smaller `tol`."
+        caution(error > shared.tol, message + remedy)
+    elif any(memory.terms for memory in shared.memories):
+        caution(error > shared.tol, message + "Raise `terms` in jm.Hierarchy, or leave it out.")
+    elif error > shared.tol:
+        raise ValueError(message + "Raise `tol`, smooth the spectral density, or shorten the run.")
+
+
+def _mean_states(gen: AbstractGenerator, states: list[Any], times: np.ndarray, tol: float) -> Any:
+    from jaxmagnus.solvers.mesolve import mesolve
+    from jaxmagnus import CommutatorFree
+
+    goal = max(tol / 100, 100 * epsilon())
+    runs = [
+        mesolve(gen, state, times, method=CommutatorFree(rtol=goal, atol=goal)) for state in states
+    ]
+    return np.concatenate([run.states for run in runs])
+
+
+def _trial_times(ts: np.ndarray) -> np.ndarray:
+    """From the start of the baths, and neither so few that an error hides, nor wastefully many."""
+    if ts[0] > 0 or ts.size == 1:
+        return np.linspace(min(ts[0], 0), ts[-1], 65, dtype=ts.dtype)
+    if ts.size > 512:
+        return np.append(ts[: -1 : ts.size // 256], ts[-1])
+    parts = -(-16 // (ts.size - 1))
+    places = np.arange(parts * (ts.size - 1) + 1) / parts
+    return np.interp(places, np.arange(ts.size), ts).astype(ts.dtype)
+
+
+def _generic_ket(n: int) -> np.ndarray:
+    """One with no symmetry. It favours the first levels, as the top of a ladder is seldom meant."""
+    levels = np.arange(n)
+    ket = np.exp(1j * 2**0.5 * levels**2) / (2 + levels**2 / 2)
+    return ket / np.linalg.norm(ket)
+
+
+def _recorded(rho0: Any) -> Truncation | None:
+    record = rho0.settings.get("hierarchy") if isinstance(rho0, Result) else None
+    if record is None:
+        return None
+    if record["fitted_on"] is None:
+        raise ValueError(
+            "`rho0` is a result whose kernels were fitted inside jit or vmap for a traced model, so "
+            "a later run cannot know its exponentials. Make it one run."
+        )
+    pairs = zip(record["terms"], record["fitted_on"], strict=True)
+    recipes = tuple(Recipe(terms, window and Window(*window)) for terms, window in pairs)
+    return Truncation(recipes, record["depth"], tuple(map(tuple, record["costs"])))
+
+
+def _check_fits(earlier: Truncation, shared: SharedBaths) -> None:
+    pairs = zip(shared.kernels, earlier.recipes, strict=False)
+    if len(earlier.recipes) != len(shared.kernels) or not all(
+        kernel.admits(recipe) for kernel, recipe in pairs
+    ):
+        raise ValueError(
+            "`rho0` is the result of a model with other Hierarchy baths than those of `gen`. "
+            "Continue it with the same kernels."
+        )
