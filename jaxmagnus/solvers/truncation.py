@@ -22,7 +22,7 @@ from jaxmagnus.results.result import Result
 from jaxmagnus.solvers.arguments import as_density_matrix, check_state_size
 from jaxmagnus.support.guards import AccuracyWarning, caution
 from jaxmagnus.support.limits import MemoryLimitError
-from jaxmagnus.support.tracing import epsilon, is_traced, nodes_in, to_jax, value_of, values_of
+from jaxmagnus.support.tracing import computing_now, epsilon, is_traced, nodes_in, to_jax, value_of, values_of
 
 # What must converge: an array of shape (saves, ...), for a model whose truncation is set.
 Probe = Callable[[AbstractGenerator], Any]
@@ -93,7 +93,7 @@ def settle(
     if shared.depth is None and not is_traced(values_of((gen, ts))):
         if earlier is None and probe is None:
             require_fresh_bath(ts, ts[0], is_late(ts), "Hierarchy")
-        with jax.core.eval_context():
+        with computing_now():
             truncation, error = _search(values_of(gen), shared, state, ts, probe, earlier, measured)
         return Settled(truncated(gen, truncation), truncation, error)
     if earlier is not None:

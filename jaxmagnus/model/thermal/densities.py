@@ -85,7 +85,7 @@ class Underdamped(AbstractRationalKernel):
     def density(self, omega: Float[Array, "*points"]) -> Float[Array, "*points"]:
         omega, lam, gamma, centre = _numbers(omega, self.lam, self.gamma, self.omega)
         x, width = omega / centre, gamma / centre
-        return (lam / centre) ** 2 / centre * width * x / ((x**2 - 1) ** 2 + (width * x) ** 2)
+        return (lam / centre) ** 2 * width * x / ((x**2 - 1) ** 2 + (width * x) ** 2)
 
     def landmarks(self) -> Float[np.ndarray, " 3"]:
         return np.asarray(self.omega) + np.asarray(self.gamma) * np.array([-1, 0, 1])

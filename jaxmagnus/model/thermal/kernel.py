@@ -183,7 +183,7 @@ class AbstractRationalKernel(AbstractThermalKernel):
         return Expansion(
             xp.concatenate([own, thermal]),
             xp.concatenate([rates, 2 * T * xi]),
-            linear * self.tail() / (2 * T),
+            linear * self.tail() / (4 * T),
             error,
             "paired" if xp.iscomplexobj(rates) else "real",
         )

@@ -22,6 +22,8 @@ UNSTABLE = (
     "the truncated hierarchy is unstable. Raise `depth` in jm.Hierarchy, or `terms` if the bath is "
     "cold, or leave both out."
 )
+# The summed loss exceeds the error about this many times, give or take a factor of ten.
+_OVERESTIMATE = 8
 
 
 class Coupling(eqx.Module):
@@ -125,8 +127,8 @@ class WithHierarchy(AbstractGenerator):
         caution(
             value_of(error) > value_of(self.tol),
             "The Hierarchy is cut short at `depth` = {depth}: the members that are left out may "
-            "change the states by {error:.0e}, where `tol` is {tol:.0e}. Raise `depth` until the "
-            "result stops changing, or leave it out.",
+            "change the states by roughly {error:.0e}, where `tol` is {tol:.0e}. Raise `depth` "
+            "until the result stops changing, or leave it out.",
             depth=self.depth,
             error=error,
             tol=self.tol,
@@ -150,4 +152,4 @@ def _survey(
         return total
 
     losses = jax.lax.map(lambda item: loss(*item), (ts, states), batch_size=16)
-    return states[:, : gen.dim], jnp.trapezoid(losses, ts)
+    return states[:, : gen.dim], jnp.trapezoid(losses, ts) / _OVERESTIMATE

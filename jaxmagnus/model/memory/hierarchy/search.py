@@ -106,7 +106,7 @@ class Search:
     def _truncation(self, recipes: Recipes, depth: int) -> Truncation:
         """Weak, fast exponentials use up more of the depth, as they are seldom excited twice."""
         window, expansions = self.baths.window, self.baths.expansions(recipes)
-        rates, widths = [], []
+        rates, widths, strongest = [], [], 1e-30 / window.horizon
         for own, expansion, size in zip(
             self.baths.indices(expansions), expansions, self.baths.sizes, strict=True
         ):
@@ -114,7 +114,11 @@ class Search:
             strength[list(own.terms)] = (size * own.scales()) ** 2
             widths.append(w.real + np.maximum(abs(w.imag) - window.band, 0) + 1 / window.horizon)
             rates.append(np.maximum(strength / widths[-1], 1e-30 / window.horizon))
-        strongest, costs = max(rate.max() for rate in rates), []
+            # Terms may cancel, so the yardstick is their sum. Those that do are then cut alike.
+            z = 1 / window.horizon + 1j * np.linspace(-window.band, window.band, 65)[:, None]
+            net = abs((np.asarray(expansion.coefficients) / (w + z)).sum(axis=1)).max()
+            strongest = max(strongest, min(size**2 * net, rates[-1].max()))
+        costs = []
         for rate, width in zip(rates, widths, strict=True):
             # Each further excitation matters about rate/width times as much as the one before.
             effect, ratio = np.minimum(rate * window.horizon, 1), np.minimum(rate / width, 0.9)
