@@ -67,7 +67,13 @@ CASES = {
 
 def qutip_run(case: Case, method: str, tol: float) -> Callable[[], np.ndarray]:
     """A call that gives the first level's population, with the solver already set up."""
-    options = {"method": method, "rtol": tol, "atol": tol / 100, "nsteps": 10**6, "progress_bar": ""}
+    options = {
+        "method": method,
+        "rtol": tol,
+        "atol": tol / 100,
+        "nsteps": 10**6,
+        "progress_bar": "",
+    }
     baths = [(case.environment, qutip.Qobj(L).to("csr")) for L in case.couplings]
     solver = HEOMSolver(qutip.Qobj(case.H).to("csr"), baths, case.depth, options=options)
     level = qutip.Qobj(case.first_level)
@@ -126,7 +132,15 @@ def main() -> None:
     # Truncations are compared as they are, converged or not.
     warnings.filterwarnings("ignore", "The Hierarchy is cut short")
     print(f"Hierarchies to an error of {ACCURACY:g}, on {machine('qutip')}")
-    header = "model", "members", "last population", "first call", "warm (error)", "QuTiP", "speed-up"
+    header = (
+        "model",
+        "members",
+        "last population",
+        "first call",
+        "warm (error)",
+        "QuTiP",
+        "speed-up",
+    )
     cases = options.cases[: 1 if options.quick else None]
     table(header, (compare(name, options.methods) for name in cases))
     count, cases = 16 if options.quick else 512, options.measured[: 1 if options.quick else None]

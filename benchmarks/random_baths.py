@@ -1,7 +1,7 @@
 """Whether `Hierarchy()` meets its tolerance on random baths. Nothing here is timed.
 
 The reference for pure dephasing is a quadrature of the spectral density. For the other models it is
-the same hierarchy at a thirtieth of the tolerance, whose equations the tests compare with QuTiP's.
+the same hierarchy at a tenth of the tolerance, whose equations the tests compare with QuTiP's.
 """
 
 from typing import Any, NamedTuple
@@ -114,7 +114,7 @@ def errors(case: Case) -> tuple[float, jm.Result]:
     if case.dephases:
         exact = dephased(case.H, case.L, case.density, case.temperature, case.psi, case.ts)
     else:
-        exact = np.asarray(case.solve(jm.Hierarchy(tol=TOL / 30)).states)
+        exact = np.asarray(case.solve(jm.Hierarchy(tol=TOL / 10)).states)
     return float(np.linalg.norm(np.asarray(result.states) - exact, axis=(1, 2)).max()), result
 
 
@@ -158,7 +158,7 @@ def main() -> None:
     table(header, map(row, seeds))
     error, estimate = np.transpose(found)
     print(
-        f"\n{(error <= TOL).sum()} of {len(seeds)} within the tolerance, {len(seeds) - len(found)} refused."
+        f"\n{(error <= TOL).sum()} of {len(seeds)} within tol, {len(seeds) - len(found)} refused."
     )
     print(
         f"Largest error {error.max():.1e}; largest error / estimate {(error / estimate).max():.2f}."

@@ -18,6 +18,7 @@ from jaxmagnus.solvers.arguments import (
     tensor_dims,
 )
 from jaxmagnus.solvers.deterministic import as_method, solve
+from jaxmagnus.solvers.truncation import settle
 from jaxmagnus.support.boundary import entry_point
 
 
@@ -62,4 +63,6 @@ def mesolve(
     if isinstance(method, Auto) and gen.is_closed():
         ket = as_pure(rho0, start.state)
         start = start if ket is None else start._replace(state=ket)
-    return solve("mesolve", start, method, parts, as_keep(keep), progress, dims)
+    keep, settled = as_keep(keep), settle(gen, rho0, start.ts)
+    start = start._replace(gen=settled.gen)
+    return settled.report(solve("mesolve", start, method, parts, keep, progress, dims))

@@ -10,6 +10,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxmagnus.methods.auto import Auto
 from jaxmagnus.model.generator import AbstractGenerator
 from jaxmagnus.model.kernels import Recipe
 from jaxmagnus.model.liouvillian import Liouvillian
@@ -19,10 +20,24 @@ from jaxmagnus.model.memory.hierarchy.memory import Hierarchy, SharedBaths, Trun
 from jaxmagnus.model.memory.hierarchy.search import Chosen, Search
 from jaxmagnus.model.window import Window
 from jaxmagnus.results.result import Result
-from jaxmagnus.solvers.arguments import as_density_matrix, check_state_size
+from jaxmagnus.solvers.arguments import (
+    as_density_matrix,
+    as_observables,
+    as_start,
+    check_state_size,
+)
+from jaxmagnus.solvers.deterministic import solve
 from jaxmagnus.support.guards import AccuracyWarning, caution
 from jaxmagnus.support.limits import MemoryLimitError
-from jaxmagnus.support.tracing import computing_now, epsilon, is_traced, nodes_in, to_jax, value_of, values_of
+from jaxmagnus.support.tracing import (
+    computing_now,
+    epsilon,
+    is_traced,
+    nodes_in,
+    to_jax,
+    value_of,
+    values_of,
+)
 
 # What must converge: an array of shape (saves, ...), for a model whose truncation is set.
 Probe = Callable[[AbstractGenerator], Any]
@@ -130,11 +145,11 @@ def _search(
     states = [] if state is None or is_traced(value_of(state)) else [value_of(state)]
     if measured or not states:
         states.append(_generic_ket(gen.system_dim))
-    solve = probe or (lambda model: _mean_states(model, states, times, tol))
+    follow = probe or (lambda model: _mean_states(model, states, times, tol))
 
     def trial(truncation: Truncation) -> np.ndarray | None:
         try:
-            return np.asarray(solve(truncated(gen, truncation)))
+            return np.asarray(follow(truncated(gen, truncation)))
         except MemoryLimitError:
             raise
         except ValueError:
@@ -169,14 +184,10 @@ def _check_kernels(chosen: Chosen, shared: SharedBaths, margin: float, continues
 
 
 def _mean_states(gen: AbstractGenerator, states: list[Any], times: np.ndarray, tol: float) -> Any:
-    from jaxmagnus.solvers.mesolve import mesolve
-    from jaxmagnus import CommutatorFree
-
-    goal = max(tol / 100, 100 * epsilon())
-    runs = [
-        mesolve(gen, state, times, method=CommutatorFree(rtol=goal, atol=goal)) for state in states
-    ]
-    return np.concatenate([run.states for run in runs])
+    method, nothing = Auto(tol=max(tol / 50, 100 * epsilon())), as_observables((), gen.system_dim)
+    starts = (as_start(gen, state, times) for state in states)
+    runs = [solve("mesolve", start, method, nothing, ("states",), False, {}) for start in starts]
+    return np.concatenate([np.asarray(run.states) for run in runs])
 
 
 def _trial_times(ts: np.ndarray) -> np.ndarray:
@@ -203,8 +214,8 @@ def _recorded(rho0: Any) -> Truncation | None:
         return None
     if record["fitted_on"] is None:
         raise ValueError(
-            "`rho0` is a result whose kernels were fitted inside jit or vmap for a traced model, so "
-            "a later run cannot know its exponentials. Make it one run."
+            "`rho0` is a result whose kernels were fitted inside jit or vmap for a traced model, "
+            "so a later run cannot know its exponentials. Make it one run."
         )
     pairs = zip(record["terms"], record["fitted_on"], strict=True)
     recipes = tuple(Recipe(terms, window and Window(*window)) for terms, window in pairs)

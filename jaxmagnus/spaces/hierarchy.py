@@ -13,6 +13,7 @@ import numpy as np
 from jaxtyping import Array, Complex, Float, Inexact, Int
 
 from jaxmagnus.algebra.packing import pack, unpack
+from jaxmagnus.algebra.products import apply_to_batch
 from jaxmagnus.operators.banded import Banded
 from jaxmagnus.operators.matrix import AbstractMatrix, add_up, node
 from jaxmagnus.spaces.hermitian import Hermitian, Superoperator
@@ -24,6 +25,8 @@ from jaxmagnus.spaces.linear_map import (
     Rates,
 )
 
+# Up to this n, one product with the system's dense matrix beats its structure.
+_DENSE_SYSTEM = 8
 # Up to this many neighbours are written out, so that they fuse. More are summed as an axis.
 _UNROLLED = 12
 
@@ -62,12 +65,8 @@ class Hops(NamedTuple):
     real: Float[Array, "some members"]
     imag: Float[Array, "some members"]
 
-    def parts(self, R: Float[Array, "*entries members batch"]) -> tuple[Array, Array]:
-        """The sums with the real weights, and those with the imaginary ones."""
-        return _gathered(R, self.sources, self.real), _gathered(R, self.sources, self.imag)
-
     def matrix(self) -> tuple[Float[Array, "members members"], Float[Array, "members members"]]:
-        """`parts` as two matrices."""
+        """The real weights and the imaginary ones, as matrices on the members."""
         chosen = self.sources[:, :, None] == jnp.arange(self.sources.shape[1])[None, None]
         real, imag = (
             jnp.where(chosen[: len(weights)], weights[:, :, None], 0).sum(axis=0)
@@ -134,7 +133,8 @@ class StackMap(AbstractLinearMap):
             else:
                 each += gathers + 2 * link.L.cost
         each += 0 if self.drift is None else self.drift.turn.shape[-2]
-        return 1000 + self.members * (self.system.cost - 1000 + 0.6 * n**2 * each)
+        system = n**4 / 12 if n <= _DENSE_SYSTEM else self.system.cost - 1000
+        return 1000 + self.members * (system + n**2 * each)
 
     def prepared(self) -> "StackAction":
         diagonal = [link for link in self.links if link.is_diagonal]
@@ -143,7 +143,8 @@ class StackMap(AbstractLinearMap):
         groups = _disjoint_groups(diagonal)
         alone = tuple(group[0] for group in groups if len(group) == 1)
         by_row = tuple(_by_row(group, n) for group in groups if len(group) > 1)
-        return StackAction(self.system.prepared(), self.drift, alone, by_row, others, n)
+        system = self.system.dense() if n <= _DENSE_SYSTEM else self.system.prepared()
+        return StackAction(system, self.drift, alone, by_row, others, n)
 
     def dense(self) -> Float[Array, "size size"]:
         n, nothing = self.system.H.dim, Banded({}, self.system.H.dim)
@@ -199,7 +200,7 @@ class StackMap(AbstractLinearMap):
 class StackAction(AbstractAction):
     """A `StackMap`, with its links sorted by how they are best applied."""
 
-    system: AbstractAction
+    system: AbstractAction | Float[Array, "n*n n*n"]
     drift: Drift | None
     diagonal: tuple[Link, ...]
     # Diagonal links on different levels, joined: each row of a member has hops of its own.
@@ -209,22 +210,28 @@ class StackAction(AbstractAction):
 
     def apply(self, x: Float[Array, "size *batch"]) -> Float[Array, "size *batch"]:
         n = self.dim
-        R = x.reshape(n, n, len(x) // n**2, -1)
-        image = self.system.apply(x.reshape(n * n, -1)).reshape(R.shape)
+        R, columns = x.reshape(n, n, len(x) // n**2, -1), x.reshape(n * n, -1)
+        if isinstance(self.system, AbstractAction):
+            image = self.system.apply(columns).reshape(R.shape)
+        else:
+            image = apply_to_batch(self.system, columns).reshape(R.shape)
         if self.drift is not None:
             decay, partners, turn = self.drift
             image += _gathered(R, partners, turn) - decay[None, None, :, None] * R
         # A real coefficient acts on R, and an imaginary one on its transpose.
         for link in self.diagonal:
-            levels = jnp.asarray(link.L.diagonal())[:, None, None, None]
-            real, imag = link.hops.parts(R)
-            image += (levels + _mirror(levels)) * real + (levels - _mirror(levels)) * _mirror(imag)
+            levels, (sources, real, imag) = jnp.asarray(link.L.diagonal()), link.hops
+            levels = levels[:, None, None, None]
+            image += (levels + _mirror(levels)) * _gathered(R, sources, real)
+            image += (levels - _mirror(levels)) * _gathered(R, sources, imag, is_mirrored=True)
         for hops in self.by_row:
-            rows, columns = (jax.vmap(Hops.parts)(hops, side) for side in (R, _mirror(R)))
-            image += rows[0] + columns[1] + _mirror(columns[0] - rows[1])
+            for axis, sign in ((2, 1), (1, -1)):
+                sources, real, imag = (jnp.expand_dims(table, axis) for table in hops)
+                image += _gathered(R, sources, real)
+                image += sign * _gathered(R, sources, imag, is_mirrored=True)
         halves = []
         for link in self.others:
-            real, imag = link.hops.parts(R)
+            real, imag = (_gathered(R, link.hops.sources, weights) for weights in link.hops[1:])
             V = jax.lax.complex(
                 real - imag + _mirror(real + imag), real + imag + _mirror(imag - real)
             )
@@ -240,20 +247,29 @@ def _mirror(R: Array) -> Array:
 
 
 def _gathered(
-    R: Float[Array, "*entries members batch"],
-    sources: Int[Array, "slots members"],
-    weights: Float[Array, "some members"],
-) -> Float[Array, "*entries members batch"]:
+    R: Float[Array, "n n members batch"],
+    sources: Int[Array, "slots *entries members"],
+    weights: Float[Array, "some *entries members"],
+    *,
+    is_mirrored: bool = False,
+) -> Float[Array, "n n members batch"]:
+    """Σ_s weights[s] R[i, j, sources[s]], or R[j, i, …]. The tables may depend on i and j.
+
+    It reads the flat state, which on CPUs is four times as fast as a gather along one axis.
+    """
+    n, _, members, batch = R.shape
+    flat, levels = jnp.asarray(R).reshape(-1, batch), jnp.arange(n, dtype=sources.dtype) * members
+    starts = n * levels[:, None, None] + levels[None, :, None]
+    starts = _mirror(starts) if is_mirrored else starts
+    if sources.ndim == 2:
+        sources, weights = sources[:, None, None], weights[:, None, None]
+
     def term(sources: Array, weights: Array) -> Array:
-        found = (
-            jnp.asarray(R)
-            .at[..., sources, :]
-            .get(mode="promise_in_bounds", wrap_negative_indices=False)
-        )
-        return weights.reshape(*[1] * (R.ndim - 2), *weights.shape, 1) * found
+        found = flat.at[starts + sources].get(mode="promise_in_bounds", wrap_negative_indices=False)
+        return weights[..., None] * found
 
     if len(weights) > _UNROLLED:
-        return term(sources[: len(weights)], weights).sum(axis=-3)
+        return jax.vmap(term)(sources[: len(weights)], weights).sum(axis=0)
     terms = [term(sources[slot], weights[slot]) for slot in range(len(weights))]
     return add_up(terms or [jnp.zeros_like(R)])
 
@@ -279,7 +295,7 @@ def _by_row(group: list[Link], n: int) -> Hops:
     owners = np.zeros(n, np.int32)
     for i, link in enumerate(group):
         owners[list(link.support or ())] = i
-    levels = jnp.asarray(add_up([link.L.diagonal() for link in group]))[:, None, None]
+    levels = jnp.asarray(add_up([link.L.diagonal() for link in group]))[None, :, None]
     tables = zip(*(link.hops for link in group), strict=True)
-    sources, real, imag = (jnp.stack([own[owner] for owner in owners]) for own in tables)
+    sources, real, imag = (jnp.stack([own[owner] for owner in owners], axis=1) for own in tables)
     return Hops(sources, levels * real, levels * imag)

@@ -6,7 +6,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float, Int
 
-from jaxmagnus.algebra.products import commutator
 from jaxmagnus.model.generator import AbstractGenerator
 from jaxmagnus.model.memory.base import is_late, require_fresh_bath
 from jaxmagnus.model.memory.positivity import refuse_if_unbounded
@@ -16,7 +15,7 @@ from jaxmagnus.operators.signals import PiecewiseConstant, signals_in
 from jaxmagnus.spaces.hermitian import Pair, Superoperator
 from jaxmagnus.spaces.hierarchy import Drift, Hops, Link, Stack, StackMap
 from jaxmagnus.support.guards import caution
-from jaxmagnus.support.tracing import evaluate_now, to_jax, value_of
+from jaxmagnus.support.tracing import evaluate_now, is_traced, to_jax, value_of
 
 UNSTABLE = (
     "the truncated hierarchy is unstable. Raise `depth` in jm.Hierarchy, or `terms` if the bath is "
@@ -24,6 +23,8 @@ UNSTABLE = (
 )
 # The summed loss exceeds the error about this many times, give or take a factor of ten.
 _OVERESTIMATE = 8
+# About this many numbers of the saved states go into that sum.
+_SURVEYED = 2**17
 
 
 class Coupling(eqx.Module):
@@ -121,11 +122,16 @@ class WithHierarchy(AbstractGenerator):
         return self.system.lift(t, X)
 
     def review(self, ts: Float[Array, " times"], states: Complex[Array, "times rows n"]) -> None:
-        reduced, error = evaluate_now(_survey, self, ts, states)
+        states, tol = value_of(states), value_of(self.tol)
+        reduced = states[:, : self.dim]
         refuse_if_unbounded(ts, reduced, UNSTABLE, bound=2)
         self.system.review(ts, reduced)
+        if not is_traced(tol) and tol == np.inf:
+            return
+        stride = max(len(states) // max(_SURVEYED // self.space.size, 5), 1)
+        error = evaluate_now(_depth_error, self, value_of(ts)[::stride], states[::stride])
         caution(
-            value_of(error) > value_of(self.tol),
+            value_of(error) > tol,
             "The Hierarchy is cut short at `depth` = {depth}: the members that are left out may "
             "change the states by roughly {error:.0e}, where `tol` is {tol:.0e}. Raise `depth` "
             "until the result stops changing, or leave it out.",
@@ -136,20 +142,21 @@ class WithHierarchy(AbstractGenerator):
 
 
 @eqx.filter_jit
-def _survey(
+def _depth_error(
     gen: WithHierarchy, ts: Float[Array, " times"], states: Complex[Array, "times rows n"]
-) -> tuple[Complex[Array, "times n n"], Float[Array, ""]]:
-    """The states of the system, and an estimate of the error that the depth leaves in them.
+) -> Float[Array, ""]:
+    """An estimate of the error that the depth leaves in the states.
 
     A member acts back on ρ about as strongly as ρ has fed it, so the estimate is of second order.
     """
 
     def loss(t: Array, state: Array) -> Array:
-        members, total = state.reshape(-1, gen.dim, gen.dim), jnp.zeros(())
+        members, total = state.reshape(-1, gen.dim, gen.dim).transpose(1, 2, 0), jnp.zeros(())
         for own in gen.couplings:
-            L = jnp.asarray(gen.lift(t, own.L.at(t)).dense())
-            total += own.leaks @ (jnp.abs(commutator(L[None], members)) ** 2).sum(axis=(1, 2))
+            L = gen.lift(t, own.L.at(t))
+            change = L.times(members) - L.dag().times(members).conj().swapaxes(0, 1)
+            total += ((change.real**2 + change.imag**2).sum(axis=(0, 1)) * own.leaks).sum()
         return total
 
-    losses = jax.lax.map(lambda item: loss(*item), (ts, states), batch_size=16)
-    return states[:, : gen.dim], jnp.trapezoid(losses, ts) / _OVERESTIMATE
+    losses = jax.vmap(loss)(ts, states)
+    return jnp.trapezoid(losses, ts) / _OVERESTIMATE

@@ -4,7 +4,6 @@ import math
 from typing import Any, NamedTuple, cast
 
 import equinox as eqx
-import jax
 import numpy as np
 
 from jaxmagnus.model.kernels import AbstractKernel, Expansion, Recipe
@@ -179,7 +178,6 @@ class SharedBaths(NamedTuple):
             _coupling(*own, drift.decay + 1 / self.window.horizon, system.dim == system.system_dim)
             for own in zip(self.couplings, expansions, indices, tables, strict=True)
         )
-        couplings, drift = jax.tree.map(to_jax, (couplings, drift))
         tol = to_jax(np.inf if truncation.is_measured else self.tol)
         return WithHierarchy(
             system, couplings, drift, tol, to_jax(np.int32(depth)), is_late(run.ts)

@@ -39,7 +39,7 @@ class Search:
         self.results: dict[Truncation, np.ndarray | None] = {}
 
     def first(self) -> Truncation:
-        """Where the search starts. A kernel's own estimate is cautious, so it starts above `tol`."""
+        """Where the search starts: above `tol`, as a kernel's own estimate is cautious."""
         return self.earlier or self._truncation(self.baths.recipes(5 * self.tol), 2)
 
     def choose(self) -> Chosen:
@@ -138,8 +138,8 @@ class Search:
         if sum(result is None for result in self.results.values()) >= _MOST_UNSTABLE:
             raise ValueError(
                 f"The Hierarchy is unstable at {_MOST_UNSTABLE} truncations up to depth "
-                f"{truncation.depth}. Check that the kernel's spectrum is positive and every signal "
-                "finite. For narrow lines at strong coupling, use jm.Pseudomode(levels)."
+                f"{truncation.depth}. Check that the kernel's spectrum is positive and signals "
+                "are finite. For narrow lines at strong coupling, use jm.Pseudomode(levels)."
             )
         if truncation.depth > _DEEPEST or self._size(truncation) > _LARGEST:
             reached = f", and it has reached {change:.0e}" if change < math.inf else ""
