@@ -34,6 +34,7 @@ from jaxmagnus.solvers.qsdsolve import qsdsolve
 from jaxmagnus.solvers.sesolve import sesolve
 from jaxmagnus.solvers.smefilter import check_innovations, smefilter
 from jaxmagnus.solvers.smesolve import smesolve
+from jaxmagnus.solvers.ssesolve import ssesolve
 from jaxmagnus.support.guards import AccuracyWarning
 
 __version__ = "0.1.0"
@@ -87,6 +88,7 @@ __all__ = [
     "smefilter",
     "smefit",
     "smesolve",
+    "ssesolve",
     "total_truncation_error",
     "truncation_error",
 ]

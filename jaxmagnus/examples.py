@@ -12,7 +12,19 @@ from jaxmagnus.model.kernels import Lorentzian
 from jaxmagnus.model.liouvillian import Liouvillian
 from jaxmagnus.model.memory.choices import Bare
 
-__all__ = ["Problem", "cavity", "driven_atoms", "qubit", "sm", "sx", "sy", "sz", "two_atom"]
+__all__ = [
+    "Problem",
+    "cavity",
+    "driven_atoms",
+    "qubit",
+    "readout",
+    "sm",
+    "squeezing",
+    "sx",
+    "sy",
+    "sz",
+    "two_atom",
+]
 
 # Index 0 is the excited state.
 sx = np.array([[0.0, 1.0], [1.0, 0.0]])
@@ -67,6 +79,31 @@ def cavity(levels: int = 8) -> Problem:
     return Problem(gen, np.eye(2 * levels)[0], np.linspace(0, 2, 41), observables)
 
 
+def readout(levels: int = 20) -> Problem:
+    """Dispersive readout of a decaying qubit in (e + g)/√2, by a driven cavity at η = 0.4.
+
+    The two states of the qubit turn the field in opposite directions, which ⟨a + a†⟩ shows.
+    """
+    a = np.kron(_ONE, np.diag(np.sqrt(np.arange(1.0, levels)), 1))
+    z, lower = np.kron(sz, np.eye(levels)), np.kron(sm, np.eye(levels))
+    detector = Homodyne(2**0.5 * a, efficiency=0.4)
+    gen = Liouvillian(
+        z @ a.T @ a + 2 * (a + a.T), jump_ops=[0.05**0.5 * lower], detectors=[detector]
+    )
+    ket = np.kron([0.5**0.5] * 2, np.eye(levels)[0])
+    return Problem(gen, ket, np.linspace(0, 4, 41), {"σz": z, "a + a†": a + a.T})
+
+
+def squeezing(spin: int = 20) -> Problem:
+    """A large spin that starts along x and turns about y, while measuring Jz squeezes it."""
+    m = np.arange(spin, -spin - 1.0, -1)
+    raising = np.diag(np.sqrt(spin * (spin + 1) - m[1:] * (m[1:] + 1)), 1)
+    Jx, Jy, Jz = (raising + raising.T) / 2, (raising - raising.T) / 2j, np.diag(m)
+    gen = Liouvillian(0.5 * Jy, detectors=[Homodyne(0.3 * Jz)])
+    ket = np.abs(np.linalg.eigh(Jx)[1][:, -1])
+    return Problem(gen, ket, np.linspace(0, 2, 21), {"Jz": Jz, "Jx": Jx})
+
+
 def two_atom() -> Problem:
     """The paper's filtering model, in rad/ns: ω₀ = 50, Ω = 45, γ = 0.1, and M = σz of atom 1.
 
@@ -84,4 +121,6 @@ EXAMPLES: dict[str, Callable[[], Problem]] = {
     "qubit": qubit,
     "driven-atoms": driven_atoms,
     "cavity": cavity,
+    "readout": readout,
+    "squeezing": squeezing,
 }

@@ -1,5 +1,6 @@
 """The one place that calls `jax.scipy.linalg.expm`."""
 
+import functools
 import math
 from collections.abc import Callable
 
@@ -8,6 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float, Inexact, Int
 
 from jaxmagnus.algebra.products import matmul, matvec, one_norm
+from jaxmagnus.support.platforms import by_platform
 from jaxmagnus.support.tracing import batch_max
 
 # Norms below which JAX's Padé approximants are accurate with no squaring (Higham's θ₁₃ and θ₇).
@@ -25,16 +27,19 @@ _TERMS_FOR_NORM = {
 }
 
 
-@jax.jit
-def expm(exponent: Inexact[Array, "n n"]) -> Inexact[Array, "n n"]:
+@functools.partial(jax.jit, static_argnames="masked_squarings")
+def expm(
+    exponent: Inexact[Array, "n n"], masked_squarings: int | None = None
+) -> Inexact[Array, "n n"]:
     """The matrix exponential, accurate at any 1-norm up to 1e15 and NaN beyond it.
 
     JAX's own scaling rounds the number of squarings down, which costs eight digits at norm 10,
-    and gives up at norm 1e6. So it is handed a matrix that needs none.
+    and gives up at norm 1e6. So it is handed a matrix that needs none. `masked_squarings` is as
+    in `square_repeatedly`.
     """
     squarings = halvings(one_norm(exponent), _PADE_REACH[jnp.finfo(exponent.dtype).bits])
     scaled = exponent * jnp.ldexp(jnp.ones((), exponent.real.dtype), -squarings)
-    return square_repeatedly(_pade(scaled), squarings, matmul)
+    return square_repeatedly(_pade(scaled), squarings, matmul, masked_squarings)
 
 
 @jax.custom_jvp
@@ -140,8 +145,13 @@ def square_repeatedly(
     matrix: Inexact[Array, "n n *batch"],
     squarings: Int[Array, " *batch"],
     product: Callable[[Array, Array], Array],
+    masked_squarings: int | None = None,
 ) -> Inexact[Array, "n n *batch"]:
-    """Square each matrix its own number of times; this costs nothing when none needs it."""
+    """Square each matrix its own number of times; this costs nothing when none needs it.
+
+    If `masked_squarings` is given, an accelerator takes that many with no branch, and gives NaN
+    where they are too few.
+    """
     most = batch_max(squarings.max())
     counts = squarings[None, None]
 
@@ -158,4 +168,12 @@ def square_repeatedly(
         squared, _ = jax.lax.scan(visit, matrix, jnp.arange(_MAX_SQUARINGS))
         return jnp.where(counts > _MAX_SQUARINGS, jnp.nan, squared)
 
-    return jax.lax.cond(most > 0, square_all, lambda matrix: matrix, matrix)
+    def skipping() -> Array:
+        return jax.lax.cond(most > 0, square_all, lambda matrix: matrix, matrix)
+
+    @jax.checkpoint
+    def masking() -> Array:
+        squared = jax.lax.fori_loop(0, masked_squarings, square, matrix)
+        return jnp.where(counts > masked_squarings, jnp.nan, squared)
+
+    return skipping() if masked_squarings is None else by_platform(skipping, masking)

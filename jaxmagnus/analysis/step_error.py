@@ -12,8 +12,9 @@ from jaxmagnus.algebra.packing import pack
 from jaxmagnus.algebra.remainder import frobenius
 from jaxmagnus.analysis.truncation import on_step, require_finite_error
 from jaxmagnus.engine.noise import KeyedNoise, join, key_words
-from jaxmagnus.methods.base import AbstractStepper, Noise, StochasticMethod
+from jaxmagnus.methods.base import StochasticMethod
 from jaxmagnus.methods.sde.split_magnus import SplitMagnus
+from jaxmagnus.methods.sde.stepper import AbstractStepper, Noise
 from jaxmagnus.model.generator import AbstractGenerator
 from jaxmagnus.results.readout import user_states
 from jaxmagnus.solvers.arguments import as_density_matrix, check_state_size, refuse_method
@@ -75,7 +76,7 @@ def _distance(
     gen, steps = reference.gen, _REFERENCE_STEPS
     ids, h = source.select(jnp.arange(count)), ends[1] - ends[0]
     noise = jax.vmap(lambda k: source.draw(ids, k, h / steps))(jnp.arange(steps, dtype=jnp.int32))
-    state = jnp.tile(pack(gen.enter(ends[0], rho))[:, None], (1, count))
+    state = jnp.tile(gen.space.pack(gen.enter(ends[0], rho))[:, None], (1, count))
     coarse = _advance(stepper, ends, state, Noise(*(part[None] for part in join(noise))))
     fine = _advance(reference, jnp.linspace(ends[0], ends[1], steps + 1), state, noise)
     difference = user_states(gen, jnp.full(count, ends[1]), (coarse - fine).T)

@@ -17,11 +17,12 @@ from jaxmagnus import plot
 from jaxmagnus.cli.problems import find_problem, fingerprint
 from jaxmagnus.cli.resume import Journal, combine
 from jaxmagnus.examples import Problem
+from jaxmagnus.methods.sde.split_magnus import SplitMagnus
 from jaxmagnus.results.result import Result
 from jaxmagnus.results.storage import save
 from jaxmagnus.solvers.arguments import KEEP, as_keep
 from jaxmagnus.solvers.mesolve import mesolve
-from jaxmagnus.solvers.smesolve import default_method_class, smesolve
+from jaxmagnus.solvers.smesolve import smesolve
 from jaxmagnus.support.inputs import as_count, as_setting
 from jaxmagnus.support.limits import check_memory
 from jaxmagnus.support.progress import advancing, progress_bar
@@ -139,13 +140,12 @@ def _solve(
     count: int,
     keep: Any,
 ) -> Result:
-    kind = default_method_class(problem.gen.for_run(problem.ts))
     return smesolve(
         *problem[:3],
         key=jax.random.key(options.seed),
         trajectories=count,
         first_trajectory=first,
-        method=kind(tol=options.tol) if dt is None else kind(dt=dt),
+        method=SplitMagnus(tol=options.tol) if dt is None else SplitMagnus(dt=dt),
         observables=[*problem.observables.values()],
         keep=keep,
         progress=True,

@@ -13,7 +13,6 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, Bool, Int
 
 from jaxmagnus.engine.grid import reporting
-from jaxmagnus.methods.base import DEVICE_AXIS
 from jaxmagnus.results.statistics import Statistics
 from jaxmagnus.support.boundary import is_under_mesh, user_places_arrays
 from jaxmagnus.support.inputs import as_count
@@ -22,6 +21,9 @@ from jaxmagnus.support.progress import advancing, joined_bar
 from jaxmagnus.support.tracing import QUICK_COMPILE, is_staging, is_traced, to_jax
 
 Kept = dict[str, Array]
+
+# The name of the mesh axis over which trajectories are spread.
+DEVICE_AXIS = "trajectories"
 
 # Inside a user's program, fewer numbers than this in all trajectories stay on one device.
 _WORTH_SPREADING = 2**10
@@ -101,7 +103,7 @@ def run_ensemble(
     first: int = 0,
     chunk_size: int | None = None,
     devices: Sequence[Any] | None = None,
-    progress: bool = False,
+    progress: bool | None = False,
 ) -> tuple[Kept, Statistics]:
     """Simulate the trajectories numbered from `first`, and gather what they keep."""
     if first + trajectories >= 2**31 - 2**24:
@@ -119,7 +121,7 @@ def run_ensemble(
     if is_staged:
         return _run_staged(ensemble, to_jax(starts), end, layout, trajectories)
     parts, total = [], None
-    ensemble = reporting(ensemble, progress and jax.process_count() == 1)
+    ensemble = reporting(ensemble, bool(progress) and jax.process_count() == 1)
     static, arrays = _split(ensemble)
     with joined_bar(trajectories, "trajectories", progress) as bar:
         for start in starts:

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax.ad_checkpoint import checkpoint_name
 from jaxtyping import Array, Float, Int, PyTree, UInt32
 
-from jaxmagnus.methods.base import Noise
+from jaxmagnus.methods.sde.stepper import Noise
 from jaxmagnus.support.inputs import as_count, as_real
 from jaxmagnus.support.tracing import compute_once, real_dtype
 

@@ -12,13 +12,17 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxmagnus.engine.ensemble import AbstractEnsemble, run_ensemble
 from jaxmagnus.engine.grid import Grid, make_grid
 from jaxmagnus.engine.noise import AbstractNoise, KeyedNoise, join
-from jaxmagnus.methods.base import Noise, StochasticMethod
+from jaxmagnus.methods.base import StochasticMethod
+from jaxmagnus.methods.sde.stepper import Noise
 from jaxmagnus.model.generator import AbstractGenerator
 from jaxmagnus.operators.features import SCAN_POINTS, WIDEST_STEP, plain_functions, scan_features
 from jaxmagnus.support.guards import caution
+from jaxmagnus.support.progress import advancing, progress_bar
 from jaxmagnus.support.tracing import epsilon, evaluate_now, is_traced, to_jax, values_of
 
 _MOST_STEPS = 10**6
+# Beyond this many steps a pilot runs few paths. Each then holds many independent errors.
+_LONG_RUN, _FEWEST = 4096, 8
 # The pilot's path does not depend on the user's key, so neither does the step.
 PILOT_KEY = np.array([2210, 17543], np.uint32)
 
@@ -49,29 +53,43 @@ class Pilot(NamedTuple):
     channels: int
     trajectories: int
     dim: int
+    progress: bool | None
+    # Whether the states are kets that stand for ψψ†.
+    ignores_phase: bool = False
 
     def error(self, grid: Grid, order: float) -> float:
-        """The rms error of the worst save time on `grid`."""
+        """The rms error of the worst save time on `grid`, with a margin for the sampling error."""
         saves = 33 if self.dim <= 64 else 5
         chosen = np.unique(np.linspace(0, self.ts.size - 1, saves).round().astype(int))
         grid = eqx.tree_at(lambda grid: grid.saves, grid, to_jax(np.asarray(grid.saves)[chosen]))
         times = to_jax(np.asarray(self.ts)[chosen])
-        coarse, fine = self._states(grid, times, True), self._states(grid.cut(2), times, False)
+        count = self.trajectories if grid.count() <= _LONG_RUN else _FEWEST
+        with (
+            progress_bar(2 * count, "pilot paths", self.progress) as bar,
+            advancing(bar, 2 * count),
+        ):
+            coarse = self._states(grid, times, count, paired=True)
+            fine = self._states(grid.cut(2), times, count, paired=False)
         with np.errstate(all="ignore"):
+            if self.ignores_phase:
+                turn = np.angle((fine.conj() * coarse).sum(axis=-1, keepdims=True))
+                coarse, fine = 2**0.5 * coarse, 2**0.5 * fine * np.exp(1j * turn)
             squares = (np.abs(coarse - fine) ** 2).reshape(*coarse.shape[:2], -1).sum(axis=-1)
+            upper = squares.mean(axis=0) + squares.std(axis=0) / count**0.5
             # Errors that add coherently leave this much of themselves in the difference.
-            return float(np.sqrt(squares.mean(axis=0).max()) / (1 - 2.0**-order))
+            return float(np.sqrt(upper.max()) / (1 - 2.0**-order))
 
-    def _states(self, grid: Grid, times: Array, paired: bool) -> np.ndarray:
+    def _states(self, grid: Grid, times: Array, count: int, *, paired: bool) -> np.ndarray:
         path = KeyedNoise(to_jax(PILOT_KEY), to_jax(np.int32(0)), self.channels)
         ensemble = self.build(grid, times, PilotNoise(path, to_jax(paired)))
-        kept, _ = run_ensemble(ensemble, self.trajectories, devices=jax.local_devices()[:1])
+        device = jax.local_devices()[:1]
+        kept, _ = run_ensemble(ensemble, count, devices=device, progress=self.progress)
         return np.asarray(kept["states"])
 
 
 def pilot_trajectories(size: int) -> int:
     """How many states of `size` numbers a pilot runs: fewer where each one is costly."""
-    return int(np.clip(2**16 // size, 16, 256))
+    return 256 if size <= 16 else 32 if size <= 512 else 16
 
 
 def pilot_rows(states: Array, count: int) -> Array:

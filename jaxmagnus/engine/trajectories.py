@@ -1,6 +1,5 @@
-"""An ensemble of measured density matrices, and its result."""
+"""An ensemble of measured states, and its result."""
 
-from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -8,28 +7,40 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Complex, Float, Int
 
-from jaxmagnus.algebra.packing import pack, unpack
+from jaxmagnus.algebra.products import contract
 from jaxmagnus.engine.ensemble import AbstractEnsemble, Kept
 from jaxmagnus.engine.grid import Grid
 from jaxmagnus.engine.noise import AbstractNoise
+from jaxmagnus.engine.repeats import Repeats
 from jaxmagnus.engine.windows import run_windows
-from jaxmagnus.methods.base import AbstractStepper
+from jaxmagnus.methods.sde.stepper import AbstractStepper
 from jaxmagnus.model.generator import AbstractGenerator
 from jaxmagnus.results.readout import Observables, expectations, user_states
 from jaxmagnus.results.statistics import Statistics, average, mean_and_spread
+from jaxmagnus.spaces.ket import Ket
+
+
+class Output(eqx.Module):
+    """What a measured run returns of each trajectory."""
+
+    observables: Observables
+    keep: tuple[str, ...] = eqx.field(static=True)
+    # The record is that of the first so many channels.
+    channels: int = eqx.field(static=True)
+    as_kets: bool = eqx.field(static=True)
 
 
 class MeasuredEnsemble(AbstractEnsemble):
-    """Trajectories of the stochastic master equation."""
+    """Trajectories of a measured system: density matrices, or kets if the stepper's are."""
 
     stepper: AbstractStepper
     grid: Grid
+    repeats: Repeats | None
     ts: Float[Array, " times"]
     noise: AbstractNoise
-    rho: Complex[Array, "*trajectories m m"]
+    rho: Complex[Array, "..."]  # one state, or one for each trajectory
     first: Int[Array, ""]  # the number of the trajectory in row 0 of `rho`
-    observables: Observables
-    keep: tuple[str, ...] = eqx.field(static=True)
+    output: Output
 
     @property
     def width(self) -> int:
@@ -37,29 +48,29 @@ class MeasuredEnsemble(AbstractEnsemble):
 
     @property
     def kept_bytes(self) -> int:
-        gen = self.stepper.gen
+        gen, output = self.stepper.gen, self.output
         per_time = {
-            "states": 2 * gen.system_dim**2,
-            "expects": self.observables.reals,
-            "record": gen.channels,
+            "states": 2 * gen.system_dim ** (1 if output.as_kets else 2),
+            "expects": output.observables.reals,
+            "record": output.channels,
         }
-        reals = self.ts.size * sum(per_time[name] for name in self.keep)
-        return (reals + 2 * gen.dim**2 * ("states" in self.keep)) * self.ts.dtype.itemsize
+        reals = self.ts.size * sum(per_time[name] for name in output.keep)
+        return (reals + 2 * gen.space.size * ("states" in output.keep)) * self.ts.dtype.itemsize
 
     def simulate(
         self, ids: Int[Array, "chunks chunk"], valid: Bool[Array, "chunks chunk"]
     ) -> tuple[Kept, Statistics]:
-        gen = self.stepper.gen
+        gen, output = self.stepper.gen, self.output
 
         def observe(t: Array, state: Array, Y: Array) -> tuple[Kept, tuple[Array, ...]]:
-            kept, statistics = observe_states(gen, t, state, valid, self.observables, self.keep)
-            return kept | (
-                {"record": by_trajectory(Y)} if "record" in self.keep else {}
-            ), statistics
+            kept, statistics = observe_states(gen, t, state, valid, output.observables, output.keep)
+            if "record" in output.keep:
+                kept["record"] = by_trajectory(Y[:, : output.channels])
+            return kept, statistics
 
         state = initial_states(gen, self.ts[0], self.rho, ids - self.first)
         state, (kept, statistics) = run_windows(
-            self.stepper, self.grid, self.ts, self.noise, ids, state, observe
+            self.stepper, self.grid, self.ts, self.noise, ids, state, observe, self.repeats
         )
         kept = move_times(kept)
         if "record" in kept:
@@ -68,31 +79,34 @@ class MeasuredEnsemble(AbstractEnsemble):
             kept["record"] = kept["record"][..., 1:] / jnp.where(widths > 0, widths, 1)[None, None]
         if "states" in kept:
             kept["final_state"] = final_states(gen, self.ts[-1], state)
+            if isinstance(gen.space, Ket) and not output.as_kets:
+                for name in "states", "final_state":
+                    kept[name] = kept[name][..., :, None] * kept[name].conj()[..., None, :]
         return kept, Statistics(valid.sum().astype(state.dtype), *statistics)
 
 
 def initial_states(
-    gen: AbstractGenerator, t: Array, rho: Complex[Array, "*trajectories m m"], rows: Array
-) -> Float[Array, "chunks n*n chunk"]:
+    gen: AbstractGenerator, t: Array, rho: Complex[Array, "..."], rows: Array
+) -> Float[Array, "chunks size chunk"]:
     """Packed states for a (chunks, chunk) batch: the same one, or the given `rows` of `rho`."""
-    if rho.ndim == 2:
-        state = pack(gen.enter(t, rho))
+    if rho.ndim == (1 if isinstance(gen.space, Ket) else 2):
+        state = gen.space.pack(gen.enter(t, rho))
         return jnp.broadcast_to(state[None, :, None], (rows.shape[0], state.size, rows.shape[1]))
-    states = jax.vmap(lambda one: pack(gen.enter(t, one)))(rho[rows.ravel()])
+    states = jax.vmap(lambda one: gen.space.pack(gen.enter(t, one)))(rho[rows.ravel()])
     return states.reshape(*rows.shape, -1).swapaxes(1, 2)
 
 
 def final_states(
-    gen: AbstractGenerator, t: Array, state: Float[Array, "chunks n*n chunk"]
-) -> Complex[Array, "batch n n"]:
+    gen: AbstractGenerator, t: Array, state: Float[Array, "chunks size chunk"]
+) -> Complex[Array, "batch ..."]:
     """The states from which a later run continues."""
-    return _each_state(gen.snapshot, t, state)
+    return jax.vmap(lambda x: gen.snapshot(t, gen.space.unpack(x)))(by_trajectory(state))
 
 
 def observe_states(
     gen: AbstractGenerator,
     t: Float[Array, ""],
-    state: Float[Array, "chunks n*n chunk"],
+    state: Float[Array, "chunks size chunk"],
     valid: Bool[Array, "chunks chunk"],
     observables: Observables,
     keep: tuple[str, ...],
@@ -101,14 +115,23 @@ def observe_states(
     expects = expectations(gen, t, observables, state)
     kept = {}
     if "states" in keep:
-        kept["states"] = _each_state(gen.leave, t, state)
+        kept["states"] = jax.vmap(lambda x: gen.leave(t, gen.space.unpack(x)))(by_trajectory(state))
     if "expects" in keep:
         kept["expects"] = by_trajectory(expects)
-    return kept, (average(state, valid), *mean_and_spread(expects, valid))
+    mean = mean_projector if isinstance(gen.space, Ket) else average
+    return kept, (mean(state, valid), *mean_and_spread(expects, valid))
 
 
-def _each_state(convert: Callable[[Array, Array], Array], t: Array, state: Array) -> Array:
-    return jax.vmap(lambda rho: convert(t, rho))(unpack(by_trajectory(state)))
+def mean_projector(
+    kets: Float[Array, "chunks 2*n chunk"], valid: Bool[Array, "chunks chunk"]
+) -> Float[Array, " n*n"]:
+    """The packed mean of ψψ†, as one real product over the trajectories."""
+    real, imag = jnp.split(kets, 2, axis=1)
+    counted = jnp.concatenate(
+        [jnp.where(valid[:, None], x, 0) for x in (real + imag, imag - real)], 2
+    )
+    total = contract("cib,cjb->cij", counted, jnp.concatenate([real, imag], axis=2)).sum(axis=0)
+    return total.ravel() / jnp.maximum(valid.sum(), 1)
 
 
 def by_trajectory(values: Float[Array, "chunks rows chunk"]) -> Float[Array, "batch rows"]:
@@ -132,4 +155,4 @@ def summarise(
         "mean_expects": statistics.mean.T,
         "expects_stderr": statistics.standard_error().T,
     }
-    return fields, unpack(statistics.mean_state)
+    return fields, jax.vmap(gen.space.unpack)(statistics.mean_state)

@@ -1,6 +1,8 @@
 """The time loop of a batch of trajectories: saves, windows of steps, chunks, steps."""
 
+import functools
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -8,8 +10,31 @@ from jaxtyping import Array, Float, Int, PyTree
 
 from jaxmagnus.engine.grid import Grid
 from jaxmagnus.engine.noise import NORMALS, AbstractNoise
-from jaxmagnus.methods.base import AbstractStepper
+from jaxmagnus.engine.repeats import Repeats
+from jaxmagnus.methods.sde.stepper import AbstractRepeatingStepper, AbstractStepper
+from jaxmagnus.operators.matrix import node
 from jaxmagnus.support.loops import repeat
+from jaxmagnus.support.platforms import by_platform, masked
+
+
+class Window(NamedTuple):
+    """`count` steps from step `start` on, with their shared work done."""
+
+    start: Int[Array, ""]
+    count: Int[Array, ""]
+    plans: PyTree
+    lengths: Float[Array, " *steps"]
+
+
+class Schedule(NamedTuple):
+    """How a run is cut into windows of at most `size` steps."""
+
+    size: int
+    most_per_save: int | None
+    marks: Int[Array, " times"]  # where each save interval ends
+    windows: Callable[[Array, Array], Array]  # how many lie between two marks
+    window: Callable[[Array, Array, Array], Window]  # window w between two marks
+    step: Callable[[Window, Array], tuple[PyTree, Array]]  # the plan and the length of its step j
 
 
 def run_windows(
@@ -20,68 +45,110 @@ def run_windows(
     ids: Int[Array, "chunks chunk"],
     state: PyTree,
     observe: Callable[[Array, PyTree, Array], PyTree],
+    repeats: Repeats | None = None,
 ) -> tuple[PyTree, PyTree]:
     """Advance `state`, whose leaves are (chunks, …, chunk), through the grid.
 
     `observe(t, state, Y)` is called at each save, with Y the (chunks, channels, chunk) sum of the
-    ΔY since the last one. Returns the final state and the stacked observations.
+    ΔY since the last one. Returns the final state and the stacked observations. Between windows
+    the states are normalised and in the model's own basis, so that a control can act on them.
     """
     selected = jax.vmap(noise.select)(ids)
-    size = stepper.window_for(grid.most_per_save)
-    if grid.most_per_save == 0:
-        windows: int | None = 0
+    schedule = _fresh(stepper, grid) if repeats is None else _repeating(stepper, repeats)
+    size, windows = schedule.size, schedule.most_per_save
+    steps = grid.most_per_save and min(size, grid.most_per_save)
+    # Compiled functions are traced once, for both forms of the loop.
+    open_window, observe = jax.jit(schedule.window), jax.jit(observe)
+
+    @jax.jit
+    def step(window: Window, own: PyTree, j: Array, carry: PyTree) -> PyTree:
+        j = jnp.minimum(j, window.count - 1)
+        plan, h = schedule.step(window, j)
+        state, dY = stepper.step(plan, carry[0], noise.draw(own, window.start + j, h))
+        return state, carry[1] + dY
+
+    @jax.jit
+    def close(window: Window, state: PyTree) -> PyTree:
+        return stepper.close(schedule.step(window, window.count - 1)[0], state)
+
+    def run(branch: Callable[..., PyTree]) -> tuple[PyTree, PyTree]:
+        loop = functools.partial(repeat, one_block=size, branch=branch)
+
+        def advance(first: Array, last: Array, w: Array, carry: PyTree) -> PyTree:
+            window = open_window(first, last, w)
+            start, count = window.start, window.count
+            grid.report(start // 64 != (start + count) // 64, (start + count) / grid.first[-1])
+
+            def chunk(item: tuple[PyTree, PyTree]) -> PyTree:
+                body = functools.partial(step, window, item[1])
+                if size == 1:
+                    state, total = body(jnp.int32(0), item[0])
+                else:
+                    state, total = loop(body, item[0], count, steps, saved=(NORMALS,))
+                return close(window, state), total
+
+            return jax.lax.map(chunk, (carry, selected))
+
+        def interval(state: PyTree, bounds: tuple[Array, Array, Array]) -> tuple[PyTree, PyTree]:
+            first, last, t = bounds
+            carry = state, jnp.zeros((ids.shape[0], stepper.gen.channels, ids.shape[1]))
+            if windows != 0:
+                body = functools.partial(advance, first, last)
+                carry = loop(body, carry, schedule.windows(first, last), windows)
+            return carry[0], observe(t, stepper.unload(carry[0]), carry[1])
+
+        firsts = jnp.concatenate([schedule.marks[:1], schedule.marks[:-1]])
+        # Another level of checkpoints pays for its recomputation only over many long intervals.
+        visit = jax.checkpoint(interval) if windows and windows > 1 and ts.size > 8 else interval
+        return jax.lax.scan(visit, loaded, (firsts, schedule.marks, ts))
+
+    loaded = jax.vmap(lambda chunk: stepper.load(ts[0], chunk))(state)
+    if windows:
+        carried, observed = by_platform(lambda: run(jax.lax.cond), lambda: run(masked))
     else:
-        windows = grid.most_per_save and -(-grid.most_per_save // size)
-
-    def interval(state: PyTree, bounds: tuple[Array, Array, Array]) -> tuple[PyTree, PyTree]:
-        first, last, t = bounds
-
-        def window(w: Array, carry: PyTree) -> PyTree:
-            start = first + w * size
-            count = jnp.clip(last - start, 1, size)
-            grid.report(start // 64 != (start + count) // 64, start / grid.first[-1])
-            return _window(stepper, grid, noise, selected, start, count, size, carry)
-
-        carry = state, jnp.zeros((ids.shape[0], stepper.gen.channels, ids.shape[1]))
-        if windows != 0:
-            carry = repeat(window, carry, -(-(last - first) // size), windows, one_block=size)
-        return carry[0], observe(t, stepper.unload(carry[0]), carry[1])
-
-    firsts = jnp.concatenate([grid.saves[:1], grid.saves[:-1]])
-    # Another level of checkpoints pays for its recomputation only over many long intervals.
-    visit = jax.checkpoint(interval) if windows and windows > 1 and ts.size > 8 else interval
-    carried = jax.vmap(lambda chunk: stepper.load(ts[0], chunk))(state)
-    carried, observed = jax.lax.scan(visit, carried, (firsts, grid.saves, ts))
+        carried, observed = run(jax.lax.cond)
     return stepper.unload(carried), observed
 
 
-def _window(
-    stepper: AbstractStepper,
-    grid: Grid,
-    noise: AbstractNoise,
-    selected: PyTree,
-    start: Int[Array, ""],
-    count: Int[Array, ""],
-    size: int,
-    carry: PyTree,
-) -> PyTree:
-    # Unused slots repeat a real step: one of zero length would have no finite derivative.
-    steps = jnp.minimum(start + jnp.minimum(jnp.arange(size), count - 1), grid.first[-1] - 1)
-    t0, t1 = jax.vmap(grid.step)(steps.astype(jnp.int32))
-    plans = stepper.prepare(t0, t1, count)
-    bound = grid.most_per_save and min(size, grid.most_per_save)
+def _fresh(stepper: AbstractStepper, grid: Grid) -> Schedule:
+    """Each step gets its own plan. The marks count steps."""
+    size = stepper.window_for(grid.most_per_save, grid.saves.size)
 
-    def plan(j: Array) -> PyTree:
-        return jax.tree.map(lambda leaf: leaf[j], plans)
+    def window(first: Array, last: Array, w: Array) -> Window:
+        # Unused slots repeat a real step: one of zero length would have no finite derivative.
+        start = jnp.minimum(first + w * size, grid.first[-1] - 1)
+        count = jnp.clip(last - start, 1, size)
+        steps = start + jnp.minimum(jnp.arange(size, dtype=jnp.int32), count - 1)
+        t0, t1 = jax.vmap(grid.step)(steps)
+        return Window(start, count, stepper.prepare(t0, t1, count), t1 - t0)
 
-    def chunk(item: tuple[PyTree, PyTree]) -> PyTree:
-        carry, own = item
+    return Schedule(
+        size,
+        grid.most_per_save and -(-grid.most_per_save // size),
+        grid.saves,
+        lambda first, last: -(-(last - first) // size),
+        window,
+        lambda window, j: node((window.plans, window.lengths), j),
+    )
 
-        def step(j: Array, carry: PyTree) -> PyTree:
-            state, dY = stepper.step(plan(j), carry[0], noise.draw(own, steps[j], t1[j] - t0[j]))
-            return state, carry[1] + dY
 
-        state, total = repeat(step, carry, count, bound, one_block=size, saved=(NORMALS,))
-        return stepper.close(plan(count - 1), state), total
+def _repeating(stepper: AbstractStepper, repeats: Repeats) -> Schedule:
+    """Each kind of step gets one plan, before the run. The marks count windows."""
+    assert isinstance(stepper, AbstractRepeatingStepper)
+    kinds = jnp.int32(repeats.times.size)
+    plans = stepper.map_steps(stepper.repeated_plan, kinds, repeats.times, repeats.lengths)
+    # With one kind, no window needs a copy of its plan.
+    only = node(plans, 0) if repeats.times.size == 1 else None
 
-    return jax.lax.map(chunk, (carry, selected))
+    def window(first: Array, _: Array, w: Array) -> Window:
+        start, count, kind = repeats.window(first + w)
+        return Window(start, count, None if only else node(plans, kind), repeats.lengths[kind])
+
+    return Schedule(
+        repeats.size,
+        repeats.most_per_save,
+        repeats.saves,
+        lambda first, last: last - first,
+        window,
+        lambda window, j: (stepper.in_window(only or window.plans, j), window.lengths),
+    )

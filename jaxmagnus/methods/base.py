@@ -7,20 +7,15 @@ compiles nothing. States are packed real vectors; in a stepper the trajectory ax
 
 import abc
 import copy
-import math
 from collections.abc import Callable
-from typing import Any, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import equinox as eqx
-import jax
-import jax.numpy as jnp
-from jaxtyping import Array, Float, Int, PyTree
+from jaxtyping import Array, Float
 
+from jaxmagnus.methods.sde.stepper import AbstractStepper
 from jaxmagnus.model.generator import AbstractGenerator
 from jaxmagnus.support.inputs import as_count, as_setting
-
-# The name of the mesh axis over which solvers spread trajectories.
-DEVICE_AXIS = "trajectories"
 
 
 class AbstractIntegrator(eqx.Module):
@@ -65,98 +60,6 @@ class AbstractAdaptiveIntegrator(AbstractIntegrator):
         return None if self.gen.is_piecewise_constant() else self.convergence_order / 6
 
 
-class Noise(NamedTuple):
-    """One step's Wiener increments ΔW ~ N(0, h) and space-time Lévy areas H ~ N(0, h/12)."""
-
-    dW: Float[Array, "channels batch"]
-    levy: Float[Array, "channels batch"]
-
-
-class AbstractStepper(eqx.Module):
-    """Steps of a stochastic equation, for many trajectories at once.
-
-    Steps come in windows. `prepare` does a window's shared work once. Each chunk of trajectories
-    then takes the window's steps, and `close` turns whatever the steps carry back into states.
-    """
-
-    gen: AbstractGenerator
-
-    @property
-    def width(self) -> int:
-        """About how many real numbers one trajectory works on."""
-        return self.gen.dim**2
-
-    @property
-    def window(self) -> int:
-        """Steps per window: many where plans are small, so that preparing them vectorises."""
-        return 16 if self.gen.dim <= 2 else 8
-
-    def window_for(self, most: int | None) -> int:
-        """The window of a run that may be differentiated, with at most `most` steps per save.
-
-        Windows of √most steps need one level of checkpoints fewer, if their plans are small.
-        """
-        if most is None or self.window == 1 or self.gen.dim > 4:
-            return self.window
-        return max(self.window, min(math.isqrt(most) + 1, 256))
-
-    @abc.abstractmethod
-    def plan(self, t0: Float[Array, ""], t1: Float[Array, ""]) -> PyTree:
-        """What every trajectory needs for the step from t0 to t1 > t0."""
-
-    def prepare(
-        self, t0: Float[Array, " window"], t1: Float[Array, " window"], count: Int[Array, ""]
-    ) -> PyTree:
-        """The stacked plans of a window, of which only the first `count` are used."""
-        return self.map_steps(self.plan, count, t0, t1)
-
-    @abc.abstractmethod
-    def step(
-        self, plan: PyTree, state: PyTree, noise: Noise
-    ) -> tuple[PyTree, Float[Array, "channels batch"]]:
-        """The advanced trajectories, and the step's measured increments ΔY."""
-
-    def close(self, plan: PyTree, state: PyTree) -> PyTree:
-        """The states at the end of a window, whose last step had this plan."""
-        return state
-
-    def load(self, t: Float[Array, ""], state: PyTree) -> PyTree:
-        """What one chunk carries from the run's start t on, across windows and saves."""
-        return state
-
-    def unload(self, carried: PyTree) -> PyTree:
-        """The states within what `load` made."""
-        return carried
-
-    def map_steps(self, function: Callable[..., PyTree], count: Array, *args: PyTree) -> PyTree:
-        """`function` over a window's steps: vectorised if small, else only the first `count`.
-
-        Devices that share an ensemble also share this work, if it is large.
-        """
-        if self.gen.dim <= 3:
-            return jax.vmap(function)(*args)
-
-        @jax.jit  # traced once, for its shapes and for its use
-        def compute(*item: PyTree) -> PyTree:
-            return function(*item)
-
-        shapes = jax.eval_shape(compute, *jax.tree.map(lambda leaf: leaf[0], args))
-
-        def skip(*_: PyTree) -> PyTree:
-            return jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
-
-        @jax.checkpoint
-        def visit(item: tuple) -> PyTree:
-            return jax.lax.cond(item[0], compute, skip, *item[1])
-
-        steps = jnp.arange(len(jax.tree.leaves(args)[0]))
-        if self.gen.dim < 8 or DEVICE_AXIS not in jax.sharding.get_abstract_mesh().manual_axes:
-            return jax.lax.map(visit, (steps < count, args))
-        mine = steps % jax.lax.axis_size(DEVICE_AXIS) == jax.lax.axis_index(DEVICE_AXIS)
-        shares = jax.lax.map(visit, ((steps < count) & mine, args))
-        return jax.tree.map(lambda x: jax.lax.psum(x, DEVICE_AXIS).astype(x.dtype), shares)
-
-
 class AbstractMethod(eqx.Module):
     """An integration scheme with its step rule: an upper limit `dt`, or a count `substeps`."""
 
@@ -194,6 +97,9 @@ class DeterministicMethod(AbstractMethod):
 
 class StochasticMethod(AbstractMethod):
     """A method of `smesolve`."""
+
+    # Whether its stepper also takes a model on kets.
+    takes_kets: ClassVar[bool] = False
 
     @abc.abstractmethod
     def stepper(self, gen: AbstractGenerator) -> AbstractStepper:

@@ -5,37 +5,29 @@ A commutator of generators is a dense superoperator, but a weighted sum of them 
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int, PyTree
+from jaxtyping import Array, Float
 
 from jaxmagnus.algebra.action import MOST_SUBSTEPS
-from jaxmagnus.algebra.packing import pack, packed_trace, unpack
-from jaxmagnus.algebra.products import dagger
 from jaxmagnus.algebra.quadrature import gauss, lobatto
-from jaxmagnus.algebra.terms import change_basis
 from jaxmagnus.methods.base import (
     AbstractAdaptiveIntegrator,
     DeterministicMethod,
-    Noise,
     StochasticMethod,
     Tolerances,
     step_rule,
 )
-from jaxmagnus.methods.sde.kicks import choose_kick
-from jaxmagnus.methods.sde.split_magnus import AbstractSplitStepper, drift_knots
-from jaxmagnus.model.generator import AbstractGenerator, outline
-from jaxmagnus.operators.dense import Dense
-from jaxmagnus.operators.matrix import node
-from jaxmagnus.operators.rotation import in_basis
-from jaxmagnus.spaces.hermitian import Pair, Superoperator
+from jaxmagnus.methods.sde.split_magnus import SplitStepper
+from jaxmagnus.model.generator import AbstractGenerator, couplings_are_steady
+from jaxmagnus.spaces.ket import Ket
 from jaxmagnus.support.guards import caution
 from jaxmagnus.support.inputs import as_count, as_setting
-from jaxmagnus.support.tracing import evaluate_now, nodes_in, value_of
+from jaxmagnus.support.tracing import evaluate_now, value_of
 
 _OUTER = np.array(
     [
@@ -76,6 +68,7 @@ class CommutatorFree(DeterministicMethod, StochasticMethod):
     atol: float | None = eqx.field(static=True)
     tol: float | None = eqx.field(static=True)
     max_steps: int = eqx.field(static=True)
+    takes_kets = True
 
     def __init__(
         self,
@@ -107,7 +100,7 @@ class CommutatorFree(DeterministicMethod, StochasticMethod):
     def integrator(
         self, gen: AbstractGenerator, longest: float | None
     ) -> "CommutatorFreeIntegrator":
-        order, steady = self.order or (2 if self.is_fixed else 3), _couplings_are_steady(gen)
+        order, steady = self.order or (2 if self.is_fixed else 3), couplings_are_steady(gen)
         most = MOST_SUBSTEPS if self.is_fixed else _ADAPTIVE_SUBSTEPS
         return CommutatorFreeIntegrator(gen, order, 6 if steady else order + 1, steady, most)
 
@@ -125,9 +118,10 @@ class CommutatorFree(DeterministicMethod, StochasticMethod):
     def pilot_target(self) -> tuple[float, float]:
         return self.tol or 1e-3, 1.5
 
-    def stepper(self, gen: AbstractGenerator) -> "MatrixFreeStepper":
+    def stepper(self, gen: AbstractGenerator) -> SplitStepper:
         self.check_stochastic("smesolve")
-        return MatrixFreeStepper(gen, choose_kick(gen), _couplings_are_steady(gen))
+        # A ket's drifts are n × n matrices, so they may be dense.
+        return SplitStepper.of(gen, may_be_dense=isinstance(gen.space, Ket))
 
     def check_stochastic(self, solver: str) -> None:
         """Refuse the options that only `mesolve` can honour."""
@@ -170,74 +164,6 @@ class CommutatorFreeIntegrator(AbstractAdaptiveIntegrator):
         return jax.lax.scan(advance, state, weights)[0]
 
 
-class MatrixFreePlan(NamedTuple):
-    """One step's shared work. The drifts are exponents, not yet exponentials."""
-
-    h: Float[Array, ""]
-    before: Superoperator
-    between: Superoperator
-    after: Superoperator
-    functionals: Float[Array, "rows n*n"]
-    kicks: tuple[PyTree, PyTree]
-
-
-class MatrixFreeStepper(AbstractSplitStepper):
-    """The steps of `SplitMagnus`, with each drift applied to each trajectory."""
-
-    steady: bool = eqx.field(static=True)
-
-    @property
-    def window(self) -> int:
-        # A plan may hold 48 powers of each M, and is cheap beside one trajectory's drifts.
-        return 1
-
-    @property
-    def width(self) -> int:
-        return 16 * self.gen.dim**2
-
-    def plan(self, t0: Float[Array, ""], t1: Float[Array, ""]) -> MatrixFreePlan:
-        knots = drift_knots(t0, t1)
-        drifts = jax.vmap(self._exponent)(knots[:-1], knots[1:])
-        before, between, after = (node(drifts, i) for i in range(3))
-        early, late, kicks = self.plan_kicks(knots)
-        late = between.adjoint().exponential_times(pack(late).T).T
-        functionals = jnp.concatenate([pack(early), late])
-        return MatrixFreePlan(t1 - t0, before, between, after, functionals, kicks)
-
-    def prepare(
-        self, t0: Float[Array, " 1"], t1: Float[Array, " 1"], count: Int[Array, ""]
-    ) -> MatrixFreePlan:
-        return jax.tree.map(lambda leaf: leaf[None], self.plan(t0[0], t1[0]))
-
-    def step(
-        self, plan: MatrixFreePlan, state: Float[Array, "n*n batch"], noise: Noise
-    ) -> tuple[Float[Array, "n*n batch"], Float[Array, "channels batch"]]:
-        basis = self.kick.basis
-        if basis is not None:
-            state = pack(change_basis(unpack(state.T), basis)).T
-        state, dY = self.kick_twice(plan, self.drift(plan.before, state), noise)
-        state = self.drift(plan.after, state)
-        if basis is not None:
-            state = pack(change_basis(unpack(state.T), dagger(basis))).T
-        return state / packed_trace(state)[None], dY
-
-    def drift(
-        self, plan: Superoperator, state: Float[Array, "n*n batch"]
-    ) -> Float[Array, "n*n batch"]:
-        return plan.exponential_times(state)
-
-    def _exponent(self, t0: Float[Array, ""], t1: Float[Array, ""]) -> Superoperator:
-        rule = gauss(4 if self.steady else 2)
-        drift = self.gen.averaged(
-            rule.times(t0, t1), (t1 - t0) * jnp.asarray(rule.weights[0]), True
-        )
-        assert isinstance(drift, Superoperator)
-        if self.kick.basis is None:
-            return drift
-        basis = Dense(self.kick.basis)
-        return drift.transformed(lambda X: in_basis(X, basis))
-
-
 @eqx.filter_jit
 def _damping_per_step(
     gen: AbstractGenerator, starts: Float[Array, " steps"], ends: Float[Array, " steps"]
@@ -248,12 +174,3 @@ def _damping_per_step(
         return jnp.max(gen.at(t).rates().decay)
 
     return ((ends - starts) * jax.lax.map(rate, (starts + ends) / 2)).max()
-
-
-def _couplings_are_steady(gen: AbstractGenerator) -> bool:
-    """Whether no L of the generator depends on time, whatever the parameters' values.
-
-    Quadrature nodes can then share one set of pairs. Otherwise each node adds its own to every
-    product, so fewer nodes are used.
-    """
-    return all(pair.is_steady for pair in nodes_in(outline(gen), Pair))

@@ -6,12 +6,12 @@ import equinox as eqx
 
 from jaxmagnus.methods.base import (
     AbstractIntegrator,
-    AbstractStepper,
     DeterministicMethod,
     StochasticMethod,
     Tolerances,
     step_rule,
 )
+from jaxmagnus.methods.sde.stepper import AbstractStepper
 from jaxmagnus.model.generator import AbstractGenerator
 from jaxmagnus.support.inputs import as_count, as_instance, as_setting
 

@@ -7,7 +7,7 @@ import diffrax
 import equinox as eqx
 import optimistix
 
-from jaxmagnus.methods.sde.kicks import detectors_commute
+from jaxmagnus.methods.sde.kick_choice import detectors_commute
 from jaxmagnus.model.generator import AbstractGenerator
 
 _INSTEAD = {

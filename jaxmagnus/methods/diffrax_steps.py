@@ -14,8 +14,9 @@ from jaxtyping import Array, Complex, Float
 
 from jaxmagnus.algebra.packing import pack, packed_trace, unpack
 from jaxmagnus.algebra.products import dagger, matmul
-from jaxmagnus.methods.base import AbstractAdaptiveIntegrator, AbstractStepper, Noise
+from jaxmagnus.methods.base import AbstractAdaptiveIntegrator
 from jaxmagnus.methods.diffrax_solvers import is_imex
+from jaxmagnus.methods.sde.stepper import AbstractStepper, Noise
 from jaxmagnus.methods.smooth_span import SmoothSpan, smooth_span
 
 

@@ -10,13 +10,12 @@ from jaxtyping import Array, Float
 from jaxmagnus.algebra.products import matmul
 from jaxmagnus.methods.base import (
     AbstractIntegrator,
-    AbstractStepper,
     DeterministicMethod,
-    Noise,
     StochasticMethod,
     step_rule,
 )
 from jaxmagnus.methods.sde.currents import kick_matrices, mean_currents
+from jaxmagnus.methods.sde.stepper import AbstractStepper, Noise
 from jaxmagnus.methods.smooth_span import start_of
 from jaxmagnus.model.generator import AbstractGenerator
 from jaxmagnus.support.inputs import as_setting

@@ -14,10 +14,10 @@ from jaxmagnus.algebra.quadrature import Rule
 from jaxmagnus.algebra.terms import Terms
 from jaxmagnus.operators.matrix import AbstractMatrix
 from jaxmagnus.operators.signals import signals_in
-from jaxmagnus.spaces.hermitian import Hermitian, Superoperator
+from jaxmagnus.spaces.hermitian import Hermitian, Pair, Superoperator
 from jaxmagnus.spaces.linear_map import AbstractLinearMap, AbstractSpace
 from jaxmagnus.support.limits import check_memory
-from jaxmagnus.support.tracing import complex_dtype, real_dtype
+from jaxmagnus.support.tracing import complex_dtype, nodes_in, real_dtype
 
 
 class AbstractGenerator(eqx.Module):
@@ -153,6 +153,15 @@ class AbstractGenerator(eqx.Module):
 def outline(gen: AbstractGenerator) -> AbstractLinearMap:
     """`gen.at` with shapes in place of values, which tells its structure and its cost."""
     return _at.eval_shape(gen, np.zeros((), real_dtype()))
+
+
+def couplings_are_steady(gen: AbstractGenerator) -> bool:
+    """Whether no L of the generator depends on time, whatever the parameters' values.
+
+    Quadrature nodes can then share one set of pairs. Otherwise each node adds its own to every
+    product, so fewer nodes are used.
+    """
+    return all(pair.is_steady for pair in nodes_in(outline(gen), Pair))
 
 
 _at = jax.jit(lambda gen, t: gen.at(t))

@@ -19,16 +19,17 @@ from jaxmagnus.engine.pilot import (
     pilot_trajectories,
     run_pilot,
 )
-from jaxmagnus.methods.base import AbstractMethod, Noise
+from jaxmagnus.methods.base import AbstractMethod
 from jaxmagnus.methods.commutator_free import CommutatorFree
-from jaxmagnus.methods.sde.kicks import detectors_commute
+from jaxmagnus.methods.sde.kick_choice import detectors_commute
 from jaxmagnus.methods.sde.state_diffusion import KetStepper
+from jaxmagnus.methods.sde.stepper import Noise
 from jaxmagnus.model.bath import Bath
 from jaxmagnus.model.detectors import Homodyne
 from jaxmagnus.model.generator import AbstractGenerator
-from jaxmagnus.model.interaction import InteractionPicture
 from jaxmagnus.model.kernels import AbstractExponentialKernel
 from jaxmagnus.model.liouvillian import Liouvillian
+from jaxmagnus.model.unravelling import laboratory_model
 from jaxmagnus.results.result import Result, describe
 from jaxmagnus.solvers.arguments import (
     KEEP,
@@ -41,7 +42,14 @@ from jaxmagnus.solvers.arguments import (
     refuse_method,
     tensor_dims,
 )
-from jaxmagnus.solvers.sampling import Batch, agreed_count, check_output, noisy_grid, sample
+from jaxmagnus.solvers.sampling import (
+    Batch,
+    agreed_count,
+    check_output,
+    default_or_given,
+    noisy_grid,
+    sample,
+)
 from jaxmagnus.support.boundary import entry_point
 from jaxmagnus.support.guards import require
 from jaxmagnus.support.inputs import as_complex, as_count, as_instance, as_times
@@ -58,12 +66,13 @@ def qsdsolve(
     trajectories: int | None = None,
     linear: bool = False,
     method: AbstractMethod | None = None,
+    tol: float | None = None,
     observables: Sequence[Any] = (),
     keep: Sequence[str] = KEEP,
     first_trajectory: int = 0,
     chunk_size: int | None = None,
     devices: Sequence[Any] | None = None,
-    progress: bool = False,
+    progress: bool | None = None,
 ) -> Result:
     """Sample dψ/dt = (−iH + Σ_baths (z* L − L†O)) ψ, with coloured noise E[z_t z_s*] = α(t − s).
 
@@ -72,8 +81,8 @@ def qsdsolve(
     The mean of ψψ† solves the master equation **only where the bath's memory is exact**.
 
     `psi0` is a ket, at a time ts[0] ≤ 0 if there is a bath, or an earlier result of `qsdsolve` to
-    continue. The method is `CommutatorFree`, by default with a step chosen by a pilot run. The
-    other arguments are those of `smesolve`. The result's `states` are (trajectories, times, n).
+    continue. The method is `CommutatorFree`, by default with the step that a pilot run finds for
+    `tol`. The other arguments are those of `smesolve`. `states` are (trajectories, times, n).
 
     >>> bath = jm.Bath(sz, jm.Lorentzian(gamma=2.0), memory=jm.Bare())  # exact for dephasing
     >>> gen, key = jm.Liouvillian(sz, baths=[bath]), jax.random.key(0)
@@ -83,7 +92,8 @@ def qsdsolve(
     ((8, 2, 2), (2, 2, 2))
     """
     model, linear = _diffusing_model(gen), as_instance(linear, bool, "linear", "True or False")
-    method = CommutatorFree() if method is None else method
+    method, tol = default_or_given(method, tol)
+    method = CommutatorFree(tol=tol) if method is None else method
     if not isinstance(method, CommutatorFree):
         raise refuse_method(method, "qsdsolve", "jm.CommutatorFree(...), or leave it out")
     method.check_stochastic("qsdsolve")
@@ -103,7 +113,7 @@ def qsdsolve(
     stepper = KetStepper(start.gen, coefficients, rates, owners, len(model.jump_ops), linear)
     dt, error = method.dt, None
     if not method.is_fixed:
-        dt, error = run_pilot(_search_step, method, stepper, model, ts, psi, field)
+        dt, error = run_pilot(_search_step, method, stepper, model, ts, psi, field, progress)
     noise = KeyedNoise(words, steps_before, stepper.noise_channels)
     grid = noisy_grid(start, method, dt, stepper, noise, field)
     memory = noise if field is None else field
@@ -117,7 +127,7 @@ def qsdsolve(
 
 def _diffusing_model(gen: Any) -> Liouvillian:
     """The laboratory model, if it can be unravelled."""
-    inner = gen.gen if isinstance(gen, InteractionPicture) else gen
+    inner = laboratory_model(gen)
     model: Liouvillian = as_instance(inner, Liouvillian, "gen", "jm.Liouvillian(H, ...)")
     if model.detectors:
         raise ValueError(
@@ -211,6 +221,7 @@ def _search_step(
     ts: Array,
     psi: Array,
     field: Any,
+    progress: bool | None,
 ) -> tuple[float, float]:
     """The step that meets the method's tolerance, and the estimated error."""
     gen, channels, jumps = stepper.gen, stepper.noise_channels, stepper.jumps
@@ -231,7 +242,7 @@ def _search_step(
                 stepper, grid, times, muted, psi, field, zero, no_observables, ("states",)
             )
 
-        return Pilot(build, ts, channels, count, gen.dim)
+        return Pilot(build, ts, channels, count, gen.dim, progress)
 
     whole = pilot(np.ones(jumps))
     as_detectors = [Homodyne(J, to_jax(1.0), backaction=True) for J in model.jump_ops]

@@ -1,19 +1,24 @@
-"""What `smesolve` and `qsdsolve` share: counting trajectories, and making a result of them."""
+"""What the solvers of ensembles share: counting trajectories, and making a result of them."""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+import jax
 from jaxtyping import Array
 
 from jaxmagnus.engine.ensemble import AbstractEnsemble, check_kept, run_ensemble
-from jaxmagnus.engine.grid import Grid, make_grid
+from jaxmagnus.engine.grid import Grid, make_grid, reporting
 from jaxmagnus.engine.trajectories import summarise
+from jaxmagnus.methods.auto import Auto
 from jaxmagnus.methods.base import AbstractMethod
 from jaxmagnus.model.generator import AbstractGenerator
 from jaxmagnus.results.result import Result
 from jaxmagnus.solvers.arguments import Start, check_saves, require_finite
 from jaxmagnus.support.inputs import as_count
-from jaxmagnus.support.tracing import is_traced, to_jax, value_of
+from jaxmagnus.support.tracing import is_staging, is_traced, to_jax, value_of
+
+# Steps × numbers from which a run may be long, and so reports its progress unasked.
+_WORTH_REPORTING = 2e9
 
 
 class Batch(NamedTuple):
@@ -23,7 +28,7 @@ class Batch(NamedTuple):
     first: int
     chunk_size: int | None
     devices: Sequence[Any] | None
-    progress: bool
+    progress: bool | None
 
 
 def agreed_count(asked: Any, implied: dict[str, int]) -> int:
@@ -33,6 +38,16 @@ def agreed_count(asked: Any, implied: dict[str, int]) -> int:
         listed = " and ".join(f"`{name}` gives {count}" for name, count in counts.items())
         raise ValueError(f"The numbers of trajectories differ: {listed}. Make them equal.")
     return next(iter(counts.values()), 1)
+
+
+def default_or_given(method: Any, tol: Any) -> tuple[Any, Any]:
+    """The method, or None for the solver's default, and the tolerance of that default."""
+    if tol is not None and method is not None:
+        raise ValueError(
+            "`tol` is for the default method. Leave `method` out, or give the tolerance to it, as "
+            "in `method=jm.CommutatorFree(tol=1e-4)`."
+        )
+    return (None, method.tol) if isinstance(method, Auto) else (method, tol)
 
 
 def check_output(
@@ -47,7 +62,8 @@ def check_output(
 def noisy_grid(start: Start, method: AbstractMethod, dt: float | None, *inputs: Any) -> Grid:
     """The steps of a run. `inputs` are its other arguments that may be traced."""
     gen, ts, state, _ = start
-    transformed = is_traced((gen, ts, state, inputs))
+    # Loops have fixed lengths where they may be differentiated, and on accelerators.
+    transformed = is_traced((gen, ts, state, inputs)) or jax.default_backend() != "cpu"
     grid = make_grid(ts, gen.breaks(), dt, method.substeps, transformed=transformed, noisy=True)
     return grid.cut(method.cuts)
 
@@ -62,6 +78,9 @@ def sample(
 ) -> Result:
     """Run the ensemble, and check its result. `error` is the pilot's estimate, if one ran."""
     gen, ts, _, steps_before = start
+    if batch.progress is None and jax.process_count() == 1 and not is_traced(ensemble):
+        work = int(grid.count()) * (batch.trajectories * ensemble.width + 1000)
+        ensemble = reporting(ensemble, work > _WORTH_REPORTING and not is_staging())
     kept, statistics = run_ensemble(ensemble, **batch._asdict())
     fields, integrated = summarise(gen, ts, statistics)
     result = Result(

@@ -6,7 +6,8 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+import numpy as np
+from jaxtyping import Array, Float, PyTree
 
 from jaxmagnus.operators.matrix import add_up
 
@@ -36,6 +37,33 @@ class Stencil(eqx.Module):
         """The image of a table, given its mirror."""
         terms = [*_shifted_terms(self.direct, x), *_shifted_terms(self.mirrored, mirror)]
         return add_up(terms) if terms else jnp.zeros_like(x)
+
+
+class GatheringStencil(Stencil):
+    """The same sum by gathering rows: twice as fast on long batches, but slow to transpose."""
+
+    def apply(
+        self, x: Float[Array, "rows columns *batch"], mirror: Float[Array, "rows columns *batch"]
+    ) -> Float[Array, "rows columns *batch"]:
+        entries, terms = np.arange(len(x) * x.shape[1], dtype=np.int32), []
+        for coefficients, table in (self.direct, x), (self.mirrored, mirror):
+            flat = table.reshape(entries.size, -1)
+            for shift, coefficient in coefficients.items():
+                rows = flat.at[(entries + shift).clip(0, entries[-1])].get(mode="promise_in_bounds")
+                terms.append(jnp.broadcast_to(coefficient, x.shape[:2]).reshape(-1, 1) * rows)
+        return add_up(terms).reshape(x.shape) if terms else jnp.zeros_like(x)
+
+
+def gathering(tree: PyTree) -> PyTree:
+    """`tree` with a `GatheringStencil` in place of each stencil."""
+
+    def is_stencil(node: Any) -> bool:
+        return isinstance(node, Stencil)
+
+    def convert(node: Any) -> Any:
+        return GatheringStencil(node.direct, node.mirrored) if is_stencil(node) else node
+
+    return jax.tree.map(convert, tree, is_leaf=is_stencil)
 
 
 def _shifted_terms(coefficients: dict[int, Array], table: Array) -> list[Array]:

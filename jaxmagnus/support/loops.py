@@ -23,6 +23,7 @@ def repeat(
     *,
     one_block: int = _ONE_BLOCK,
     saved: tuple[str, ...] = (),
+    branch: Callable[..., Any] = jax.lax.cond,
 ) -> Carry:
     """Apply `carry = body(i, carry)` for i < count.
 
@@ -30,25 +31,30 @@ def repeat(
     is not available. With a static `bound >= count` it keeps about 2√bound carries for reverse
     mode, and recomputes the rest. Up to `one_block` iterations it keeps every carry, and the
     values whose `checkpoint_name` is in `saved`. Under `vmap`, pass `batch_max(count)` if surplus
-    iterations are harmless: a batched count runs all `bound` of them.
+    iterations are harmless: a batched count runs all `bound` of them. `branch` skips the surplus.
     """
     if bound is None:
         return jax.lax.fori_loop(jnp.int32(0), jnp.asarray(count, jnp.int32), body, carry)
     if bound <= max(one_block, _ONE_BLOCK):
-        return _scan_while(body, carry, count, jnp.arange(bound, dtype=jnp.int32), saved)
+        return _scan_while(body, carry, count, jnp.arange(bound, dtype=jnp.int32), branch, saved)
     size = math.isqrt(bound - 1) + 1
 
     def block(start: Array, carry: Carry) -> Carry:
-        return _scan_while(body, carry, count, start + jnp.arange(size, dtype=jnp.int32))
+        return _scan_while(body, carry, count, start + jnp.arange(size, dtype=jnp.int32), branch)
 
-    return _scan_while(block, carry, count, jnp.arange(0, bound, size, dtype=jnp.int32))
+    return _scan_while(block, carry, count, jnp.arange(0, bound, size, dtype=jnp.int32), branch)
 
 
 def _scan_while(
-    body: Body, carry: Carry, count: Any, indices: Array, saved: tuple[str, ...] = ()
+    body: Body,
+    carry: Carry,
+    count: Any,
+    indices: Array,
+    branch: Callable,
+    saved: tuple[str, ...] = (),
 ) -> Carry:
     def visit(carry: Carry, i: Array) -> tuple[Carry, None]:
-        return jax.lax.cond(i < count, body, lambda _, carry: carry, i, carry), None
+        return branch(i < count, body, lambda _, carry: carry, i, carry), None
 
     # The checkpoint goes around the cond: inside it, constants would be stored every iteration.
     policy = jax.checkpoint_policies.save_only_these_names(*saved) if saved else None

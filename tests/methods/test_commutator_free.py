@@ -7,7 +7,6 @@ import pytest
 
 import jaxmagnus as jm
 from jaxmagnus.examples import cavity, sm, sx, sz
-from jaxmagnus.solvers import smesolve
 from tests.reference import (
     RandomModel,
     brownian_path,
@@ -121,7 +120,6 @@ def test_trajectories_and_their_derivatives_are_those_of_split_magnus():
 def test_defaults_form_no_superoperator():
     gen, psi, _, _ = cavity(64)
     noise = brownian_path(0, 2, 1, 4, 1.0)
-    assert gen.dim == 128 > smesolve.MATRIX_FREE_FROM
     assert largest_array(lambda: jm.mesolve(gen, psi, TS)) < 64 * 128**2
     assert largest_array(lambda: jm.smesolve(gen, psi, TS, noise=noise)) < 64 * 128**2
 
@@ -130,8 +128,6 @@ def test_dense_methods_that_cannot_fit_point_here():
     gen, psi, _, _ = cavity(200)
     with pytest.raises(MemoryError, match=r"n = 400.*CommutatorFree"):
         jm.mesolve(gen, psi, TS, method=jm.Magnus())
-    with pytest.raises(MemoryError, match=r"n = 400.*CommutatorFree"):
-        jm.smesolve(gen, psi, TS, key=KEY, method=jm.SplitMagnus())
 
 
 def test_options_of_the_other_solver_are_refused():

@@ -7,53 +7,59 @@ import scipy.linalg
 import jaxmagnus as jm
 from jaxmagnus.algebra.packing import pack
 from jaxmagnus.examples import sx, sz
-from jaxmagnus.methods.sde.kicks import (
-    DiagonalKick,
-    SeriesKick,
-    SparseKick,
-    choose_kick,
-    detectors_commute,
-)
-from tests.reference import dag, random_hermitian, random_matrix, random_state
+from jaxmagnus.methods.sde.kick_choice import choose_kick, detectors_commute
+from jaxmagnus.methods.sde.kicks import ActionKick, DiagonalKick, LadderKick, SeriesKick
+from jaxmagnus.model.kets import OnKets
+from tests.reference import dag, random_hermitian, random_matrix
 
 RNG = np.random.default_rng(0)
-LADDER = np.diag(np.sqrt([1.0, 2.0, 3.0]), 1)
+LADDER, LONG = (np.diag(np.sqrt(np.arange(1.0, n)), 1) for n in (4, 18))
 
 
+@pytest.mark.parametrize("on_kets", [False, True])
 @pytest.mark.parametrize(
     ("operators", "kind"),
     [
         ([np.diag([1.0, 1.0, -2.0, 0.5])], DiagonalKick),
         ([np.eye(2)], DiagonalKick),
-        ([random_hermitian(RNG, 3)], DiagonalKick),
+        ([random_hermitian(RNG, 5)], DiagonalKick),
         ([np.kron(sx, np.eye(2)), np.kron(np.eye(2), sz)], DiagonalKick),
-        ([np.diag(np.sqrt(np.arange(1.0, 10)), 1)], SeriesKick),
-        ([np.kron(np.eye(2), LADDER)], SparseKick),
-        ([np.kron(LADDER.T * (1 + 2j), np.eye(2)), np.kron(1j * LADDER.T, sz)], SparseKick),
+        ([np.diag(np.sqrt(np.arange(1.0, 10)), 1)], LadderKick),
+        ([np.kron(np.eye(2), LADDER)], LadderKick),
+        ([np.kron(LADDER.T * (1 + 2j), np.eye(2)), np.kron(1j * LADDER.T, sz)], LadderKick),
+        ([0.1 * LONG + 0.02j * LONG.T @ LONG], ActionKick),
+        ([LADDER], SeriesKick),
         ([random_matrix(RNG, 3).real], SeriesKick),
         ([random_matrix(RNG, 3), random_matrix(RNG, 3)], SeriesKick),
     ],
 )
-def test_kick_equals_exponential_on_both_sides(operators, kind):
-    n = len(operators[0])
-    kick = choose_kick(jm.Liouvillian(np.zeros((n, n)), detectors=[*map(jm.Homodyne, operators)]))
+def test_kick_equals_the_exponential(operators, kind, on_kets):
+    n, t = len(operators[0]), jnp.zeros(())
+    gen = jm.Liouvillian(np.zeros((n, n)), detectors=[*map(jm.Homodyne, operators)])
+    gen = gen.for_run(jnp.arange(2.0))
+    gen = OnKets(gen, t) if on_kets else gen
+    kick = choose_kick(gen)
     assert type(kick) is kind
-    basis = np.eye(n) if kick.basis is None else np.asarray(kick.basis)
-    measured = dag(basis) @ np.array(operators, complex) @ basis
-    rho = random_state(np.random.default_rng(1), n)
+    psi = random_matrix(np.random.default_rng(1), n)[:, : 1 if on_kets else n]
     y = np.outer([1.0, -0.6][: len(operators)], [0.0, 0.3, -7.0])
-    state = np.repeat(pack(rho).reshape(n, n, 1), 3, axis=2)
-    apply = eqx.filter_jit(lambda kick, M, state, y: kick.apply(kick.plan(M), state, y, False))
-    kicked = np.asarray(apply(kick, jnp.asarray(measured), state, y))
+
+    def packed(psi):
+        psi = psi / np.linalg.norm(psi)
+        return np.append(psi.real, psi.imag) if on_kets else np.asarray(pack(psi @ dag(psi)))
+
+    @eqx.filter_jit
+    def apply(kick, gen, state):
+        plan = kick.plan(kick.in_basis(gen.measured_at(t)))
+        state = kick.apply(plan, kick.rotated(state, inward=True), jnp.asarray(y), False)
+        return kick.rotated(state, inward=False)
+
+    kicked = apply(kick, gen, np.tile(packed(psi)[:, None], 3))
+    kicked /= gen.space.trace(kicked)[None] ** (0.5 if on_kets else 1)
     for i in range(3):
-        expected = rho
-        for M, size in zip(measured, y[:, i], strict=True):
-            K = scipy.linalg.expm(size * M)
-            expected = K @ expected @ dag(K)
-        got = kicked[..., i].ravel() / np.trace(kicked[..., i])
-        np.testing.assert_allclose(
-            got, pack(expected) / np.trace(expected).real, rtol=0, atol=1e-12
-        )
+        expected = psi
+        for M, size in zip(operators, y[:, i], strict=True):
+            expected = scipy.linalg.expm(size * M) @ expected
+        np.testing.assert_allclose(kicked[:, i], packed(expected), rtol=0, atol=1e-12)
 
 
 def test_commutation_is_judged_between_channels():

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float
 
 from jaxmagnus.algebra.quadrature import gauss
-from jaxmagnus.methods.base import Noise
+from jaxmagnus.methods.sde.stepper import Noise
 
 # Below this |wh| the closed forms cancel, and this rule is exact to round-off.
 _SMALL = 2.0

@@ -9,12 +9,14 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Complex, Float
 
 from jaxmagnus.algebra.packing import packed_matrix, packed_trace
-from jaxmagnus.algebra.products import dagger, matmul
+from jaxmagnus.algebra.products import dagger
 from jaxmagnus.algebra.terms import two_sided
-from jaxmagnus.methods.base import Noise
+from jaxmagnus.methods.sde.stepper import Noise
+from jaxmagnus.operators.matrix import AbstractMatrix, add_up
 
 
 class Cumulants(NamedTuple):
@@ -37,20 +39,28 @@ def mean_currents(
     return packed_trace(kicked.swapaxes(0, 1)) / packed_trace(state)[None]
 
 
-def adjoint_kick(M: Complex[Array, "*a n n"], X: Complex[Array, "*b n n"]) -> Array:
+def adjoint_kick(M: AbstractMatrix, X: Complex[Array, "rows n n"]) -> Complex[Array, "rows n n"]:
     """B†X = M†X + XM for Hermitian X, so that Tr[X Bρ] = Tr[(B†X) ρ]."""
-    half = matmul(X, M)
+    half = M.dag().times(X.swapaxes(0, 1)).swapaxes(0, 1)
     return half + dagger(half)
 
 
-def moment_operators(measured: Complex[Array, "channels n n"]) -> Complex[Array, "rows n n"]:
+def moment_operators(measured: list[AbstractMatrix]) -> Complex[Array, "rows n n"]:
     """Operators whose means are Tr ρ, Tr B_kρ, Tr B_kB_lρ and Tr B_k³ρ, in this order."""
-    n = measured.shape[-1]
-    first = measured + dagger(measured)
-    second = adjoint_kick(measured[None, :], first[:, None])
-    third = adjoint_kick(measured, adjoint_kick(measured, first))
-    identity = jnp.eye(n, dtype=measured.dtype)[None]
-    return jnp.concatenate([identity, first, second.reshape(-1, n, n), third])
+    n = measured[0].dim
+    first = jnp.stack([M.dense() + dagger(M.dense()) for M in measured])
+    second = jnp.stack([adjoint_kick(M, first) for M in measured], axis=1)
+    third = [adjoint_kick(M, second[k, k][None]) for k, M in enumerate(measured)]
+    identity = jnp.eye(n, dtype=first.dtype)[None]
+    return jnp.concatenate([identity, first, second.reshape(-1, n, n), *third])
+
+
+def with_diffusion(
+    operators: Complex[Array, "rows n n"], measured: list[AbstractMatrix], time: Array
+) -> Complex[Array, "rows n n"]:
+    """(1 + time · ½ΣB²)† on each operator."""
+    twice = add_up([adjoint_kick(M, adjoint_kick(M, operators)) for M in measured])
+    return operators + time / 2 * twice
 
 
 def cumulants(moments: Float[Array, "rows-1 batch"], channels: int) -> Cumulants:
@@ -79,3 +89,27 @@ def record_noise(moments: Cumulants, noise: Noise, h: Float[Array, ""]) -> Noise
 
     dY = W + h * moments.mean + response(W / 2 + H) + skew_shift(moments.skew, noise, h)
     return Noise(dY, H - response(W) / 12)
+
+
+def kick_sizes(
+    moments: Float[Array, "rows batch"], noise: Noise, h: Float[Array, ""]
+) -> tuple[Float[Array, "channels batch"], Float[Array, "channels batch"]]:
+    """The two kicks ΔY/2 ± √3 H, where H is the Lévy area of the record.
+
+    The kicks go through the channels in order, then in reverse. Pairing each covariance with the
+    order in which its two kicks act keeps ensemble means second order when they do not commute.
+    """
+    channels = len(noise.dW)
+    m, covariance, skew = cumulants(moments[1 : -channels - 1], channels)
+    late_mean = moments[-channels:] / moments[-channels - 1][None]
+    w1, w2 = noise.dW / 2 + 3**0.5 * noise.levy, noise.dW / 2 - 3**0.5 * noise.levy
+    mirror = covariance.swapaxes(0, 1)
+    lower = np.tri(channels, dtype=bool)[:, :, None]
+    lead = 0.5 + 3**-0.5
+    pull1 = jnp.where(lower, covariance, mirror) * w1[None] / 2 + (1 - lead) * mirror * w2[None]
+    pull2 = jnp.where(lower, mirror, covariance) * w2[None] / 2 + lead * covariance * w1[None]
+    shared = skew_shift(skew, noise, h) / 2
+    return (
+        w1 + h / 2 * (m + pull1.sum(axis=1)) + shared,
+        w2 + h / 2 * (late_mean + pull2.sum(axis=1)) + shared,
+    )

@@ -10,8 +10,9 @@ from jaxtyping import Array, Float
 from jaxmagnus.algebra.magnus import magnus_exponent, moments_needed
 from jaxmagnus.algebra.products import commutator, matmul
 from jaxmagnus.algebra.quadrature import gauss
-from jaxmagnus.methods.base import Noise, StochasticMethod, step_rule
+from jaxmagnus.methods.base import StochasticMethod, step_rule
 from jaxmagnus.methods.sde.currents import kick_matrices, mean_currents
+from jaxmagnus.methods.sde.stepper import Noise
 from jaxmagnus.methods.sde.stochastic_magnus import AbstractExponentialStepper, combine
 from jaxmagnus.methods.smooth_span import start_of
 from jaxmagnus.model.generator import AbstractGenerator

@@ -1,50 +1,87 @@
-"""Kicks ρ → KρK† with K = exp(√η M y), for a batch of values y.
+"""Kicks ρ → KρK† or ψ → Kψ with K = exp(√η M y), for a batch of values y.
 
-The kind of kick follows from the structure of M where that is known. A traced M takes the
-general one, so that its derivative is right in every direction.
+The members of a hierarchy are kicked alike, as more of the batch.
 """
 
 import abc
 import functools
-import itertools
 import math
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Complex, Float, Inexact, Int, PyTree
+from jaxtyping import Array, Complex, Float, PyTree
 
+from jaxmagnus.algebra.action import exponential_action
 from jaxmagnus.algebra.exponential import halvings, square_repeatedly
-from jaxmagnus.algebra.products import matmul, one_norm, spread
-from jaxmagnus.model.detectors import detectors_in
-from jaxmagnus.model.generator import AbstractGenerator
-from jaxmagnus.support.tracing import compute_once, epsilon, is_traced, to_jax
+from jaxmagnus.algebra.packing import pack, unpack
+from jaxmagnus.algebra.products import dagger, matmul, one_norm, spread
+from jaxmagnus.algebra.terms import change_basis
+from jaxmagnus.operators.banded import Key
+from jaxmagnus.operators.dense import Dense
+from jaxmagnus.operators.matrix import AbstractMatrix, add_up
+from jaxmagnus.spaces.ket import Ket
+from jaxmagnus.spaces.linear_map import AbstractAction, AbstractSpace
+from jaxmagnus.support.tracing import compute_once
 
 # The Taylor series of K is cut where its next term is round-off, for ‖M y‖ up to the reach.
 _TAYLOR_REACH = 2.0
-_TAYLOR_TERMS = {64: 24, 32: 15}
-# Each entry in a row of a sparse K is one more term to compile.
-_MOST_ENTRIES = 16
+TAYLOR_TERMS = {64: 24, 32: 15}
+# Beyond these, K overflows.
+_MOST_SQUARINGS, _MOST_SUBSTEPS = 8, 256
 
 
 class AbstractKick(eqx.Module):
-    """Kicks on states written in `basis` (None for the model's own)."""
+    """Kicks on the states of `space`, written in `basis` (None for the model's own)."""
 
+    space: AbstractSpace
     basis: Complex[Array, "n n"] | None
+    # The diagonals that the operators fill in that basis, if these are known.
+    bands: tuple[Key, ...] | None = eqx.field(static=True)
 
     @abc.abstractmethod
-    def plan(self, measured: Complex[Array, "channels n n"]) -> PyTree:
-        """What all trajectories share."""
+    def plan(self, measured: list[AbstractMatrix]) -> PyTree:
+        """What all trajectories share, from the operators `in_basis`."""
 
     @abc.abstractmethod
+    def _kick(self, plan: PyTree, table: Array, y: Array, order: range) -> Array:
+        """Kick a (2, n, batch) table of kets, or an (n, n, batch) one of matrices."""
+
+    @property
+    def on_kets(self) -> bool:
+        """Whether the states are kets."""
+        return isinstance(self.space, Ket)
+
     def apply(
         self,
         plan: PyTree,
-        state: Float[Array, "n n batch"],
+        state: Float[Array, "size batch"],
         y: Float[Array, "channels batch"],
         reverse: bool,
-    ) -> Float[Array, "n n batch"]:
+    ) -> Float[Array, "size batch"]:
         """Kick by each channel in turn, or in reverse order, up to a positive factor."""
+        table = state.reshape(2 if self.on_kets else self.space.dim, self.space.dim, -1)
+        y = jnp.tile(y, (1, table.shape[-1] // state.shape[-1]))
+        return self._kick(plan, table, y, range(len(y))[:: -1 if reverse else 1]).reshape(
+            state.shape
+        )
+
+    def in_basis(self, measured: list[AbstractMatrix]) -> list[AbstractMatrix]:
+        """The operators as the kicks see them."""
+        if self.basis is None:
+            return measured
+        return [Dense(change_basis(jnp.asarray(M.dense()), self.basis)) for M in measured]
+
+    def rotated(self, x: Float[Array, "size batch"], *, inward: bool) -> Float[Array, "size batch"]:
+        """States from the model's basis in that of the kicks, or back."""
+        if self.basis is None:
+            return x
+        basis = self.basis if inward else dagger(self.basis)
+        if isinstance(self.space, Ket):
+            return self.space.pack(matmul(dagger(basis), self.space.unpack(x)))
+        matrices = unpack(x.reshape(self.space.dim**2, -1).T)
+        return pack(change_basis(matrices, basis)).T.reshape(x.shape)
 
 
 class DiagonalKick(AbstractKick):
@@ -53,37 +90,122 @@ class DiagonalKick(AbstractKick):
     # For each basis state, the first one with the same eigenvalues. They share one exponential.
     twins: tuple[int, ...] = eqx.field(static=True)
 
-    def plan(self, measured: Complex[Array, "channels n n"]) -> Float[Array, "distinct channels"]:
-        eigenvalues = jnp.diagonal(measured, axis1=1, axis2=2).real.T
+    def plan(self, measured: list[AbstractMatrix]) -> Float[Array, "distinct channels"]:
+        eigenvalues = jnp.stack([M.diagonal().real for M in measured], axis=1)
         return eigenvalues[np.array(sorted(set(self.twins))[1:], int)] - eigenvalues[:1]
 
-    def apply(
-        self,
-        plan: Float[Array, "distinct channels"],
-        state: Float[Array, "n n batch"],
-        y: Float[Array, "channels batch"],
-        reverse: bool,
-    ) -> Float[Array, "n n batch"]:
-        factors = jnp.pad(jnp.exp(matmul(plan, y)), ((1, 0), (0, 0)), constant_values=1)
+    def _kick(self, plan: Array, table: Array, y: Array, order: range) -> Array:
         distinct = sorted(set(self.twins))
-        K = jnp.stack([factors[distinct.index(twin)] for twin in self.twins])
-        return state * spread(K, len(K), 1) * spread(K, len(K))
+        if len(distinct) == len(self.twins) > 4:
+            K = jnp.exp(matmul(jnp.pad(plan, ((1, 0), (0, 0))), y))
+        else:
+            factors = jnp.pad(jnp.exp(matmul(plan, y)), ((1, 0), (0, 0)), constant_values=1)
+            rows = np.searchsorted(distinct, self.twins)
+            K = jnp.stack([factors[row] for row in rows]) if len(rows) <= 16 else factors[rows]
+        table *= spread(K, len(table))
+        return table if self.on_kets else table * spread(K, len(K), 1)
+
+
+class LadderKick(AbstractKick):
+    """Operators with one diagonal each, such as a or σ₋ of a subsystem: the series of K ends."""
+
+    # For each channel: the diagonal, the highest power that is not zero, and whether M is real.
+    ladders: tuple[tuple[int, int, bool], ...] = eqx.field(static=True)
+
+    def plan(self, measured: list[AbstractMatrix]) -> list[tuple[Array, Array]]:
+        """For each channel the diagonals of (M/unit)^k / k!, and that unit."""
+        n, plans = self.space.dim, []
+        for M, (offset, powers, is_real) in zip(measured, self.ladders, strict=True):
+            rungs = jnp.diagonal(M.dense(), offset)
+            rungs = jnp.pad(rungs.real if is_real else rungs, (max(-offset, 0), max(offset, 0)))
+            # This unit keeps high powers in range, whatever the units of M.
+            unit = jnp.abs(jax.lax.stop_gradient(rungs)).max() / 8
+            unit = jnp.where(unit > 0, unit, 1)
+            k = np.arange(powers)[:, None]
+            factors = rungs[(np.arange(n)[None] + k * offset).clip(0, n - 1)]
+            factors /= (unit * jnp.asarray(k + 1, unit.dtype)).astype(factors.dtype)
+            plans.append((jnp.cumprod(factors, axis=0), unit))
+        return plans
+
+    def _kick(self, plan: list[tuple[Array, Array]], table: Array, y: Array, order: range) -> Array:
+        for channel in order:
+            if channel != order[0]:
+                table = compute_once(lambda table=table: table, y[0, 0])  # type: ignore[misc]
+            (series, unit), offset = plan[channel], self.ladders[channel][0]
+            times = functools.partial(_ladder_series, offset=offset, y=unit * y[channel])
+            if not jnp.iscomplexobj(series):
+                if not self.on_kets:
+                    table = compute_once(functools.partial(times, [(series, table)], 0), y[0, 0])
+                table = times([(series, table)], 1)
+            elif self.on_kets:
+                turned = jnp.stack([-table[1], table[0]])
+                table = times([(series.real, table), (series.imag, turned)], 1)
+            else:
+                # For packed R, the kicked state is Re[K (R − iRᵀ) K†].
+                mirror = table.swapaxes(0, 1)
+                real, imag = (
+                    compute_once(functools.partial(times, terms, 0), y[0, 0])
+                    for terms in (
+                        [(series.real, table), (series.imag, mirror)],
+                        [(series.real, -mirror), (series.imag, table)],
+                    )
+                )
+                table = times([(series.real, real), (series.imag, imag)], 1)
+        return table
+
+
+def _ladder_series(terms: list[tuple[Array, Array]], axis: int, offset: int, y: Array) -> Array:
+    """x + Σ_k y^k Σ_terms c[k] x[i + k offset] along `axis`, where x is that of the first term."""
+    (powers, n), reach = terms[0][0].shape, len(terms[0][0]) * abs(offset)
+    widths = [(0, 0)] * 3
+    widths[axis] = (0, reach) if offset > 0 else (reach, 0)
+    padded = [(c, jnp.pad(x, widths)) for c, x in terms]
+    total: Array | int = 0
+    for k in range(powers, 0, -1):
+        start = widths[axis][0] + k * offset
+        rungs = [
+            jnp.expand_dims(c[k - 1], (1 - axis, 2))
+            * jax.lax.slice_in_dim(x, start, start + n, 1, axis)
+            for c, x in padded
+        ]
+        total = (total + add_up(rungs)) * y[None, None]
+    return terms[0][1] + total
+
+
+class ActionKick(AbstractKick):
+    """Any operators, applied term by term to the states, which keeps their structure."""
+
+    def plan(self, measured: list[AbstractMatrix]) -> list[tuple[AbstractAction, Array]]:
+        maps = [self.space.measurement(M) for M in measured]
+        return [(B.prepared(), jnp.asarray(jax.lax.stop_gradient(B).norm())) for B in maps]
+
+    def _kick(self, plan: PyTree, table: Array, y: Array, order: range) -> Array:
+        state = table.reshape(self.space.size, -1)
+        for channel in order:
+            (B, norm), size = plan[channel], y[channel, : state.shape[1]]
+            norm = norm * jnp.abs(jax.lax.stop_gradient(size)).max()
+            state = exponential_action(_weighted, _MOST_SUBSTEPS, (B, size), state, norm)
+        return state
+
+
+def _weighted(operands: tuple[AbstractAction, Array], state: Array) -> Array:
+    return operands[0].apply(state) * operands[1][None]
 
 
 class SeriesKick(AbstractKick):
-    """Any operators: K from powers of M, applied on both sides, which keeps ρ positive."""
+    """Any operators: each trajectory's K from powers of M. On both sides, it keeps ρ positive."""
 
     is_real: bool = eqx.field(static=True)
     # The first power that vanishes for every M, if there is one. It makes the series exact.
     vanishing_power: int | None = eqx.field(static=True)
 
-    def plan(self, measured: Complex[Array, "channels n n"]) -> tuple[Array, Array]:
-        M = measured.real if self.is_real else measured
+    def plan(self, measured: list[AbstractMatrix]) -> tuple[Array, Array]:
+        M = jnp.stack([M.dense().real if self.is_real else M.dense() for M in measured])
         # Unit norm keeps high powers in range, whatever the units of M.
         norms = one_norm(M)
         norms = jnp.where(norms > 0, norms, 1)
         M = M / norms[:, None, None]
-        count = self.vanishing_power or _TAYLOR_TERMS[jnp.finfo(M.dtype).bits]
+        count = self.vanishing_power or TAYLOR_TERMS[jnp.finfo(M.dtype).bits]
         powers = jnp.stack([jnp.broadcast_to(jnp.eye(M.shape[-1], dtype=M.dtype), M.shape), M])
         while len(powers) < count:
             powers = jnp.concatenate([powers, matmul(powers[1:], powers[-1])])[:count]
@@ -91,23 +213,17 @@ class SeriesKick(AbstractKick):
         series = jnp.moveaxis(powers, 0, -1) / jnp.asarray(factorials)[None, None, None, :]
         return series, norms
 
-    def apply(
-        self,
-        plan: tuple[Array, Array],
-        state: Float[Array, "n n batch"],
-        y: Float[Array, "channels batch"],
-        reverse: bool,
-    ) -> Float[Array, "n n batch"]:
+    def _kick(self, plan: tuple[Array, Array], table: Array, y: Array, order: range) -> Array:
         series, norms = plan
-        order = range(len(y))[:: -1 if reverse else 1]
         K = self._exponential(series[order[0]], norms[order[0]] * y[order[0]])
         for channel in order[1:]:
             K = _product(self._exponential(series[channel], norms[channel] * y[channel]), K)
-        return _product(_product(K, self._source(state)), K.conj().swapaxes(0, 1)).real
-
-    def _source(self, state: Float[Array, "n n batch"]) -> Inexact[Array, "n n batch"]:
-        """For packed R, the kicked state is Re[K (R − iRᵀ) K†]."""
-        return state if self.is_real else state - 1j * state.swapaxes(0, 1)
+        if self.on_kets:
+            psi = _product(K, jax.lax.complex(table[0], table[1])[:, None])[:, 0]
+            return jnp.stack([psi.real, psi.imag])
+        # For packed R, the kicked state is Re[K (R − iRᵀ) K†].
+        source = table if self.is_real else table - 1j * table.swapaxes(0, 1)
+        return _product(_product(K, source), K.conj().swapaxes(0, 1)).real
 
     def _exponential(self, series: Array, y: Float[Array, " batch"]) -> Array:
         rows, n, count = series.shape
@@ -120,40 +236,11 @@ class SeriesKick(AbstractKick):
         if not self.is_real:
             K = K + 1j * matmul(flat.imag, powers)
         K = K.reshape(rows, n, -1)
-        return K if self.vanishing_power else square_repeatedly(K, squarings, _product)
-
-
-class SparseKick(SeriesKick):
-    """Nilpotent operators with few entries in each row of K, such as a or σ₋ of a subsystem."""
-
-    # For each row of K, columns that include all of its entries.
-    columns: Int[Array, "entries n"]
-
-    def plan(self, measured: Complex[Array, "channels n n"]) -> tuple[Array, Array]:
-        series, norms = super().plan(measured)
-        return series[:, jnp.arange(measured.shape[-1])[None], self.columns], norms
-
-    def apply(
-        self,
-        plan: tuple[Array, Array],
-        state: Float[Array, "n n batch"],
-        y: Float[Array, "channels batch"],
-        reverse: bool,
-    ) -> Float[Array, "n n batch"]:
-        series, norms = plan
-        for channel in range(len(y))[:: -1 if reverse else 1]:
-            K = self._exponential(series[channel], norms[channel] * y[channel])
-            half = compute_once(functools.partial(self._times, K, self._source(state), 0), y[0, 0])
-            state = self._times(K.conj(), half, 1).real
-        return state
-
-    def _times(self, K: Inexact[Array, "entries n batch"], state: Array, axis: int) -> Array:
-        """K applied to the rows (axis 0) or the columns (axis 1) of each state."""
-        terms = [
-            jnp.expand_dims(values, 1 - axis) * jnp.take(state, columns, axis, mode="clip")
-            for values, columns in zip(K, self.columns, strict=True)
-        ]
-        return sum(terms[1:], terms[0])
+        return (
+            K
+            if self.vanishing_power
+            else square_repeatedly(K, squarings, _product, _MOST_SQUARINGS)
+        )
 
 
 def _powers(y: Float[Array, " batch"], count: int) -> Float[Array, "count batch"]:
@@ -171,77 +258,3 @@ def _product(a: Array, b: Array) -> Array:
         terms = [a[:, j, None] * b[None, j] for j in range(a.shape[0])]
         return sum(terms[1:], terms[0])
     return jnp.moveaxis(matmul(jnp.moveaxis(a, -1, 0), jnp.moveaxis(b, -1, 0)), 0, -1)
-
-
-def choose_kick(gen: AbstractGenerator) -> AbstractKick:
-    """The fastest kick that is exact for the model's detectors."""
-    parts = gen.measured_parts()
-    if not parts or is_traced(parts):
-        return SeriesKick(None, False, None)
-    matrices = _normalised(np.concatenate(parts))
-    if _close(matrices, matrices.conj().swapaxes(1, 2)) and _commute(matrices, matrices):
-        kick = _diagonal_kick(matrices)
-        if kick is not None:
-            return kick
-    is_real, (power, filled) = not matrices.imag.any(), _nilpotent_pattern(matrices)
-    entries = filled.sum(axis=1).max()
-    if power is None or len(filled) <= 4 or entries > min(len(filled) // 2, _MOST_ENTRIES):
-        return SeriesKick(None, is_real, power)
-    columns = np.argsort(~filled, axis=1, stable=True)[:, :entries].T
-    return SparseKick(None, is_real, power, to_jax(columns.astype(np.int32)))
-
-
-def detectors_commute(gen: AbstractGenerator) -> bool | None:
-    """Whether different channels commute at equal times; None if that is not known."""
-    parts = gen.measured_parts()
-    owners = [i for i, detector in enumerate(detectors_in(gen)) for _ in detector.phases]
-    if len(set(owners)) <= 1:
-        return True
-    if parts is None or is_traced(parts):
-        return None
-    spans = {
-        owner: _normalised(np.asarray(part)) for owner, part in zip(owners, parts, strict=True)
-    }
-    return all(_commute(a, b) for a, b in itertools.combinations(spans.values(), 2))
-
-
-def _diagonal_kick(matrices: np.ndarray) -> DiagonalKick | None:
-    identity = np.eye(matrices.shape[-1])
-    basis = None
-    if not _close(matrices, matrices * identity):
-        # A generic combination has the eigenvectors that all of them share.
-        mixture = np.tensordot(np.sqrt(np.arange(len(matrices)) + np.e), matrices, 1)
-        basis = np.linalg.eigh(mixture)[1]
-        matrices = basis.conj().T @ matrices @ basis
-        if not _close(matrices, matrices * identity):
-            return None
-    eigenvalues = np.diagonal(matrices, axis1=1, axis2=2).T
-    twins = tuple(
-        next(j for j, other in enumerate(eigenvalues) if _close(own, other)) for own in eigenvalues
-    )
-    return DiagonalKick(None if basis is None else to_jax(basis), twins)
-
-
-def _nilpotent_pattern(matrices: np.ndarray) -> tuple[int | None, np.ndarray]:
-    """The first power that vanishes, if one does, and where the lower powers have entries."""
-    pattern = matrices.any(axis=0).astype(float)
-    reached, filled = pattern, np.eye(len(pattern), dtype=bool)
-    for power in range(2, min(_TAYLOR_TERMS.values()) + 1):
-        filled |= reached > 0
-        reached = (reached @ pattern > 0).astype(float)
-        if not reached.any():
-            return power, filled
-    return None, filled
-
-
-def _normalised(matrices: np.ndarray) -> np.ndarray:
-    sizes = np.abs(matrices).max(axis=(1, 2), keepdims=True)
-    return matrices.astype(complex) / np.where(sizes > 0, sizes, 1)
-
-
-def _commute(a: np.ndarray, b: np.ndarray) -> bool:
-    return _close(a[:, None] @ b[None], b[None] @ a[:, None])
-
-
-def _close(a: np.ndarray, b: np.ndarray) -> bool:
-    return bool(np.abs(a - b).max() <= 16 * a.shape[-1] * epsilon())

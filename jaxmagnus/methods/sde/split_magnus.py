@@ -1,36 +1,44 @@
 """Drift-kick splitting of strong order 1.5 (Foster, dos Reis and Strange, arXiv:2210.17543)."""
 
-import abc
+import dataclasses
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Complex, Float, Int, PyTree
 
-from jaxmagnus.algebra.exponential import expm
-from jaxmagnus.algebra.packing import pack, packed_matrix, packed_trace
-from jaxmagnus.algebra.products import apply_to_batch, dagger, matmul, spread
+from jaxmagnus.algebra.packing import pack
+from jaxmagnus.algebra.products import apply_to_batch, matmul, spread
 from jaxmagnus.algebra.quadrature import gauss
-from jaxmagnus.algebra.terms import change_basis, sandwich, weighted_sum
-from jaxmagnus.methods.base import AbstractStepper, Noise, StochasticMethod, step_rule
-from jaxmagnus.methods.sde.currents import adjoint_kick, cumulants, moment_operators, skew_shift
-from jaxmagnus.methods.sde.kicks import AbstractKick, choose_kick
-from jaxmagnus.model.generator import AbstractGenerator
+from jaxmagnus.methods.base import StochasticMethod, step_rule
+from jaxmagnus.methods.sde.currents import kick_sizes, moment_operators, with_diffusion
+from jaxmagnus.methods.sde.drifts import dense_drifts, dense_is_cheaper
+from jaxmagnus.methods.sde.kick_choice import choose_kick
+from jaxmagnus.methods.sde.kicks import AbstractKick
+from jaxmagnus.methods.sde.moments import KetMoments
+from jaxmagnus.methods.sde.series import Series, growth_of
+from jaxmagnus.methods.sde.stepper import AbstractRepeatingStepper, Noise, Workload
+from jaxmagnus.model.generator import AbstractGenerator, couplings_are_steady
+from jaxmagnus.operators.matrix import node
+from jaxmagnus.spaces.linear_map import AbstractLinearMap
 from jaxmagnus.support.inputs import as_setting
 from jaxmagnus.support.tracing import compute_once
 
 # The kicks sit at the two Gauss points of the step, this fraction from each end.
 KICK_TIME = (3 - 3**0.5) / 6
 
+Drift = Float[Array, "size size"] | Series
+States = Float[Array, "size batch"]
+
 
 class SplitMagnus(StochasticMethod):
-    """`smesolve`'s default for small n: three drifts and two kicks per step, strong order 1.5.
+    """The default for trajectories: three drifts and two kicks per step, strong order 1.5.
 
-    The drifts are the same for every trajectory, so their exponentials are computed once. Every
-    factor is completely positive when the rates are non-negative. Detectors that do not commute
-    lower the strong order to 0.5; ensemble means still converge as h².
+    The drifts are the same for every trajectory. They are dense matrices that are computed once,
+    or series that act on each state, whichever is cheaper; the paths are the same. Every factor is
+    completely positive when the rates are non-negative. Detectors that do not commute lower the
+    strong order to 0.5; ensemble means still converge as h².
 
     Steps are at most `dt` long, or `substeps` per save interval. With neither, a pilot run picks
     the step for an rms Frobenius error `tol` in the states (default 1e-3).
@@ -39,6 +47,7 @@ class SplitMagnus(StochasticMethod):
     """
 
     tol: float | None = eqx.field(static=True)
+    takes_kets = True
 
     def __init__(self, dt: Any = None, *, substeps: int | None = None, tol: Any = None) -> None:
         self.dt, self.substeps = step_rule(dt, substeps, tol=tol)
@@ -48,8 +57,7 @@ class SplitMagnus(StochasticMethod):
         return self.tol or 1e-3, 1.5
 
     def stepper(self, gen: AbstractGenerator) -> "SplitStepper":
-        gen.check_dense(64, "Pass method=jm.CommutatorFree(), which needs only n × n matrices.")
-        return SplitStepper(gen, choose_kick(gen))
+        return SplitStepper.of(gen, may_be_dense=True)
 
 
 def drift_knots(t0: Float[Array, ""], t1: Float[Array, ""]) -> Float[Array, " 4"]:
@@ -58,136 +66,185 @@ def drift_knots(t0: Float[Array, ""], t1: Float[Array, ""]) -> Float[Array, " 4"
     return jnp.stack([t0, t0 + KICK_TIME * h, t1 - KICK_TIME * h, t1])
 
 
-class AbstractSplitStepper(AbstractStepper):
-    """The kicks of the splitting, however its drifts are held."""
-
-    kick: AbstractKick
-
-    @abc.abstractmethod
-    def drift(self, plan: Any, state: Float[Array, "n*n batch"]) -> Float[Array, "n*n batch"]:
-        """The states after one of a plan's drifts."""
-
-    def plan_kicks(self, knots: Float[Array, " 4"]) -> tuple[Array, Array, tuple[PyTree, PyTree]]:
-        """The operators whose means size the first kick and the second, and the kicks' plans."""
-        h = knots[3] - knots[0]
-        first, second = jax.vmap(self._measured)(knots[1:3])
-        # The drift leaves out ½ΣB². Put back, it turns the drifted state into the mean state.
-        early = _with_diffusion(moment_operators(first), first, KICK_TIME * h)
-        late = moment_operators(second)[: 1 + self.gen.channels]
-        late = _with_diffusion(late, second, (1 - KICK_TIME) * h)
-        return early, late, (self.kick.plan(first), self.kick.plan(second))
-
-    def kick_twice(
-        self, plan: Any, state: Float[Array, "n*n batch"], noise: Noise
-    ) -> tuple[Float[Array, "n*n batch"], Float[Array, "channels batch"]]:
-        """Both kicks with the drift between them, and ΔY. The states come out unnormalised."""
-        moments = apply_to_batch(plan.functionals, state)
-        scale = 1 / moments[0]
-        first, second = compute_once(
-            lambda: kick_sizes(moments * spread(scale, len(moments)), noise, plan.h), plan.h
-        )
-        square = (self.gen.dim, self.gen.dim, -1)
-        kicked = self.kick.apply(plan.kicks[0], state.reshape(square), first, False)
-        state = self.drift(plan.between, kicked.reshape(state.shape) * spread(scale, len(state)))
-        kicked = self.kick.apply(plan.kicks[1], state.reshape(square), second, True)
-        return kicked.reshape(state.shape), first + second
-
-    def _measured(self, t: Float[Array, ""]) -> Complex[Array, "channels n n"]:
-        measured = self.gen.measured(t)
-        return measured if self.kick.basis is None else change_basis(measured, self.kick.basis)
-
-
 class Plan(NamedTuple):
-    """One step's shared work. Within a window, `before` includes the last step's `after`."""
+    """One step's shared work. Dense drifts include the change to the basis of the kicks."""
 
     h: Float[Array, ""]
-    before: Float[Array, "n*n n*n"]
-    between: Float[Array, "n*n n*n"]
-    after: Float[Array, "n*n n*n"]
-    functionals: Float[Array, "rows n*n"]
+    before: Drift
+    between: Drift
+    after: Drift
+    # `after` and then `before`, in a plan that repeats.
+    joined: Drift | None
+    # What gives the means that size the kicks.
+    moments: PyTree
     kicks: tuple[PyTree, PyTree]
 
 
-class SplitStepper(AbstractSplitStepper):
-    """Between steps it carries unnormalised states, just after the second kick."""
+class SplitStepper(AbstractRepeatingStepper):
+    """Between steps it carries unnormalised states.
+
+    They are those just after the second kick, if the last drift can be joined to the next step's
+    first. Series of different generators cannot.
+    """
+
+    kick: AbstractKick
+    # Quadrature nodes for each drift.
+    nodes: int = eqx.field(static=True)
+    may_be_dense: bool = eqx.field(static=True)
+    is_dense: bool = eqx.field(static=True)
+
+    @staticmethod
+    def of(gen: AbstractGenerator, *, may_be_dense: bool) -> "SplitStepper":
+        """The stepper for a run whose size is not known yet."""
+        nodes = 4 if may_be_dense or couplings_are_steady(gen) else 2
+        is_dense = may_be_dense and gen.space.size <= 256
+        return SplitStepper(gen, choose_kick(gen), nodes, may_be_dense, is_dense)
+
+    def suited_to(self, workload: Workload) -> "SplitStepper":
+        is_dense = self.may_be_dense and dense_is_cheaper(self.gen, workload)
+        return dataclasses.replace(self, is_dense=is_dense)
+
+    @property
+    def choices(self) -> dict[str, str]:
+        return {"drifts": "dense" if self.is_dense else "matrix-free"}
+
+    @property
+    def width(self) -> int:
+        return self.gen.space.size * (1 if self.is_dense else 32)
+
+    @property
+    def window(self) -> int:
+        return super().window if self.is_dense and self.gen.space.size <= 1024 else 1
 
     def plan(self, t0: Float[Array, ""], t1: Float[Array, ""]) -> Plan:
-        knots = drift_knots(t0, t1)
-        if self.gen.dim <= 3:
-            before, between, after = jax.vmap(self._propagator)(knots[:-1], knots[1:])
-        else:
-            before, between, after = jax.lax.map(
-                lambda x: self._propagator(*x), (knots[:-1], knots[1:])
-            )
-        early, late, kicks = self.plan_kicks(knots)
-        functionals = jnp.concatenate([pack(early), matmul(pack(late), between)])
-        return Plan(t1 - t0, before, between, after, functionals, kicks)
+        knots, rule = drift_knots(t0, t1), gauss(self.nodes)
+
+        def drift(start: Array, end: Array) -> Drift:
+            # exp Λ₁[A_S]. Λ₂ would not raise the order, and would break complete positivity.
+            weights = (end - start) * jnp.asarray(rule.weights[0])
+            exponent = self.gen.averaged(rule.times(start, end), weights, True)
+            return node(self._exponentials(exponent, jnp.ones(1)), 0)
+
+        drifts = self.map_steps(drift, jnp.int32(3), knots[:-1], knots[1:])
+        before, between, after = (node(drifts, i) for i in range(3))
+        return self._completed(
+            Plan(t1 - t0, before, between, after, None, (), ((), ())), knots[1:3]
+        )
+
+    def repeated_plan(self, t: Float[Array, ""], h: Float[Array, ""]) -> Plan:
+        shares = [KICK_TIME, 1 - 2 * KICK_TIME] + ([] if self.is_dense else [2 * KICK_TIME])
+        drifts = self._exponentials(self.gen.at(t, True).scaled(h), jnp.asarray(shares))
+        outer, between = node(drifts, 0), node(drifts, 1)
+        joined = matmul(outer, outer) if self.is_dense else node(drifts, 2)
+        return self._completed(Plan(h, outer, between, outer, joined, (), ((), ())), t[None])
+
+    def in_window(self, plan: Plan, place: Int[Array, ""]) -> Plan:
+        before = jax.tree.map(lambda a, b: jnp.where(place > 0, a, b), plan.joined, plan.before)
+        if self.is_dense or self.kick.basis is None:
+            return plan._replace(before=before)
+        return plan._replace(joined=None)
 
     def prepare(
         self, t0: Float[Array, " window"], t1: Float[Array, " window"], count: Int[Array, ""]
     ) -> Plan:
         plans = self.map_steps(self.plan, count, t0, t1)
-        pending = jnp.concatenate([self._rotation()[None], plans.after[:-1]])
-        return plans._replace(before=self.map_steps(matmul, count, plans.before, pending))
+        if not self.is_dense or len(t0) == 1:
+            return plans
+        joined = self.map_steps(matmul, count - 1, plans.before[1:], plans.after[:-1])
+        return plans._replace(before=jnp.concatenate([plans.before[:1], joined]))
 
     def step(
-        self, plan: Plan, state: Float[Array, "n*n batch"], noise: Noise
-    ) -> tuple[Float[Array, "n*n batch"], Float[Array, "channels batch"]]:
-        return self.kick_twice(plan, self.drift(plan.before, state), noise)
+        self, plan: Plan, state: States, noise: Noise
+    ) -> tuple[States, Float[Array, "channels batch"]]:
+        state = self._drifted(plan.before, state, ends_at_kick=True)
+        moments = self._moments(plan, state)
+        scale = 1 / moments[0]
+        first, second = compute_once(
+            lambda: kick_sizes(moments * spread(scale, len(moments)), noise, plan.h), plan.h
+        )
+        state = self._scaled(self.kick.apply(plan.kicks[0], state, first, False), scale)
+        state = self._drifted(plan.between, state, starts_at_kick=True, ends_at_kick=True)
+        state = self.kick.apply(plan.kicks[1], state, second, True)
+        if not self._joins(plan):
+            state = self._drifted(plan.after, state, starts_at_kick=True)
+        return state, first + second
 
-    def drift(
-        self, plan: Float[Array, "n*n n*n"], state: Float[Array, "n*n batch"]
-    ) -> Float[Array, "n*n batch"]:
-        return apply_to_batch(plan, state)
+    def close(self, plan: Plan, state: States) -> States:
+        if self._joins(plan):
+            state = self._drifted(plan.after, state, starts_at_kick=True)
+        return self._scaled(state, 1 / self.gen.space.trace(state))
 
-    def close(self, plan: Plan, state: Float[Array, "n*n batch"]) -> Float[Array, "n*n batch"]:
-        state = self.drift(plan.after, state)
-        if self.kick.basis is not None:
-            state = apply_to_batch(self._rotation().T, state)
-        return state / spread(packed_trace(state), len(state))
+    def _joins(self, plan: Plan) -> bool:
+        return self.is_dense or plan.joined is not None
 
-    def _propagator(self, t0: Float[Array, ""], t1: Float[Array, ""]) -> Float[Array, "n*n n*n"]:
-        """exp Λ₁[A_S]. Λ₂ would not raise the order, and would break complete positivity."""
-        rule = gauss(4)
-        samples = jax.vmap(lambda t: self.gen.terms(t, True))(rule.times(t0, t1))
-        terms = weighted_sum((t1 - t0) * jnp.asarray(rule.weights[0]), samples)
-        if self.kick.basis is not None:
-            terms = terms.in_basis(self.kick.basis)
-        return expm(packed_matrix(terms.action()))
+    def _scaled(self, state: States, factor: Float[Array, " batch"]) -> States:
+        """The states with their traces multiplied by `factor`."""
+        return state * spread(jnp.sqrt(factor) if self.kick.on_kets else factor, len(state))
 
-    def _rotation(self) -> Float[Array, "n*n n*n"]:
-        if self.kick.basis is None:
-            return jnp.eye(self.gen.dim**2)
-        return packed_matrix(sandwich(dagger(self.kick.basis)).action())
+    def _exponentials(self, exponent: AbstractLinearMap, lengths: Float[Array, " count"]) -> Drift:
+        """exp(length · exponent) for each length, stacked."""
+        size = self.gen.space.size
+        if self.is_dense:
+            return dense_drifts(exponent, lengths, size)
+        action = exponent.prepared()
+        growth = growth_of(action, size)
+        return jax.lax.map(lambda length: Series.of(action, growth, size, length), lengths)
 
+    def _drifted(
+        self, drift: Drift, x: States, *, starts_at_kick: bool = False, ends_at_kick: bool = False
+    ) -> States:
+        if not isinstance(drift, Series):
+            return apply_to_batch(drift, x)
+        x = drift.times(self.kick.rotated(x, inward=False) if starts_at_kick else x)
+        return self.kick.rotated(x, inward=True) if ends_at_kick else x
 
-def _with_diffusion(
-    operators: Complex[Array, "rows n n"], measured: Complex[Array, "channels n n"], time: Array
-) -> Complex[Array, "rows n n"]:
-    """(1 + time · ½ΣB²)† on each operator."""
-    twice = adjoint_kick(measured[:, None], adjoint_kick(measured[:, None], operators[None]))
-    return operators + time / 2 * twice.sum(axis=0)
+    def _completed(self, plan: Plan, times: Float[Array, " kicks"]) -> Plan:
+        """A plan that has only its drifts, with the kicks at one or two times."""
+        if self.is_dense and self.kick.basis is not None:
+            turn = self.kick.rotated(jnp.eye(self.gen.space.size), inward=True)
+            before, between, after, joined = plan[1:5]
+            plan = plan._replace(
+                before=matmul(turn, before),
+                between=matmul(matmul(turn, between), turn.T),
+                after=matmul(after, turn.T),
+                joined=None if joined is None else matmul(matmul(turn, joined), turn.T),
+            )
 
+        def at_kick(t: Array, elapsed: Array) -> tuple[Array, PyTree]:
+            measured = self.kick.in_basis(self.gen.measured_at(t))
+            # The drift leaves out ½ΣB². Put back, it turns the drifted state into the mean state.
+            operators = with_diffusion(moment_operators(measured), measured, elapsed)
+            return operators, self.kick.plan(measured)
 
-def kick_sizes(
-    moments: Float[Array, "rows batch"], noise: Noise, h: Float[Array, ""]
-) -> tuple[Float[Array, "channels batch"], Float[Array, "channels batch"]]:
-    """The two kicks ΔY/2 ± √3 H, where H is the Lévy area of the record.
+        elapsed = plan.h * jnp.asarray([KICK_TIME, 1 - KICK_TIME])
+        operators, kicks = jax.vmap(at_kick)(jnp.broadcast_to(times, 2), elapsed)
+        moments = self._weights(plan, operators[0], operators[1, : 1 + self.gen.channels])
+        return plan._replace(moments=moments, kicks=(node(kicks, 0), node(kicks, 1)))
 
-    The kicks go through the channels in order, then in reverse. Pairing each covariance with the
-    order in which its two kicks act keeps ensemble means second order when they do not commute.
-    """
-    channels = len(noise.dW)
-    m, covariance, skew = cumulants(moments[1 : -channels - 1], channels)
-    late_mean = moments[-channels:] / moments[-channels - 1][None]
-    w1, w2 = noise.dW / 2 + 3**0.5 * noise.levy, noise.dW / 2 - 3**0.5 * noise.levy
-    mirror = covariance.swapaxes(0, 1)
-    lower = np.tri(channels, dtype=bool)[:, :, None]
-    lead = 0.5 + 3**-0.5
-    pull1 = jnp.where(lower, covariance, mirror) * w1[None] / 2 + (1 - lead) * mirror * w2[None]
-    pull2 = jnp.where(lower, mirror, covariance) * w2[None] / 2 + lead * covariance * w1[None]
-    shared = skew_shift(skew, noise, h) / 2
-    return (
-        w1 + h / 2 * (m + pull1.sum(axis=1)) + shared,
-        w2 + h / 2 * (late_mean + pull2.sum(axis=1)) + shared,
-    )
+    def _weights(
+        self, plan: Plan, early: Complex[Array, "rows n n"], late: Complex[Array, "few n n"]
+    ) -> PyTree:
+        """What gives the means of `early` at the first kick, and of `late` after the next drift."""
+        if self.kick.on_kets:
+            return [form.weights(X) for form, X in zip(self._forms(), (early, late), strict=True)]
+        # Only the first member of a hierarchy enters.
+        others = (0, 0), (0, 0), (0, self.gen.space.size // self.gen.dim**2 - 1)
+        early, late = (
+            jnp.pad(pack(X)[..., None], others).reshape(len(X), -1) for X in (early, late)
+        )
+        if not isinstance(plan.between, Series):
+            return jnp.concatenate([early, matmul(late, plan.between)])
+        back = plan.between.transposed()
+        late = self._drifted(back, late.T, starts_at_kick=True, ends_at_kick=True).T
+        return jnp.concatenate([early, late])
+
+    def _moments(self, plan: Plan, state: States) -> Float[Array, "rows batch"]:
+        if not self.kick.on_kets:
+            return apply_to_batch(plan.moments, state)
+        later = self._drifted(plan.between, state, starts_at_kick=True, ends_at_kick=True)
+        items = zip(self._forms(), plan.moments, (state, later), strict=True)
+        return jnp.concatenate([form.means(weights, x) for form, weights, x in items])
+
+    def _forms(self) -> list[KetMoments]:
+        # Up to B³ at the first kick and B at the second, each with the B² of the diffusion.
+        return [KetMoments.of(self.gen.dim, self.kick.bands, degree) for degree in (5, 3)]

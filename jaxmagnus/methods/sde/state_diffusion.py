@@ -17,7 +17,6 @@ from jaxtyping import Array, Complex, Float
 from jaxmagnus.algebra.action import exponential_action, norm_bound
 from jaxmagnus.algebra.products import matmul, safe_sqrt
 from jaxmagnus.algebra.quadrature import gauss
-from jaxmagnus.methods.base import AbstractStepper, Noise
 from jaxmagnus.methods.sde.coloured_noise import (
     NoiseStep,
     Relaxation,
@@ -26,6 +25,7 @@ from jaxmagnus.methods.sde.coloured_noise import (
     relaxation,
 )
 from jaxmagnus.methods.sde.split_magnus import drift_knots
+from jaxmagnus.methods.sde.stepper import AbstractStepper, Noise
 
 # A step past this many Taylor substeps is far too long to follow the noise.
 _MOST_SUBSTEPS = 32

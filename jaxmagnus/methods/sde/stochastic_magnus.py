@@ -26,8 +26,9 @@ from jaxmagnus.algebra.exponential import expm
 from jaxmagnus.algebra.packing import pack, packed_trace
 from jaxmagnus.algebra.products import commutator, contract, matmul, matvec
 from jaxmagnus.algebra.quadrature import gauss
-from jaxmagnus.methods.base import AbstractStepper, Noise
 from jaxmagnus.methods.sde.currents import cumulants, kick_matrices, moment_operators, record_noise
+from jaxmagnus.methods.sde.stepper import AbstractStepper, Noise
+from jaxmagnus.operators.dense import Dense
 
 
 class AbstractExponentialStepper(AbstractStepper):
@@ -75,7 +76,7 @@ class MagnusStepper(AbstractExponentialStepper):
         b = jax.vmap(kick_matrices)(measured)
         parts = jnp.concatenate([h * a[:, None], b], axis=1)
 
-        functionals = pack(moment_operators(measured[0])[1:])
+        functionals = pack(moment_operators([Dense(M) for M in measured[0]])[1:])
         half_step = h / 2 * (a[0] + matmul(b[0], b[0]).sum(axis=0) / 2)
         change = matmul(functionals[: self.gen.channels], half_step)
         plan = Plan(h, jnp.concatenate([change, functionals]), parts[0])

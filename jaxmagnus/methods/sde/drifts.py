@@ -1,0 +1,75 @@
+"""The shared exponentials of the splitting as dense matrices, and whether those are worth it.
+
+Costs are in nanoseconds on a CPU, and only have to be right within a factor of two.
+"""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxmagnus.algebra.exponential import expm
+from jaxmagnus.methods.sde.series import MASKED_SQUARINGS, Series, growth_of
+from jaxmagnus.methods.sde.stepper import Workload
+from jaxmagnus.model.generator import AbstractGenerator, outline
+from jaxmagnus.spaces.ket import Ket
+from jaxmagnus.spaces.linear_map import AbstractLinearMap
+from jaxmagnus.support.tracing import evaluate_now, is_traced, values_of
+
+# The sizes of a packed state up to which drifts are always dense, and above which they never are.
+_ALWAYS_DENSE, _NEVER_DENSE = 64, 2048
+# If nothing tells how stiff a model is, drifts are dense up to this size: they suit any stiffness.
+_DENSE_IF_UNKNOWN = 27**2
+_MULTIPLY_ADD = 0.06
+
+
+def dense_drifts(
+    exponent: AbstractLinearMap, lengths: Float[Array, " count"], size: int
+) -> Float[Array, "count size size"]:
+    """exp(length · exponent) for each length: by Padé, or as the series on every basis state."""
+    if size <= _ALWAYS_DENSE or _by_pade(size) < _by_series(exponent, size):
+        matrix = exponent.dense()
+        return jax.vmap(lambda length: expm(length * matrix, MASKED_SQUARINGS))(lengths)
+    action = exponent.prepared()
+    growth = growth_of(action, size)
+    return jax.lax.map(
+        lambda length: Series.of(action, growth, size, length, doubling=True).dense(size), lengths
+    )
+
+
+def dense_is_cheaper(gen: AbstractGenerator, workload: Workload) -> bool:
+    """Whether a run is faster with dense drifts than with series on every state."""
+    size, (count, steps, distinct, sample) = gen.space.size, workload
+    if not _ALWAYS_DENSE < size <= _NEVER_DENSE:
+        return size <= _ALWAYS_DENSE
+    times = sample()
+    if is_traced(values_of((gen, times))):
+        if size <= _DENSE_IF_UNKNOWN:
+            return True
+        norm = 4.0
+    else:
+        norm = float(evaluate_now(_norm_per_step, gen, *times))
+    generator, on_kets = outline(gen), isinstance(gen.space, Ket)
+    terms = (28 + 2.5 * norm) * (1.5 if on_kets else 1)
+    by_series = steps * terms * _pass(generator, count) + distinct * 120 * generator.cost
+    shared = distinct * 3 * min(_by_pade(size), _by_series(generator, size))
+    return shared + steps * (3 + on_kets) * _MULTIPLY_ADD * size**2 * max(count, 8) < by_series
+
+
+def _pass(generator: AbstractLinearMap, count: int) -> float:
+    """One application to a batch. Long rows vectorise better than one state does."""
+    return generator.cost * (0.7 + 0.3 * count)
+
+
+def _by_pade(size: int) -> float:
+    return 10 * _MULTIPLY_ADD * size**3
+
+
+def _by_series(generator: AbstractLinearMap, size: int) -> float:
+    return 14 * _pass(generator, size)
+
+
+@eqx.filter_jit
+def _norm_per_step(gen: AbstractGenerator, starts: Array, ends: Array) -> Float[Array, ""]:
+    norms = jax.lax.map(lambda t: jnp.asarray(gen.at(t, True).norm()), (starts + ends) / 2)
+    return (norms * (ends - starts)).mean()

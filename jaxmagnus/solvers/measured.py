@@ -1,0 +1,179 @@
+"""What `smesolve` and `ssesolve` share: the noise, the step and the means of a measured run."""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import Array
+
+from jaxmagnus.engine.ensemble import plan_layout
+from jaxmagnus.engine.grid import Grid
+from jaxmagnus.engine.noise import AbstractNoise, Increments, KeyedNoise, key_words
+from jaxmagnus.engine.pilot import (
+    Pilot,
+    choose_step,
+    choose_step_for_means,
+    pilot_rows,
+    pilot_trajectories,
+    run_pilot,
+)
+from jaxmagnus.engine.repeats import find_repeats
+from jaxmagnus.engine.trajectories import MeasuredEnsemble, Output
+from jaxmagnus.methods.base import StochasticMethod
+from jaxmagnus.methods.sde.kick_choice import detectors_commute
+from jaxmagnus.methods.sde.split_magnus import SplitMagnus
+from jaxmagnus.methods.sde.stepper import AbstractStepper, Workload
+from jaxmagnus.model.detectors import AbstractDetector
+from jaxmagnus.model.generator import AbstractGenerator
+from jaxmagnus.model.kets import OnKets
+from jaxmagnus.results.result import Result, describe
+from jaxmagnus.solvers.arguments import Start, as_observables, refuse_method
+from jaxmagnus.solvers.sampling import (
+    Batch,
+    agreed_count,
+    check_output,
+    default_or_given,
+    noisy_grid,
+    sample,
+)
+from jaxmagnus.spaces.ket import Ket
+from jaxmagnus.support.guards import require
+from jaxmagnus.support.inputs import as_count, as_instance
+from jaxmagnus.support.tracing import is_traced, namespace, to_jax, value_of
+
+# A pilot's means are chosen once, for about this many steps, so that it compiles once.
+_PILOT_STEPS = 64
+
+
+class Source(NamedTuple):
+    """Where the noise comes from: exactly one is given."""
+
+    key: Any
+    noise: Increments | None
+
+    def count(self, asked: Any, first: int, continued: dict[str, int]) -> int:
+        """The number of trajectories, on which the arguments must agree."""
+        if (self.key is None) == (self.noise is None):
+            raise ValueError(
+                "Pass exactly one of `key` (such as jax.random.key(0)) and `noise` (jm.Increments)."
+            )
+        counts = {}
+        if self.noise is not None:
+            as_instance(self.noise, Increments, "noise", "jm.Increments(dW, levy)")
+            counts["noise"] = as_count(len(self.noise.dW), "the number of trajectories in noise")
+            if first:
+                raise ValueError("`first_trajectory` needs a `key`. Slice `noise` instead.")
+        return agreed_count(asked, counts | continued)
+
+
+def as_method(method: Any, tol: Any, noise: Any, ts: Array, solver: str) -> StochasticMethod:
+    """The user's method, or the default one at the tolerance `tol`."""
+    method, tol = default_or_given(method, tol)
+    if not isinstance(method, StochasticMethod | None):
+        raise refuse_method(method, solver, "jm.SplitMagnus(...), or leave it out")
+    if noise is None:
+        return method or SplitMagnus(tol=tol)
+    if tol is not None:
+        raise ValueError("`noise` fixes the steps, so leave `tol` out.")
+    return method or SplitMagnus(substeps=max(noise.dW.shape[-1] // max(ts.size - 1, 1), 1))
+
+
+def solve_measured(
+    solver: str,
+    start: Start,
+    method: StochasticMethod,
+    source: Source,
+    batch: Batch,
+    output: Output,
+    *,
+    on_kets: bool,
+    **settings: Any,
+) -> Result:
+    """Sample a model that `for_run` has prepared. The state of `start` is kets if `on_kets`."""
+    gen, ts, state, steps_before = start
+    reals = 2 * gen.system_dim ** (1 if output.as_kets else 2)
+    check_output(gen, ts, batch.trajectories, output.keep, reals)
+    stepper = method.stepper(OnKets(gen, to_jax(0.0)) if on_kets else gen)
+    noise = source.noise or KeyedNoise(key_words(source.key), steps_before, gen.channels)
+    dt, error = method.dt, None
+    if not method.is_fixed:
+        if source.noise is not None:
+            raise ValueError("`noise` fixes the steps, so `method` needs `dt` or `substeps`.")
+        dt, error = run_pilot(_search_step, method, stepper.gen, ts, state, batch.progress)
+    grid = noisy_grid(start, method, dt, noise)
+    if source.noise is not None:
+        noise = _matching(source.noise, gen.channels, grid)
+    method.review(gen, grid.sample)
+    repeats = find_repeats(stepper, grid)
+    layout = plan_layout(batch.trajectories, stepper.gen.space.size, None, batch.devices)
+    steps = int(grid.count()) if grid.most is None else grid.most
+    distinct = steps if repeats is None else repeats.times.size
+    stepper = stepper.suited_to(
+        Workload(layout.chunks * layout.chunk, steps, distinct, grid.sample)
+    )
+    first = to_jax(np.int32(batch.first))
+    ensemble = MeasuredEnsemble(stepper, grid, repeats, ts, noise, state, first, output)
+    picked = {"integrated": "kets" if on_kets else "density matrices", **stepper.choices}
+    described = describe(solver, method, first_trajectory=batch.first, **picked, **settings)
+    return sample(ensemble, start, grid, batch, error, described)
+
+
+def _matching(noise: Increments, channels: int, grid: Grid) -> Increments:
+    """`noise` itself, if it has one entry per channel and step."""
+    shape, steps = noise.dW.shape, value_of(grid.first)[-1]
+    message = (
+        f"`noise` has shape {shape}, but this run needs ({shape[0]}, {channels}, {{steps}}): "
+        "(trajectories, channels, steps). Steps also end at save times and pulse edges. Change "
+        "`dt` or `substeps`, or join steps with `noise.coarsen(factor)`."
+    )
+    noise = require(noise, shape[1] == channels, message.replace("{steps}", _known(steps)))
+    noise = require(noise, steps == shape[2], message, steps=steps)
+    # Padded to a few lengths, a convergence study compiles once, not once per step count.
+    length = next((n for n in (256, 4096) if shape[2] <= n <= 2**22 / shape[0]), max(shape[2], 1))
+    padding = (0, 0), (0, 0), (0, length - shape[2])
+    return jax.tree.map(lambda x: to_jax(namespace(x).pad(x, padding)), noise)
+
+
+def _known(steps: Any) -> str:
+    return "steps" if is_traced(steps) else str(steps)
+
+
+def _search_step(
+    method: StochasticMethod, gen: AbstractGenerator, ts: Array, state: Array, progress: bool | None
+) -> tuple[float, float]:
+    """The step that meets the method's tolerance, and the estimated error."""
+    (tol, order), count = method.pilot_target(), pilot_trajectories(gen.space.size)
+    on_kets, first = isinstance(gen.space, Ket), to_jax(np.int32(0))
+    state = pilot_rows(state, count) if state.ndim == 3 - on_kets else state
+    output = Output(as_observables((), gen.system_dim), ("states",), gen.channels, on_kets)
+
+    def pilot(model: AbstractGenerator) -> Pilot:
+        stepper: AbstractStepper | None = None
+
+        def build(grid: Grid, times: Array, noise: AbstractNoise) -> MeasuredEnsemble:
+            nonlocal stepper
+            repeats = find_repeats(untuned := stepper or method.stepper(model), grid)
+            steps = max(int(grid.count()), _PILOT_STEPS)
+            distinct = steps if repeats is None else repeats.times.size
+            stepper = stepper or untuned.suited_to(Workload(count, steps, distinct, grid.sample))
+            return MeasuredEnsemble(stepper, grid, repeats, times, noise, state, first, output)
+
+        return Pilot(build, ts, gen.channels, count, gen.dim, progress, ignores_phase=on_kets)
+
+    if detectors_commute(gen) is not False:
+        whole = pilot(gen)
+        return choose_step(lambda grid: whole.error(grid, order), gen, ts, tol, order)
+    alone = [pilot(model) for model in _one_detector_each(gen)]
+    return choose_step_for_means(pilot(gen), alone, gen, (tol, order), "detectors")
+
+
+def _one_detector_each(gen: AbstractGenerator) -> list[AbstractGenerator]:
+    """Copies of the model in which all detectors but one have zero efficiency."""
+
+    def efficiencies(model: AbstractGenerator) -> list[Array]:
+        leaves = jax.tree.leaves(model, is_leaf=lambda node: isinstance(node, AbstractDetector))
+        return [leaf.efficiency for leaf in leaves if isinstance(leaf, AbstractDetector)]
+
+    etas = np.array(efficiencies(gen))
+    return [eqx.tree_at(efficiencies, gen, [to_jax(eta) for eta in row]) for row in np.diag(etas)]

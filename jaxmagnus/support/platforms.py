@@ -1,0 +1,23 @@
+"""Loops and branches in two forms.
+
+A CPU skips work for free. An accelerator waits for the host at every branch, and at every turn of
+a loop with a run-time length, so there work is masked instead.
+"""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+
+T = TypeVar("T")
+
+
+def by_platform(on_cpu: Callable[[], T], elsewhere: Callable[[], T]) -> T:
+    """One of two ways to the same result, chosen when the program is lowered."""
+    return jax.lax.platform_dependent(cpu=on_cpu, default=elsewhere)
+
+
+def masked(wanted: Any, taken: Callable[..., T], otherwise: Callable[..., T], *args: Any) -> T:
+    """`lax.cond` with no branch. Both sides must be finite, and so must their derivatives."""
+    return jax.tree.map(lambda a, b: jnp.where(wanted, a, b), taken(*args), otherwise(*args))
