@@ -2,7 +2,6 @@
 
 import argparse
 import json
-import os
 import platform
 import resource
 import subprocess
@@ -15,15 +14,12 @@ from typing import Any
 
 import jax
 
+import jaxmagnus as jm
+from jaxmagnus.support.limits import available_cores
+
 IMAGES = Path(__file__).parent.parent / "docs" / "images"
-CORES = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
-def configure() -> None:
-    """Double precision, and on a CPU one JAX device per core, as the command line has it."""
-    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-    jax.config.update("jax_enable_x64", True)
-    jax.config.update("jax_num_cpu_devices", CORES)
+CORES = available_cores()
+configure = jm.configure
 
 
 def parser(description: str | None) -> argparse.ArgumentParser:

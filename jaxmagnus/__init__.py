@@ -35,6 +35,7 @@ from jaxmagnus.solvers.sesolve import sesolve
 from jaxmagnus.solvers.smefilter import check_innovations, smefilter
 from jaxmagnus.solvers.smesolve import smesolve
 from jaxmagnus.solvers.ssesolve import ssesolve
+from jaxmagnus.support.configuration import configure
 from jaxmagnus.support.guards import AccuracyWarning
 
 __version__ = "0.1.0"
@@ -72,6 +73,7 @@ __all__ = [
     "SplitMagnus",
     "Underdamped",
     "check_innovations",
+    "configure",
     "costs",
     "design_control",
     "examples",

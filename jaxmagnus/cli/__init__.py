@@ -1,8 +1,7 @@
 """The `jaxmagnus` command."""
 
 import argparse
-import contextlib
-import os
+import io
 import sys
 import warnings
 from collections.abc import Sequence
@@ -13,13 +12,19 @@ import jax
 
 from jaxmagnus.examples import EXAMPLES
 from jaxmagnus.solvers.arguments import KEEP
+from jaxmagnus.support.configuration import configure
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command, and return its exit status."""
+    for stream in sys.stdout, sys.stderr:
+        if isinstance(stream, io.TextIOWrapper):  # a Windows pipe has no σ
+            stream.reconfigure(errors="backslashreplace")
     options = _parser().parse_args(arguments)
-    _use_every_core()
-    jax.config.update("jax_enable_x64", True)
+    if options.no_cache:
+        jax.config.update("jax_enable_compilation_cache", False)
+    with warnings.catch_warnings(action="ignore"):  # a caller may have started JAX its own way
+        configure(cache=True)
     try:
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_: print(f"warning: {message}", file=sys.stderr)
@@ -32,18 +37,6 @@ def main(arguments: Sequence[str] | None = None) -> int:
         print(f"\njaxmagnus: interrupted.{resumes}", file=sys.stderr)
         return 130
     return 0
-
-
-def _use_every_core() -> None:
-    # One device per core, each with one BLAS thread: more would only fight over the cores.
-    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    chosen = "JAX_NUM_CPU_DEVICES" in os.environ or "device_count" in os.environ.get(
-        "XLA_FLAGS", ""
-    )
-    if not chosen:
-        with contextlib.suppress(RuntimeError):  # a caller has already started JAX
-            jax.config.update("jax_num_cpu_devices", cores or 1)
 
 
 def _sample(options: argparse.Namespace) -> None:
@@ -101,4 +94,9 @@ def _parser() -> argparse.ArgumentParser:
     figures = commands.add_parser("figures", help=about, description=about)
     figures.set_defaults(run=_figures)
     figures.add_argument("directory", type=_path, metavar="DIR", help="where the pictures go")
+
+    for command in sample, figures:
+        command.add_argument(
+            "--no-cache", action="store_true", help="neither keep nor reuse compiled code"
+        )
     return parser

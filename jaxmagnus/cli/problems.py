@@ -1,7 +1,5 @@
 """Find the problem that the command line names."""
 
-import hashlib
-import re
 import runpy
 import sys
 import traceback
@@ -9,13 +7,11 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-import equinox as eqx
-import jax
 import numpy as np
 
 from jaxmagnus.examples import EXAMPLES, Problem
-from jaxmagnus.operators.features import plain_functions
 from jaxmagnus.solvers.arguments import as_observables, as_start
+from jaxmagnus.support.identity import identify
 from jaxmagnus.support.inputs import as_sequence
 
 
@@ -70,15 +66,9 @@ def _checked(returned: Any, model: str) -> Problem:
     return Problem(gen, problem.rho0, ts, {str(name): X for name, X in named.items()})
 
 
-def fingerprint(problem: Problem) -> str:
-    """A digest of everything in the problem, which tells a resumed run that nothing changed."""
+def fingerprint(problem: Problem) -> str | None:
+    """A digest of everything in the problem, or None if some part of it cannot be read."""
     start = as_start(problem.gen, problem.rho0, problem.ts)
     observables = as_observables([*problem.observables.values()], problem.gen.system_dim)
-    texts = [
-        eqx.tree_pformat(problem.gen),
-        *(str(f.program.jaxpr) for f in plain_functions(problem.gen)),
-    ]
-    digest = hashlib.sha256(re.sub(r"0x[0-9a-f]+", "", "".join(texts)).encode())
-    for leaf in jax.tree.leaves(eqx.filter((start, observables), eqx.is_array)):
-        digest.update(np.asarray(leaf).tobytes())
-    return digest.hexdigest()[:16]
+    identity = identify((*start, observables), derivatives=False)
+    return None if identity.unknown else identity.digest[:32]

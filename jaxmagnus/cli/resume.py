@@ -4,7 +4,7 @@ import contextlib
 import dataclasses
 import functools
 import glob
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -24,6 +24,8 @@ class Journal:
 
     out: Path
     settings: dict[str, Any]
+    # The model's digest as release 0.1.0 would have written it. It is costly, and seldom needed.
+    first_digest: Callable[[], str | None]
 
     @property
     def folder(self) -> Path:
@@ -65,7 +67,15 @@ class Journal:
 
     def _read(self, path: Path) -> Result:
         result = load(path)
-        stored = result.settings
+        stored, digest = result.settings, self.settings["model_digest"]
+        if digest is None:
+            raise ValueError(
+                f"{path} may come from another model: this one calls Python code that cannot be "
+                "compared, such as a callback. Choose another --out, or pass --overwrite."
+            )
+        written = stored.get("model_digest")
+        if written and written != digest and written == self.first_digest():
+            stored |= {name: self.settings[name] for name in ("model_digest", "version")}
         changes = [
             f"{name} is {stored.get(name)!r} there and {value!r} now"
             for name, value in self.settings.items()

@@ -6,6 +6,7 @@ import json
 import math
 import os
 import time
+from functools import partial
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -14,9 +15,11 @@ import jax
 import numpy as np
 
 from jaxmagnus import plot
+from jaxmagnus.cli.first_digest import first_digest
 from jaxmagnus.cli.problems import find_problem, fingerprint
 from jaxmagnus.cli.resume import Journal, combine
 from jaxmagnus.examples import Problem
+from jaxmagnus.methods.commutator_free import CommutatorFree
 from jaxmagnus.methods.sde.split_magnus import SplitMagnus
 from jaxmagnus.results.result import Result
 from jaxmagnus.results.storage import save
@@ -45,7 +48,7 @@ def sample(options: argparse.Namespace) -> None:
         "keep": list(_fields_to_keep(problem, options)),
         "version": version("jaxmagnus"),
     }
-    journal = options.out and Journal(options.out, settings)
+    journal = options.out and Journal(options.out, settings, partial(first_digest, problem))
     result = journal.finished() if journal and not options.overwrite else None
     if result is None:
         result = _run_parts(problem, settings, journal, options)
@@ -118,13 +121,14 @@ def _run_parts(
     with progress_bar(total, "trajectories", True, initial=done) as bar:
         for first in range(done, total, size):
             count = min(size, total - first)
-            dt = float(np.asarray(parts[0].dt)) or None if parts else options.dt
             with advancing(bar, count):
-                part = _solve(problem, options, dt, first, count, settings["keep"])
+                part = _solve(
+                    problem, options, parts[0] if parts else None, first, count, settings["keep"]
+                )
             parts.append(_with_settings(part, part.settings | settings | labels | replacing))
             if journal:
                 journal.add(len(parts) - 1, parts[-1])
-    final = {k: v for k, v in parts[0].settings.items() if k != "overwrite"}
+    final = {k: v for k, v in parts[0].settings.items() if k != "overwrite"} | settings
     return _with_settings(combine(parts), final)
 
 
@@ -135,17 +139,21 @@ def _with_settings(result: Result, settings: dict[str, Any]) -> Result:
 def _solve(
     problem: Problem,
     options: argparse.Namespace,
-    dt: float | None,
+    earlier: Result | None,
     first: int,
     count: int,
     keep: Any,
 ) -> Result:
+    """Some trajectories, by the method and the step of an `earlier` part if there is one."""
+    name = earlier.settings["method"].partition("(")[0] if earlier else ""
+    kind = CommutatorFree if name == "CommutatorFree" else SplitMagnus  # 0.1.0 chose by the size
+    dt = float(np.asarray(earlier.dt)) or None if earlier else options.dt
     return smesolve(
         *problem[:3],
         key=jax.random.key(options.seed),
         trajectories=count,
         first_trajectory=first,
-        method=SplitMagnus(tol=options.tol) if dt is None else SplitMagnus(dt=dt),
+        method=kind(tol=options.tol) if dt is None else kind(dt=dt),
         observables=[*problem.observables.values()],
         keep=keep,
         progress=True,
@@ -174,9 +182,7 @@ def _draw(options: argparse.Namespace, problem: Problem, result: Result) -> None
 
     if result.expects is None:
         count = min(_PLOTTED_PATHS, options.trajectories)
-        paths = _solve(
-            problem, options, float(np.asarray(result.dt)) or None, 0, count, ["expects"]
-        )
+        paths = _solve(problem, options, result, 0, count, ["expects"])
         result = dataclasses.replace(result, expects=paths.expects)
     names = list(problem.observables)[:4]
     exact = mesolve(*problem[:3], observables=[*problem.observables.values()], keep=["expects"])

@@ -1,5 +1,6 @@
 """Control design: minimise a cost, then see whether it survives finer steps."""
 
+import copy
 import dataclasses
 import inspect
 from collections.abc import Callable
@@ -11,16 +12,18 @@ import numpy as np
 import optax
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
-from jaxmagnus.design.loop import as_cost, minimise
+from jaxmagnus.design.loop import as_cost, as_parameters, minimise
 from jaxmagnus.engine.noise import key_words
-from jaxmagnus.methods.base import AbstractMethod, DeterministicMethod
+from jaxmagnus.methods.base import AbstractMethod
 from jaxmagnus.methods.magnus import Magnus
 from jaxmagnus.support.boundary import default_settings
 from jaxmagnus.support.guards import caution
+from jaxmagnus.support.identity import Identity, identify_call
 from jaxmagnus.support.inputs import as_array, as_instance, as_setting
 from jaxmagnus.support.tracing import epsilon
 
 _REFINEMENT = 4
+_TIGHTENING = 100
 # A sampled cost is re-checked on this many fresh keys.
 _CHECK_KEYS = 16
 
@@ -96,6 +99,10 @@ def design_control(
         method,
         members,
     )
+    if isinstance(cost, eqx.Module):
+        # Its compiled code is kept, so it must be told from the same cost with other globals.
+        version = identify_call(problem, as_parameters(parameters), key, derivatives=False)
+        problem = dataclasses.replace(problem, version=version)
     found = minimise(
         problem, parameters, optimiser, steps=steps, key=key, tol=tol, progress=progress
     )
@@ -127,6 +134,7 @@ class _Problem(eqx.Module):
     penalty: Callable[[PyTree], Any] | None
     method: AbstractMethod
     members: PyTree
+    version: Identity | None = eqx.field(static=True, default=None)
 
     def member_costs(
         self, parameters: PyTree, key: PRNGKeyArray | None
@@ -149,7 +157,7 @@ def _as_function(function: Any, name: str, arguments: list[str]) -> Callable[...
     """`function`, checked against its call and under a new identity.
 
     JAX caches by identity, so a second design would keep the old value of a global that the
-    function reads. Wrapping it in `equinox.filter_jit` or `Partial` asks for that cache.
+    function reads. Wrapping it in `equinox.Partial` asks for that cache, after a check.
     """
     try:
         inspect.signature(function).bind(*arguments)
@@ -181,12 +189,22 @@ def _as_ensemble(ensemble: PyTree) -> PyTree:
 
 
 def _refined(method: AbstractMethod) -> AbstractMethod:
-    """A more accurate method for the same solver."""
+    """The same method, with shorter steps or tighter tolerances."""
     if method.is_fixed:
         return method.refined(_REFINEMENT)
-    given = method.tolerances()[:2] if isinstance(method, DeterministicMethod) else ()
-    tol = max(min([1e-8, *filter(None, given)]) / 100, 20 * epsilon())
-    return Magnus(rtol=tol, atol=tol, max_steps=2**20)
+    finer = copy.copy(method)
+
+    def tighten(name: str, default: float) -> None:
+        tol = (getattr(method, name) or default) / _TIGHTENING
+        object.__setattr__(finer, name, max(tol, 20 * epsilon()))
+
+    if hasattr(method, "rtol") and getattr(method, "tol", None) is None:
+        tighten("rtol", 1e-8)
+        tighten("atol", 1e-8)
+        object.__setattr__(finer, "max_steps", 2**20)
+    else:
+        tighten("tol", getattr(method, "tolerance", 1e-3))
+    return finer
 
 
 def _sample(

@@ -1,7 +1,6 @@
 """Maximum-likelihood fits of a model to measured records."""
 
 import dataclasses
-import functools
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
@@ -22,6 +21,7 @@ from jaxmagnus.solvers.innovations import InnovationReport, caution_if_misscaled
 from jaxmagnus.solvers.smefilter import Task, as_task, examine, prepared
 from jaxmagnus.support.boundary import entry_point
 from jaxmagnus.support.guards import caution
+from jaxmagnus.support.identity import Identity, identify_call
 from jaxmagnus.support.inputs import as_array, as_instance
 from jaxmagnus.support.tracing import epsilon, real_dtype, to_jax
 
@@ -65,8 +65,9 @@ def smefit(
     """Maximise the summed `smefilter` log-likelihood of `record` over a model's parameters.
 
     `model(parameters)` builds the generator from a dict like `guess`, of real numbers or arrays.
-    A parameter that is used directly as `gamma`, `strength` or `efficiency` stays in its valid
-    range. `bounds` gives others, as {name: (lowest, highest)} with None for an open end.
+    A parameter that is used directly as an efficiency, or as a kernel's rate, strength or
+    temperature, stays in its valid range.
+    `bounds` gives others, as {name: (lowest, highest)} with None for an open end.
     `optimiser` is any of Optax's, by default L-BFGS.
 
     The covariance is the inverse Hessian of −log L at the maximum, so parameters ± 1.96 stderr are
@@ -92,7 +93,7 @@ def smefit(
     caution_if_misscaled(first.profile, first.ceilings, True)
     ranges = _with_bounds(valid_ranges(build, start), bounds, names, start)
     values, history = ranges.inside(start).astype(start.dtype), []
-    version, degree = _fingerprint(model, names, build, start), first.terms().degree
+    version, degree = identify_call(build, start), first.terms().degree
     while True:
         objective = _NegativeLogLikelihood.of(model, names, version, first, degree)
         chart = _chart(objective, values, ranges)
@@ -171,23 +172,6 @@ def _with_bounds(valid: Ranges, bounds: Any, names: _Names, start: np.ndarray) -
     return ranges
 
 
-@functools.lru_cache(maxsize=64)
-def _probes(model: tuple, names: _Names, dtype: np.dtype) -> list[np.ndarray]:
-    return []
-
-
-def _fingerprint(model: Model, names: _Names, build: Callable, start: np.ndarray) -> int:
-    """A number that changes when `model` does, as it may by reading a global variable.
-
-    Compiled code is reused by the function's identity, and would otherwise go stale. The model is
-    always probed at the first guess it came with, so that another guess compiles nothing.
-    """
-    probes = _probes(tuple(jax.tree.leaves(eqx.filter(model, callable))), names, start.dtype)
-    probes += [] if probes else [start]
-    leaves, structure = jax.tree.flatten(build(probes[0]))
-    return hash((repr(structure), *(np.asarray(leaf).tobytes() for leaf in leaves)))
-
-
 class _NegativeLogLikelihood(eqx.Module):
     """−log L of the parameter vector. It checks nothing: trial points may be far from the truth."""
 
@@ -196,11 +180,12 @@ class _NegativeLogLikelihood(eqx.Module):
     names: _Names = eqx.field(static=True)
     # Known times let every bin share one map, and let the memory be solved for the run.
     times: bytes = eqx.field(static=True)
-    version: int = eqx.field(static=True)
+    # Compiled code is reused by the identity of `model`, which may read a changed global variable.
+    version: Identity = eqx.field(static=True)
 
     @staticmethod
     def of(
-        model: Model, names: _Names, version: int, task: Task, degree: int
+        model: Model, names: _Names, version: Identity, task: Task, degree: int
     ) -> "_NegativeLogLikelihood":
         method = BinMap(tol=task.method.tol, degree=degree, max_steps=task.method.max_steps)
         # What depends on the guess goes, so that it cannot cause a compilation.

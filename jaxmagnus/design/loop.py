@@ -14,7 +14,7 @@ import numpy as np
 import optax
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
-from jaxmagnus.support.guards import AccuracyWarning
+from jaxmagnus.support.guards import AccuracyWarning, failed_checks
 from jaxmagnus.support.inputs import as_array, as_count, as_instance, as_setting
 from jaxmagnus.support.progress import progress_bar
 from jaxmagnus.support.tracing import is_staging, is_traced, to_jax
@@ -108,7 +108,11 @@ def minimise(
     if failure := _not_finite(value, gradient):
         raise ValueError(f"At the initial `parameters`, {failure}. Start from other values.")
     record = _Record(point, float(value), 1 if key is None else _NOISE_WINDOW)
-    with progress_bar(steps, "steps", progress) as bar, _without_accuracy_warnings():
+    with (
+        progress_bar(steps, "steps", progress) as bar,
+        _without_accuracy_warnings(),
+        failed_checks() as refusals,
+    ):
         for step in range(1, steps + 1):
             try:
                 point, state = _update(
@@ -117,10 +121,11 @@ def minimise(
                 known = _searched(state) if key is None else None
                 value, gradient = known or evaluate(point, key_of(step))
                 failure = _not_finite(value, (gradient, point))
-            except (jax.errors.JaxRuntimeError, ValueError) as error:
-                if not _is_failed_check(error):
+            except (RuntimeError, ValueError) as error:
+                if not (refusals or isinstance(error, eqx.EquinoxRuntimeError)):
                     raise
-                failure = f"the cost raised: {str(error).strip().splitlines()[-1].rstrip('.')}"
+                reason = refusals[-1] if refusals else str(error).strip()
+                failure = f"the cost raised: {reason.rstrip('.')}"
             if failure:
                 break
             record.add(point, float(value))
@@ -254,11 +259,6 @@ def _not_finite(value: Float[Array, ""], others: PyTree) -> str | None:
     if not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(others)):
         return "the cost's gradient or the update is not finite"
     return None
-
-
-def _is_failed_check(error: Exception) -> bool:
-    """Whether compiled code raised from a host callback, as the library's input checks do."""
-    return "callback" in str(error).lower()
 
 
 def _warn_of(failure: str, step: int) -> None:

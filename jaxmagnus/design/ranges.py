@@ -1,15 +1,18 @@
 """The ranges of fitted parameters, and free coordinates that cannot leave them."""
 
-from collections.abc import Callable
+import dataclasses
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from jaxmagnus.model.detectors import AbstractDetector
-from jaxmagnus.model.kernels import Lorentzian
+from jaxmagnus.model.kernels import AbstractKernel, Lorentzian
+from jaxmagnus.support.tracing import nodes_in, to_jax
 
 # A distance to a single bound changes by at most e to this power, so that no trial overflows.
 _FARTHEST = 20.0
@@ -31,24 +34,36 @@ class Ranges(NamedTuple):
         return np.clip(values, self.lower + margin, self.upper - margin)
 
 
-def valid_ranges(build: Callable[[np.ndarray], Any], values: np.ndarray) -> Ranges:
-    """The ranges of the parameters that `build` hands on unchanged as a γ, a strength or an η.
+def valid_ranges(build: Callable[[Any], Any], values: np.ndarray) -> Ranges:
+    """The ranges of the parameters that `build` hands on unchanged to a field that has a range.
 
-    They are recognised by their values, after a nudge that makes every value distinct.
+    Such a field moves with that parameter alone, one for one.
     """
-    marked = (values * (1 - 1e-3 * np.linspace(0.618, 1, values.size))).astype(values.dtype)
     lower, upper = np.full(values.size, -np.inf), np.full(values.size, np.inf)
-    kinds = Lorentzian | AbstractDetector
-    for node in jax.tree.leaves(build(marked), is_leaf=lambda node: isinstance(node, kinds)):
-        limits = []
-        if isinstance(node, Lorentzian):
-            limits = [(node.gamma, np.inf), (node.strength, np.inf)]
-        elif isinstance(node, AbstractDetector):
-            limits = [(node.efficiency, 1)]
-        for value, highest in limits:
-            same = (marked == np.asarray(value)) & (marked != 0)
-            lower[same], upper[same] = 0, np.minimum(upper[same], highest)
+    highest: list[float] = []
+
+    def fields(parameters: Array) -> list[Array]:
+        found = [*_limited_fields(build(parameters))]
+        highest[:] = [limit for _, limit in found]
+        return [jnp.asarray(field) for field, _ in found]
+
+    held, pull_back = jax.vjp(fields, to_jax(values))
+    for i, (value, limit) in enumerate(zip(held, highest, strict=True)):
+        (slopes,) = pull_back([np.asarray(i == j, x.dtype) for j, x in enumerate(held)])
+        if np.count_nonzero(slopes) == 1:
+            same = (np.asarray(slopes) == 1) & (values == np.asarray(value))
+            lower[same], upper[same] = 0, np.minimum(upper[same], limit)
     return Ranges(lower, upper)
+
+
+def _limited_fields(model: Any) -> Iterator[tuple[Array, float]]:
+    """The numbers in a model that cannot be negative, each with its highest value."""
+    for node in nodes_in(model, AbstractKernel | AbstractDetector):
+        for field in dataclasses.fields(node):
+            value = getattr(node, field.name)
+            is_detuning = isinstance(node, Lorentzian) and field.name == "omega"
+            if eqx.is_inexact_array(value) and value.ndim == 0 and not is_detuning:
+                yield value, 1 if field.name == "efficiency" else np.inf
 
 
 class Chart(NamedTuple):

@@ -6,7 +6,6 @@ values they then cost nothing and raise ordinary Python errors.
 """
 
 import contextlib
-import dataclasses
 import inspect
 import os
 import traceback
@@ -22,7 +21,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 
-from jaxmagnus.support.host_calls import call_by_name, callbacks_defeat_the_cache
+from jaxmagnus.support.host_calls import call_host
 from jaxmagnus.support.meshes import as_if_on_one_device
 from jaxmagnus.support.tracing import is_traced, value_of
 
@@ -48,7 +47,7 @@ def require(value: T, ok: Any, message: str, /, **details: Any) -> T:
             _fail(message, details)
         return value
 
-    failed = _on_host_if(~jnp.all(ok), details, partial(_failure, message))
+    failed = _on_host_if(~jnp.all(ok), details, partial(call_host, _fail, message, always=False))
     # Depending on the flag keeps the check from being compiled away, derivatives included.
     return jax.tree.map(
         lambda leaf: (
@@ -68,7 +67,7 @@ def caution(suspect: Any, message: str, /, **details: Any) -> None:
     )
 
     if is_traced((suspect, details)):
-        _on_host_if(jnp.any(suspect), details, partial(_warning, message))
+        _on_host_if(jnp.any(suspect), details, partial(call_host, _warn, message, always=True))
     elif suspect.any():
         _warn(message, details)
 
@@ -97,30 +96,6 @@ def _warn(message: str, details: dict[str, Any]) -> None:
     outside = (not frame.f_code.co_filename.startswith(_PACKAGE) for frame, _ in frames)
     level = next((depth for depth, found in enumerate(outside, 1) if found), 1)
     warnings.warn(_fill(message, details), AccuracyWarning, stacklevel=level)
-
-
-@dataclasses.dataclass(frozen=True)
-class _Call:
-    """A callback whose effect can be read off its fields."""
-
-    receiver: Callable[[str, dict[str, Any]], None]
-    message: str
-
-    def __call__(self, details: dict[str, Any]) -> None:
-        self.receiver(self.message, details)
-
-
-def _failure(message: str, details: dict[str, Array]) -> Bool[Array, ""]:
-    if callbacks_defeat_the_cache():
-        return call_by_name(_fail, message, details, always=False)
-    return jax.pure_callback(_Call(_fail, message), jax.ShapeDtypeStruct((), bool), details)
-
-
-def _warning(message: str, details: dict[str, Array]) -> Bool[Array, ""]:
-    if callbacks_defeat_the_cache():
-        return call_by_name(_warn, message, details, always=True)
-    jax.debug.callback(_Call(_warn, message), details)
-    return jnp.asarray(True)
 
 
 def _fill(message: str, details: dict[str, Any]) -> str:

@@ -1,11 +1,12 @@
-"""Call Python from compiled code that JAX 0.10 will still keep in its persistent cache.
+"""Call Python from compiled code, in a way that JAX's persistent cache can keep.
 
-That version stores no program with a callback, because a callback is an address in one process.
-An FFI target is a name, which every process can register. The structures below are the leading
-fields of those in jaxlib's `xla/ffi/api/c_api.h`.
+JAX 0.10 stores no program with a callback, because a callback is an address in one process. An FFI
+target is a name, which every process can register, so one is used there. The structures below are
+the leading fields of those in that jaxlib's `xla/ffi/api/c_api.h`.
 """
 
 import ctypes
+import dataclasses
 import functools
 import json
 from collections.abc import Callable
@@ -13,6 +14,7 @@ from ctypes import POINTER, c_char_p, c_int, c_int64, c_size_t, c_void_p
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import jaxlib
 import numpy as np
 from jax.extend.core import Primitive
@@ -54,26 +56,42 @@ _Frame = _structure(
 _Handler = ctypes.CFUNCTYPE(c_void_p, POINTER(_Frame))
 
 
-def callbacks_defeat_the_cache() -> bool:
-    """Whether a persistent cache is in use that needs `call_by_name`, on a machine that has it."""
+def call_host(
+    receiver: Receiver, text: str, details: dict[str, Array], *, always: bool
+) -> Bool[Array, ""]:
+    """A flag that is ready once `receiver(text, details)` has run. `details` are scalars.
+
+    `receiver` is a function at the top of a module. Unless `always`, the call is dropped if the
+    flag is not used.
+    """
+    if _callbacks_defeat_the_cache():
+        request = json.dumps([text, {name: str(value.dtype) for name, value in details.items()}])
+        return _primitive(receiver, always)[0].bind(*details.values(), request=request)
+    if always:
+        jax.debug.callback(_Callback(receiver, text), details)
+        return jnp.asarray(True)
+    return jax.pure_callback(_Callback(receiver, text), jax.ShapeDtypeStruct((), bool), details)
+
+
+@dataclasses.dataclass(frozen=True)
+class _Callback:
+    """A callback that `identify` can read, as it could not a closure."""
+
+    receiver: Receiver
+    text: str
+
+    def __call__(self, details: dict[str, Any]) -> np.bool_:
+        self.receiver(self.text, details)
+        return np.True_
+
+
+def _callbacks_defeat_the_cache() -> bool:
     config: Any = jax.config
     return (
         bool(config.jax_compilation_cache_dir and config.jax_enable_compilation_cache)
         and jaxlib.__version__.startswith("0.10.")
         and jax.default_backend() == "cpu"
     )
-
-
-def call_by_name(
-    receiver: Receiver, text: str, details: dict[str, Array], *, always: bool
-) -> Bool[Array, ""]:
-    """True, once `receiver(text, details)` has run on the host. `details` are scalars.
-
-    Unless `always`, the call is dropped if the result is not used.
-    """
-    types = {name: str(value.dtype) for name, value in details.items()}
-    request = json.dumps([text, types])
-    return _primitive(receiver, always)[0].bind(*details.values(), request=request)
 
 
 @functools.cache

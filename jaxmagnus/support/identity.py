@@ -9,10 +9,11 @@ import enum
 import hashlib
 import os
 import types
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Primitive
@@ -49,6 +50,24 @@ def identify(item: Any, *, derivatives: bool = True) -> Identity:
     reader = _Reader(derivatives)
     reader.read(item)
     return Identity(reader.hash.hexdigest(), tuple(reader.unknown))
+
+
+def identify_call(function: Callable[..., Any], *args: Any, derivatives: bool = True) -> Identity:
+    """The identity of what `function` computes today, for any arrays of the shapes in `args`.
+
+    Arrays within `function`, if it is a PyTree, count as arguments too.
+    """
+    arrays, others = eqx.partition((function, args), eqx.is_array)
+    returned = []
+
+    # A new function, which JAX cannot have traced while a global variable had another value.
+    def call(arrays: Any) -> list[Any]:
+        function, args = eqx.combine(arrays, others)
+        outputs, rest = eqx.partition(function(*args), eqx.is_array)
+        returned.append(rest)
+        return jax.tree.leaves(outputs)
+
+    return identify((jax.make_jaxpr(call)(arrays), returned), derivatives=derivatives)
 
 
 class _Reader:
@@ -143,14 +162,15 @@ class _Reader:
             for name, value in sorted(equation.params.items()):
                 if name in _DERIVATIVE_RULES and (not self.derivatives or _is_from_jax(value)):
                     continue
-                if name not in _NO_EFFECT:
+                if name not in _NO_EFFECT and equation.primitive.name != "debug_callback":
                     self.read((name, value))
         variables(jaxpr.outvars)
 
 
 def _is_fixed(function: types.FunctionType) -> bool:
     """Whether a function's name says what it does, as for JAX's random generators."""
-    return (function.__module__ or "").startswith("jax.") and function.__closure__ is None
+    is_own = (function.__module__ or "").startswith(("jax.", "jaxmagnus.support."))
+    return is_own and function.__closure__ is None and "<" not in function.__qualname__
 
 
 def _is_from_jax(rule: Any) -> bool:

@@ -10,6 +10,8 @@ import jax
 from jaxtyping import Array, Float
 from tqdm import tqdm
 
+from jaxmagnus.support.host_calls import call_host
+
 # Unasked, a bar appears when more than this many seconds are left.
 LONG_RUN = 20.0
 # The bar that compiled code reports to, where its share of that bar starts, and the share's size.
@@ -81,9 +83,10 @@ def advancing(bar: tqdm, amount: int) -> Iterator[None]:
 
 def tick(fraction: Float[Array, ""]) -> None:
     """Report from compiled code how much of the current block is done. It calls the host."""
-    jax.debug.callback(_show, fraction)
+    call_host(_show, "", {"fraction": fraction}, always=True)
 
 
-def _show(fraction: float) -> None:
+def _show(_: str, details: dict) -> None:
+    fraction = details["fraction"]
     for bar, start, amount in _followed[-1:]:
         bar.update(max(int(start + amount * min(float(fraction), 1)) - bar.n, 0))

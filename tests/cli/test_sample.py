@@ -1,7 +1,9 @@
+import os
 import signal
 import subprocess
 import sys
 import time
+from pathlib import Path
 
 import jax
 import numpy as np
@@ -92,6 +94,54 @@ def test_example_is_saved_once_and_replaced_only_on_request(folder, capsys):
     assert contents(folder) == saved
     assert main([*run, "--seed", "1", "--overwrite"]) == 0
     assert jm.load("run.npz").settings["seed"] == 1
+
+
+TABLE = """
+import jax, jax.numpy as jnp, numpy as np, jaxmagnus as jm
+from jaxmagnus.examples import sx, sz
+
+table = jax.jit(lambda t: jnp.interp(t, np.arange(2.0), np.full(2, 0.2)))
+
+def model(signal=lambda t: table(t)):
+    return jm.Liouvillian(jm.modulated(signal, sx), detectors=[jm.Homodyne(sz)]), [1, 0], [0, 1]
+
+def opaque():
+    return model(lambda t: jax.pure_callback(np.cos, jax.typeof(t), t, vmap_method="expand_dims"))
+"""
+
+
+def test_a_saved_run_is_kept_only_for_a_model_that_is_known_to_be_the_same(folder, capsys):
+    run = ["--trajectories", "2", "--dt", "0.5", "--out", "run.npz"]
+    (folder / "table.py").write_text(TABLE)
+    assert main(["sample", "table.py:model", *run]) == 0
+    assert main(["sample", "table.py:model", *run]) == 0
+    assert "already holds" in capsys.readouterr().out
+    assert main(["sample", "table.py:opaque", *run]) == 2
+    assert "cannot be compared" in capsys.readouterr().err
+    (folder / "table.py").write_text(TABLE.replace("0.2", "1.0"))
+    assert main(["sample", "table.py:model", *run]) == 2
+    assert "model_digest" in capsys.readouterr().err
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="the cache folder is moved by XDG_CACHE_HOME")
+def test_a_second_command_compiles_nothing_and_any_code_page_will_do(folder):
+    settings = {
+        "XDG_CACHE_HOME": str(folder / "cache"),
+        "JAX_ENABLE_COMPILATION_CACHE": "true",
+        "JAX_EXPLAIN_CACHE_MISSES": "true",
+        "PYTHONIOENCODING": "cp1252",
+        "PYTHONPATH": str(Path(jm.__file__).parent.parent),
+    }
+
+    def run(*flags):
+        command = [sys.executable, "-m", "jaxmagnus", "sample", "qubit", "--dt", "0.1", *flags]
+        done = subprocess.run(command, env=os.environ | settings, capture_output=True, check=True)
+        return done.stdout.splitlines()[1:], b"PERSISTENT COMPILATION CACHE MISS" in done.stderr
+
+    lines, _ = run("--no-cache")
+    assert b"\\u03c3z at t = 2" in lines[1]
+    assert not (folder / "cache").exists()
+    assert [run(), run()] == [(lines, True), (lines, False)]
 
 
 @pytest.mark.parametrize(

@@ -1,3 +1,4 @@
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -85,11 +86,24 @@ def test_a_shift_is_judged_against_sampling_noise_and_check_tol():
         run(3)
 
 
-def test_adaptive_steps_are_rechecked_at_a_tighter_tolerance():
-    def cost(x, method):
-        return x**2 + (method.rtol or 1e-8)
+@pytest.mark.parametrize(
+    ("method", "name", "expected"),
+    [
+        (jm.Magnus(), "rtol", 1e-10),
+        (jm.CommutatorFree(2, rtol=1e-5), "rtol", 1e-7),
+        (jm.BinMap(tol=1e-5), "tol", 1e-7),
+    ],
+)
+def test_adaptive_steps_are_rechecked_by_the_same_method_more_tightly(method, name, expected):
+    seen = []
 
-    assert jm.design_control(cost, 0.0, SGD, steps=0).refined_cost == pytest.approx(1e-10)
+    def cost(x, method):
+        seen.append(method)
+        return x**2
+
+    jm.design_control(cost, 0.0, SGD, method=method, steps=0)
+    assert type(seen[-1]) is type(seen[0])
+    assert getattr(seen[-1], name) == pytest.approx(expected, rel=1e-12, abs=0)
 
 
 def test_members_are_averaged_with_their_own_keys_and_the_penalty_is_kept_apart():
@@ -105,15 +119,31 @@ def test_members_are_averaged_with_their_own_keys_and_the_penalty_is_kept_apart(
     np.testing.assert_allclose([design.cost, design.history[-1]], [2, 3], rtol=0, atol=1e-3)
 
 
-def test_a_second_design_sees_a_changed_global():
+@pytest.mark.parametrize("wrap", [lambda cost: cost, eqx.Partial])
+def test_a_second_design_sees_a_changed_global(wrap):
     settings = {"centre": 1.0}
 
     def cost(x, method):
         return (x - settings["centre"]) ** 2
 
     for settings["centre"] in 1.0, 2.0:
-        found = jm.design_control(cost, 0.0, SGD).parameters
+        found = jm.design_control(wrap(cost), 0.0, SGD).parameters
         np.testing.assert_allclose(found, settings["centre"], rtol=1e-12)
+
+
+def test_an_unchanged_partial_cost_compiles_once(caplog):
+    def cost(height, x, method):
+        result = jm.mesolve(jm.Liouvillian(height * x * sx), [0, 1], [0, 1], method=method)
+        return result.states[-1, 1, 1].real
+
+    def design(height):
+        method = jm.Magnus(1, substeps=1)
+        jm.design_control(eqx.Partial(cost, jnp.array(height)), 1.0, SGD, method=method, steps=1)
+
+    design(1.0)
+    with jax.log_compiles():
+        design(1.1)
+    assert "Compiling" not in caplog.text
 
 
 @pytest.mark.parametrize("optimiser", [SGD, optax.lbfgs()])

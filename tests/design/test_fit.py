@@ -1,14 +1,16 @@
 """smefit on simulated records. Every fit here shares one compiled program."""
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+import optax
 import pytest
 
 import jaxmagnus as jm
-from jaxmagnus.design.fit import _as_guess, _fingerprint
 from jaxmagnus.design.ranges import Chart, valid_ranges
 from jaxmagnus.examples import sm, sx, sz
 
+SGD = optax.sgd(0.1)
 TRUTH = {"gamma": 1.0, "omega": 3.0, "eta": 0.7}
 GUESS = {"gamma": 2, "omega": 2.0, "eta": 1.0}
 TS = np.linspace(0, 3, 16)
@@ -128,16 +130,30 @@ def test_a_chart_stays_in_range_in_any_units():
     assert ((lower[None] < values) & (values <= upper[None]) & np.isfinite(values)).all()
 
 
-def test_a_model_that_reads_a_changed_variable_is_compiled_afresh():
-    def fingerprint(guess):
-        names, start = _as_guess({"drive": guess})
-        return _fingerprint(drifting, names, lambda x: drifting(names.unflatten(x)), start)
+def test_ranges_follow_the_parameters_and_not_their_values():
+    def build(x):
+        baths = [
+            jm.Bath(sm, jm.Lorentzian(x[0] + 1, x[1], 1.0), memory=jm.Bare()),
+            jm.Bath(sz, jm.Underdamped(x[2], 2 * x[3], x[4], 0.0), memory=jm.Redfield()),
+        ]
+        return jm.Liouvillian(sz, baths, detectors=[jm.Homodyne(sz, x[5])])
 
-    def drifting(p):
-        return jm.Liouvillian(p["drive"] * sx + detuning * sz)
+    lower, upper = valid_ranges(build, np.array([1.0, 2, 0, 1, 3, 0]))
+    np.testing.assert_array_equal(lower, [-np.inf, -np.inf, 0, -np.inf, 0, 0])
+    np.testing.assert_array_equal(upper, [np.inf] * 5 + [1])
 
-    detuning = 1.0
-    before = fingerprint(1.0)
-    assert fingerprint(2.0) == before
-    detuning = 2.0
-    assert fingerprint(1.0) != before
+
+@pytest.mark.filterwarnings("ignore::jaxmagnus.AccuracyWarning")
+def test_a_second_fit_sees_a_global_that_a_signal_reads():
+    def signal(t):
+        return jnp.cos(frequency * t)
+
+    def driven(p):
+        H = jm.modulated(signal, p["drive"] * sx)
+        return jm.Liouvillian(H, detectors=[jm.Homodyne(sz)])
+
+    data = [1, 0], [0, 0.5, 1], [[1.0, -2.0]]
+    for frequency in 1.0, 3.0:  # noqa: B007
+        found = jm.smefit(driven, {"drive": 1.0}, *data, optimiser=SGD, steps=0)
+        expected = jm.smefilter(driven({"drive": 1.0}), *data).log_likelihood
+        assert found.log_likelihood == pytest.approx(float(expected), abs=1e-6)

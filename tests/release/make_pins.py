@@ -4,6 +4,7 @@ usage: PYTHONPATH=<a checkout of that commit> python tests/release/make_pins.py 
 """
 
 import json
+import os
 import sys
 from pathlib import Path
 
@@ -13,8 +14,9 @@ import numpy as np
 import runs
 
 import jaxmagnus as jm
+from jaxmagnus.cli import main
 
-DATA = Path(__file__).with_name("data")
+DATA = Path(__file__).resolve().with_name("data")
 
 
 def write_interface():
@@ -32,12 +34,19 @@ def write_run(name):
         jm.save(runs.RUNS[name](jm.load(DATA / f"{name}.npz")), DATA / f"{name}-continued.npz")
 
 
+def write_commands():
+    os.chdir(DATA.parent)
+    for name, model in runs.COMMANDS.items():
+        main(runs.command(model, DATA / f"command-{name}.npz", "--overwrite"))
+
+
 if __name__ == "__main__":
     if (Path(jm.__file__).parent / "engine").exists():
         sys.exit(f"{jm.__file__} is not release 0.1.0. Put a checkout of it on PYTHONPATH.")
     jax.config.update("jax_enable_x64", True)
     writers = {
         "interface": write_interface,
+        "commands": write_commands,
         "normals": lambda: np.save(DATA / "normals.npy", runs.normals()),
     }
     for name in sys.argv[1:] or [*writers, *runs.RUNS]:

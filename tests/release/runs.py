@@ -115,3 +115,11 @@ def normals():
     gen = jm.Liouvillian(sz, detectors=[jm.Heterodyne(sz, 0.0)] * 2)
     options = {"key": jax.random.key(SEED), "trajectories": 64, "keep": ["record"]}
     return jm.smesolve(gen, QUBIT, np.arange(25) * DT, method=jm.Euler(DT), **options).record
+
+
+COMMANDS = {"cavity": "cavity", "pulsed": "models.py:pulsed", "tabulated": "models.py:tabulated"}
+
+
+def command(model, out, *more):
+    options = ["--trajectories", "2", "--dt", "0.05", "--keep", "record", "--out", str(out)]
+    return ["sample", model, *options, *more]

@@ -2,12 +2,15 @@
 
 import functools
 import json
+import shutil
+import sys
 from pathlib import Path
 
 import numpy as np
 import pytest
 
 import jaxmagnus as jm
+from jaxmagnus.cli import main
 from tests.release import interface, runs
 
 DATA = Path(__file__).with_name("data")
@@ -80,3 +83,31 @@ def test_fixed_steps_give_the_released_result(name):
 @pytest.mark.parametrize("name", runs.CONTINUED)
 def test_saved_run_continues_as_it_did(name):
     compare(runs.RUNS[name](jm.load(DATA / f"{name}.npz")), f"{name}-continued")
+
+
+@pytest.fixture
+def command(tmp_path, monkeypatch):
+    """Run the command again on a file that the release wrote, whole or as a part."""
+    monkeypatch.chdir(DATA.parent)
+    monkeypatch.setattr(sys, "path", sys.path.copy())
+
+    def run(name, model=None, place="run.npz"):
+        (tmp_path / place).parent.mkdir(exist_ok=True)
+        shutil.copy(DATA / f"command-{name}.npz", tmp_path / place)
+        return main(runs.command(model or runs.COMMANDS[name], tmp_path / "run.npz"))
+
+    return run
+
+
+@pytest.mark.parametrize("name", ["cavity", "pulsed"])
+def test_command_recognises_a_released_run(name, command, capsys):
+    assert command(name, place="run.npz.progress/part-000000.npz") == 0
+    assert "resuming after 2 of 2" in capsys.readouterr().out
+    assert command(name) == 0
+    assert "already holds this run" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize(("name", "model"), [("pulsed", "models.py:higher"), ("tabulated", None)])
+def test_command_refuses_a_released_run_that_may_be_another(name, model, command, capsys):
+    assert command(name, model) == 2
+    assert "model_digest" in capsys.readouterr().err

@@ -1,0 +1,73 @@
+"""JAX's settings for a script that simulates."""
+
+import contextlib
+import os
+import warnings
+from pathlib import Path
+from typing import Any
+
+import jax
+
+from jaxmagnus.support.inputs import as_count, as_instance
+from jaxmagnus.support.limits import available_cores
+
+
+def configure(
+    *, double: bool = True, cpu_devices: int | None = None, cache: bool | str | os.PathLike = False
+) -> None:
+    """Switch on double precision, and give JAX one device per core. Call it before computing.
+
+    `cpu_devices` defaults to the cores that this process may use, unless JAX's own setting has
+    chosen a number. With `cache=True` compiled code is kept between processes in the user's cache
+    folder; `cache` may also name a folder.
+
+    >>> jm.configure()  # doctest: +SKIP
+    """
+    config: Any = jax.config
+    config.update("jax_enable_x64", as_instance(double, bool, "double", "True or False"))
+    if as_instance(cache, bool | str | os.PathLike, "cache", "True, False or a folder"):
+        _keep_compiled_code(cache)
+    if cpu_devices is None:
+        if config.jax_num_cpu_devices > 0 or "device_count" in os.environ.get("XLA_FLAGS", ""):
+            cpu_devices = max(config.jax_num_cpu_devices, 0)
+        else:
+            cpu_devices = available_cores()
+    else:
+        cpu_devices = as_count(cpu_devices, "cpu_devices")
+    if cpu_devices != 1:
+        # More than one BLAS thread for each device would only fight over the cores.
+        os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    if cpu_devices:
+        _set_cpu_devices(cpu_devices)
+
+
+def _set_cpu_devices(count: int) -> None:
+    with contextlib.suppress(RuntimeError):
+        return jax.config.update("jax_num_cpu_devices", count)
+    if jax.default_backend() == "cpu" and (found := jax.local_device_count()) != count:
+        warnings.warn(
+            f"JAX has already started with {found} CPU device(s), not {count}. Call jm.configure() "
+            "before making any model or JAX array.",
+            stacklevel=3,
+        )
+
+
+def _keep_compiled_code(cache: bool | str | os.PathLike) -> None:
+    config: Any = jax.config
+    if not config.jax_enable_compilation_cache:
+        return
+    if not isinstance(cache, bool):
+        folder = Path(cache).expanduser()
+        folder.mkdir(parents=True, exist_ok=True)
+        config.update("jax_compilation_cache_dir", str(folder))
+    elif not config.jax_compilation_cache_dir:
+        from platformdirs import user_cache_path
+
+        folder = user_cache_path("jaxmagnus", appauthor=False)
+        with contextlib.suppress(OSError):
+            folder.mkdir(parents=True, exist_ok=True)
+        if not (folder.is_dir() and os.access(folder, os.W_OK)):
+            return  # a read-only home only makes the next start slower
+        config.update("jax_compilation_cache_dir", str(folder))
+    # A run is many small programs, which JAX would not think worth keeping.
+    config.update("jax_persistent_cache_min_compile_time_secs", 0)

@@ -1,0 +1,29 @@
+"""Model files for the command, whose runs release 0.1.0 saved in data/command-*.npz."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import jaxmagnus as jm
+from jaxmagnus.examples import sm, sx, sz
+
+TS = [0, 0.2, 0.5]
+
+
+def pulsed(height=2.0):
+    pulse = jm.modulated(jm.PiecewiseConstant([0, 0.3], [1j]), sm)
+    H = sz + pulse + pulse.dag() + jm.modulated(lambda t: height * jnp.cos(t), sx, edges=[0.1])
+    H += jm.modulated(jm.Spline([0, 1], [0, 1]), sz) + jm.modulated(jm.Fourier(1.0, [1.0]), sx)
+    bath = jm.Bath(sm, jm.Exponentials([0.1], [2.0]), memory=jm.Pseudomode(3))
+    gen = jm.Liouvillian(H, [bath], [0.1 * sm], [jm.Heterodyne(sz, 0.5)])
+    return jm.InteractionPicture(gen, sz), [0.6, 0.8j], TS, [sz, sm]
+
+
+def higher():
+    return pulsed(2.000001)
+
+
+def tabulated():
+    table = jax.jit(lambda t: jnp.interp(t, np.arange(3.0), np.ones(3)))
+    H = jm.modulated(lambda t: table(t), sx)
+    return jm.Liouvillian(H, detectors=[jm.Homodyne(sz)]), [1, 0], TS
