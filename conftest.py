@@ -14,19 +14,32 @@ from jaxmagnus.examples import sm, sx, sy, sz
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
-# The tests spend their time compiling, not running.
-jax.config.update("jax_disable_most_optimizations", True)
-os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"  # for the processes that tests start
 # The command would otherwise fill the user's cache folder, and change this process's setting.
 jax.config.update("jax_enable_compilation_cache", False)
 os.environ["JAX_ENABLE_COMPILATION_CACHE"] = "false"
-if jax.__version__.startswith("0.10."):
-    os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
 
 collect_ignore = ["tests/release/make_pins.py"]  # it runs on the released code
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=15, database=None)
 settings.load_profile("seeded")
+
+
+def pytest_addoption(parser):
+    parser.addoption(
+        "--user-settings",
+        choices=["sample", "all"],
+        help="compile as a user does, on two devices, and test these combinations of settings",
+    )
+
+
+def pytest_configure(config):
+    if config.getoption("--user-settings"):
+        return jm.configure(cpu_devices=2)
+    # The tests spend their time compiling, not running.
+    jax.config.update("jax_disable_most_optimizations", True)
+    os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"  # for the processes that tests start
+    if jax.__version__.startswith("0.10."):
+        os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
 
 
 @pytest.fixture(autouse=True)

@@ -10,9 +10,12 @@ from typing import Any
 import numpy as np
 
 from jaxmagnus.examples import EXAMPLES, Problem
+from jaxmagnus.model.bath import Bath
+from jaxmagnus.operators.host_functions import sample_host_functions
 from jaxmagnus.solvers.arguments import as_observables, as_start
 from jaxmagnus.support.identity import identify
 from jaxmagnus.support.inputs import as_sequence
+from jaxmagnus.support.tracing import nodes_in
 
 
 def find_problem(model: str) -> Problem:
@@ -68,7 +71,9 @@ def _checked(returned: Any, model: str) -> Problem:
 
 def fingerprint(problem: Problem) -> str | None:
     """A digest of everything in the problem, or None if some part of it cannot be read."""
-    start = as_start(problem.gen, problem.rho0, problem.ts)
+    gen, ts, *start = as_start(problem.gen, problem.rho0, problem.ts)
+    has_past = any(bath.memory.needs_run(bath.kernel) for bath in nodes_in(gen, Bath))
+    gen = sample_host_functions(gen, ts, has_past)
     observables = as_observables([*problem.observables.values()], problem.gen.system_dim)
-    identity = identify((*start, observables), derivatives=False)
+    identity = identify((gen, ts, start, observables), derivatives=False)
     return None if identity.unknown else identity.digest[:32]

@@ -19,6 +19,7 @@ from jaxmagnus.model.memory.positivity import caution_if_negative
 from jaxmagnus.operators.banded import Banded
 from jaxmagnus.operators.dims import agreed_dims
 from jaxmagnus.operators.hermiticity import require_hermitian, require_hermitian_during
+from jaxmagnus.operators.host_functions import sample_host_functions
 from jaxmagnus.operators.matrix import AbstractMatrix, add_up
 from jaxmagnus.operators.operator import Operator, as_operator, check_size, with_structure
 from jaxmagnus.operators.signals import PiecewiseConstant, signals_in
@@ -133,7 +134,8 @@ class Liouvillian(AbstractGenerator):
 
     def for_run(self, ts: Float[Array, " times"]) -> AbstractGenerator:
         has_modes = any(bath.memory.adds_modes for bath in self.baths)
-        model = with_structure(self, self.dim * (ALWAYS_DENSE if has_modes else 1))
+        model = sample_host_functions(self, ts, self._needs_run())
+        model = with_structure(model, self.dim * (ALWAYS_DENSE if has_modes else 1))
         if not (model.baths or model.H.signals):
             return model
         # A solved memory reads H and L from t = 0 on.

@@ -35,25 +35,15 @@ class Function(AbstractSignal):
         def evaluate(parameters: list[Array], t: Array) -> Array:
             value = eqx.combine(jax.tree.unflatten(structure, parameters), rest)(t)
             if value is None or jnp.shape(value) != ():
-                got = None if value is None else f"shape {jnp.shape(value)}"
-                raise ValueError(
-                    f"`signal` must return one number, but returns {got}. "
-                    "Write the operator as a sum of jm.modulated(signal, matrix) terms."
-                )
+                raise not_one_number(value)
             return jnp.asarray(value, jnp.result_type(value, real_dtype()))
 
         self.parameters = [_as_leaf(leaf) for leaf in parameters]
         types = [
             jax.ShapeDtypeStruct(x.shape, x.dtype, weak_type=x.weak_type) for x in self.parameters
         ]
-        try:
-            time = jax.ShapeDtypeStruct((), real_dtype())
-            jaxpr, constants = trace_without_mesh(evaluate, types, time)
-        except jax.errors.JAXTypeError as error:
-            raise TypeError(
-                "`signal` cannot be traced by JAX. Write it with jax.numpy instead of numpy or "
-                "math, and with jnp.where instead of `if`."
-            ) from error
+        time = jax.ShapeDtypeStruct((), real_dtype())
+        jaxpr, constants = trace_without_mesh(evaluate, types, time)
         self.closed_over = [_as_leaf(constant) for constant in constants]
         self.edges = None if edges is None else as_times(edges, "edges")
         self.program = Program(jaxpr, identify(jaxpr), rest)
@@ -63,6 +53,15 @@ class Function(AbstractSignal):
 
     def breaks(self) -> Float[Array, " breaks"] | None:
         return self.edges
+
+
+def not_one_number(value: Any) -> ValueError:
+    """The error for a function that returned this."""
+    got = None if value is None else f"shape {jnp.shape(value)}"
+    return ValueError(
+        f"`signal` must return one number, but returns {got}. "
+        "Write the operator as a sum of jm.modulated(signal, matrix) terms."
+    )
 
 
 def _as_leaf(value: Any) -> Array:
@@ -79,4 +78,9 @@ def as_signal(signal: Any, edges: Any = None) -> AbstractSignal:
             "jm.modulated(signal, matrix), with samples wrapped in jm.PiecewiseConstant or "
             "jm.Spline."
         )
-    return Function(signal, edges)
+    try:
+        return Function(signal, edges)
+    except (jax.errors.JAXTypeError, jax.errors.JAXIndexError):
+        from jaxmagnus.operators.host_functions import HostFunction  # it builds on this module
+
+        return HostFunction(signal, edges)

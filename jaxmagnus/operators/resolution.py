@@ -47,6 +47,16 @@ def resolve(
     return pieces._replace(jumps=pieces.jumps[distance > _blur(pieces.jumps, end - start, eps)])
 
 
+def noise_level(sample: Sample, start: float, end: float) -> float:
+    """A function's typical roughness on the finest pieces, as a share of its height."""
+    lower = _first_knots(start, end, 64, np.zeros(0))[:-1]
+    times = lower[:, None] + (end - start) / MOST_PIECES * _NODES
+    values = sample(times.ravel()).reshape(times.shape)
+    tails = abs(values @ _TO_CHEBYSHEV)[:, -3:].max(axis=1)
+    # The upper quartile, because a function may be zero for much of the time.
+    return float(np.quantile(tails, 0.75) / (abs(values).max() or 1))
+
+
 def _blur(times: np.ndarray, span: float, eps: float) -> np.ndarray:
     """The distance within which times differ by round-off alone."""
     return 8 * eps * np.maximum(abs(times), span / 1024)

@@ -67,10 +67,11 @@ def call_host(
     if _callbacks_defeat_the_cache():
         request = json.dumps([text, {name: str(value.dtype) for name, value in details.items()}])
         return _primitive(receiver, always)[0].bind(*details.values(), request=request)
+    callback: Any = _Callback(receiver, text)
     if always:
-        jax.debug.callback(_Callback(receiver, text), details)
+        jax.debug.callback(callback, details)
         return jnp.asarray(True)
-    return jax.pure_callback(_Callback(receiver, text), jax.ShapeDtypeStruct((), bool), details)
+    return jax.pure_callback(callback, jax.ShapeDtypeStruct((), bool), details)
 
 
 @dataclasses.dataclass(frozen=True)

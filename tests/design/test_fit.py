@@ -1,16 +1,15 @@
 """smefit on simulated records. Every fit here shares one compiled program."""
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 import pytest
 
 import jaxmagnus as jm
 from jaxmagnus.design.ranges import Chart, valid_ranges
 from jaxmagnus.examples import sm, sx, sz
 
-SGD = optax.sgd(0.1)
 TRUTH = {"gamma": 1.0, "omega": 3.0, "eta": 0.7}
 GUESS = {"gamma": 2, "omega": 2.0, "eta": 1.0}
 TS = np.linspace(0, 3, 16)
@@ -143,8 +142,7 @@ def test_ranges_follow_the_parameters_and_not_their_values():
     np.testing.assert_array_equal(upper, [np.inf] * 5 + [1])
 
 
-@pytest.mark.filterwarnings("ignore::jaxmagnus.AccuracyWarning")
-def test_a_second_fit_sees_a_global_that_a_signal_reads():
+def test_a_second_fit_sees_a_global_that_a_signal_reads(monkeypatch):
     def signal(t):
         return jnp.cos(frequency * t)
 
@@ -152,8 +150,14 @@ def test_a_second_fit_sees_a_global_that_a_signal_reads():
         H = jm.modulated(signal, p["drive"] * sx)
         return jm.Liouvillian(H, detectors=[jm.Homodyne(sz)])
 
+    def stop(objective, values, ranges):
+        raise StopIteration(-eqx.filter_jit(objective)(values))
+
+    # The fit ends at its first compiled likelihood: its derivatives would take a minute to compile.
+    monkeypatch.setattr("jaxmagnus.design.fit._chart", stop)
     data = [1, 0], [0, 0.5, 1], [[1.0, -2.0]]
     for frequency in 1.0, 3.0:  # noqa: B007
-        found = jm.smefit(driven, {"drive": 1.0}, *data, optimiser=SGD, steps=0)
+        with pytest.raises(StopIteration) as found:
+            jm.smefit(driven, {"drive": 1.0}, *data)
         expected = jm.smefilter(driven({"drive": 1.0}), *data).log_likelihood
-        assert found.log_likelihood == pytest.approx(float(expected), abs=1e-6)
+        assert found.value.value == pytest.approx(float(expected), abs=1e-6)

@@ -1,5 +1,3 @@
-import math
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -62,9 +60,6 @@ def test_function_that_reads_a_changed_variable_is_not_stale():
         (lambda: jm.Spline([0, 0, 1], [1, 2, 3]), "`times` must increase"),
         (lambda: jm.Spline([0, 1], [1, np.nan]), "`values` holds NaN"),
         (lambda: jm.Fourier(0, [1]), "`period` must be positive"),
-        (lambda: jm.modulated(np.sin, sx), "jax.numpy"),
-        (lambda: jm.modulated(math.sin, sx), "jax.numpy"),
-        (lambda: jm.modulated(lambda t: 1.0 if t < 1 else 0.0, sx), "jnp.where"),
         (lambda: jm.modulated(lambda t: t * sx, sx), "one number"),
         (lambda: jm.modulated(sx, jnp.sin), "`signal` must be a function"),
         (lambda: np.eye(3) + jm.modulated(jnp.sin, sx), r"\(2, 2\) and \(3, 3\)"),

@@ -1,8 +1,17 @@
-"""Ways in which a user may call `f(x, key)` for each of two points, on two devices."""
+"""Ways in which a user may call `f(x, key)` for each of two points, on two devices.
+
+usage: python -m tests.settings.contexts SOLVER CONTEXT...
+"""
+
+import sys
 
 import jax
 from jax.sharding import AxisType, NamedSharding
 from jax.sharding import PartitionSpec as P
+
+import jaxmagnus as jm
+from jaxmagnus.support.boundary import user_places_arrays
+from tests.settings.solvers import DIRECTION, POINTS, SOLVERS, START, TS, qubit, sampled, slopes
 
 
 def mesh(kind=AxisType.Explicit):
@@ -83,3 +92,54 @@ def transfer_guard(f, points, key):
 
 def transfer_guard_in_jit(f, points, key):
     return transfer_guard(jax.jit(f), [jax.device_put(x) for x in points], key)
+
+
+def gradient_of_shard_map(f, points, key):
+    """Each device's derivative in its own point, and their sum in a shift that all share."""
+    specs = {"in_specs": (P("sweep"), P()), "out_specs": P("sweep")}
+    sweep = jax.shard_map(lambda x, shift: f(x[0] + shift, key)[None], mesh=mesh(), **specs)
+    gradient = jax.jit(jax.grad(lambda *given: sweep(*given).sum(), (0, 1)))
+    with jax.set_mesh(mesh()):
+        own, shared = gradient(split(points, mesh()), np.zeros(3))
+    np.testing.assert_allclose(shared, np.sum(np.asarray(own), axis=0), rtol=1e-12)
+    return np.asarray(own) @ DIRECTION
+
+
+def placed_model(f, points, key):
+    gen, method = jax.device_put(qubit(points[0]), jax.devices()[1]), jm.SplitMagnus(0.1)
+    first = sampled(jm.smesolve, gen, key, method)
+    return [first, f(points[1], key)]
+
+
+def large_placed_jit(f, points, key):
+    """An ensemble that `jit` spreads over both devices, unless an array has been placed."""
+
+    def large(x):
+        run = jm.smesolve(qubit(x), START, TS, key=key, trajectories=512, method=jm.Euler(0.5))
+        return run.states
+
+    spread = jax.jit(lambda x: large(x))(points[0])
+    assert len(spread.devices()) == 2
+    expected = np.asarray(spread)
+    assert not user_places_arrays()
+    alone = jax.jit(large)(jax.device_put(points[0], jax.devices()[1]))
+    assert alone.devices() == {jax.devices()[1]}
+    np.testing.assert_allclose(alone, expected, rtol=0, atol=1e-12)
+    return plain(f, points, key)
+
+
+if __name__ == "__main__":
+    jm.configure(cpu_devices=2)
+    solver, *names = sys.argv[1:]
+    f, key = SOLVERS[solver], jax.random.key(0)
+    for name in names:
+        found = np.array(globals()[name](f, POINTS, key))
+        if name.startswith("gradient"):
+            expected, atol = slopes(f, key), 1e-6
+        else:
+            # An adaptive run may take other steps once its values are traced.
+            expected, atol = (
+                np.array(plain(f, POINTS, key)),
+                1e-12 if solver == "smesolve" else 1e-6,
+            )
+        np.testing.assert_allclose(found, expected, rtol=0, atol=atol, err_msg=name)

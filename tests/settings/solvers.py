@@ -8,6 +8,7 @@ from jaxmagnus.examples import sm, sx, sz
 
 TS, START = np.array([0, 0.5, 1]), np.array([0.6, 0.8j])
 POINTS = np.array([[2.0, 0.7, 0.6], [1.5, -0.4, 0.9]])
+DIRECTION = np.array([0.5, -1.0, 0.8])
 RECORD = np.random.default_rng(0).normal(size=(16, 1, 2))
 
 
@@ -26,7 +27,27 @@ def sampled(solver, gen, key, method, start=START, trajectories=16):
     return (run.expects**2).mean() + run.mean_expects.sum()
 
 
+def ladder(x):
+    a = jm.ops.destroy(12)
+    H = x[0] * a.dag() @ a + jm.modulated(jm.Fourier(1.0, x[1:]), a + a.dag())
+    return jm.Liouvillian(H, detectors=[jm.Homodyne(0.5 * a, 0.8)])
+
+
+def slopes(f, key, h=1e-2):
+    """The derivative along `DIRECTION` at each point, by differences of fourth order."""
+    weights = {-2: 1, -1: -8, 1: 8, 2: -1}
+    return [
+        sum(weight * float(f(x + k * h * DIRECTION, key)) for k, weight in weights.items())
+        / (12 * h)
+        for x in POINTS
+    ]
+
+
 SOLVERS = {
+    "mesolve-banded": lambda x, key: jm.mesolve(ladder(x), np.eye(12)[1], TS).states[-1, 1, 1].real,
+    "smesolve-banded": lambda x, key: sampled(
+        jm.smesolve, ladder(x), key, jm.CommutatorFree(dt=0.1), np.eye(12)[1]
+    ),
     "mesolve": lambda x, key: jm.mesolve(qubit(x), START, TS, observables=[sz]).expects.sum(),
     "smesolve": lambda x, key: sampled(jm.smesolve, qubit(x), key, jm.SplitMagnus(0.1)),
     "qsdsolve": lambda x, key: sampled(

@@ -1,0 +1,185 @@
+"""Functions of time that JAX cannot trace. A run samples them, and uses polynomial pieces."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Complex, Float, Inexact, PyTree
+
+from jaxmagnus.operators.functions import Function, not_one_number
+from jaxmagnus.operators.resolution import DEGREE, MOST_PIECES, noise_level, resolve
+from jaxmagnus.operators.signals import AbstractSignal, locate
+from jaxmagnus.support.guards import caution
+from jaxmagnus.support.inputs import as_times
+from jaxmagnus.support.tracing import (
+    complex_dtype,
+    computing_now,
+    is_traced,
+    nodes_in,
+    real_dtype,
+    to_jax,
+    value_of,
+)
+
+# Relative to the function's height, and below what any run asks for.
+_TOLERANCE = 1e-12
+_MOST_NOISE = 1e-5
+_REMEDY = "Write it with jax.numpy instead of numpy or math, and with jnp.where instead of `if`."
+
+
+@dataclasses.dataclass(eq=False)
+class _Sampler:
+    """The function on an array of times: all at once if it allows that, else one by one."""
+
+    function: Callable[[Any], Any]
+    takes_arrays: bool | None = None
+
+    def __call__(self, times: np.ndarray) -> Complex[np.ndarray, " times"]:
+        try:
+            with computing_now():
+                if self.takes_arrays is None and times.size >= 64:
+                    self.takes_arrays = self._agrees_on_arrays(times[:: times.size // 16])
+                if self.takes_arrays:
+                    return np.asarray(self.function(times.copy()), complex)
+                return self._one_by_one(times)
+        except (jax.errors.JAXTypeError, jax.errors.UnexpectedTracerError) as error:
+            raise TypeError(
+                "`signal` reads a value that is being differentiated or traced, but JAX cannot "
+                f"trace it. {_REMEDY} A factor can also stay outside: x * jm.modulated(f, matrix)."
+            ) from error
+
+    def _one_by_one(self, times: np.ndarray) -> np.ndarray:
+        values = [self.function(t) for t in times.tolist()]
+        if values and (values[0] is None or np.shape(values[0]) != ()):
+            raise not_one_number(values[0])
+        return np.array(values, complex)
+
+    def _agrees_on_arrays(self, times: np.ndarray) -> bool:
+        each = self._one_by_one(times)
+        try:
+            together = np.asarray(self.function(times.copy()), complex)
+        except Exception:  # whatever it raises, one time at a time has just worked
+            return False
+        return together.shape == each.shape and np.allclose(together, each, rtol=1e-13, atol=0)
+
+
+class HostFunction(AbstractSignal):
+    """A function written with NumPy, SciPy or `if`. It is read anew by every run."""
+
+    sampler: _Sampler = eqx.field(static=True)
+    edges: Float[Array, " edges"] | None
+
+    def __init__(self, function: Callable[[Any], Any], edges: Any = None) -> None:
+        self.sampler = _Sampler(function)
+        self.edges = None if edges is None else as_times(edges, "edges")
+
+    def __call__(self, t: Any) -> Inexact[Array, "..."]:
+        if is_traced(t):
+            return super().__call__(t)
+        return to_jax(_real_if_possible(self._values(t)))
+
+    def at(self, t: Float[Array, ""]) -> Complex[Array, ""]:
+        dtype = complex_dtype()
+
+        @jax.custom_jvp
+        def value(t: Array) -> Array:
+            return jax.pure_callback(
+                lambda t: self._values(t).astype(dtype),
+                jax.ShapeDtypeStruct((), dtype),
+                t,
+                vmap_method="expand_dims",
+            )
+
+        @value.defjvp
+        def refuse(*_: Any) -> Any:
+            raise TypeError(f"`signal` has no derivative, as JAX cannot trace it. {_REMEDY}")
+
+        return value(t)
+
+    def breaks(self) -> Float[Array, " breaks"] | None:
+        return self.edges
+
+    def _values(self, t: Any) -> np.ndarray:
+        return self.sampler(np.asarray(t, float).ravel()).reshape(np.shape(t))
+
+
+def sample_host_functions(
+    model: PyTree, ts: Float[Array, " times"], from_zero: bool = False
+) -> PyTree:
+    """The model with polynomial pieces over `ts` in place of its `HostFunction`s."""
+    found = {signal.sampler: signal for signal in nodes_in(model, HostFunction)}
+    if not found:
+        return model
+    times = value_of(ts)
+    if is_traced(times):
+        raise TypeError(
+            "`ts` is traced, so a `signal` that JAX cannot trace cannot be sampled over it. "
+            f"Build `ts` with NumPy, or change the function. {_REMEDY}"
+        )
+    start = min(float(times[0]), 0.0 if from_zero else np.inf)
+    pieces = {key: _in_pieces(f, start, float(times[-1])) for key, f in found.items()}
+
+    def is_host(node: Any) -> bool:
+        return isinstance(node, HostFunction)
+
+    return jax.tree.map(lambda x: pieces[x.sampler] if is_host(x) else x, model, is_leaf=is_host)
+
+
+def _in_pieces(signal: HostFunction, start: float, end: float) -> Function:
+    def sample(times: np.ndarray) -> np.ndarray:
+        values = signal.sampler(times)
+        if not (is_finite := np.isfinite(values)).all():
+            time = times[is_finite.argmin()]
+            raise ValueError(f"`signal` is not finite at t = {time:g}. Give it a value there.")
+        return values
+
+    if is_traced(signal.edges):
+        raise TypeError(f"`edges` is traced, but `signal` cannot follow it. {_REMEDY}")
+    edges = np.asarray([] if signal.edges is None else signal.edges, float)
+    if end == start:
+        knots, series = (
+            np.array([start, end]),
+            np.outer(sample(np.array([start])), np.eye(DEGREE + 1)[0]),
+        )
+    else:
+        noise = noise_level(sample, start, end)
+        tol = max(_TOLERANCE, 8 * noise)
+        pieces = noise <= _MOST_NOISE and resolve(sample, start, end, tol, 2.0**-52, edges)
+        if not (pieces and pieces.is_complete):
+            raise ValueError(
+                f"`signal` is random, or too fast to be sampled in {MOST_PIECES:,} pieces. Pass "
+                "samples as a jm.Spline, and a carrier as a factor written with jax.numpy."
+            )
+        caution(
+            noise > 1e-7,
+            f"`signal` has noise of {noise:.0e} of its height, which limits the run's accuracy. "
+            "Compute it in double precision, or pass samples as a jm.Spline.",
+        )
+        knots, series, edges = pieces.knots, pieces.coefficients, np.append(edges, pieces.jumps)
+    # Padded to a power of two, like functions share compiled code.
+    spare = (0, 2 ** (len(series) - 1).bit_length() - len(series))
+    starts = np.pad(knots[:-1], spare, constant_values=np.inf)
+    widths = np.pad(np.maximum(np.diff(knots), np.finfo(real_dtype()).tiny), spare)
+    tables = map(to_jax, (starts, widths, np.pad(_real_if_possible(series), (spare, (0, 0)))))
+    return Function(
+        jax.tree_util.Partial(_on_pieces, *tables), np.sort(edges) if edges.size else None
+    )
+
+
+def _real_if_possible(values: np.ndarray) -> np.ndarray:
+    return values if values.imag.any() else values.real
+
+
+def _on_pieces(starts: Array, widths: Array, series: Array, t: Array) -> Array:
+    """Clenshaw's recurrence for the Chebyshev series of the piece that holds t."""
+    i = jnp.maximum(locate(starts, t) - 1, 0)
+    # Round-off may put a time just outside its piece, where the derivative must still be right.
+    x, terms = jnp.clip(2 * (t - starts[i]) / widths[i] - 1, -1.01, 1.01), series[i]
+    x, last, before = x.astype(terms.dtype), terms[DEGREE], jnp.zeros_like(terms[0])
+    for k in range(DEGREE - 1, 0, -1):
+        last, before = terms[k] + 2 * x * last - before, last
+    return terms[0] + x * last - before
