@@ -14,8 +14,8 @@ from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from jaxmagnus.design.loop import as_cost, as_parameters, minimise
 from jaxmagnus.engine.noise import key_words
+from jaxmagnus.methods.auto import Auto
 from jaxmagnus.methods.base import AbstractMethod
-from jaxmagnus.methods.magnus import Magnus
 from jaxmagnus.support.boundary import default_settings
 from jaxmagnus.support.guards import caution
 from jaxmagnus.support.identity import Identity, identify_call
@@ -69,9 +69,9 @@ def design_control(
 ) -> Design:
     """Minimise `cost(parameters, method) + penalty(parameters)` with any Optax optimiser.
 
-    `parameters` is any pytree of real or complex numbers. `cost` must hand `method` to its solvers:
-    the result is re-checked with a finer one, and a warning is given if the cost moves by more
-    than `check_tol` (default: 1%, and at least 1e-7).
+    `parameters` is any pytree of real or complex numbers. `cost` must hand `method`, by default
+    `Auto()`, to its solvers. The result is re-checked with a finer one, and a warning is given if
+    the cost moves by more than `check_tol` (default: 1%, and at least 1e-7).
 
     With `ensemble`, a pytree of arrays whose first axis counts members, the cost is the mean of
     `cost(parameters, method, member)`. With `key`, the cost takes a fresh key at each step as its
@@ -85,7 +85,7 @@ def design_control(
     >>> round(float(design.parameters), 6)  # π/2
     1.570796
     """
-    method = Magnus() if method is None else method
+    method = Auto() if method is None else method
     as_instance(method, AbstractMethod, "method", "jm.Magnus(dt=0.01)")
     check_tol = None if check_tol is None else as_setting(check_tol, "check_tol")
     if key is not None:

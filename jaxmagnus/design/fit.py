@@ -66,8 +66,8 @@ def smefit(
 
     `model(parameters)` builds the generator from a dict like `guess`, of real numbers or arrays.
     A parameter that is used directly as an efficiency, or as a kernel's rate, strength or
-    temperature, stays in its valid range.
-    `bounds` gives others, as {name: (lowest, highest)} with None for an open end.
+    temperature, stays in its valid range. `bounds` gives others, as {name: (lowest, highest)} with
+    None for an open end.
     `optimiser` is any of Optax's, by default L-BFGS.
 
     The covariance is the inverse Hessian of −log L at the maximum, so parameters ± 1.96 stderr are

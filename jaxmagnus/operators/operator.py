@@ -201,10 +201,9 @@ def modulated(signal: Any, matrix: Any, *, edges: Any = None) -> Operator:
     """The operator signal(t) × matrix. Add arrays and other operators to it with `+`.
 
     `signal` is a `PiecewiseConstant`, `Spline` or `Fourier`, a product or sum of signals, or any
-    f(t); one written with `jax.numpy` can also be differentiated.
-    `edges` names the times where such a function jumps or has a
-    kink, so that no step crosses them. `matrix` may itself be modulated, as an envelope's carrier
-    is. `X.dag()` is the adjoint, as in `drive + drive.dag()`.
+    f(t); one written with `jax.numpy` can also be differentiated. `edges` names the times where
+    such a function jumps or has a kink, so that no step crosses them. `matrix` may itself be
+    modulated, as an envelope's carrier is. `X.dag()` is the adjoint, as in `drive + drive.dag()`.
 
     >>> H = sz + jm.modulated(jnp.cos, sx)
     >>> H(0.0).real.tolist()

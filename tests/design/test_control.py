@@ -89,6 +89,7 @@ def test_a_shift_is_judged_against_sampling_noise_and_check_tol():
 @pytest.mark.parametrize(
     ("method", "name", "expected"),
     [
+        (None, "tol", 1e-10),
         (jm.Magnus(), "rtol", 1e-10),
         (jm.CommutatorFree(2, rtol=1e-5), "rtol", 1e-7),
         (jm.BinMap(tol=1e-5), "tol", 1e-7),

@@ -6,6 +6,7 @@ usage: python -m tests.settings.contexts SOLVER CONTEXT...
 import sys
 
 import jax
+import numpy as np
 from jax.sharding import AxisType, NamedSharding
 from jax.sharding import PartitionSpec as P
 

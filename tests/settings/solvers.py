@@ -9,6 +9,7 @@ from jaxmagnus.examples import sm, sx, sz
 TS, START = np.array([0, 0.5, 1]), np.array([0.6, 0.8j])
 POINTS = np.array([[2.0, 0.7, 0.6], [1.5, -0.4, 0.9]])
 DIRECTION = np.array([0.5, -1.0, 0.8])
+FOCK = np.eye(12)[1]
 RECORD = np.random.default_rng(0).normal(size=(16, 1, 2))
 
 
@@ -27,10 +28,19 @@ def sampled(solver, gen, key, method, start=START, trajectories=16):
     return (run.expects**2).mean() + run.mean_expects.sum()
 
 
-def ladder(x):
+def ladder(x, signal=None, measured=True):
     a = jm.ops.destroy(12)
-    H = x[0] * a.dag() @ a + jm.modulated(jm.Fourier(1.0, x[1:]), a + a.dag())
-    return jm.Liouvillian(H, detectors=[jm.Homodyne(0.5 * a, 0.8)])
+    drive = jm.modulated(jm.Fourier(1.0, x[1:]) if signal is None else signal, a + a.dag())
+    detectors = [jm.Homodyne(0.5 * a, 0.8)] if measured else []
+    return jm.Liouvillian(x[0] * a.dag() @ a + drive, detectors=detectors)
+
+
+def pulses(x):
+    return jm.PiecewiseConstant(np.linspace(0, 1, 51), x[1] + x[2] * np.cos(np.arange(50)))
+
+
+def population(solver, gen):
+    return solver(gen, FOCK, TS, observables=[np.diag(FOCK)]).expects.sum()
 
 
 def slopes(f, key, h=1e-2):
@@ -44,9 +54,11 @@ def slopes(f, key, h=1e-2):
 
 
 SOLVERS = {
-    "mesolve-banded": lambda x, key: jm.mesolve(ladder(x), np.eye(12)[1], TS).states[-1, 1, 1].real,
+    "mesolve-banded": lambda x, key: population(jm.mesolve, ladder(x)),
+    "mesolve-pulses": lambda x, key: population(jm.mesolve, ladder(x, pulses(x))),
+    "sesolve": lambda x, key: population(jm.sesolve, ladder(x, measured=False)),
     "smesolve-banded": lambda x, key: sampled(
-        jm.smesolve, ladder(x), key, jm.CommutatorFree(dt=0.1), np.eye(12)[1]
+        jm.smesolve, ladder(x), key, jm.CommutatorFree(dt=0.1), FOCK
     ),
     "mesolve": lambda x, key: jm.mesolve(qubit(x), START, TS, observables=[sz]).expects.sum(),
     "smesolve": lambda x, key: sampled(jm.smesolve, qubit(x), key, jm.SplitMagnus(0.1)),
