@@ -28,10 +28,10 @@ def sampled(solver, gen, key, method, start=START, trajectories=16):
     return (run.expects**2).mean() + run.mean_expects.sum()
 
 
-def ladder(x, signal=None, measured=True):
+def ladder(x, signal=None, measured=True, efficiency=0.8):
     a = jm.ops.destroy(12)
     drive = jm.modulated(jm.Fourier(1.0, x[1:]) if signal is None else signal, a + a.dag())
-    detectors = [jm.Homodyne(0.5 * a, 0.8)] if measured else []
+    detectors = [jm.Homodyne(0.5 * a, efficiency)] if measured else []
     return jm.Liouvillian(x[0] * a.dag() @ a + drive, detectors=detectors)
 
 
@@ -62,6 +62,12 @@ SOLVERS = {
     ),
     "mesolve": lambda x, key: jm.mesolve(qubit(x), START, TS, observables=[sz]).expects.sum(),
     "smesolve": lambda x, key: sampled(jm.smesolve, qubit(x), key, jm.SplitMagnus(0.1)),
+    "ssesolve": lambda x, key: sampled(
+        jm.ssesolve, ladder(x, efficiency=1.0), key, jm.SplitMagnus(0.1), FOCK
+    ),
+    "mesolve-hierarchy": lambda x, key: jm.mesolve(
+        qubit(x, memory=lambda: jm.Hierarchy(3, tol=10.0)), START, TS, observables=[sz]
+    ).expects.sum(),
     "qsdsolve": lambda x, key: sampled(
         jm.qsdsolve, qubit(x, False), key, jm.CommutatorFree(dt=0.1)
     ),
