@@ -14,9 +14,10 @@ from jaxtyping import Array, Bool, Int
 
 from jaxmagnus.engine.grid import reporting
 from jaxmagnus.results.statistics import Statistics
-from jaxmagnus.support.boundary import is_under_mesh, user_places_arrays
+from jaxmagnus.support.boundary import user_places_arrays
 from jaxmagnus.support.inputs import as_count
 from jaxmagnus.support.limits import check_memory
+from jaxmagnus.support.meshes import mesh_around
 from jaxmagnus.support.progress import advancing, joined_bar
 from jaxmagnus.support.tracing import QUICK_COMPILE, is_staging, is_traced, to_jax
 
@@ -140,7 +141,7 @@ def _leaves_devices_to_user(
     ensemble: AbstractEnsemble, trajectories: int, devices: Sequence[Any] | None
 ) -> bool:
     """Whether a run inside the user's program stays where that runs, and spreads no further."""
-    if is_under_mesh(ensemble):
+    if not mesh_around(ensemble).empty:
         return True
     if devices is not None or jax.process_count() > 1 or jax.device_count() == 1:
         return False

@@ -10,7 +10,7 @@ import numpy as np
 from jax.sharding import NamedSharding, PartitionSpec
 from jaxtyping import Array, PyTree
 
-from jaxmagnus.support.meshes import as_if_on_one_device, map_leaves
+from jaxmagnus.support.meshes import as_if_on_one_device, map_leaves, mesh_around
 from jaxmagnus.support.tracing import computing_now, is_staging, is_traced
 
 Arguments = ParamSpec("Arguments")
@@ -28,7 +28,7 @@ def entry_point(function: Callable[Arguments, T]) -> Callable[Arguments, T]:
         with default_settings():
             result = _call_unplaced(lambda given: function(*given[0], **given[1]), (args, kwargs))
             # Fields on different devices could not be combined under the guard.
-            return map_leaves(_unplaced, result) if is_guarded and not is_under_mesh(()) else result
+            return map_leaves(_unplaced, result) if is_guarded and mesh_around(()).empty else result
 
     return call
 
@@ -100,12 +100,6 @@ def _copy(array: Array) -> Array:
             _copy(jax.random.key_data(array)), impl=jax.random.key_impl(array)
         )
     return jax.device_put(np.asarray(array))
-
-
-def is_under_mesh(tree: PyTree) -> bool:
-    """Whether the user's own mesh is set, or holds some traced value of `tree`."""
-    traced = filter(is_traced, jax.tree.leaves(tree))
-    return not jax.sharding.get_abstract_mesh().empty or any(map(_has_place, traced))
 
 
 def user_places_arrays() -> bool:

@@ -22,7 +22,7 @@ import numpy as np
 from jaxtyping import Array, Bool
 
 from jaxmagnus.support.host_calls import call_host
-from jaxmagnus.support.meshes import as_if_on_one_device
+from jaxmagnus.support.meshes import as_if_on_one_device, mesh_around
 from jaxmagnus.support.tracing import is_traced, value_of
 
 T = TypeVar("T")
@@ -39,7 +39,8 @@ def require(value: T, ok: Any, message: str, /, **details: Any) -> T:
     """Return `value`, or raise unless `ok` holds everywhere. Use the returned value.
 
     `details` are scalars for the `{name}` fields of `message`. A known `ok` raises `ValueError`
-    now; a traced one raises JAX's run-time error, with the same message.
+    now; a traced one raises JAX's run-time error, with the same message. In a program that
+    the compiler splits over the user's mesh, it warns and makes `value` NaN.
     """
     ok, details = value_of(ok), {name: value_of(detail) for name, detail in details.items()}
     if not is_traced((ok, details)):
@@ -47,7 +48,12 @@ def require(value: T, ok: Any, message: str, /, **details: Any) -> T:
             _fail(message, details)
         return value
 
-    failed = _on_host_if(~jnp.all(ok), details, partial(call_host, _fail, message, always=False))
+    failed, mesh = ~jnp.all(ok), mesh_around((ok, details))
+    if any(mesh.shape[axis] > 1 for axis in (*mesh.auto_axes, *mesh.explicit_axes)):
+        # These devices wait for each other at every check. If one raised, the rest would hang.
+        caution(failed, f"{message} On a mesh, this gives NaN in place of an error.", **details)
+    else:
+        failed = _on_host_if(failed, details, partial(call_host, _fail, message, always=False))
     # Depending on the flag keeps the check from being compiled away, derivatives included.
     return jax.tree.map(
         lambda leaf: (

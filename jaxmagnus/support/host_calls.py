@@ -64,7 +64,7 @@ def call_host(
     `receiver` is a function at the top of a module. Unless `always`, the call is dropped if the
     flag is not used.
     """
-    if _callbacks_defeat_the_cache():
+    if _calls_by_name(always):
         request = json.dumps([text, {name: str(value.dtype) for name, value in details.items()}])
         return _primitive(receiver, always)[0].bind(*details.values(), request=request)
     callback: Any = _Callback(receiver, text)
@@ -86,13 +86,13 @@ class _Callback:
         return np.True_
 
 
-def _callbacks_defeat_the_cache() -> bool:
+def _calls_by_name(always: bool) -> bool:
+    if not (jaxlib.__version__.startswith("0.10.") and jax.default_backend() == "cpu"):
+        return False
     config: Any = jax.config
-    return (
-        bool(config.jax_compilation_cache_dir and config.jax_enable_compilation_cache)
-        and jaxlib.__version__.startswith("0.10.")
-        and jax.default_backend() == "cpu"
-    )
+    is_cached = bool(config.jax_compilation_cache_dir and config.jax_enable_compilation_cache)
+    # A callback runs on one device. If it raised there, the others would wait for that one.
+    return is_cached or (not always and jax.device_count() > 1)
 
 
 @functools.cache

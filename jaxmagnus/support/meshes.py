@@ -25,8 +25,7 @@ T = TypeVar("T")
 def as_if_on_one_device(function: Callable[[PyTree], T], arguments: PyTree) -> T:
     """`function(arguments)`, which must use no collective over the user's mesh."""
     types = [jax.typeof(leaf) for leaf in jax.tree.leaves(arguments) if is_traced(leaf)]
-    meshes = [jax.sharding.get_abstract_mesh(), *(kind.sharding.mesh for kind in types)]
-    mesh = next((mesh for mesh in meshes if not mesh.empty), NO_MESH)
+    mesh = mesh_around(arguments)
     if types and mesh.explicit_axes:
         function = partial(_on_auto_axes, function, mesh)
     axes = frozenset().union(*(kind.manual_axis_type.varying for kind in types))
@@ -34,6 +33,12 @@ def as_if_on_one_device(function: Callable[[PyTree], T], arguments: PyTree) -> T
         return function(arguments)
     result = function(_on_tracers(lambda leaf: _hidden(leaf, axes), arguments))
     return _on_tracers(lambda leaf: _relabel.bind(leaf, old=frozenset(), new=axes), result)
+
+
+def mesh_around(tree: PyTree) -> Any:
+    """The mesh that is set, or else that of a traced value in `tree`. It may be empty."""
+    held = (jax.typeof(leaf).sharding.mesh for leaf in jax.tree.leaves(tree) if is_traced(leaf))
+    return next((m for m in (jax.sharding.get_abstract_mesh(), *held) if not m.empty), NO_MESH)
 
 
 def _on_auto_axes(function: Callable[[PyTree], T], mesh: Any, arguments: PyTree) -> T:

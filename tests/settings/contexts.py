@@ -7,6 +7,7 @@ import sys
 
 import jax
 import numpy as np
+import pytest
 from jax.sharding import AxisType, NamedSharding
 from jax.sharding import PartitionSpec as P
 
@@ -127,6 +128,24 @@ def large_placed_jit(f, points, key):
     assert alone.devices() == {jax.devices()[1]}
     np.testing.assert_allclose(alone, expected, rtol=0, atol=1e-12)
     return plain(f, points, key)
+
+
+def bad_input(f, points, key):
+    """A failed check must not leave one device waiting for the other."""
+    bad = points * np.array([[1, 1, 1], [-1, 1, 1]])
+    with pytest.warns(jm.AccuracyWarning) as caught:
+        found = np.asarray(sharded_vmap(f, bad, key))
+        jax.effects_barrier()
+    assert any("`gamma` must be positive" in str(warning.message) for warning in caught)
+    assert np.isnan(found[1])
+
+    def spread(x):
+        options = {"key": key, "trajectories": 16, "devices": jax.devices()}
+        return jm.smesolve(qubit(x), START, TS, method=jm.Euler(0.5), **options).mean_states
+
+    with pytest.raises(Exception, match="`gamma` must be positive"):
+        jax.jit(spread)(bad[1]).block_until_ready()
+    return [found[0], f(points[1], key)]
 
 
 if __name__ == "__main__":

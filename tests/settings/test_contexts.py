@@ -26,7 +26,7 @@ def test_every_solver_in_a_sweep_over_devices(solver):
     "contexts",
     [
         "large_placed_jit placed placed_jit placed_model",
-        "pmap set_mesh jit_in_mesh auto_sharded_vmap gradient_of_shard_map",
+        "pmap set_mesh jit_in_mesh auto_sharded_vmap bad_input gradient_of_shard_map",
         "disable_jit strict_promotion strict_promotion_in_jit transfer_guard",
     ],
     ids=["placement", "meshes", "settings"],
