@@ -11,6 +11,7 @@ from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple, Self
 
 import equinox as eqx
+import jax
 from jaxtyping import Array, Float
 
 from jaxmagnus.methods.sde.stepper import AbstractStepper
