@@ -8,10 +8,11 @@ from jaxtyping import Array, Complex, Float
 from jaxmagnus.model.kernels import AbstractExponentialKernel, AbstractKernel
 from jaxmagnus.model.memory.base import AbstractMemory, AbstractOperatorMemory
 from jaxmagnus.model.thermal.densities import as_kernel
-from jaxmagnus.operators.hermiticity import require_hermitian_during
+from jaxmagnus.operators.hermiticity import is_hermitian, require_hermitian_during
 from jaxmagnus.operators.operator import Operator, as_operator
 from jaxmagnus.spaces.hermitian import Pair
 from jaxmagnus.support.inputs import as_instance
+from jaxmagnus.support.tracing import epsilon, is_traced
 
 
 class Bath(eqx.Module):
@@ -55,6 +56,8 @@ class Bath(eqx.Module):
     def checked(self, ts: Float[Array, " times"]) -> "Bath":
         """The bath itself, if its coupling suits its kernel throughout `ts`."""
         if self.kernel is None or not self.kernel.is_thermal():
+            return self
+        if not (self.L.signals or is_traced(self.L)) and is_hermitian(self.L.constant, epsilon()):
             return self
         message = (
             "A thermal `kernel` needs a Hermitian `L`, which this is not at t = "

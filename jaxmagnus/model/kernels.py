@@ -1,7 +1,6 @@
 """Bath correlation functions, and those that are sums of exponentials."""
 
 import abc
-from collections.abc import Iterator
 from typing import Any, Literal, NamedTuple
 
 import equinox as eqx
@@ -18,9 +17,7 @@ from jaxmagnus.support.tracing import (
     is_traced,
     namespace,
     real_dtype,
-    to_jax,
     value_of,
-    values_of,
 )
 
 # An expansion that may leave this error in the states is refused.
@@ -41,7 +38,7 @@ class Expansion(NamedTuple):
     rates: Complex[Array, " terms"]
     white: Complex[Array, ""] | None
     # The error that it is estimated to leave in the states.
-    error: Float[Array, ""]
+    error: Any
     # If "paired", a rate that is not real has Im > 0 and is followed by its conjugate.
     rates_are: Literal["real", "paired", "any"]
 
@@ -69,8 +66,8 @@ class AbstractKernel(eqx.Module):
         """The expansion with this many exponentials, if the kernel leaves a choice."""
 
     @abc.abstractmethod
-    def recipes(self, run: Window, coupling: Any, goal: float, white: bool) -> Iterator[Recipe]:
-        """The expansions to try for an error of `goal`, in order; one if values are not known."""
+    def cheapest(self, run: Window, coupling: Any, goal: float, white: bool) -> Recipe:
+        """The expansion of fewest terms whose error is within `goal`, or else the best."""
 
     @abc.abstractmethod
     def expansion(self, recipe: Recipe, run: Window, coupling: Any, white: bool) -> Expansion:
@@ -83,17 +80,6 @@ class AbstractKernel(eqx.Module):
     def is_thermal(self) -> bool:
         """Whether it holds emission and absorption both, so that L must be Hermitian."""
         return False
-
-    def cheapest(self, run: Window, coupling: Any, goal: float, white: bool) -> Recipe:
-        """The first recipe whose error is within `goal`, or else the best."""
-        known, errors = values_of(self), {}
-        for recipe in known.recipes(run, coupling, goal, white):
-            if is_traced((known, run, coupling)):
-                return recipe
-            errors[recipe] = known.expansion(recipe, run, coupling, white).error
-            if errors[recipe] <= goal:
-                break
-        return min(errors, key=lambda recipe: float(errors[recipe]))
 
 
 class AbstractExponentialKernel(AbstractKernel):
@@ -116,15 +102,15 @@ class AbstractExponentialKernel(AbstractKernel):
     def recipe(self, terms: int, run: Window) -> Recipe:
         return Recipe(len(self.exponents()[0]), None)
 
-    def recipes(self, run: Window, coupling: Any, goal: float, white: bool) -> Iterator[Recipe]:
-        yield self.recipe(0, run)
+    def cheapest(self, run: Window, coupling: Any, goal: float, white: bool) -> Recipe:
+        return self.recipe(0, run)
 
     def admits(self, recipe: Recipe) -> bool:
         return recipe == (len(self.exponents()[0]), None)
 
     def expansion(self, recipe: Recipe, run: Window, coupling: Any, white: bool) -> Expansion:
         c, w = self.exponents()
-        return Expansion(c, w, None, to_jax(0.0), "real" if self.has_real_rates() else "any")
+        return Expansion(c, w, None, 0.0, "real" if self.has_real_rates() else "any")
 
     def integral(self, t: Float[Array, ""]) -> Complex[Array, ""]:
         """f(t) = ∫₀ᵗ α(τ) dτ, and zero before the bath starts at t = 0."""
@@ -231,7 +217,7 @@ class Exponentials(AbstractExponentialKernel):
         return kind([merged[w] for w in rates], rates)
 
     def exponents(self) -> tuple[Complex[Array, " terms"], Complex[Array, " terms"]]:
-        return self.coefficients, as_complex(self.rates)
+        return self.coefficients, namespace(self.rates).asarray(self.rates, self.coefficients.dtype)
 
     def has_real_rates(self) -> bool:
         if is_traced(self.rates):

@@ -104,8 +104,8 @@ def settle(
     shared = SharedBaths.of(values_of(baths), values_of(model.run(ts)))
     if earlier is not None:
         _check_fits(earlier, shared)
-    state = None if isinstance(rho0, Result) or probe else as_density_matrix(rho0, "rho0")
     if shared.depth is None and not is_traced(values_of((gen, ts))):
+        state = None if isinstance(rho0, Result) or probe else as_density_matrix(rho0, "rho0")
         if earlier is None and probe is None:
             require_fresh_bath(ts, ts[0], is_late(ts), "Hierarchy")
         with computing_now():

@@ -29,6 +29,8 @@ from jaxmagnus.spaces.linear_map import (
 _DENSE_SYSTEM = 8
 # Up to this many neighbours are written out, so that they fuse. More are summed as an axis.
 _UNROLLED = 12
+# The eigenvalues of a truncated ladder reach about this share of its largest row sum.
+_ROW_SUM_SHARE = 0.7
 
 
 class Stack(AbstractSpace):
@@ -160,16 +162,19 @@ class StackMap(AbstractLinearMap):
 
     def rates(self) -> Rates:
         decay, turn = (jnp.asarray(own)[:, None] for own in self.system.rates())
-        own = self._own_rates()
+        if 2 < self.system.H.dim <= _DENSE_SYSTEM:
+            levels = jnp.linalg.eigvalsh(jnp.asarray(self.system.H.dense()))
+            turn = jnp.minimum(turn, levels[-1] - levels[0] + decay)
+        own = self._own_rates(_ROW_SUM_SHARE)
         return Rates((decay + own.decay).ravel(), (turn + own.turn).ravel())
 
     def energies(self) -> Float[Array, " n"]:
         return self.system.energies()
 
     def norm(self) -> Float[Array, ""]:
-        own = self._own_rates()
         # Column sums can exceed the row sums, where a member only receives.
-        return self.system.norm() + (own.decay + 1.5 * own.turn).max()
+        own = self._own_rates(1.5)
+        return self.system.norm() + (own.decay + own.turn).max()
 
     def scaled(self, factor: Any) -> "StackMap":
         links = tuple(link.with_matrix(link.L.scaled(factor)) for link in self.links)
@@ -186,14 +191,14 @@ class StackMap(AbstractLinearMap):
         links = tuple(link.with_matrix(turn(link.L)) for link in self.links)
         return StackMap(self.system.in_frame(H0, turn), self.drift, links, self.members)
 
-    def _own_rates(self) -> Rates:
-        """Without the system's, and shaped (n², members)."""
+    def _own_rates(self, share: float) -> Rates:
+        """Without the system's, shaped (n², members), and with a `share` of the links' row sums."""
         decay = turn = jnp.zeros((self.system.H.dim**2, self.members))
         if self.drift is not None:
             decay += jnp.abs(self.drift.decay)[None]
             turn += jnp.abs(self.drift.turn).sum(axis=0)[None]
         for link in self.links:
-            turn += add_up(list(link.reach())).reshape(turn.shape)
+            turn += share * add_up(list(link.reach())).reshape(turn.shape)
         return Rates(decay, turn)
 
 

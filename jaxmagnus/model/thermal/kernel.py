@@ -61,7 +61,18 @@ class AbstractThermalKernel(AbstractKernel):
 
         return jax.lax.map(at, lags.ravel(), batch_size=64).reshape(lags.shape)
 
+    def cheapest(self, run: Window, coupling: Any, goal: float, white: bool) -> Recipe:
+        known, errors = values_of(self), {}
+        for recipe in known.recipes(run, coupling, goal, white):
+            if is_traced((known, run, coupling)):
+                return recipe
+            errors[recipe] = known.expansion(recipe, run, coupling, white).error
+            if errors[recipe] <= goal:
+                break
+        return min(errors, key=lambda recipe: float(errors[recipe]))
+
     def recipes(self, run: Window, coupling: Any, goal: float, white: bool) -> Iterator[Recipe]:
+        """The expansions to try for an error of `goal`, in order; one if values are not known."""
         if is_traced(jax.tree.map(value_of, (self, run, coupling))):
             yield self.recipe(_USUAL_FIT[white], run)
         else:

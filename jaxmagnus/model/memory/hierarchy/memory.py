@@ -15,11 +15,11 @@ from jaxmagnus.model.window import Window
 from jaxmagnus.operators.banded import Banded
 from jaxmagnus.operators.hermiticity import is_hermitian
 from jaxmagnus.operators.operator import Operator
-from jaxmagnus.operators.structure import structured
+from jaxmagnus.operators.structure import ALWAYS_DENSE, structured
 from jaxmagnus.spaces.hierarchy import Drift
 from jaxmagnus.support.inputs import as_count, as_setting
 from jaxmagnus.support.limits import check_memory
-from jaxmagnus.support.tracing import epsilon, is_traced, namespace, real_dtype, to_jax
+from jaxmagnus.support.tracing import epsilon, is_traced, namespace, real_dtype
 
 # A kernel's own estimate of its error is a cautious one. It may be this many times `tol`.
 _MARGIN = 3
@@ -58,7 +58,7 @@ class Hierarchy(AbstractMemory):
     >>> bath = jm.Bath(sz, jm.DrudeLorentz(0.1, 0.5, temperature=0.5), memory=jm.Hierarchy())
     >>> result = jm.mesolve(jm.Liouvillian(sz / 4 + sx / 2, baths=[bath]), [1, 0], [0, 50])
     >>> round(float(result.states[-1, 0, 0].real), 2)
-    0.3
+    0.31
     """
 
     depth: int | None = eqx.field(static=True)
@@ -178,9 +178,9 @@ class SharedBaths(NamedTuple):
             _coupling(*own, drift.decay + 1 / self.window.horizon, system.dim == system.system_dim)
             for own in zip(self.couplings, expansions, indices, tables, strict=True)
         )
-        tol = to_jax(np.inf if truncation.is_measured else self.tol)
+        tol: Any = np.asarray(np.inf if truncation.is_measured else self.tol, real_dtype())
         return WithHierarchy(
-            system, couplings, drift, tol, to_jax(np.int32(depth)), is_late(run.ts)
+            system, couplings, drift, tol, cast(Any, np.int32(depth)), is_late(run.ts)
         )
 
 
@@ -217,7 +217,10 @@ def _coupling(
 ) -> Coupling:
     support = None
     if not is_traced(L.formats()):
-        parts = [structured(part.dense()) if L.dim <= 64 else part for part in L.formats()]
+        # Small operators arrive dense, but here a diagonal saves much.
+        parts = [
+            structured(part.dense()) if L.dim <= ALWAYS_DENSE else part for part in L.formats()
+        ]
         if all(isinstance(part, Banded) and part.is_diagonal() for part in parts):
             L = Operator(parts[0], L.signals, tuple(parts[1:]))
             levels = np.flatnonzero(sum(abs(part.diagonal()) for part in parts))
