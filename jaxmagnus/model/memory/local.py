@@ -12,12 +12,8 @@ _GOAL, _TOLERATED = 1e-5, 1e-3
 
 
 def with_exponentials(system: Any, baths: Baths, run: Run) -> Any:
-    """The `Liouvillian` with each thermal kernel of `baths` replaced by its expansion for `run`."""
-    pending = [
-        (place, bath)
-        for place, bath in enumerate(system.baths)
-        if any(bath is own for own in baths.values()) and bath.has_spectral_density()
-    ]
+    """The `Liouvillian` with each thermal kernel replaced by its expansion for `run`."""
+    pending = [(i, bath) for i, bath in enumerate(system.baths) if bath.has_spectral_density()]
     if not pending:
         return system
     window, sizes = run.window([bath.L for _, bath in pending])

@@ -119,12 +119,7 @@ class AbstractThermalKernel(AbstractKernel):
             panels = start.refined(
                 lambda x: known._values(x / unit)[0] / (1 + x), max(1e-10, 10 * epsilon())
             )
-            missed = panels.unresolved(per_frequency(panels, known._values(panels.nodes / unit)))
-            if missed > 0.01:
-                raise ValueError(
-                    "The integral of the spectral density does not converge. J(ω) must fall to "
-                    "zero at large ω, and for a temperature above zero also as ω → 0. Add a cutoff."
-                )
+            _check_density(panels, known._values(panels.nodes / unit), unit)
         return Spectrum(panels, unit, self._values(panels.nodes / unit))
 
 
@@ -197,6 +192,20 @@ class AbstractRationalKernel(AbstractThermalKernel):
             linear * self.tail() / (4 * T),
             error,
             "paired" if xp.iscomplexobj(rates) else "real",
+        )
+
+
+def _check_density(panels: Panels, values: Any, unit: float) -> None:
+    integrand = per_frequency(panels, values)
+    shares = integrand * panels.halves
+    # A spline through samples may dip a little below zero.
+    if shares.sum() < 0.9 * abs(shares).sum():
+        omega = panels.nodes.flat[shares.argmin()] / unit
+        raise ValueError(f"The spectral density is negative at ω = {omega:g}. Check its sign.")
+    if panels.unresolved(integrand) > 0.01:
+        raise ValueError(
+            "The integral of the spectral density does not converge. J(ω) must fall to zero at "
+            "large ω, and for a temperature above zero also as ω → 0. Add a cutoff."
         )
 
 
