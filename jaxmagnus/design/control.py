@@ -2,6 +2,7 @@
 
 import copy
 import dataclasses
+import functools
 import inspect
 from collections.abc import Callable
 from typing import Any
@@ -12,10 +13,13 @@ import numpy as np
 import optax
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
-from jaxmagnus.design.loop import as_cost, as_parameters, minimise
+from jaxmagnus.design.loop import Minimum, as_cost, as_parameters, minimise
 from jaxmagnus.engine.noise import key_words
 from jaxmagnus.methods.auto import Auto
 from jaxmagnus.methods.base import AbstractMethod
+from jaxmagnus.model.memory.hierarchy.memory import UnknownDepthError
+from jaxmagnus.operators.matrix import node
+from jaxmagnus.solvers.rehearsal import Script, rehearse, replaying
 from jaxmagnus.support.boundary import default_settings
 from jaxmagnus.support.guards import caution
 from jaxmagnus.support.identity import Identity, identify_call
@@ -25,6 +29,7 @@ from jaxmagnus.support.tracing import epsilon
 _REFINEMENT = 4
 _TIGHTENING = 100
 # A sampled cost is re-checked on this many fresh keys.
+_MOST_TRUNCATIONS = 2
 _CHECK_KEYS = 16
 
 
@@ -99,13 +104,18 @@ def design_control(
         method,
         members,
     )
-    if isinstance(cost, eqx.Module):
-        # Its compiled code is kept, so it must be told from the same cost with other globals.
-        version = identify_call(problem, as_parameters(parameters), key, derivatives=False)
-        problem = dataclasses.replace(problem, version=version)
-    found = minimise(
-        problem, parameters, optimiser, steps=steps, key=key, tol=tol, progress=progress
-    )
+
+    def search(problem: _Problem, start: PyTree) -> Minimum:
+        if isinstance(cost, eqx.Module):
+            # Its compiled code is kept, so it must be told from the same cost with other globals.
+            version = identify_call(problem, as_parameters(start), key, derivatives=False)
+            problem = dataclasses.replace(problem, version=version)
+        return minimise(problem, start, optimiser, steps=steps, key=key, tol=tol, progress=progress)
+
+    try:
+        found = search(problem, parameters)
+    except UnknownDepthError:
+        problem, found = _search_with_hierarchies(search, problem, parameters, key)
     caution(
         len(found.history) > 1 and np.ptp(found.history) == 0,
         "The cost never changed, so its gradient vanishes at the initial `parameters`. Unless they "
@@ -135,12 +145,29 @@ class _Problem(eqx.Module):
     method: AbstractMethod
     members: PyTree
     version: Identity | None = eqx.field(static=True, default=None)
+    # The truncations of the hierarchies that the cost leaves open.
+    script: Script = eqx.field(static=True, default=())
+
+    def rehearsed(self, parameters: PyTree, key: PRNGKeyArray | None) -> Script:
+        """The truncations that plain calls choose, for the members with the extreme values."""
+        arguments: list[tuple] = [()]
+        if self.members is not None:
+            sizes = [
+                np.reshape(leaf, (len(leaf), -1)).real.sum(axis=1)
+                for leaf in jax.tree.leaves(self.members)
+            ]
+            extremes = {int(pick(size)) for size in sizes for pick in (np.argmin, np.argmax)}
+            arguments = [(node(self.members, i),) for i in sorted(extremes)]
+        keys = () if key is None else (key,)
+        call = functools.partial(self.cost, as_parameters(parameters), self.method)
+        return rehearse([functools.partial(call, *own, *keys) for own in arguments])
 
     def member_costs(
         self, parameters: PyTree, key: PRNGKeyArray | None
     ) -> Float[Array, " members"]:
         def cost_of(*arguments: Any) -> Array:
-            return as_cost(self.cost(parameters, self.method, *arguments))
+            with replaying(self.script):
+                return as_cost(self.cost(parameters, self.method, *arguments))
 
         if self.members is None:
             return (cost_of() if key is None else cost_of(key))[None]
@@ -151,6 +178,26 @@ class _Problem(eqx.Module):
     def __call__(self, parameters: PyTree, key: PRNGKeyArray | None = None) -> Float[Array, ""]:
         cost = self.member_costs(parameters, key).mean()
         return cost if self.penalty is None else cost + as_cost(self.penalty(parameters), "penalty")
+
+
+def _search_with_hierarchies(
+    search: Callable[[_Problem, PyTree], Minimum],
+    problem: _Problem,
+    parameters: PyTree,
+    key: PRNGKeyArray | None,
+) -> tuple[_Problem, Minimum]:
+    """Search with the truncations of the start, and go on if the optimum needs finer ones."""
+    script, histories = problem.rehearsed(parameters, key), []
+    for _ in range(_MOST_TRUNCATIONS):
+        problem = dataclasses.replace(problem, script=script)
+        found = search(problem, parameters)
+        histories.append(found.history)
+        parameters, script = found.parameters, problem.rehearsed(found.parameters, key)
+        if all(own.covers(needed) for own, needed in zip(problem.script, script, strict=True)):
+            break
+    else:
+        problem = dataclasses.replace(problem, script=script)  # the costs reported are then right
+    return problem, found._replace(history=np.concatenate(histories))
 
 
 def _as_function(function: Any, name: str, arguments: list[str]) -> Callable[..., Any]:

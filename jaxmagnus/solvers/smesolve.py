@@ -23,6 +23,7 @@ from jaxmagnus.solvers.arguments import (
 )
 from jaxmagnus.solvers.measured import Source, as_method, solve_measured
 from jaxmagnus.solvers.sampling import Batch
+from jaxmagnus.solvers.truncation import settle
 from jaxmagnus.support.boundary import entry_point
 from jaxmagnus.support.inputs import as_count
 from jaxmagnus.support.tracing import epsilon, is_traced, to_jax
@@ -75,16 +76,18 @@ def smesolve(
     first = as_count(first_trajectory, "first_trajectory", 0)
     count = source.count(trajectories, first, {"rho0": len(rho)} if rho.ndim == 3 else {})
     method = as_method(method, tol, noise, ts, "smesolve")
-    start = start._replace(gen=gen.for_run(ts))
+    settled = settle(gen, rho0, ts, measured=True)
+    start = start._replace(gen=settled.gen.for_run(ts))
     check_state_size(start.gen, rho.shape[-1], "rho0")
     kets = None
     if method.takes_kets and gen.dim >= _KETS_FROM and stays_pure(gen):
         kets = as_pure(rho0, rho) if rho.ndim == 2 else _kets_of(rho)
     start = start if kets is None else start._replace(state=kets)
     batch = Batch(count, first, chunk_size, devices, progress)
-    return solve_measured(
+    result = solve_measured(
         "smesolve", start, method, source, batch, output, on_kets=kets is not None, **dims
     )
+    return settled.report(result)
 
 
 def _kets_of(rho: Complex[Array, "trajectories n n"]) -> Complex[Array, "trajectories n"] | None:

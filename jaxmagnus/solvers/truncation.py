@@ -4,7 +4,7 @@ import dataclasses
 import json
 import warnings
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import numpy as np
@@ -19,6 +19,7 @@ from jaxmagnus.model.memory.hierarchy.generator import WithHierarchy
 from jaxmagnus.model.memory.hierarchy.memory import Hierarchy, SharedBaths, Truncation
 from jaxmagnus.model.memory.hierarchy.search import Chosen, Search
 from jaxmagnus.model.window import Window
+from jaxmagnus.operators.host_functions import sample_host_functions
 from jaxmagnus.results.result import Result
 from jaxmagnus.solvers.arguments import (
     as_density_matrix,
@@ -27,6 +28,7 @@ from jaxmagnus.solvers.arguments import (
     check_state_size,
 )
 from jaxmagnus.solvers.deterministic import solve
+from jaxmagnus.solvers.rehearsal import next_replayed, record
 from jaxmagnus.support.guards import AccuracyWarning, caution
 from jaxmagnus.support.limits import MemoryLimitError
 from jaxmagnus.support.tracing import (
@@ -58,7 +60,7 @@ class Settled(NamedTuple):
             return result
         recipes = self.truncation.recipes
         fitted_on = [recipe.fitted_on for recipe in recipes]
-        record = {
+        choices = {
             "depth": self.truncation.depth,
             "terms": [recipe.terms for recipe in recipes],
             "error": self.error,
@@ -72,7 +74,7 @@ class Settled(NamedTuple):
                 if is_traced(estimate)
                 else to_jax(value_of(estimate) + self.error)
             )
-        settings = json.dumps(result.settings | {"hierarchy": record})
+        settings = json.dumps(result.settings | {"hierarchy": choices})
         return dataclasses.replace(result, error_estimate=estimate, settings_json=settings)
 
 
@@ -101,15 +103,20 @@ def settle(
         return Settled(gen)
     if truncation := nodes_in(gen, Hierarchy)[0].truncation:
         return Settled(gen, truncation)
-    shared = SharedBaths.of(values_of(baths), values_of(model.run(ts)))
+    chooses = all(cast(Hierarchy, bath.memory).depth is None for bath in baths.values())
+    if chooses and (truncation := next_replayed()):
+        return Settled(truncated(gen, truncation), truncation)
+    model = sample_host_functions(model, ts, True)
+    shared = SharedBaths.of(values_of({i: model.baths[i] for i in baths}), values_of(model.run(ts)))
     if earlier is not None:
         _check_fits(earlier, shared)
-    if shared.depth is None and not is_traced(values_of((gen, ts))):
+    if chooses and not is_traced(values_of((gen, ts))):
         state = None if isinstance(rho0, Result) or probe else as_density_matrix(rho0, "rho0")
         if earlier is None and probe is None:
             require_fresh_bath(ts, ts[0], is_late(ts), "Hierarchy")
         with computing_now():
             truncation, error = _search(values_of(gen), shared, state, ts, probe, earlier, measured)
+        record(truncation)
         return Settled(truncated(gen, truncation), truncation, error)
     if earlier is not None:
         truncation = earlier._replace(depth=shared.depth or earlier.depth)
@@ -209,17 +216,17 @@ def _generic_ket(n: int) -> np.ndarray:
 
 
 def _recorded(rho0: Any) -> Truncation | None:
-    record = rho0.settings.get("hierarchy") if isinstance(rho0, Result) else None
-    if record is None:
+    choices = rho0.settings.get("hierarchy") if isinstance(rho0, Result) else None
+    if choices is None:
         return None
-    if record["fitted_on"] is None:
+    if choices["fitted_on"] is None:
         raise ValueError(
             "`rho0` is a result whose kernels were fitted inside jit or vmap for a traced model, "
             "so a later run cannot know its exponentials. Make it one run."
         )
-    pairs = zip(record["terms"], record["fitted_on"], strict=True)
+    pairs = zip(choices["terms"], choices["fitted_on"], strict=True)
     recipes = tuple(Recipe(terms, window and Window(*window)) for terms, window in pairs)
-    return Truncation(recipes, record["depth"], tuple(map(tuple, record["costs"])))
+    return Truncation(recipes, choices["depth"], tuple(map(tuple, choices["costs"])))
 
 
 def _check_fits(earlier: Truncation, shared: SharedBaths) -> None:

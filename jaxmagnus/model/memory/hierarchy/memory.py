@@ -39,6 +39,20 @@ class Truncation(NamedTuple):
     # Whether to add idle indices and members, so that similar trials share compiled code.
     is_padded: bool = False
 
+    def covers(self, other: "Truncation") -> bool:
+        """Whether it is at least as fine as `other`, for the same baths."""
+        pairs = zip(self.recipes, other.recipes, self.costs, other.costs, strict=True)
+        return self.depth >= other.depth and all(
+            own.fitted_on == theirs.fitted_on
+            and own.terms >= theirs.terms
+            and all(self.depth // a >= other.depth // b for a, b in zip(*costs, strict=False))
+            for own, theirs, *costs in pairs
+        )
+
+
+class UnknownDepthError(ValueError):
+    """A depth must be chosen, but the values that decide it are traced."""
+
 
 class Hierarchy(AbstractMemory):
     """The exact bath, for any kernel and any L: the hierarchical equations of motion.
@@ -141,7 +155,7 @@ class SharedBaths(NamedTuple):
     def as_given(self) -> Truncation:
         """The truncation at the user's own depth."""
         if self.depth is None:
-            raise ValueError(
+            raise UnknownDepthError(
                 "`memory` is Hierarchy(), whose depth is chosen by trial solves, and they need "
                 "values that are not known here, as inside jit or vmap. Give it as in "
                 "jm.Hierarchy(depth=6). A plain call of mesolve on the most strongly coupled model "
