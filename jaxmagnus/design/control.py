@@ -29,8 +29,9 @@ from jaxmagnus.support.tracing import epsilon
 _REFINEMENT = 4
 _TIGHTENING = 100
 # A sampled cost is re-checked on this many fresh keys.
-_MOST_TRUNCATIONS = 2
 _CHECK_KEYS = 16
+# How often a search may be run, if its optimum keeps needing a finer hierarchy.
+_MOST_TRUNCATIONS = 2
 
 
 @dataclasses.dataclass(frozen=True)

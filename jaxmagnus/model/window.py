@@ -66,7 +66,7 @@ def _survey(
 ) -> tuple[Any, Any, Any]:
     def samples(X: Operator) -> Any:
         if not X.signals:
-            return xp.asarray(X.constant)[None]
+            return xp.asarray(X.formats()[0].dense())[None]
         return jax.vmap(X)(end * _FRACTIONS[:16])
 
     def size(X: Operator) -> Any:

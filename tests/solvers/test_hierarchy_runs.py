@@ -12,7 +12,7 @@ from jaxmagnus.examples import sm, sx, sz
 from tests.model.baths import EXCITED, PLUS
 
 TS = np.linspace(0, 4, 17)
-H, M, OCCUPATION, LEVELS = 2.5 * sz + 0.8 * sx, 0.7 * sz + 0.3 * sm, 0.3, 9
+H, M, OCCUPATION, LEVELS = 2.5 * sz + 0.8 * sx, 0.7 * sz + 0.3 * sm, 0.3, 12
 
 
 def warm_line(memory):
@@ -41,7 +41,6 @@ def test_measured_paths_equal_those_of_a_warm_mode_on_the_same_noise():
     options = {"key": jax.random.key(0), "trajectories": 4, "method": jm.SplitMagnus(substeps=4)}
     exact = jm.smesolve(*warm_mode(), TS, **options)
     deep = jm.smesolve(warm_line(jm.Hierarchy(6)), EXCITED, TS, **options)
-    # The mode's own cut at nine levels leaves about 1e-6.
     np.testing.assert_allclose(deep.states, reduced(exact.states), rtol=0, atol=1e-5)
     np.testing.assert_allclose(deep.record, exact.record, rtol=0, atol=1e-5)
     chosen = jm.smesolve(warm_line(jm.Hierarchy()), EXCITED, TS, **options)
@@ -65,7 +64,7 @@ def test_the_default_meets_its_tolerance_on_random_baths(seed):
 def test_a_run_continues_from_a_saved_file_and_deepens(tmp_path):
     gen = spin_boson(jm.Hierarchy(), jm.Ohmic(0.1, 2.0, 1.0, 0.5))
     whole, first = jm.mesolve(gen, EXCITED, TS), jm.mesolve(gen, EXCITED, TS * 0.75)
-    jm.save(tmp_path / "first.npz", first)
+    jm.save(first, tmp_path / "first.npz")
     second = jm.mesolve(gen, jm.load(tmp_path / "first.npz"), TS / 4 + 3)
     np.testing.assert_allclose(second.states[-1], whole.states[-1], rtol=0, atol=1e-3)
     before, after = (run.settings["hierarchy"] for run in (first, second))
