@@ -28,7 +28,7 @@ from jaxmagnus.spaces.linear_map import (
 # Up to this n, one product with the system's dense matrix beats its structure.
 _DENSE_SYSTEM = 8
 # Up to this many neighbours are written out, so that they fuse. More are summed as an axis.
-_UNROLLED = 12
+_UNROLLED = 6
 # The eigenvalues of a truncated ladder reach about this share of its largest row sum.
 _ROW_SUM_SHARE = 0.7
 
