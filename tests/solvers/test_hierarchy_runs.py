@@ -27,7 +27,9 @@ def warm_mode():
     """The same line as a damped oscillator, and its start."""
     a, one = np.diag(np.sqrt(np.arange(1, LEVELS)), 1), np.eye(LEVELS)
     both = np.kron(H, one) + 5 * np.kron(np.eye(2), a.T @ a) + np.kron(sm, a.T) + np.kron(sm.T, a)
-    jumps = [np.kron(np.eye(2), 2 * J) for J in ((1 + OCCUPATION) ** 0.5 * a, OCCUPATION**0.5 * a.T)]
+    jumps = [
+        np.kron(np.eye(2), 2 * J) for J in ((1 + OCCUPATION) ** 0.5 * a, OCCUPATION**0.5 * a.T)
+    ]
     thermal = np.diag((OCCUPATION / (1 + OCCUPATION)) ** np.arange(LEVELS))
     gen = jm.Liouvillian(both, jump_ops=jumps, detectors=[jm.Homodyne(np.kron(M, one), 0.8)])
     return gen, np.kron(np.outer(EXCITED, EXCITED), thermal / thermal.trace())
