@@ -1,10 +1,12 @@
 """The time that `smefilter` takes per bin, beside QuTiP's `run_from_experiment`.
 
-Both filter the same simulated records of the qubit workload. Errors are against a filter on the
-same bins at a tolerance of 1e-10. Run `python -m benchmarks.filter_speed`.
+Both filter the same simulated records, of the qubit workload and of a leaking cavity. Errors are
+against a tolerance of 1e-10 for the qubit, and against the closed form for the cavity.
+Run `python -m benchmarks.filter_speed`.
 """
 
 import math
+from collections.abc import Callable
 
 import jax
 import numpy as np
@@ -13,6 +15,7 @@ import qutip
 import jaxmagnus as jm
 from benchmarks import common
 from benchmarks.solvers import memory
+from jaxmagnus import ops
 from jaxmagnus.examples import qubit, sm, sx, sz
 
 TS = np.linspace(0, 2, 201)
@@ -41,7 +44,7 @@ def batch_rows(records: int, peer_records: int) -> list[list[str]]:
     options = {"key": jax.random.key(0), "method": jm.SplitMagnus(dt=0.01), "keep": ["record"]}
     record = jm.smesolve(gen, psi0, TS, trajectories=records, **options).record
     host, start = np.asarray(record), qutip.basis(2, 0).proj()
-    exact = jm.smefilter(gen, psi0, TS, host[:peer_records], method=jm.BinMap(tol=1e-10), keep=())
+    exact = jm.smefilter(gen, psi0, TS, host[:peer_records], tol=1e-10, keep=())
     exact = np.asarray(exact.final_state)
 
     def ours() -> jm.Result:
@@ -79,6 +82,48 @@ def long_rows(bins: int) -> list[list[str]]:
     return rows
 
 
+def cavity_rows(levels: int, splits: tuple[int, ...]) -> list[list[str]]:
+    """One record of a leaking cavity. Each filter keeps ⟨a + a†⟩ at every edge."""
+    a, ts, psi0 = ops.destroy(levels), 0.0025 * np.arange(400), ops.coherent(levels, 2.0)
+    gen = jm.Liouvillian(10 * np.pi * a.dag() @ a, detectors=[jm.Homodyne(math.sqrt(2) * a)])
+    # The state stays coherent, so the record is its mean current plus white noise.
+    decay = 1 + 10j * np.pi
+    signal = -np.diff(4 * math.sqrt(2) * np.exp(-decay * ts) / decay).real / 0.0025
+    record = (signal + 20 * np.random.default_rng(0).normal(size=399))[None]
+    exact = 4 * np.exp(-decay * ts).real
+
+    def ours() -> np.ndarray:
+        result = jm.smefilter(gen, psi0, ts, record, observables=[a + a.dag()], keep=["expects"])
+        return np.asarray(result.expects[0])
+
+    def theirs(split: int) -> Callable[[], np.ndarray]:
+        """Euler steps, `split` to a bin. With 4 or fewer, QuTiP's explicit methods diverge."""
+        b, start = qutip.destroy(levels, dtype="csr"), qutip.Qobj(np.asarray(psi0)).proj()
+        options = {"method": "euler", "progress_bar": "", "dt": 0.0025 / split}
+        solver = qutip.SMESolver(10 * np.pi * b.dag() * b, [2**0.5 * b], False, options=options)
+        fine = np.linspace(ts[0], ts[-1], 399 * split + 1), np.repeat(record, split, axis=1)
+        arguments = {"measurement": True, "e_ops": [b + b.dag()]}
+        return lambda: solver.run_from_experiment(start, *fine, **arguments).expect[0][::split]
+
+    filters = {"smefilter": ours} | {f"QuTiP, {k} steps a bin": theirs(k) for k in splits}
+    errors: list[float] = []
+    firsts = [
+        common.seconds(lambda f=f: errors.append(np.abs(f() - exact).max()))
+        for f in filters.values()
+    ]
+    times = common.side_by_side(list(filters.values()), 1.0) if splits else [common.seconds(ours)]
+    return [
+        [
+            f"{name}, n = {levels}",
+            common.duration(time),
+            f"{error:.0e}",
+            f"{time / times[0]:.2g}",
+            common.duration(first),
+        ]
+        for name, time, error, first in zip(filters, times, errors, firsts, strict=True)
+    ]
+
+
 def main() -> None:
     quick = common.parser(__doc__).parse_args().quick
     common.configure()
@@ -89,6 +134,10 @@ def main() -> None:
         batch_rows(records, 8 if quick else 64),
     )
     common.table([f"one record of {bins:,} bins", "per bin", "first call"], long_rows(bins))
+    common.table(
+        ["one record of a cavity", "time", "largest error", "relative time", "first call"],
+        cavity_rows(20, (8,)) if quick else cavity_rows(20, (8, 32)) + cavity_rows(100, ()),
+    )
 
 
 if __name__ == "__main__":

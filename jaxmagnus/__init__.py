@@ -29,10 +29,11 @@ from jaxmagnus.operators.operator import modulated
 from jaxmagnus.operators.signals import Fourier, PiecewiseConstant, Spline
 from jaxmagnus.results.result import Result
 from jaxmagnus.results.storage import load, save
+from jaxmagnus.solvers.check_innovations import check_innovations
 from jaxmagnus.solvers.mesolve import mesolve
 from jaxmagnus.solvers.qsdsolve import qsdsolve
 from jaxmagnus.solvers.sesolve import sesolve
-from jaxmagnus.solvers.smefilter import check_innovations, smefilter
+from jaxmagnus.solvers.smefilter import smefilter
 from jaxmagnus.solvers.smesolve import smesolve
 from jaxmagnus.solvers.ssesolve import ssesolve
 from jaxmagnus.support.configuration import configure

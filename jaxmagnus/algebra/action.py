@@ -29,43 +29,60 @@ MOST_SUBSTEPS = 2**20
 MOST_DIFFERENTIATED_SUBSTEPS = 256
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
 def exponential_action(
-    apply: LinearMap, most: int, operands: PyTree, x: Inexact[Array, "..."], norm: Float[Array, ""]
+    apply: LinearMap,
+    most: int,
+    operands: PyTree,
+    x: Inexact[Array, "..."],
+    norm: Float[Array, ""],
+    tolerance: float = 0.0,
 ) -> Inexact[Array, "..."]:
-    """exp(A) x, where A x = apply(operands, x) and ‖A‖₂ ≤ `norm`.
+    """exp(A) x, where A x = apply(operands, x) and ‖A‖₂ ≤ `norm`, to round-off or `tolerance`.
 
     It is NaN if that takes more than `most` substeps, or in a derivative more than
     `MOST_DIFFERENTIATED_SUBSTEPS`.
     """
+    return _action(apply, most, tolerance, operands, x, norm)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1, 2))
+def _action(
+    apply: LinearMap, most: int, tolerance: float, operands: PyTree, x: Array, norm: Array
+) -> Array:
     precision = jnp.finfo(x.dtype)
-    count, fits = _substeps(norm, most, precision.bits)
+    count, fits = _substeps(norm, most, precision.bits, tolerance)
+    share = jnp.maximum(tolerance / count.astype(precision.dtype), precision.eps / 2)
 
     def substep(_: Array, x: Array) -> Array:
-        negligible = (precision.eps / 2) ** 2 * _squared_norm(x)
+        negligible = share**2 * _squares(x).max()
 
         def unfinished(carry: tuple[Array, Array, Array]) -> Array:
             k, term, _ = carry
-            return (k <= _TERMS[precision.bits]) & batch_max(_squared_norm(term) > negligible)
+            return (k <= _TERMS[precision.bits]) & batch_max((_squares(term) > negligible).any())
 
         def add_term(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
             k, term, total = carry
-            term = _divided(apply(operands, term), k * count)
-            return k + 1, term, total + term
+            # The sum lags by a term. Otherwise XLA applies A twice, once for each of its uses.
+            return k + 1, _divided(apply(operands, term), k * count), total + term
 
-        return jax.lax.while_loop(unfinished, add_term, (jnp.int32(1), x, x))[2]
+        start = jnp.int32(1), x, jnp.zeros_like(x)
+        _, term, total = jax.lax.while_loop(unfinished, add_term, start)
+        return total + term
 
     return _or_nan(repeat(substep, x, count, None), fits)
 
 
-@exponential_action.defjvp
-def _action_jvp(apply: LinearMap, most: int, primals: tuple, tangents: tuple) -> tuple:
+@_action.defjvp
+def _action_jvp(
+    apply: LinearMap, most: int, tolerance: float, primals: tuple, tangents: tuple
+) -> tuple:
     operands, x, norm = primals
     norm, precision = jax.lax.stop_gradient(norm), jnp.finfo(x.dtype)
     most, longest = min(most, MOST_DIFFERENTIATED_SUBSTEPS), _TERMS[precision.bits]
-    count, fits = _substeps(norm, most, precision.bits)
+    count, fits = _substeps(norm, most, precision.bits, tolerance)
     # The derivative of term k + 1 is about norm^k / k!, which counts from these norms on.
-    onsets = np.array([(precision.eps * math.factorial(k)) ** (1 / k) for k in range(1, longest)])
+    small = max(float(precision.eps), tolerance)
+    onsets = np.array([(small * math.factorial(k)) ** (1 / k) for k in range(1, longest)])
     terms = batch_max(1 + (norm / count > jnp.asarray(onsets)).sum(dtype=jnp.int32))
     terms = jnp.maximum(terms, LEAST_TERMS)
 
@@ -81,14 +98,17 @@ def _action_jvp(apply: LinearMap, most: int, primals: tuple, tangents: tuple) ->
     return jax.jvp(summed, (operands, x), tangents[:2])
 
 
-def _substeps(norm: Float[Array, ""], most: int, bits: int) -> tuple[Int[Array, ""], Array]:
-    needed = jnp.maximum(jnp.ceil(norm / _REACH[bits]), 1)
+def _substeps(
+    norm: Float[Array, ""], most: int, bits: int, tolerance: float
+) -> tuple[Int[Array, ""], Array]:
+    within_terms = (tolerance * math.factorial(_TERMS[bits])) ** (1 / _TERMS[bits])
+    needed = jnp.maximum(jnp.ceil(norm / max(_REACH[bits], within_terms)), 1)
     fits = needed <= most
     return batch_max(jnp.where(fits, needed, 1).astype(jnp.int32)), fits
 
 
-def _squared_norm(x: Inexact[Array, "..."]) -> Float[Array, ""]:
-    return (x * x.conj()).real.sum()
+def _squares(x: Inexact[Array, "..."]) -> Float[Array, "..."]:
+    return (x * x.conj()).real
 
 
 def _divided(x: Inexact[Array, "..."], divisor: Int[Array, ""]) -> Inexact[Array, "..."]:

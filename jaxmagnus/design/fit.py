@@ -13,12 +13,10 @@ from jaxtyping import Array, Float
 
 from jaxmagnus.design.loop import as_parameters, minimise
 from jaxmagnus.design.ranges import Chart, Ranges, valid_ranges
-from jaxmagnus.engine.ensemble import run_ensemble
-from jaxmagnus.methods.filter.bin_map import BinMap
 from jaxmagnus.model.generator import AbstractGenerator
-from jaxmagnus.solvers.arguments import as_observables
+from jaxmagnus.solvers.check_innovations import examine
+from jaxmagnus.solvers.filter_task import Plan, Task, as_task, prepared
 from jaxmagnus.solvers.innovations import InnovationReport, caution_if_misscaled
-from jaxmagnus.solvers.smefilter import Task, as_task, examine, prepared
 from jaxmagnus.support.boundary import entry_point
 from jaxmagnus.support.guards import caution
 from jaxmagnus.support.identity import Identity, identify_call
@@ -58,6 +56,7 @@ def smefit(
     bounds: Mapping[str, tuple[Any, Any]] | None = None,
     missing: Any = None,
     method: Any = None,
+    tol: float | None = None,
     optimiser: optax.GradientTransformation | None = None,
     steps: int = 200,
     progress: bool = True,
@@ -68,7 +67,7 @@ def smefit(
     A parameter that is used directly as an efficiency, or as a kernel's rate, strength or
     temperature, stays in its valid range. `bounds` gives others, as {name: (lowest, highest)} with
     None for an open end.
-    `optimiser` is any of Optax's, by default L-BFGS.
+    `optimiser` is any of Optax's, by default L-BFGS. `method` and `tol` are the filter's.
 
     The covariance is the inverse Hessian of −log L at the maximum, so parameters ± 1.96 stderr are
     95% intervals. Warnings say when they are not: the maximum was not reached, lies on a bound or
@@ -86,16 +85,14 @@ def smefit(
         gen = model(names.unflatten(values))
         return as_instance(gen, AbstractGenerator, "model(guess)", "jm.Liouvillian(H, ...)")
 
-    def task_at(values: np.ndarray) -> Task:
-        return as_task(build(values), rho0, ts, record, missing, method)
-
-    first = task_at(start)
+    first = as_task(build(start), rho0, ts, record, missing, method, tol)
+    method = first.method.settled(first.plan.matrix_free)
     caution_if_misscaled(first.profile, first.ceilings, True)
     ranges = _with_bounds(valid_ranges(build, start), bounds, names, start)
     values, history = ranges.inside(start).astype(start.dtype), []
-    version, degree = identify_call(build, start), first.terms().degree
+    version, plan = identify_call(build, start), first.plan
     while True:
-        objective = _NegativeLogLikelihood.of(model, names, version, first, degree)
+        objective = _NegativeLogLikelihood.of(model, names, version, first, plan)
         chart = _chart(objective, values, ranges)
         found = minimise(
             eqx.Partial(_in_chart, objective, chart),
@@ -108,10 +105,10 @@ def smefit(
         )
         values = np.asarray(_values(chart, found.parameters))
         history += list(-found.history)
-        last = task_at(values)
-        if last.terms().degree <= degree:
+        last = as_task(build(values), rho0, ts, record, missing, method, None)
+        if last.plan.degree <= plan.degree:
             break
-        degree = last.terms().degree  # the fitted measurement is stronger than the guess
+        plan = last.plan  # the fitted measurement is stronger than the guess
     covariance, converged = _uncertainty(objective, values, ranges, names)
     return Fit(
         names.unflatten(values),
@@ -185,21 +182,18 @@ class _NegativeLogLikelihood(eqx.Module):
 
     @staticmethod
     def of(
-        model: Model, names: _Names, version: Identity, task: Task, degree: int
+        model: Model, names: _Names, version: Identity, task: Task, plan: Plan
     ) -> "_NegativeLogLikelihood":
-        method = BinMap(tol=task.method.tol, degree=degree, max_steps=task.method.max_steps)
         # What depends on the guess goes, so that it cannot cause a compilation.
-        bare = task._replace(gen=None, ts=None, method=method, ceilings=None)  # type: ignore[arg-type]
+        bare = task._replace(gen=None, ts=None, plan=plan)  # type: ignore[arg-type]
         return _NegativeLogLikelihood(model, bare, names, np.asarray(task.ts).tobytes(), version)
 
     def __call__(self, values: Float[Array, " parameters"]) -> Float[Array, ""]:
         ts = to_jax(np.frombuffer(self.times, real_dtype()))
         gen = prepared(self.model(self.names.unflatten(values)), ts)
-        none = as_observables((), gen.system_dim)
-        ensemble = self.task._replace(gen=gen, ts=ts).ensemble(none, (), False)
-        kept, _ = run_ensemble(ensemble, len(self.task.records.values))
-        is_sound = jnp.isfinite(kept["step_error"] + kept["log_likelihood"]).all()
-        return jnp.where(is_sound, -kept["log_likelihood"].sum(), jnp.inf)
+        _, tally, _ = self.task._replace(gen=gen, ts=ts).run()
+        is_sound = jnp.isfinite(tally.step_error + tally.log_likelihood).all()
+        return jnp.where(is_sound, -tally.log_likelihood.sum(), jnp.inf)
 
 
 def _in_chart(objective: _NegativeLogLikelihood, chart: Chart, u: Array) -> Float[Array, ""]:

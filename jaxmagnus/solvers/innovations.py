@@ -53,6 +53,10 @@ def _sampled_ceilings(gen: AbstractGenerator, ts: Float[Array, " times"]) -> Cei
 
 def _ceilings(samples: Any) -> Ceilings:
     quadratures = samples + dagger(samples), samples - dagger(samples)
+    if isinstance(samples, np.ndarray) and 8 < samples.shape[-1] <= 256:
+        # The row sums of a full matrix are √n times its norm.
+        spectra = map(np.linalg.eigvalsh, (quadratures[0], 1j * quadratures[1]))
+        return Ceilings(*(abs(values).max(axis=(0, -1)) for values in spectra))
     return Ceilings(*(abs(X).sum(axis=-1).max(axis=(0, -1)) for X in quadratures))
 
 

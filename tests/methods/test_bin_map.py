@@ -8,7 +8,8 @@ from scipy.linalg import expm
 import jaxmagnus as jm
 from jaxmagnus.algebra.quadrature import gauss
 from jaxmagnus.algebra.series import Exponent, Monomials, squared_change
-from jaxmagnus.methods.filter.bin_map import factors, step_error
+from jaxmagnus.methods.filter.dense import step_error
+from jaxmagnus.methods.filter.steps import factors
 from tests.reference import slope, solve_matrix_ode
 
 

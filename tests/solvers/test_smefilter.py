@@ -317,7 +317,7 @@ def test_wrong_input(changes, error, message):
 def test_too_large():
     gen = jm.Liouvillian(np.eye(400), detectors=[jm.Homodyne(np.eye(400))])
     with pytest.raises(MemoryError, match="n = 400"):
-        jm.smefilter(gen, np.eye(400)[0], [0, 0.01], [[10.0]])
+        jm.smefilter(gen, np.eye(400)[0], [0, 0.01], [[10.0]], method=jm.BinMap(matrix_free=False))
 
 
 def test_records_of_qutip_and_dynamiqs_filter_back_to_their_states():

@@ -1,0 +1,221 @@
+"""The bin map as matrices D_α that all records share, for small systems and stiff ones.
+
+Let U(x) = Σ_α D_α x^α. Since the mean of (z + iξ)^α over standard normal ξ is the Hermite
+polynomial He_α(z), the bin map is Φ = Σ_α D_α He_α(z).
+"""
+
+import functools
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from jaxmagnus.algebra.products import commutator, contract, matmul, one_norm
+from jaxmagnus.algebra.quadrature import Rule, gauss, lobatto
+from jaxmagnus.algebra.series import (
+    TAYLOR_REACH,
+    Exponent,
+    Monomials,
+    Series,
+    squared_change,
+    taylor_change,
+)
+from jaxmagnus.methods.filter.steps import Bin, Step, Survey, factors, probe
+from jaxmagnus.methods.filter.update import (
+    LARGEST_Z,
+    WINDOW_NUMBERS,
+    AbstractUpdate,
+    Outcome,
+    States,
+)
+from jaxmagnus.operators.dense import Dense
+from jaxmagnus.support.tracing import epsilon
+
+# A product of two series takes terms² matrix products. Past this, more steps are cheaper.
+MOST_TERMS_SQUARED = 600
+
+# The D_α of each bin, or of all at once, and the error of the steps.
+Maps = tuple[Float[Array, "#window size terms size"], Float[Array, " #window"]]
+
+
+class DenseUpdate(AbstractUpdate):
+    """Computes the D_α of each bin, and weights them by each record's He_α(z)."""
+
+    largest: Float[Array, ""]  # a bound on |z|
+    terms: Monomials = eqx.field(static=True)
+
+    @property
+    def width(self) -> int:
+        return self.gen.space.size * self.terms.size
+
+    def window_size(self, chunk: int) -> int:
+        size, terms = self.gen.space.size, self.terms.size
+        per_record = terms + (size**2 if self._is_lone(chunk) else size)
+        most = max(WINDOW_NUMBERS // (chunk * per_record), 8)
+        return most if self.is_uniform else min(most, max(WINDOW_NUMBERS // (terms * size**2), 1))
+
+    def for_run(self, first: Bin) -> Maps | None:
+        if not self.is_uniform:
+            return None
+        if self._squares:
+            moments = self._moments(first.whole(), gauss(1))
+            series, error = self._advance(moments, self._identity()), jnp.zeros(())
+        else:
+            series, error = self._map(first)
+        return series[None], error[None]
+
+    def for_window(self, shared: Maps | None, spans: Bin) -> Maps:
+        return shared or jax.vmap(self._map)(spans)
+
+    def chain(
+        self,
+        shared: Maps,
+        spans: Bin,
+        z: Float[Array, "channels window chunk"],
+        seen: Bool[Array, "channels window chunk"],
+        state: States,
+    ) -> tuple[Float[Array, "window size chunk"], Outcome]:
+        weights = self.terms.hermite(z, seen).swapaxes(0, 1)
+        if self._is_lone(state.shape[1]):
+            return self._chain_maps(*shared, weights, state)
+
+        def advance(state: States, item: tuple) -> tuple[States, tuple[States, Outcome]]:
+            weights, own = item
+            matrices, error = own or (part[0] for part in shared)
+            series = contract("iaj,jc->iac", matrices, state)
+            state = self._normalised(_total(series * weights[None], 1))
+            return state, (state, self._outcome(series, weights, error))
+
+        return jax.lax.scan(advance, state, (weights, None if self.is_uniform else shared))[1]
+
+    def _is_lone(self, chunk: int) -> bool:
+        """Whether a bin is so little work that the overhead of the loop sets its cost."""
+        return chunk * self.gen.space.size <= 16
+
+    def _chain_maps(
+        self,
+        maps: Float[Array, "#window size terms size"],
+        step_error: Float[Array, " #window"],
+        weights: Float[Array, "window terms chunk"],
+        state: States,
+    ) -> tuple[Float[Array, "window size chunk"], Outcome]:
+        """Form every Φ at once, which leaves one product for the loop over bins."""
+        count, size, terms, _ = maps.shape
+
+        def advance(state: States, own: Array) -> tuple[States, States]:
+            return (self._normalised(_total(own * state[None], 1)),) * 2
+
+        own = matmul(maps.swapaxes(2, 3).reshape(count, -1, terms), weights)
+        _, after = jax.lax.scan(advance, state, own.reshape(len(own), size, size, -1))
+        series = matmul(maps, jnp.concatenate([state[None], after[:-1]])[:, None])
+        step_error = jnp.broadcast_to(step_error, len(own))
+        return after, jax.vmap(self._outcome)(series, weights, step_error)
+
+    def _normalised(self, image: States) -> States:
+        return image * (1 / self.gen.space.trace(image))[None]
+
+    def _outcome(
+        self, series: Series, weights: Float[Array, "terms chunk"], step_error: Float[Array, ""]
+    ) -> Outcome:
+        """The outcome of a bin, from each D_αρ."""
+        terms, traces = self.terms, self.gen.space.trace(series)
+        # D₀ keeps the trace. Leaving its 1 out keeps the digits of a small change.
+        parts = weights[1:] * traces[1:]
+        # A Hermite polynomial may happen to vanish, so its typical size is added.
+        heights = jnp.abs(weights) + jnp.asarray(terms.hermite_rms())[:, None]
+        last = _total(jnp.abs(series[:, terms.below_top :]), 0) * heights[terms.below_top :]
+        sizes = jax.lax.stop_gradient((jnp.abs(parts).sum(axis=0), _total(last, 0)))
+        # The mean of He_α(z) is α! Tr D_αρ.
+        mean = traces[1 : 1 + terms.channels] / terms.unit
+        squares = jnp.stack([traces[i] for i in terms.find(2 * np.eye(terms.channels, dtype=int))])
+        variance = 1 + 2 * squares / terms.unit**2 - mean**2
+        return Outcome(parts.sum(axis=0), *sizes, mean, variance, step_error)
+
+    @property
+    def _squares(self) -> bool:
+        return self.gen.is_piecewise_constant() and self.terms.size <= MOST_TERMS_SQUARED
+
+    @property
+    def _radius(self) -> Float[Array, ""]:
+        return jnp.clip(self.largest, self.terms.unit, LARGEST_Z) / self.terms.unit
+
+    def _identity(self) -> Series:
+        return self.terms.constant(jnp.eye(self.gen.space.size))
+
+    def _map(self, span: Bin) -> tuple[Series, Float[Array, ""]]:
+        """The D_α, and the estimated error of the steps: NaN if they are too few."""
+        count, error = jnp.int32(1), jnp.zeros(())
+        if not self._squares:
+            known, edges = jax.lax.stop_gradient((self, span))
+            count, error = known.steps.choose(edges, functools.partial(known._survey, edges))
+        rule = gauss(1) if self.gen.is_piecewise_constant() else gauss(3, 2)
+
+        def visit(step: Step, series: Series) -> Series:
+            return self._advance(self._moments(step, rule), series)
+
+        series, finished = self.steps.walk(span, count, visit, self._identity())
+        return series, jnp.where(finished, error, jnp.nan)
+
+    def _advance(self, moments: Exponent, series: Series) -> Series:
+        change = squared_change if self._squares else taylor_change
+
+        def factor(series: Series, exponent: Exponent) -> tuple[Series, None]:
+            reversible = self.steps.bound is not None
+            return series + change(exponent, series, self.terms, self._radius, reversible), None
+
+        if len(moments.constant) == 1:
+            return factor(series, Exponent(moments.constant[0], moments.linear[0]))[0]
+        return jax.lax.scan(factor, series, Exponent(*map(factors, moments)))[0]
+
+    def _moments(self, step: Step, rule: Rule) -> Exponent:
+        """The exponent's Legendre moments, along a leading axis."""
+        samples = jax.vmap(self.gen.measured)(rule.times(step.start, step.end))
+        measured = matmul(jnp.asarray(rule.weights), samples.reshape(len(samples), -1))
+        kick = jax.vmap(jax.vmap(lambda M: self.gen.space.measurement(Dense(M)).dense()))
+        kicks = kick(measured.reshape(-1, *samples.shape[1:]))
+        drift = self.gen.moments(step.start, step.end, rule)
+        return Exponent(step.length * drift, step.root * self.terms.unit * kicks)
+
+    def _survey(self, span: Bin, count: Array) -> Survey:
+        constant = self.gen.is_piecewise_constant()
+        # Lobatto's nodes include both ends, so that no jump can hide beside them.
+        rule = gauss(1) if constant else lobatto(5, 5)
+        where = (probe(self.gen.channels) / self.terms.unit).tolist()
+        blur = jnp.abs(span.end) * count / jnp.where(span.width > 0, span.width, jnp.inf)
+
+        def visit(step: Step, found: Survey) -> Survey:
+            moments = self._moments(step, rule)
+            norms = jax.vmap(lambda moment: moment.norm(self._radius))(moments)
+            if constant:
+                error, norm = jnp.zeros(()), norms[0]
+            else:
+                kicks = (x * B for x, B in zip(where, moments.linear.swapaxes(0, 1), strict=True))
+                error = step_error(sum(kicks, moments.constant))
+                # Round-off in the samples and in their times is no error that steps could mend.
+                noise = 16 * epsilon() * (norms[0] + blur * norms[1])
+                error, norm = jnp.maximum(error - noise, 0), norms[0] / 2 + norms[1] / 3
+            sizes = norm / TAYLOR_REACH, one_norm(moments.constant[0])
+            return Survey(found.error + error, *map(jnp.maximum, found[1:], sizes))
+
+        return self.steps.walk(span, count, visit, Survey(*jnp.zeros(3)), reversible=False)[0]
+
+
+def step_error(a: Float[Array, "5 m m"]) -> Float[Array, ""]:
+    """The leading error of a step with these moments: commutators, and then quadrature."""
+    bend = commutator(a[0], a[1])
+    nested = commutator(a[0], commutator(a[0], a[2] / 60 - bend / 1440))
+    truncation = one_norm(nested + commutator(a[1], bend / 540 - a[2] / 30))
+    # Three Gauss nodes first miss a₆, for which the fall from a₂ to a₄ is carried on.
+    second, fourth = one_norm(a[2]), one_norm(a[4])
+    return truncation + fourth * jnp.where(fourth < second, fourth / second, 1)
+
+
+def _total(values: Array, axis: int) -> Array:
+    """A sum. Written out, a short one fuses with its neighbours."""
+    if values.shape[axis] > 13:
+        return values.sum(axis=axis)
+    return functools.reduce(
+        jnp.add, (jax.lax.index_in_dim(values, i, axis, False) for i in range(values.shape[axis]))
+    )

@@ -1,0 +1,140 @@
+"""The steps within a bin of a record. They are chosen at run time, so that no pilot is needed.
+
+A step is exp(a₀/2 + a₁/3) exp(a₀/2 − a₁/3), in the Legendre moments a_j of its exponent. Steps
+converge as h⁴, and are exact where the model is constant.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxmagnus.algebra.products import safe_sqrt
+from jaxmagnus.support.loops import repeat
+from jaxmagnus.support.tracing import batch_max
+
+Carry = TypeVar("Carry")
+
+
+class Bin(NamedTuple):
+    """A bin's edges, and its width, which single precision knows better than their difference."""
+
+    start: Float[Array, "..."]
+    end: Float[Array, "..."]
+    width: Float[Array, "..."]
+
+    def whole(self) -> "Step":
+        """All of the bin as one step."""
+        return Step(self.start, self.end, self.width, safe_sqrt(self.width))
+
+
+class Step(NamedTuple):
+    """A part of a bin of width h. Its exponent is `length` A + `root` Σ_k x_k B_k."""
+
+    start: Float[Array, ""]
+    end: Float[Array, ""]
+    length: Float[Array, ""]
+    root: Float[Array, ""]  # length / √h
+
+
+class Survey(NamedTuple):
+    """What some number of equal steps would do to a bin."""
+
+    error: Float[Array, ""]
+    load: Float[Array, ""]  # the largest exponent, as a share of the most that can be taken
+    drift: Float[Array, ""]  # the largest norm of length × A
+
+
+class _Place(NamedTuple):
+    """A walk through a bin's equal steps, which the model's breaks cut further."""
+
+    time: Float[Array, ""]
+    share: Float[Array, ""]  # of the bin that lies behind
+    step: Int[Array, ""]
+    next_break: Int[Array, ""]
+
+
+class BinSteps(eqx.Module):
+    """How the bins of a run are cut into steps."""
+
+    breaks: Float[Array, " breaks"]  # sorted, and closed by infinity
+    allowed: Float[Array, ""]  # the error that the steps of one bin may make
+    longest: Float[Array, ""]  # a limit on the steps, which keeps features from hiding in them
+    # Whether a model that changes between its breaks is being differentiated.
+    for_derivative: Bool[Array, ""]
+    max_steps: int = eqx.field(static=True)
+    # A static limit on the steps and breaks in a bin. None rules reverse mode out, and is faster.
+    bound: int | None = eqx.field(static=True)
+    moving_breaks: bool = eqx.field(static=True)
+
+    def walk(
+        self,
+        span: Bin,
+        steps: Int[Array, ""],
+        visit: Callable[[Step, Carry], Carry],
+        carry: Carry,
+        *,
+        reversible: bool = True,
+    ) -> tuple[Carry, Bool[Array, ""]]:
+        """The carry after `visit`ing each step, and whether the end was reached.
+
+        Under `vmap`, steps of no length may follow the last one.
+        """
+
+        def body(_: Array, both: tuple[_Place, Carry]) -> tuple[_Place, Carry]:
+            place, after = both[0], self._next(span, steps, both[0])
+            share, whole = after.share - place.share, span.whole()
+            step = Step(place.time, after.time, share * whole.length, share * whole.root)
+            return after, visit(step, both[1])
+
+        first = jnp.searchsorted(self.breaks, span.start, side="right")
+        # A break on the bin's end cuts nothing, but needs a step after it to get its derivative.
+        last = jnp.searchsorted(self.breaks, span.end, "right" if self.moving_breaks else "left")
+        place = _Place(span.start, jnp.zeros_like(span.start), jnp.int32(0), first)
+        count = batch_max(steps + jnp.maximum(last - first, 0))
+        place, carry = repeat(body, (place, carry), count, self.bound if reversible else None)
+        return carry, place.step >= steps
+
+    def choose(
+        self, span: Bin, survey: Callable[[Int[Array, ""]], Survey]
+    ) -> tuple[Int[Array, ""], Float[Array, ""]]:
+        """A number of equal steps whose error is allowed, and that error: NaN if there is none."""
+
+        def attempt(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+            steps = carry[0]
+            error, load, drift = survey(steps)
+            # Where the error vanishes by symmetry, as at u = 0, its derivative does not.
+            finer = jnp.where(self.for_derivative, jnp.minimum(4 * drift, 256 / steps), 0)
+            factor = jnp.maximum(jnp.maximum((error / self.allowed) ** 0.25, load), finer)
+            again = (factor > 1) & (steps < self.max_steps)
+            more = jnp.minimum(jnp.ceil(1.1 * steps * jnp.minimum(factor, 16)), self.max_steps)
+            steps = jnp.where(again, more.astype(steps.dtype), steps)
+            return steps, jnp.where(load <= 1, error, jnp.nan), again
+
+        least = jnp.clip(jnp.ceil(span.width / self.longest - 1e-3), 1, self.max_steps)
+        start = least.astype(jnp.int32), jnp.zeros(()), jnp.asarray(True)
+        return jax.lax.while_loop(lambda carry: carry[2], attempt, start)[:2]
+
+    def _next(self, span: Bin, steps: Array, place: _Place) -> _Place:
+        length, step = span.end - span.start, jnp.minimum(place.step + 1, steps)
+        share = step.astype(length.dtype) / steps.astype(length.dtype)
+        time = jnp.where(step == steps, span.end, span.start + share * length)
+        edge = self.breaks[place.next_break]
+        cut = (edge <= time if self.moving_breaks else edge < time) & (place.step < steps)
+        time = jnp.where(cut, edge, time)
+        share = jnp.where(cut, (time - span.start) / jnp.where(cut, length, 1), share)
+        return _Place(time, share, jnp.where(cut, place.step, step), place.next_break + cut)
+
+
+def factors(a: Float[Array, "moments ..."]) -> Float[Array, "2 ..."]:
+    """The two exponents of a step with these moments, in the order in which they act."""
+    return jnp.stack([a[0] / 2 - a[1] / 3, a[0] / 2 + a[1] / 3])
+
+
+def probe(channels: int) -> Float[np.ndarray, " channels"]:
+    """The x at which the error of a step is judged."""
+    return 3 * 0.8 ** np.arange(channels)

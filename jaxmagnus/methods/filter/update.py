@@ -1,0 +1,70 @@
+"""What the filter's loop asks of a way to apply the bin map."""
+
+import abc
+from typing import NamedTuple
+
+import equinox as eqx
+from jaxtyping import Array, Bool, Float, PyTree
+
+from jaxmagnus.methods.filter.steps import Bin, BinSteps
+from jaxmagnus.model.generator import AbstractGenerator
+
+# A bin further out than this many standard deviations is refused, and slows no other down.
+LARGEST_Z = 1000.0
+# A window's largest arrays hold about this many numbers, which fit a CPU's cache.
+WINDOW_NUMBERS = 2**17
+
+States = Float[Array, "size chunk"]
+
+
+class Outcome(NamedTuple):
+    """What a bin tells of each record. Stacked, these lead with the bins of a window."""
+
+    gain: Float[Array, " chunk"]  # Tr Φρ − 1
+    gross: Float[Array, " chunk"]  # the same sum with no cancellation
+    last: Float[Array, " chunk"]  # a bound on the error of Φρ from where the series ends
+    mean: Float[Array, "channels chunk"]  # the forecast of z
+    variance: Float[Array, "channels chunk"]
+    step_error: Float[Array, ""]
+
+
+class AbstractUpdate(eqx.Module):
+    """Takes states through the bins of their records, a window of bins at a time."""
+
+    gen: AbstractGenerator
+    steps: BinSteps
+    # Whether every bin has the same map.
+    is_uniform: bool = eqx.field(static=True)
+
+    @property
+    @abc.abstractmethod
+    def width(self) -> int:
+        """About how many real numbers one record works on."""
+
+    @property
+    def chunk_size(self) -> int | None:
+        """How many records are best taken at once. None leaves it to the ensemble."""
+        return None
+
+    @abc.abstractmethod
+    def window_size(self, chunk: int) -> int:
+        """The most bins in a window."""
+
+    def for_run(self, first: Bin) -> PyTree:
+        """The work that all bins share."""
+        return None
+
+    def for_window(self, shared: PyTree, spans: Bin) -> PyTree:
+        """The work that all records share, given that of `for_run`."""
+        return shared
+
+    @abc.abstractmethod
+    def chain(
+        self,
+        shared: PyTree,
+        spans: Bin,
+        z: Float[Array, "channels window chunk"],
+        seen: Bool[Array, "channels window chunk"],
+        state: States,
+    ) -> tuple[Float[Array, "window size chunk"], Outcome]:
+        """The normalised states after each bin, for z = ΔY/√h. A NaN spoils its record alone."""

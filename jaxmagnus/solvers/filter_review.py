@@ -1,0 +1,109 @@
+"""The errors and warnings that follow a run of the filter."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxmagnus.engine.ensemble import Kept
+from jaxmagnus.engine.filtering import Tally, reviewed_edges
+from jaxmagnus.engine.trajectories import summarise
+from jaxmagnus.model.generator import AbstractGenerator
+from jaxmagnus.results.statistics import Statistics
+from jaxmagnus.solvers.filter_task import Task
+from jaxmagnus.spaces.linear_map import AbstractSpace
+from jaxmagnus.support.guards import caution, require
+from jaxmagnus.support.tracing import epsilon, evaluate_now, namespace, to_jax, value_of
+
+
+def review(
+    task: Task, fields: Kept, tally: Tally, statistics: Statistics, with_means: bool
+) -> tuple[Kept, Any]:
+    """`fields` with the ensemble's means, and the estimated error; or speak up about the run."""
+    tally, ts, tol = jax.tree.map(value_of, tally), value_of(task.ts), task.method.tolerance
+    xp = namespace(tally, ts)
+    if with_means:
+        means, integrated = summarise(task.gen, task.ts, statistics)
+        fields, times = fields | means, task.ts
+    else:
+        times = to_jax(ts[reviewed_edges(ts.size - 1)])
+        integrated = _unpack(task.gen.space, statistics.mean_state)
+    task.gen.review(times, integrated)
+    worst = tally.sound_bins.argmin()
+    time = xp.asarray(ts)[xp.minimum(tally.sound_bins[worst], ts.size - 1).astype(int)]
+    steps, series, round_off = (
+        values.max() for values in (tally.step_error, tally.series_error, tally.round_off)
+    )
+    dense = " or jm.BinMap(matrix_free=False)" if task.plan.matrix_free else ""
+    more_steps = f"pass method=jm.BinMap(max_steps=...){dense}, or use an interaction picture."
+    fields = require(
+        fields,
+        xp.isfinite(steps),
+        "The model is not finite, or too fast, in the bin from t = {time:g}. Check every signal "
+        f"there and the units of `ts`. If they are right, {more_steps}",
+        time=time,
+    )
+    higher = f"pass method=jm.BinMap(degree=...) with more than {task.plan.degree}"
+    fields = require(
+        fields,
+        xp.isfinite(tally.log_likelihood),
+        "The likelihood of record {index} is not a positive number in the bin from t = {time:g}. "
+        "Check that `record` holds currents ΔY/Δt of the right gain, with no spike there, and that "
+        f"the model is finite and keeps states positive. If so, use narrower bins or {higher}.",
+        index=worst,
+        time=time,
+    )
+    caution(
+        series > tol,
+        f"The series of the bin map ends on a term of {{error:.1e}}, above `tol` = {tol:.0e}. "
+        f"Check `record` for spikes and for its gain, and then {higher}.",
+        error=series,
+    )
+    caution(
+        round_off > tol,
+        f"Round-off in {ts.dtype} precision leaves an error of {{error:.1e}} in a bin that the "
+        "model finds very unlikely or very informative. Check `record` for spikes and for its "
+        "gain, and use narrower bins or double precision.",
+        error=round_off,
+    )
+    caution(
+        steps > max(tol, 100 * epsilon()),
+        f"The steps within bins leave an error of {{error:.1e}}, above the tolerance {tol:.0e}. "
+        "Declare the jumps of plain functions with jm.modulated(f, matrix, edges=...). If there "
+        f"are none, {more_steps}",
+        error=steps,
+    )
+    if ts.dtype == np.float32 and not task.gen.is_piecewise_constant():
+        blur = evaluate_now(_time_blur, task.gen, task.ts, task.records.widths)
+        caution(
+            value_of(blur) > tol,
+            "Late in this record, single precision blurs the time by enough to change the model: "
+            "the error is about {error:.0e} in each bin. For double precision, call "
+            "jax.config.update('jax_enable_x64', True).",
+            error=blur,
+        )
+    return fields, steps + series + round_off
+
+
+@jax.jit
+def _unpack(space: AbstractSpace, states: Float[Array, "times size"]) -> Array:
+    return jax.vmap(space.unpack)(states)
+
+
+@eqx.filter_jit
+def _time_blur(gen: AbstractGenerator, ts: Array, widths: Array) -> Float[Array, ""]:
+    """What the round-off of a late time typically changes over the widest bin."""
+    state = jnp.asarray(np.random.default_rng(0).normal(size=gen.space.size), ts.dtype)
+
+    def change(t: Array) -> Array:
+        both = jnp.stack([t - 4 * epsilon() * jnp.abs(t), t])
+        earlier, later = jax.vmap(lambda t: gen.at(t).apply(state))(both)
+        return jnp.linalg.norm(later - earlier) / jnp.linalg.norm(state) / 4
+
+    # These shares of the run keep in step with no period, and the median ignores pulse edges.
+    shares = 1 - np.random.default_rng(0).random(31) / 4
+    times = ts[0] + (ts[-1] - ts[0]) * jnp.asarray(shares)
+    return jnp.median(jax.lax.map(change, times)) * widths.max(initial=0)
