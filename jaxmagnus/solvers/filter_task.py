@@ -29,7 +29,7 @@ from jaxmagnus.solvers.arguments import as_observables, as_start, check_state_si
 from jaxmagnus.solvers.innovations import Ceilings, ceilings_of
 from jaxmagnus.support.guards import caution
 from jaxmagnus.support.limits import check_memory
-from jaxmagnus.support.tracing import evaluate_now, is_traced, namespace, to_jax, value_of
+from jaxmagnus.support.tracing import evaluate_now, is_traced, namespace, value_of
 
 # Up to this size of a packed state, dense maps are the faster for any records.
 _SMALL_STATE = 9
@@ -53,6 +53,7 @@ class Task(NamedTuple):
     plan: Plan
     profile: Profile
     ceilings: Ceilings
+    strength: Float[Array, ""]  # about the largest ‖B‖√h
     steps_before: Int[Array, ""]
 
     def run(
@@ -92,9 +93,8 @@ class Task(NamedTuple):
             f"Filtering with {ladder.copies} copies of a state of {gen.space.size:,} numbers",
             "Use a smaller space or narrower bins.",
         )
-        strength = to_jax(_strength(self.ceilings, self.records))
         bins = ts.size - 1
-        return MatrixFreeUpdate(*shared, strength, bins, self.method.allowance(bins), ladder)
+        return MatrixFreeUpdate(*shared, self.strength, bins, self.method.allowance(bins), ladder)
 
     def _steps(self) -> BinSteps:
         gen, ts = self.gen, self.ts
@@ -148,8 +148,9 @@ def as_task(gen: Any, rho0: Any, ts: Any, record: Any, missing: Any, method: Any
     gen = prepared(gen, times)
     check_state_size(gen, rho.shape[-1], "rho0")
     ceilings = ceilings_of(gen, times)
-    plan = _plan(method, gen, times, records, value_of(profile.largest), ceilings)
-    return Task(gen, rho, times, records, method, plan, profile, ceilings, steps_before)
+    plan, strength = _plan(method, gen, times, records, value_of(profile.largest), ceilings)
+    strength = namespace(strength).asarray(strength, times.dtype)
+    return Task(gen, rho, times, records, method, plan, profile, ceilings, strength, steps_before)
 
 
 def prepared(gen: AbstractGenerator, ts: Float[Array, " times"]) -> AbstractGenerator:
@@ -164,40 +165,39 @@ def _plan(
     records: Records,
     largest: Any,
     ceilings: Ceilings,
-) -> Plan:
-    """Choose from what is known now."""
-    strength, largest = (
-        None if is_traced(value) else float(value)
-        for value in (_strength(ceilings, records), largest)
-    )
-    terms, size = method.terms(gen.channels, strength, largest), gen.space.size
+) -> tuple[Plan, Any]:
+    """The choice from what is known now, and the strength of a bin."""
+    current, conjugate, widths = map(value_of, (*ceilings, records.widths))
+    # Both quadratures count: the one that is not measured still turns the state.
+    strength = ((current**2 + conjugate**2).sum() * widths.max(initial=0)) ** 0.5
+    terms, size = method.terms(gen.channels, _known(strength), _known(largest)), gen.space.size
     if method.matrix_free is False or (method.matrix_free is None and size <= _SMALL_STATE):
-        return Plan(terms.degree, False)
-    bins = ts.size - 1
-    depth = method.depth(gen.channels, strength, bins)
-    if method.matrix_free is None:
-        found = evaluate_now(_cost_and_stiffness, gen, ts, records.widths)
-        stiffness = 1.0 if is_traced(found[1]) else float(np.nan_to_num(found[1], posinf=1))
-        shape = size, gen.channels, len(records.values), bins
-        kind = _is_uniform(gen, ts, records), gen.is_piecewise_constant()
-        work = Workload(*shape, *kind, found[0], stiffness)
-        if not is_faster_matrix_free(work, terms, depth, 1.0 if strength is None else strength):
-            return Plan(terms.degree, False)
-    return Plan(method.degree or 2 * depth, True)
+        return Plan(terms.degree, False), strength
+    cost, stiffness, kick = evaluate_now(_sizes, gen, ts, records.widths)
+    parts, kick, bins = gen.measured_parts(), value_of(kick), ts.size - 1
+    is_steady = parts is not None and all(len(part) == 1 for part in parts)
+    if is_steady and (is_traced(strength) or not is_traced(kick)):
+        strength = namespace(strength, kick).minimum(strength, kick)
+    depth = method.depth(gen.channels, _known(strength), bins)
+    shape = size, gen.channels, len(records.values), bins
+    kind = _is_uniform(gen, ts, records), gen.is_piecewise_constant()
+    work = Workload(*shape, *kind, cost, _known(stiffness) or 1.0, _known(strength) or 1.0)
+    if method.matrix_free or is_faster_matrix_free(work, terms, depth):
+        return Plan(method.degree or 2 * depth, True), strength
+    return Plan(terms.degree, False), strength
+
+
+def _known(value: Any) -> float | None:
+    return None if is_traced(value) or not np.isfinite(value) else float(value)
 
 
 @eqx.filter_jit
-def _cost_and_stiffness(gen: AbstractGenerator, ts: Array, widths: Array) -> tuple[float, Array]:
-    """The nanoseconds that A and every B take, without overheads, and a typical ‖A‖h."""
-    t = 0.382 * ts[0] + 0.618 * ts[-1]
-    maps = [gen.at(t), *map(gen.space.measurement, gen.measured_at(t))]
-    return sum(max(own.cost - 1000, 0) for own in maps), maps[0].norm() * widths.max(initial=0)
-
-
-def _strength(ceilings: Ceilings, records: Records) -> Any:
-    """About the largest ‖B‖√h. The quadrature that is not measured counts: it turns the state."""
-    current, conjugate, widths = map(value_of, (*ceilings, records.widths))
-    return ((current**2 + conjugate**2).sum() * widths.max(initial=0)) ** 0.5
+def _sizes(gen: AbstractGenerator, ts: Array, widths: Array) -> tuple[float, Array, Array]:
+    """The nanoseconds that A and every B take, without overheads, and typical ‖A‖h and ‖B‖√h."""
+    t, h = 0.382 * ts[0] + 0.618 * ts[-1], widths.max(initial=0)
+    A, kicks = gen.at(t), [gen.space.measurement(M) for M in gen.measured_at(t)]
+    cost = sum(max(own.cost - 1000, 0) for own in (A, *kicks))
+    return cost, A.norm() * h, (h * sum(B.norm() ** 2 for B in kicks)) ** 0.5
 
 
 def _is_uniform(gen: AbstractGenerator, ts: Float[Array, " times"], records: Records) -> bool:

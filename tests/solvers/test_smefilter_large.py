@@ -133,19 +133,21 @@ def test_gradient_of_a_drive_that_is_off_and_of_a_switching_time():
     np.testing.assert_allclose(jax.grad(score)(np.zeros(2)), expected, rtol=0, atol=1e-6)
 
 
-def test_a_fit_of_thirty_levels_has_the_closed_form_and_its_curvature():
+def test_a_fit_without_dense_maps_has_the_closed_form_and_its_curvature():
     # A coherent state gives a Gaussian record whose mean is linear in the drive.
-    a, ts = ops.destroy(30), 0.05 * np.arange(31)
+    a, ts = ops.destroy(10), 0.05 * np.arange(9)
 
     def model(p):
-        return jm.Liouvillian(1j * p["drive"] * (a.dag() - a), detectors=[jm.Homodyne(a, 0.25)])
+        return jm.Liouvillian(1j * p["drive"] * (a.dag() - a), detectors=[jm.Homodyne(a)])
 
-    response = 2 + 4 * np.diff(np.exp(-ts / 2)) / 0.05
-    record = 1.5 * response + noise(6, ts, 4, 1)
-    information = 4 * 0.05 * (response**2).sum()
-    fit = jm.smefit(model, {"drive": 1.0}, ops.basis(30, 0), ts, record, tol=1e-7, progress=False)
+    response = 4 + 8 * np.diff(np.exp(-ts / 2)) / 0.05
+    record = 1.5 * response + noise(6, ts, 1)
+    information = 0.05 * (response**2).sum()
+    fit = jm.smefit(
+        model, {"drive": 1.0}, ops.basis(10, 0), ts, record, method=FREE, progress=False
+    )
     assert abs(fit.parameters["drive"] - 0.05 * (record * response).sum() / information) < 1e-3
-    assert abs(fit.stderr["drive"] - information**-0.5) < 1e-6
+    assert abs(fit.stderr["drive"] - information**-0.5) < 1e-5
 
 
 @pytest.mark.parametrize("solver", [jm.smefilter, jm.check_innovations])

@@ -38,6 +38,7 @@ class Workload(NamedTuple):
     is_piecewise_constant: bool
     cost: float  # nanoseconds to apply A and every B to one state
     stiffness: float  # ‖A‖h
+    strength: float  # ‖B‖√h
 
 
 class BinMap(AbstractMethod):
@@ -118,12 +119,12 @@ class BinMap(AbstractMethod):
         return next(enough, usable[-1])
 
 
-def is_faster_matrix_free(work: Workload, terms: Monomials, depth: int, strength: float) -> bool:
+def is_faster_matrix_free(work: Workload, terms: Monomials, depth: int) -> bool:
     """Compare estimates of both running times, in nanoseconds on a CPU."""
     if terms.size * work.size**2 > _MOST_DENSE_NUMBERS:
         return True
     product = terms.size * work.size**2 * (1 + 0.08 * work.size)  # of a matrix and a series
-    norm = work.stiffness + terms.unit * strength
+    norm = work.stiffness + terms.unit * work.strength
     taylor = 20 * (1 + work.channels) * product
     if work.is_piecewise_constant and terms.size <= MOST_TERMS_SQUARED:
         one_map = taylor + math.log2(1 + norm) * terms.size * product
@@ -131,7 +132,7 @@ def is_faster_matrix_free(work: Workload, terms: Monomials, depth: int, strength
         one_map = 2 * taylor * (1 + norm / TAYLOR_REACH)
     weighting = terms.size * work.size**2 * (0.4 + 0.08 * work.records)
     dense = one_map * (1 if work.is_uniform else work.bins) + work.bins * weighting
-    applications = 12 + 5 * (work.stiffness + 2 * depth**0.5 * strength)
+    applications = 12 + 5 * (work.stiffness + 2 * depth**0.5 * work.strength)
     applications *= 1 if work.is_piecewise_constant else 4
     each = 2000 + 0.5 * work.records * Ladder(work.channels, depth, 1).copies * work.cost
     return work.bins * applications * each < dense
