@@ -16,6 +16,7 @@ from jaxtyping import Array, Float, Int, PyTree
 
 from jaxmagnus.algebra.products import matmul
 from jaxmagnus.support.loops import repeat
+from jaxmagnus.support.tracing import epsilon
 
 LinearMap = Callable[[PyTree, Array], Array]
 Terms = Float[Array, "terms size"]
@@ -45,12 +46,25 @@ class Ellipse(NamedTuple):
         """1 for a piece of the real axis, 0 for a circle, and −1 for a piece of the imaginary."""
         return (self.real - self.imaginary) / (2 * self.radius)
 
+    @property
+    def overhang(self) -> Float[Array, ""]:
+        """How far it reaches into Re z > 0, where terms grow and then cancel."""
+        return jnp.maximum(self.real + self.centre, 0)
+
+    def noise(self, t: Float[Array, ""]) -> Float[Array, ""]:
+        """A bound on the round-off in each of the `coefficients`."""
+        return epsilon() * jnp.exp(t * self.overhang) * (2 + jnp.sqrt(t * self.radius))
+
     def coefficients(
         self, times: Float[Array, " times"], count: int
     ) -> Float[Array, "times count"]:
         """The c_k(t) in exp(tz) = Σ c_k F_k(z), which are Fourier coefficients on the ellipse."""
-        angles = (np.arange(count + 8) + 0.5) * np.pi / (count + 8)
-        waves = angles[:, None] * np.arange(count)[None]
+        points = count + 8
+        odd = 2 * np.arange(points) + 1
+        # Whole turns are taken off while the angles are still integers.
+        angles, waves = (
+            np.pi / 2 / points * (k % (4 * points)) for k in (odd, np.outer(odd, range(count)))
+        )
         transform = np.concatenate([np.cos(waves), np.sin(waves)]) / len(angles)
         sizes = jnp.exp(jnp.outer(times, self.centre + self.real * jnp.asarray(np.cos(angles))))
         phases = jnp.outer(times, self.imaginary * jnp.asarray(np.sin(angles)))

@@ -1,15 +1,14 @@
 """Derivatives of a run whose number of steps is found as it goes. The steps are held fixed.
 
 Forward mode repeats the run with tangents. Reverse mode undoes it step by step from checkpoints.
-JAX is given the two as a linear system and its transpose, so both modes work on one function, with
-no limit on the steps. Only higher derivatives read the system itself, which is a bounded loop.
+Neither has a limit on the steps. Higher derivatives go through a bounded loop.
 """
 
 import dataclasses
 import functools
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero, zero_from_primal
@@ -35,6 +34,7 @@ from jaxmagnus.engine.walk import (
     walk_on,
 )
 from jaxmagnus.methods.ode.control import Mode, State
+from jaxmagnus.support.linear_calls import linear_call
 from jaxmagnus.support.loops import repeat
 from jaxmagnus.support.tracing import batch_max
 
@@ -44,11 +44,11 @@ MOST_STEPS_OF_HIGHER_DERIVATIVES = 2**16
 Outputs = tuple[Saved, State]
 
 
-class _Variation(NamedTuple):
+class _Variation(eqx.Module):
     """A task, and the numbers of the leaves that are differentiated."""
 
     task: Task
-    moving: list[int]
+    moving: tuple[int, ...] = eqx.field(static=True)
 
     def point(self) -> list[Array]:
         leaves = jax.tree.leaves(self.task)
@@ -58,6 +58,9 @@ class _Variation(NamedTuple):
         leaves, structure = jax.tree.flatten(self.task)
         given = dict(zip(self.moving, point, strict=True))
         return jax.tree.unflatten(structure, [given.get(i, leaf) for i, leaf in enumerate(leaves)])
+
+
+_Fixed = tuple[_Variation, Place, Checkpoints]
 
 
 def differentiable_walk(task: Task) -> Walk:
@@ -86,8 +89,10 @@ def _walk_jvp(recorded: bool, primals: tuple[Task], tangents: tuple[Task]) -> tu
     if not moving:
         return found, (zero, rest)
     assert checkpoints is not None
-    variation, direction = _Variation(task, moving), [changes[i] for i in moving]
-    saved, state = _batch_first(_change(variation, direction, walk, checkpoints))
+    fixed = _Variation(task, tuple(moving)), walk.place, checkpoints
+    like = fixed[0].point(), (walk.saved, walk.place.state)
+    changed = linear_call(_pushed, _pulled, fixed, [changes[i] for i in moving], like)
+    saved, state = _batch_first(changed)
     return found, (zero._replace(saved=saved, place=zero.place._replace(state=state)), rest)
 
 
@@ -99,35 +104,25 @@ def _batch_first(tree: PyTree) -> PyTree:
     return jax.tree.map(lambda leaf: leaf.reshape(1, leaf.size).reshape(leaf.shape), tree)
 
 
-def _change(
-    variation: _Variation, direction: list[Array], walk: Walk, checkpoints: Checkpoints
-) -> Outputs:
-    """J × direction for the run's Jacobian J, as the y that solves x = direction, y − Jx = 0."""
+def _pushed(fixed: _Fixed, direction: list[Array], is_general: bool) -> Outputs:
+    """The change of the outputs along a direction."""
+    variation, end, _ = fixed
 
-    def jacobian_times(x: list[Array], mode: Mode) -> Outputs:
-        def run(point: list[Array]) -> Outputs:
-            return _repeated(variation.at(point), walk.place.steps, mode)
+    def run(point: list[Array]) -> Outputs:
+        return _repeated(variation.at(point), end.steps, "any" if is_general else "forward")
 
-        return jax.jvp(run, (variation.point(),), (x,))[1]
+    return jax.jvp(run, (variation.point(),), (direction,))[1]
 
-    def system(unknowns: tuple) -> tuple:
-        x, y = unknowns
-        return x, jax.tree.map(jnp.subtract, y, jacobian_times(x, "any"))
 
-    def solve(_: Callable, sources: tuple) -> tuple:
-        x, y = sources
-        return x, jax.tree.map(jnp.add, y, jacobian_times(x, "forward"))
-
-    def solve_transposed(_: Callable, sources: tuple) -> tuple:
-        x, y = sources
-        return jax.tree.map(jnp.add, x, _pulled_back(variation, checkpoints, walk, y)), y
-
-    # To be transposed, every source must be linear in the direction, the zeros included.
-    zero = sum(change.ravel()[:0].real.sum() for change in direction)
-    zeros = jax.tree.map(jnp.zeros_like, (walk.saved, walk.place.state))
-    direction = [change + zero for change in direction]
-    zeros = jax.tree.map(lambda like: jnp.broadcast_to(zero, like.shape).astype(like.dtype), zeros)
-    return jax.lax.custom_linear_solve(system, (direction, zeros), solve, solve_transposed)[1]
+def _pulled(fixed: _Fixed, weights: Outputs, is_general: bool) -> list[Array]:
+    """The gradient of the outputs, each times its weight."""
+    variation, end, checkpoints = fixed
+    if not is_general:
+        return _undone(variation, checkpoints, end.position, weights)
+    _, pull = jax.vjp(
+        lambda point: _repeated(variation.at(point), end.steps, "any"), variation.point()
+    )
+    return pull(weights)[0]
 
 
 def _recorded_walk(task: Task) -> tuple[Walk, Checkpoints]:
@@ -212,10 +207,10 @@ def _next_step(task: Task, place: Place) -> tuple[Place, Step]:
     ]
 
 
-def _pulled_back(
-    variation: _Variation, checkpoints: Checkpoints, walk: Walk, weights: Outputs
+def _undone(
+    variation: _Variation, checkpoints: Checkpoints, end: Position, weights: Outputs
 ) -> list[Array]:
-    """The gradient of the outputs, each times its weight."""
+    """The gradient, from the last step back to the first."""
     task, point = variation.task, variation.point()
 
     def is_open(checkpoints: Checkpoints) -> Array:
@@ -244,7 +239,7 @@ def _pulled_back(
         undone = earlier, jax.tree.map(jnp.add, total, change)
         return checkpoints, step.start, *select(going, undone, (adjoint, gradient))
 
-    start = checkpoints, walk.place.position, weights[1], jax.tree.map(jnp.zeros_like, point)
+    start = checkpoints, end, weights[1], jax.tree.map(jnp.zeros_like, point)
     *_, adjoint, gradient = jax.lax.while_loop(
         lambda carry: batch_max(is_open(carry[0])), undo_step, start
     )

@@ -59,7 +59,10 @@ def require_hermitian_during(
 ) -> Operator:
     """`H` itself if it is finite and Hermitian across the run and inside every pulse."""
     ok, time = evaluate_now(_hermitian_during, H, ts)
-    return require(H, ok, message, time=time)
+    if not H.signals:
+        return require(H, ok, message, time=time)
+    # What a check at run time rides on is unknown afterwards, so edges and the constant stay off.
+    return Operator(H.constant, H.signals, require(H.matrices, ok, message, time=time), H.dims)
 
 
 @eqx.filter_jit

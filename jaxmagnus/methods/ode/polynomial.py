@@ -64,10 +64,9 @@ class Faber(AbstractRule):
         length = jnp.where(end > t0, end - t0, jnp.where(goal.span > 0, goal.span, 1))
         ellipse = Ellipse.around(decay, turn, 0.2 / length)
 
-        # The ellipse reaches into Re z > 0, where terms grow and then cancel.
+        # Cancellation may cost a third of the digits that can be spared.
         digits = jnp.log(jnp.maximum(tolerance / (epsilon() * size), 100))
-        overhang = jnp.maximum(ellipse.real + ellipse.centre, 0)
-        longest = jnp.minimum(control.reach / ellipse.radius, digits / 3 / overhang)
+        longest = jnp.minimum(control.reach / ellipse.radius, digits / 3 / ellipse.overhang)
         t1 = goal.step_end(t0, longest, horizon, end)
         h = t1 - t0
         allowed = tolerance * goal.share(h) / 4
@@ -80,17 +79,17 @@ class Faber(AbstractRule):
         fractions = jnp.asarray(_LEAK_TIMES[-1:] if goal.for_derivative else _LEAK_TIMES)
         states = _states(trace, h * fractions)
         leak = jnp.zeros_like(error) if goal.for_derivative else _leak(action, active, states) * h
-        converged = (error <= jnp.maximum(allowed, 4 * noise)) & jnp.isfinite(norm(states[-1]))
+        converged = (error <= jnp.maximum(allowed, noise)) & jnp.isfinite(norm(states[-1]))
         sealed = ~(leak > tolerance * goal.share(h) / 2)
 
         taken, growth = h * ellipse.radius, jnp.minimum((0.92 * self.room / last) ** 1.3, 2)
         reach = jnp.where(growth >= 1, jnp.maximum(taken * growth, control.reach), taken * growth)
         control = Control(
-            jnp.where(converged, reach, jnp.nan_to_num(0.6 * taken)),
+            jnp.where(converged, jnp.maximum(reach, 0.1), jnp.nan_to_num(0.6 * taken)),
             jnp.where(sealed, 0.9 * control.speed, 1.5 * speed),
         )
         error += leak + norm(state - start)
-        noise += round_off(h * (decay + turn), size)
+        noise = noise / 16 + round_off(h * (decay + turn), size)
         return Attempt(t1, converged & sealed, states[-1], trace, trace[1], control, error, noise)
 
     def retrace(
@@ -128,12 +127,12 @@ class Faber(AbstractRule):
         they turn out larger, the series goes on.
         """
         weights, rows = jnp.abs(ellipse.coefficients(h[None], self.room)[0]), jnp.arange(self.room)
-        floor, size = 2 * epsilon() * weights.sum(), norm(state)
+        floor, size = ellipse.noise(h), norm(state)
         # The last two weights stand for all that follow.
         rests = jnp.maximum(weights, jnp.roll(weights, 1) / 3)
 
         def last_needed(height: Array) -> Array:
-            matters = 2 * rests * height > jnp.maximum(allowed, 2 * floor * size)
+            matters = (2 * rests * height > allowed) & (rests > floor)
             last = jnp.where(matters, rows + 1, LEAST_TERMS).max()
             return batch_max(jnp.minimum(last, self.room - 1).astype(jnp.int32))
 
@@ -149,7 +148,7 @@ class Faber(AbstractRule):
             extend,
             (first_term(state, self.room), jnp.int32(0), 2 * size),
         )
-        return terms, last, rests[last] * height, floor * size
+        return terms, last, rests[last] * height, floor * jnp.minimum(height, 1000 * size)
 
 
 def _taking_part(

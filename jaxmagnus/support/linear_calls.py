@@ -1,0 +1,125 @@
+"""A linear map with a transpose of our own, so that one function has both modes of derivative.
+
+JAX's `linear_call` has no rule for `vmap` or for second derivatives, and `custom_linear_solve`
+traces every variant at once, which here takes longer than compiling the one that is used.
+"""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
+from jaxtyping import Array, PyTree
+
+# `function(fixed, x, is_general)`. If `is_general`, JAX must be able to differentiate it at will.
+Function = Callable[[Any, Any, bool], Any]
+
+
+def linear_call(
+    forward: Function, transpose: Function, fixed: PyTree, x: PyTree, like: tuple[PyTree, PyTree]
+) -> PyTree:
+    """`forward(fixed, x, False)`, for functions that close over no traced value.
+
+    `like` has the structure, shapes and types of x, and those of the result.
+    """
+    (fixed_leaves, fixed_tree), (inputs, x_tree), (outputs, y_tree) = map(
+        jax.tree.flatten, (fixed, *like)
+    )
+
+    def on_leaves(function: Function, tree: Any) -> Function:
+        return lambda fixed, x, is_general: jax.tree.leaves(
+            function(fixed_tree.unflatten(fixed), tree.unflatten(x), is_general)
+        )
+
+    functions = on_leaves(forward, x_tree), on_leaves(transpose, y_tree)
+    found = _Map(*functions, len(fixed_leaves), len(inputs), len(outputs))
+    return y_tree.unflatten(
+        _call.bind(*fixed_leaves, *outputs, *inputs, *jax.tree.leaves(x), linear=found)
+    )
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class _Map:
+    """The functions on lists of arrays, and the lengths of those lists."""
+
+    forward: Function
+    transpose: Function
+    fixed: int
+    inputs: int
+    outputs: int
+
+    def split(self, operands: Any) -> tuple[list, list, list, list]:
+        """The fixed operands, arrays like the outputs, arrays like the inputs, and the inputs."""
+        operands, middle = list(operands), self.fixed + self.outputs
+        like_inputs, inputs = (
+            operands[middle : middle + self.inputs],
+            operands[middle + self.inputs :],
+        )
+        return operands[: self.fixed], operands[self.fixed : middle], like_inputs, inputs
+
+
+def _evaluate(*operands: Array, linear: _Map) -> list[Array]:
+    fixed, *_, x = linear.split(operands)
+    return linear.forward(fixed, x, False)
+
+
+def _differentiate(operands: tuple, tangents: tuple, *, linear: _Map) -> tuple[list, list]:
+    fixed, *like, x = linear.split(operands)
+    changes, *_, dx = linear.split(tangents)
+    dx = [ad.instantiate_zeros(change) for change in dx]
+    moving = [i for i, change in enumerate(changes) if type(change) is not ad.Zero]
+    if not moving:
+        return tuple(_call.bind(*fixed, *like[0], *like[1], *v, linear=linear) for v in (x, dx))  # type: ignore[return-value]
+
+    def general(point: list[Array], x: list[Array]) -> list[Array]:
+        given = dict(zip(moving, point, strict=True))
+        return linear.forward([given.get(i, leaf) for i, leaf in enumerate(fixed)], x, True)
+
+    return jax.jvp(general, ([fixed[i] for i in moving], x), ([changes[i] for i in moving], dx))
+
+
+def _transpose(weights: list, *operands: Any, linear: _Map) -> list:
+    fixed, like_outputs, like_inputs, x = linear.split(operands)
+    weights = [ad.instantiate_zeros(weight) for weight in weights]
+    transposed = _Map(linear.transpose, linear.forward, linear.fixed, linear.outputs, linear.inputs)
+    found = _call.bind(*fixed, *like_inputs, *like_outputs, *weights, linear=transposed)
+    wanted = [
+        own if ad.is_undefined_primal(leaf) else None for own, leaf in zip(found, x, strict=True)
+    ]
+    return [None] * (len(operands) - len(x)) + wanted
+
+
+def _batch(axis: Any, operands: tuple, axes: tuple, *, linear: _Map) -> tuple[list, list]:
+    if all(own is None for own in axes):
+        return _call.bind(*operands, linear=linear), [None] * linear.outputs
+
+    def in_front(leaf: Array, own: int | None) -> Array:
+        if own is None:
+            return jnp.broadcast_to(leaf, (axis.size, *jnp.shape(leaf)))
+        return jnp.moveaxis(leaf, own, 0)
+
+    def batched(function: Function) -> Function:
+        return lambda fixed, x, is_general: jax.vmap(
+            lambda fixed, x: function(fixed, x, is_general), (list(axes[: linear.fixed]), 0)
+        )(fixed, x)
+
+    others = [
+        in_front(*pair) for pair in zip(operands[linear.fixed :], axes[linear.fixed :], strict=True)
+    ]
+    each = dataclasses.replace(
+        linear, forward=batched(linear.forward), transpose=batched(linear.transpose)
+    )
+    return _call.bind(*operands[: linear.fixed], *others, linear=each), [0] * linear.outputs
+
+
+_call = Primitive("jaxmagnus_linear_call")
+_call.multiple_results = True
+_call.def_impl(_evaluate)
+_call.def_abstract_eval(lambda *types, linear: linear.split(types)[1])
+mlir.register_lowering(_call, mlir.lower_fun(_evaluate, multiple_results=True))
+ad.primitive_jvps[_call] = _differentiate
+ad.primitive_transposes[_call] = _transpose
+batching.fancy_primitive_batchers[_call] = _batch
