@@ -18,6 +18,7 @@ from jaxmagnus.methods.ode.control import AbstractRule, Goal, State
 from jaxmagnus.model.generator import AbstractGenerator
 from jaxmagnus.operators.features import plain_functions, scan_features
 from jaxmagnus.operators.hidden_breaks import find_jumps
+from jaxmagnus.support.compiling import quick_jit
 from jaxmagnus.support.guards import caution, require
 from jaxmagnus.support.limits import MAX_STEPS
 from jaxmagnus.support.progress import in_slices
@@ -107,7 +108,7 @@ def _outcome(task: Task, walk: Walk) -> tuple[Run, Array, Array, Array]:
     return run, place.position.t, place.stalled, ~place.position.is_before(finish_line(task))
 
 
-@jax.jit
+@quick_jit
 def _solve(task: Task) -> tuple[Run, Array, Array, Array]:
     return _outcome(task, differentiable_walk(_with_stops(task)))
 
@@ -125,12 +126,12 @@ def _follow(task: Task, progress: bool | None) -> tuple[Run, Array, Array, Array
     return _finish(task, walk)
 
 
-@jax.jit
+@quick_jit
 def _begin(task: Task) -> tuple[Array | None, Walk]:
     return _with_stops(task).stops, begin(task)
 
 
-@functools.partial(jax.jit, donate_argnums=2)
+@functools.partial(quick_jit, donate_argnums=2)
 def _slice(task: Task, stops: Array | None, walk: Walk, attempts: Array) -> tuple[Walk, Array]:
     """The run after some attempts, and the share of it that is done, or −1 at its end."""
     task = dataclasses.replace(task, stops=stops)
@@ -139,6 +140,6 @@ def _slice(task: Task, stops: Array | None, walk: Walk, attempts: Array) -> tupl
     return walk, jnp.where(is_going(task, walk.place, finish_line(task)), done, -1)
 
 
-@functools.partial(jax.jit, donate_argnums=1)
+@functools.partial(quick_jit, donate_argnums=1)
 def _finish(task: Task, walk: Walk) -> tuple[Run, Array, Array, Array]:
     return _outcome(task, walk)

@@ -18,6 +18,7 @@ from jaxmagnus.model.interaction import InteractionPicture
 from jaxmagnus.model.liouvillian import Liouvillian
 from jaxmagnus.operators.periods import common_period
 from jaxmagnus.operators.signals import PiecewiseConstant, replace_signals, signals_in
+from jaxmagnus.support.compiling import quick_jit
 from jaxmagnus.support.tracing import evaluate_now, is_traced, nodes_in, value_of, values_of
 
 # Where `jit` or `vmap` hide the rates, rate × run length is taken to be this. It errs on the stiff
@@ -106,7 +107,7 @@ def _phases(gen: AbstractGenerator, ts: Array) -> tuple[float, float] | None:
     return decay, turn
 
 
-@jax.jit
+@quick_jit
 def _fastest(gen: AbstractGenerator, times: Float[Array, " samples"]) -> Float[Array, " 2"]:
     def fastest(t: Array) -> Array:
         return jnp.stack([jnp.max(rates) for rates in gen.at(t).rates()])

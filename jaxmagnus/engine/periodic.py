@@ -13,6 +13,7 @@ from jaxmagnus.engine.adaptive import integrate_adaptive
 from jaxmagnus.engine.saving import Run, Saves
 from jaxmagnus.methods.ode.control import AbstractRule
 from jaxmagnus.model.generator import AbstractGenerator
+from jaxmagnus.support.compiling import quick_jit
 from jaxmagnus.support.tracing import epsilon, real_dtype, value_of
 
 
@@ -36,7 +37,7 @@ def integrate_periodic(
     return _unfold(rule.gen, one, np.argsort(order), bits == 1, periods, ts, state, saves)
 
 
-@jax.jit
+@quick_jit
 def _unfold(
     gen: AbstractGenerator,
     one: Run,

@@ -17,6 +17,7 @@ from jaxmagnus.engine.grid import merged_times
 from jaxmagnus.engine.saving import Run, Saves
 from jaxmagnus.methods.ode.control import norm, round_off
 from jaxmagnus.model.generator import AbstractGenerator
+from jaxmagnus.support.compiling import quick_jit
 from jaxmagnus.support.tracing import epsilon, is_traced, namespace
 
 
@@ -49,7 +50,7 @@ def schedule_of(ts: Float[Array, " times"], breaks: list[Float[Array, " breaks"]
     return Schedule(starts[order[is_new]], means, kinds, saves)  # type: ignore[arg-type]
 
 
-@jax.jit
+@quick_jit
 def integrate_by_propagators(
     gen: AbstractGenerator, schedule: Schedule, ts: Array, state: Array, saves: Saves
 ) -> Run:

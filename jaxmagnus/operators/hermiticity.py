@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -13,6 +12,7 @@ from jaxmagnus.operators.dense import Dense
 from jaxmagnus.operators.matrix import AbstractMatrix
 from jaxmagnus.operators.operator import Operator
 from jaxmagnus.operators.signals import signals_in
+from jaxmagnus.support.compiling import quick_jit
 from jaxmagnus.support.guards import require
 from jaxmagnus.support.tracing import complex_dtype, epsilon, evaluate_now, value_of, values_of
 
@@ -65,7 +65,7 @@ def require_hermitian_during(
     return Operator(H.constant, H.signals, require(H.matrices, ok, message, time=time), H.dims)
 
 
-@eqx.filter_jit
+@quick_jit
 def _hermitian_during(
     H: Operator, ts: Float[Array, " times"]
 ) -> tuple[Bool[Array, ""], Float[Array, ""]]:

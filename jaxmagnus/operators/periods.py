@@ -9,6 +9,7 @@ from jaxtyping import Array
 
 from jaxmagnus.operators.features import SCAN_POINTS
 from jaxmagnus.operators.signals import AbstractSignal, Fourier
+from jaxmagnus.support.compiling import quick_jit
 from jaxmagnus.support.tracing import epsilon, evaluate_now, is_traced, real_dtype
 
 Sampler = Callable[[np.ndarray], np.ndarray]
@@ -41,7 +42,7 @@ def _sample(signals: list[AbstractSignal], times: np.ndarray) -> np.ndarray:
     return np.concatenate([evaluate_now(_at_times, signals, block) for block in blocks])
 
 
-@jax.jit
+@quick_jit
 def _at_times(signals: list[AbstractSignal], times: Array) -> Array:
     return jnp.stack([jax.vmap(signal.at)(times) for signal in signals], axis=1)
 

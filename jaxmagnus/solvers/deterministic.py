@@ -18,6 +18,7 @@ from jaxmagnus.operators.signals import separate_edges
 from jaxmagnus.results.readout import Observables
 from jaxmagnus.results.result import Result, describe
 from jaxmagnus.solvers.arguments import Start, check_state_size, refuse_method, require_finite
+from jaxmagnus.support.compiling import quick_jit
 from jaxmagnus.support.limits import check_memory
 from jaxmagnus.support.tracing import evaluate_now, is_traced, nodes_in, to_jax, value_of
 
@@ -88,7 +89,7 @@ def _check_memory(
     )
 
 
-@jax.jit
+@quick_jit
 def _mean_energy(gen: AbstractGenerator, t: Array, psi: Complex[Array, " n"]) -> Float[Array, ""]:
     """Without it, the zero of energy would set the pace of the steps."""
     psi = gen.enter(t, psi)
@@ -96,12 +97,12 @@ def _mean_energy(gen: AbstractGenerator, t: Array, psi: Complex[Array, " n"]) ->
     return jnp.nan_to_num((gen.at(t).energies() * weights).sum(), posinf=0, neginf=0)
 
 
-@jax.jit
+@quick_jit
 def _packed(gen: AbstractGenerator, ts: Array, state: Array) -> Float[Array, " size"]:
     return gen.space.pack(gen.enter(ts[0], state))
 
 
-@jax.jit
+@quick_jit
 def _read(
     gen: AbstractGenerator, ts: Array, saved: Saved, final: Array, saves: Saves
 ) -> tuple[dict[str, Any], Float[Array, " times"], Array | None]:
