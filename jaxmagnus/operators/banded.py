@@ -5,6 +5,7 @@ from typing import Any
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float, Inexact
 
@@ -96,11 +97,17 @@ class Banded(AbstractMatrix):
         return add_up(parts or [np.zeros(self.size, real_dtype())])
 
     def dense(self) -> Complex[Array, "n n"]:
-        xp, zero = namespace(self), np.zeros(self.shape, complex_dtype())
-        parts = [
-            1j**p * xp.diag(v[max(-d, 0) : self.size - max(d, 0)], d) for d, p, v in self.terms()
-        ]
-        return add_up([zero, *parts])
+        if is_traced(self):
+            parts = [
+                1j**p * jnp.diag(v[max(-d, 0) : self.size - max(d, 0)], d)
+                for d, p, v in self.terms()
+            ]
+            return add_up(parts).astype(complex_dtype())
+        matrix = np.zeros((self.size, self.size), complex_dtype())
+        for d, p, v in self.terms():
+            rows = np.arange(max(-d, 0), self.size - max(d, 0))
+            matrix[rows, rows + d] += 1j**p * v[rows]
+        return matrix
 
     def summands(self) -> tuple[AbstractMatrix, ...]:
         return (self,) if self.bands else ()

@@ -82,7 +82,10 @@ class Operator(eqx.Module):
 
     def for_space(self, dim: int) -> "Operator":
         """The same operator in the cheapest formats for a run in a space of size `dim`."""
-        constant, *matrices = (for_space(part, dim) for part in (self.constant, *self.matrices))
+        parts = self.constant, *self.matrices
+        if dim <= ALWAYS_DENSE and not any(isinstance(part, AbstractMatrix) for part in parts):
+            return self
+        constant, *matrices = (for_space(part, dim) for part in parts)
         return Operator(constant, self.signals, tuple(matrices))
 
     def transform(self, linear_map: Callable[[AbstractMatrix], AbstractMatrix]) -> "Operator":

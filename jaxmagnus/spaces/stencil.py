@@ -1,6 +1,7 @@
 """A sum of shifted copies of a state, which the compiler fuses into one pass over it."""
 
-from collections.abc import Iterable
+import math
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import equinox as eqx
@@ -10,6 +11,9 @@ import numpy as np
 from jaxtyping import Array, Float, PyTree
 
 from jaxmagnus.operators.matrix import add_up
+
+# The most coefficients that are written out, which a large cache can hold.
+_MOST_FLAT = 2**21
 
 
 class Stencil(eqx.Module):
@@ -54,16 +58,40 @@ class GatheringStencil(Stencil):
         return add_up(terms).reshape(x.shape) if terms else jnp.zeros_like(x)
 
 
+class FlatStencil(Stencil):
+    """The same sum with a coefficient for every entry, which vectorises better on one state."""
+
+    def apply(
+        self, x: Float[Array, "rows columns *batch"], mirror: Float[Array, "rows columns *batch"]
+    ) -> Float[Array, "rows columns *batch"]:
+        tables = (jax.lax.collapse(table, 0, 2)[None] for table in (x, mirror))
+        return super().apply(*tables).reshape(x.shape)
+
+
 def gathering(tree: PyTree) -> PyTree:
     """`tree` with a `GatheringStencil` in place of each stencil."""
+    return _with_stencils(tree, lambda stencil: GatheringStencil(stencil.direct, stencil.mirrored))
 
+
+def flattened(tree: PyTree, size: int) -> PyTree:
+    """`tree` with a `FlatStencil` for each long stencil on whole states, unless it would be huge."""
+
+    def convert(stencil: Stencil) -> Stencil:
+        coefficients = jax.tree.leaves(stencil)
+        shape = np.broadcast_shapes(*(leaf.shape for leaf in coefficients))
+        if math.prod(shape) != size or not 16 < len(coefficients) <= _MOST_FLAT // size:
+            return stencil
+        full = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, shape).reshape(1, size), stencil)
+        return FlatStencil(full.direct, full.mirrored)
+
+    return _with_stencils(tree, convert)
+
+
+def _with_stencils(tree: PyTree, convert: Callable[[Stencil], Stencil]) -> PyTree:
     def is_stencil(node: Any) -> bool:
         return isinstance(node, Stencil)
 
-    def convert(node: Any) -> Any:
-        return GatheringStencil(node.direct, node.mirrored) if is_stencil(node) else node
-
-    return jax.tree.map(convert, tree, is_leaf=is_stencil)
+    return jax.tree.map(lambda x: convert(x) if is_stencil(x) else x, tree, is_leaf=is_stencil)
 
 
 def _shifted_terms(coefficients: dict[int, Array], table: Array) -> list[Array]:

@@ -42,6 +42,8 @@ def require(value: T, ok: Any, message: str, /, **details: Any) -> T:
     now; a traced one raises JAX's run-time error, with the same message. In a program that
     the compiler splits over the user's mesh, it warns and makes `value` NaN.
     """
+    if type(ok) in (np.bool_, bool) and ok:
+        return value
     ok, details = value_of(ok), {name: value_of(detail) for name, detail in details.items()}
     if not is_traced((ok, details)):
         if not ok.all():

@@ -135,7 +135,8 @@ def as_setting(value: Any, name: str, *, or_zero: bool = False) -> float:
             f"`{name}` must be a plain number, not traced by JAX. "
             "For steps that follow traced times, pass `substeps`."
         )
-    as_positive(value, name, or_zero=or_zero)
+    if not (type(value) is float and 1e-30 < value < 1e30):
+        as_positive(value, name, or_zero=or_zero)
     return float(value)
 
 

@@ -1,6 +1,7 @@
 """Tell values that are known now from values that JAX will only know at run time."""
 
 import contextlib
+import contextvars
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -15,10 +16,13 @@ QUICK_COMPILE = (
     {"xla_cpu_use_fusion_emitters": False} if jax.__version__.startswith("0.10.") else {}
 )
 NO_MESH = jax.sharding.AbstractMesh((), ())
+_on_host = contextvars.ContextVar("on_host", default=False)
 
 
 def is_traced(tree: PyTree) -> bool:
     """Whether any leaf is inside `jit`, `vmap` or a derivative."""
+    if type(tree) is np.ndarray:
+        return False
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
@@ -30,7 +34,7 @@ def nodes_in(tree: PyTree, kind: Any) -> list[Any]:
 
 def is_staging() -> bool:
     """Whether operations are being recorded for compilation, as inside the user's `jit`."""
-    return is_traced(jnp.negative(0))
+    return not jax.core.trace_ctx.is_top_level() and is_traced(jnp.negative(0))
 
 
 def value_of(value: Any) -> Any:
@@ -69,13 +73,29 @@ def namespace(*values: Any) -> Any:
     return jnp if is_traced(values) else np
 
 
+@contextlib.contextmanager
+def staying_on_host() -> Iterator[None]:
+    """Let `to_jax` give NumPy arrays, for checks whose results go straight into compiled code.
+
+    A transfer takes as long as integrating a qubit does.
+    """
+    token = _on_host.set(True)
+    try:
+        yield
+    finally:
+        _on_host.reset(token)
+
+
 def to_jax(value: Any) -> Array:
     """A JAX array in the working precision, which stays known even inside `jit`."""
     if is_traced(value):
         return value
     value = np.asarray(value)
+    value = np.array(value, jax.dtypes.canonicalize_dtype(value.dtype))
+    if _on_host.get():
+        return value
     with computing_now():
-        return jax.device_put(np.array(value, jax.dtypes.canonicalize_dtype(value.dtype)))
+        return jax.device_put(value)
 
 
 def real_dtype() -> np.dtype:

@@ -18,6 +18,7 @@ from jaxmagnus.algebra.products import matmul
 from jaxmagnus.algebra.quadrature import gauss
 from jaxmagnus.methods.ode.control import AbstractRule, Attempt, Goal, Mode, State, norm, round_off
 from jaxmagnus.spaces.linear_map import AbstractAction, AbstractLinearMap, Rates
+from jaxmagnus.spaces.stencil import flattened
 from jaxmagnus.support.tracing import batch_max, epsilon
 
 # The flow into entries that sit out is measured at these parts of a step, in step with no period.
@@ -50,13 +51,14 @@ class Faber(AbstractRule):
         return Control(jnp.full_like(goal.span, self.room / 6), jnp.zeros_like(goal.span))
 
     def saves_at_once(self, size: int) -> int:
-        return max(1, min(2**21 // size, 8))
+        return max(1, min(2**21 // size, 16))
 
     def attempt(
         self, t0: Array, horizon: Array, end: Array, state: State, control: Control, goal: Goal
     ) -> Attempt:
         generator, size = self._generator(t0, end), norm(state)
-        rates, action = Rates(*map(jnp.asarray, generator.rates())), generator.prepared()
+        rates = Rates(*map(jnp.asarray, generator.rates()))
+        action = flattened(generator.prepared(), state.size)
         tolerance = goal.tolerance(size)
         speed, active = _taking_part(rates, state, control.speed, tolerance, goal)
         decay, turn = (jnp.where(active, rate, 0).max() for rate in rates)
@@ -95,7 +97,7 @@ class Faber(AbstractRule):
     def retrace(
         self, t0: Array, t1: Array, state: State, choices: Choices, mode: Mode
     ) -> tuple[State, Trace]:
-        action, ellipse = self._generator(t0, t1).prepared(), choices.ellipse
+        action, ellipse = flattened(self._generator(t0, t1).prepared(), state.size), choices.ellipse
         last = batch_max(choices.last)
         if mode == "reverse":
             terms = terms_for_reverse_mode(_apply, self.room, action, ellipse, state, last)
