@@ -32,6 +32,7 @@ class Choice(NamedTuple):
     """Dense propagators on a `schedule`, or else the steps of a `rule`, maybe over one `period`."""
 
     description: str
+    tolerance: float
     schedule: Schedule | None = None
     rule: AbstractRule | None = None
     period: float | None = None
@@ -40,11 +41,13 @@ class Choice(NamedTuple):
 def choose(gen: AbstractGenerator, ts: Float[Array, " times"], tolerance: float) -> Choice:
     """The cheapest way for a prepared generator."""
     if gen.is_piecewise_constant():
-        return _for_constant(gen, ts)
+        return _for_constant(gen, ts, tolerance)
     size, period = gen.space.size, _period(gen, ts)
     if period is not None:
         name, rule = _runge_kutta(gen, True, False)
-        return Choice(f"{name} over one period of {period:.6g}", rule=rule, period=period)
+        return Choice(
+            f"{name} over one period of {period:.6g}", tolerance, rule=rule, period=period
+        )
     decay, turn = _phases(gen, ts) or (None, None)
     rotation = _diagonal_phase(gen, ts)
     is_stiff = decay is not None and decay > 3000
@@ -54,14 +57,14 @@ def choose(gen: AbstractGenerator, ts: Float[Array, " times"], tolerance: float)
         is_small = size <= 400 if is_stiff else size <= 16 and rotation < 1000
     if is_small:
         integrator = Magnus().integrator(gen, None)
-        return Choice("Magnus steps of order 6", rule=Doubling(integrator))
+        return Choice("Magnus steps of order 6", tolerance, rule=Doubling(integrator))
     # Where stability sets the step, or saves outnumber steps, a high order only costs more.
     is_damped = decay is not None and decay > max(300, turn or 0)
     is_high_order = not is_damped and (tolerance < 1e-4 or rotation > 1000)
     if turn is not None and ts.size > 4 * (turn + 64) * (1e-6 / tolerance) ** 0.25:
         is_high_order = False
     name, rule = _runge_kutta(gen, is_high_order, rotation > 100 and not is_damped)
-    return Choice(name, rule=rule)
+    return Choice(name, tolerance, rule=rule)
 
 
 def _runge_kutta(gen: AbstractGenerator, is_high_order: bool, rotates: bool) -> tuple[str, Any]:
@@ -71,10 +74,10 @@ def _runge_kutta(gen: AbstractGenerator, is_high_order: bool, rotates: bool) -> 
     return name + " in a rotating frame" * rotates, RungeKutta(gen, is_high_order, rotates)
 
 
-def _for_constant(gen: AbstractGenerator, ts: Float[Array, " times"]) -> Choice:
+def _for_constant(gen: AbstractGenerator, ts: Float[Array, " times"], tolerance: float) -> Choice:
     size, breaks = gen.space.size, gen.breaks()
     schedule = schedule_of(ts, breaks)
-    dense, kinds = Choice("dense propagators", schedule), schedule.lengths.size
+    dense, kinds = Choice("dense propagators", tolerance, schedule), schedule.lengths.size
     if size <= 16 or (size <= 64 and kinds <= 4):
         return dense
     pieces, phases = 1 + sum(edges.size for edges in breaks), None
@@ -91,7 +94,7 @@ def _for_constant(gen: AbstractGenerator, ts: Float[Array, " times"]) -> Choice:
     # Longer series are more efficient, but short pieces would leave their room empty.
     is_short = pieces > 8 and (phases is None or applications < 28 * pieces)
     room = max(min(32 if is_short else 64, _MOST_TERMS // size), 20)
-    return Choice("Faber polynomials", rule=Faber(gen, room))
+    return Choice("Faber polynomials", tolerance, rule=Faber(gen, room))
 
 
 def _phases(gen: AbstractGenerator, ts: Array) -> tuple[float, float] | None:

@@ -5,7 +5,7 @@ from typing import Any
 from jaxtyping import Array, Float
 
 from jaxmagnus.engine.adaptive import integrate_adaptive, reachable
-from jaxmagnus.engine.choice import choose
+from jaxmagnus.engine.choice import Choice, choose
 from jaxmagnus.engine.fixed import integrate_fixed
 from jaxmagnus.engine.periodic import integrate_periodic
 from jaxmagnus.engine.propagators import integrate_by_propagators
@@ -15,7 +15,20 @@ from jaxmagnus.methods.base import AbstractAdaptiveIntegrator, DeterministicMeth
 from jaxmagnus.methods.ode.doubling import Doubling
 from jaxmagnus.model.generator import AbstractGenerator
 from jaxmagnus.support.guards import caution
-from jaxmagnus.support.tracing import epsilon, real_dtype, value_of
+from jaxmagnus.support.tracing import epsilon, is_traced, real_dtype, value_of
+
+
+def plan(
+    gen: AbstractGenerator,
+    ts: Float[Array, " times"],
+    method: Auto | DeterministicMethod,
+    saves: Saves,
+) -> Choice | None:
+    """What `Auto` picks for this run. Other methods leave no choice."""
+    if not isinstance(method, Auto):
+        return None
+    tolerance, _ = reachable(Tolerances(0, method.tolerance, 0))
+    return choose(gen, ts, tolerance / saves.error_gain)
 
 
 def integrate(
@@ -25,29 +38,25 @@ def integrate(
     method: Auto | DeterministicMethod,
     saves: Saves,
     progress: bool | None = False,
+    choice: Choice | None = None,
 ) -> tuple[Run, str | None]:
     """The run, and what `Auto` picked for it. Pass the run to `error_estimate` afterwards."""
-    if method.is_fixed:
-        assert isinstance(method, DeterministicMethod)
-        return integrate_fixed(method, gen, ts, state, saves, progress), None
     if isinstance(method, DeterministicMethod):
+        if method.is_fixed:
+            return integrate_fixed(method, gen, ts, state, saves, progress), None
         goal, integrator = method.tolerances(), method.integrator(gen, None)
         assert isinstance(integrator, AbstractAdaptiveIntegrator)
-        rule, tolerances = Doubling(integrator), reachable(goal)
-        return integrate_adaptive(
-            rule, ts, state, tolerances, goal.max_steps, saves, progress
-        ), None
-    tolerance, _ = reachable(Tolerances(0, method.tolerance, 0))
-    if saves.as_matrices:
-        tolerance /= 2  # |ψ⟩⟨ψ| can be off by twice as much as ψ
-    choice = choose(gen, ts, tolerance)
-    if choice.rule is None:
-        run = integrate_by_propagators(gen, choice.schedule, ts, state, saves)
-    elif choice.period is not None:
-        run = integrate_periodic(choice.rule, choice.period, ts, state, tolerance, saves)
-    else:
-        run = integrate_adaptive(choice.rule, ts, state, (tolerance, 0), None, saves, progress)
-    return run, choice.description
+        limits = reachable(goal), goal.max_steps
+        return integrate_adaptive(Doubling(integrator), ts, state, *limits, saves, progress), None
+    choice = choice or plan(gen, ts, method, saves)
+    assert choice is not None
+    description, tolerance, schedule, rule, period = choice
+    if rule is None:
+        assert schedule is not None
+        return integrate_by_propagators(gen, schedule, ts, state, saves), description
+    if period is not None:
+        return integrate_periodic(rule, period, ts, state, tolerance, saves), description
+    return integrate_adaptive(rule, ts, state, (tolerance, 0), None, saves, progress), description
 
 
 def error_estimate(run: Run, method: Auto | DeterministicMethod, gain: float = 1) -> Any:
@@ -60,6 +69,8 @@ def error_estimate(run: Run, method: Auto | DeterministicMethod, gain: float = 1
     else:
         tolerance = sum(x or 0 for x in method.tolerances()[:2]) or Auto().tolerance
     allowed = max(10 * tolerance, 1000 * epsilon())
+    if not is_traced(total := error + round_off) and total <= allowed:
+        return total
     caution(
         error > allowed,
         f"The estimated error {{error:.1e}} is far above the tolerance {tolerance:.1e}. "
@@ -73,4 +84,4 @@ def error_estimate(run: Run, method: Auto | DeterministicMethod, gain: float = 1
         "Loosen the tolerance, take the fastest process out of the model, or use double precision.",
         error=round_off,
     )
-    return error + round_off
+    return total

@@ -156,12 +156,13 @@ def make_grid(
 
 def merged_times(ts: Float[Array, " times"], breaks: list[Array]) -> tuple[Any, Any]:
     """The save times and the breaks among them in one order, and the place of each save time."""
-    knots, is_save, _ = _merge(ts, breaks)
-    if is_traced(knots):
+    if is_traced((ts, breaks)):
+        knots, is_save, _ = _merge(ts, breaks)
         # Breaks that are clipped to the first time come before its save, and are kept.
         return knots, _positions(value_of(is_save), ts.size)
-    knots = np.unique(knots)
-    return knots.repeat(2 if knots.size == 1 else 1), np.searchsorted(knots, ts).astype(np.int32)
+    times = np.asarray(ts)
+    knots = np.unique(np.concatenate([times, *breaks]).clip(times[0], times[-1]))
+    return knots.repeat(2 if knots.size == 1 else 1), np.searchsorted(knots, times).astype(np.int32)
 
 
 def stretch_ends(ts: Float[Array, " times"], breaks: list[Array]) -> Any:

@@ -19,7 +19,7 @@ from jaxmagnus.support.tracing import epsilon, real_dtype, value_of
 
 def integrate_periodic(
     rule: AbstractRule,
-    period: Float[Array, ""],
+    period: float,
     ts: Float[Array, " times"],
     state: Float[Array, " size"],
     tolerance: float,

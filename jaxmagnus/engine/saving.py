@@ -9,6 +9,7 @@ from jaxtyping import Array, Float, Int
 
 from jaxmagnus.model.generator import AbstractGenerator
 from jaxmagnus.results.readout import Observables, expectations
+from jaxmagnus.support.nodes import Node
 
 Saved = dict[str, Array]
 
@@ -25,7 +26,7 @@ class Run(NamedTuple):
     round_off: Float[Array, ""] | None = None
 
 
-class Saves(eqx.Module):
+class Saves(Node):
     """The arrays to fill, each with the save times first.
 
     They are the "packed" state at every `stride`-th save, the user's "states", and the "expects"
@@ -36,6 +37,11 @@ class Saves(eqx.Module):
     stride: int | None = eqx.field(static=True, default=1)
     states: bool = eqx.field(static=True, default=False)
     as_matrices: bool = eqx.field(static=True, default=False)
+
+    @property
+    def error_gain(self) -> int:
+        """|ψ⟩⟨ψ| can be off by twice as much as ψ."""
+        return 2 if self.as_matrices else 1
 
     def read(
         self,

@@ -52,14 +52,14 @@ class Liouvillian(AbstractGenerator):
         jump_ops: Sequence[Any] = (),
         detectors: Sequence[AbstractDetector] = (),
     ) -> None:
-        H = as_operator(H, "H")
+        H = as_operator(H, "H").plain_if_small()
         self.H = H if H.signals else Operator(require_hermitian(H.constant, "H"), dims=H.dims)
         self.baths = tuple(as_sequence(baths, "baths"))
         for i, bath in enumerate(self.baths):
             as_instance(bath, Bath, f"baths[{i}]", "jm.Bath(L, kernel, memory=...)")
             check_size(bath.L, f"baths[{i}].L", H.dim)
         self.jump_ops = tuple(
-            check_size(as_operator(J, f"jump_ops[{i}]"), f"jump_ops[{i}]", H.dim)
+            check_size(as_operator(J, f"jump_ops[{i}]"), f"jump_ops[{i}]", H.dim).plain_if_small()
             for i, J in enumerate(as_sequence(jump_ops, "jump_ops"))
         )
         self.detectors = tuple(as_sequence(detectors, "detectors"))

@@ -13,10 +13,11 @@ import jax
 import numpy as np
 from jaxtyping import Array, Complex, Float, Inexact
 
+from jaxmagnus.support.nodes import Node
 from jaxmagnus.support.tracing import complex_dtype, namespace, real_dtype
 
 
-class AbstractMatrix(eqx.Module):
+class AbstractMatrix(Node):
     """An n × n matrix whose structure is static, and whose values may be traced."""
 
     __array_priority__ = 500

@@ -80,13 +80,13 @@ class Operator(eqx.Module):
         """The constant, then the modulated matrices, with their structure."""
         return [wrapped(part) for part in (self.constant, *self.matrices)]
 
-    def for_space(self, dim: int) -> "Operator":
-        """The same operator in the cheapest formats for a run in a space of size `dim`."""
-        parts = self.constant, *self.matrices
-        if dim <= ALWAYS_DENSE and not any(isinstance(part, AbstractMatrix) for part in parts):
+    def plain_if_small(self) -> "Operator":
+        """A small operator with plain arrays, so that no run has to convert it."""
+        if self.dim > ALWAYS_DENSE or not any(
+            isinstance(X, AbstractMatrix) for X in (self.constant, *self.matrices)
+        ):
             return self
-        constant, *matrices = (for_space(part, dim) for part in parts)
-        return Operator(constant, self.signals, tuple(matrices))
+        return self.transform(lambda matrix: Dense(matrix.dense()))
 
     def transform(self, linear_map: Callable[[AbstractMatrix], AbstractMatrix]) -> "Operator":
         """Apply a linear map to every matrix."""
@@ -254,7 +254,13 @@ def with_structure(tree: Any, dim: int) -> Any:
         return isinstance(node, Operator)
 
     def prepare(node: Any) -> Any:
-        return node.for_space(dim) if is_operator(node) else node
+        if not is_operator(node):
+            return node
+        parts = node.constant, *node.matrices
+        if dim <= ALWAYS_DENSE and not any(isinstance(part, AbstractMatrix) for part in parts):
+            return node
+        constant, *matrices = (for_space(part, dim) for part in parts)
+        return Operator(constant, node.signals, tuple(matrices))
 
     return jax.tree.map(prepare, tree, is_leaf=is_operator)
 

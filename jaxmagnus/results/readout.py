@@ -10,10 +10,11 @@ from jaxtyping import Array, Complex, Float, Inexact
 from jaxmagnus.model.generator import AbstractGenerator
 from jaxmagnus.operators.matrix import AbstractMatrix
 from jaxmagnus.spaces.linear_map import AbstractSpace, Change
+from jaxmagnus.support.nodes import Node
 from jaxmagnus.support.tracing import namespace
 
 
-class Observables(eqx.Module):
+class Observables(Node):
     """Operators to take expectations of. Neighbours with one structure are stacked in a group."""
 
     groups: tuple[AbstractMatrix, ...]

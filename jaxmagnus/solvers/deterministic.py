@@ -7,8 +7,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float
 
-from jaxmagnus.engine.evolve import error_estimate, integrate
-from jaxmagnus.engine.saving import Saved, Saves
+from jaxmagnus.engine.evolve import error_estimate, integrate, plan
+from jaxmagnus.engine.propagators import Schedule, integrate_by_propagators
+from jaxmagnus.engine.saving import Run, Saved, Saves
 from jaxmagnus.methods.auto import Auto
 from jaxmagnus.methods.base import DeterministicMethod
 from jaxmagnus.model.bath import Bath
@@ -23,7 +24,7 @@ from jaxmagnus.support.limits import check_memory
 from jaxmagnus.support.tracing import evaluate_now, is_traced, nodes_in, to_jax, value_of
 
 # A model with baths reviews as many of its saved states as fit in this many bytes.
-_REVIEWED_BYTES = 2**26
+_REVIEWED_BYTES, _FEWEST_REVIEWED = 2**23, 8
 
 
 def as_method(method: Any, tol: Any, solver: str) -> Auto | DeterministicMethod:
@@ -51,31 +52,41 @@ def solve(
     check_state_size(gen, state.shape[-1], "psi0" if solver == "sesolve" else "rho0")
     if is_ket:
         gen = OnKets(gen, evaluate_now(_mean_energy, gen, value_of(ts)[0], state))
-    packed = _packed(gen, ts, state)
     saves = Saves(
         observables if "expects" in keep else None,
-        -(-8 * ts.size * packed.size // _REVIEWED_BYTES) if has_baths else None,
+        _review_stride(gen, ts) if has_baths else None,
         "states" in keep,
         is_ket and solver == "mesolve",
     )
     _check_memory(gen, ts, saves, solver, method.is_fixed)
-    run, choice = integrate(gen, ts, packed, method, saves, progress)
-    fields, sound, reviewed = _read(gen, ts, run.saved, run.final, saves)
+    choice = plan(gen, ts, method, saves)
+    if choice is not None and choice.schedule is not None:
+        run, (fields, sound, reviewed) = _in_one_call(gen, choice.schedule, ts, state, saves)
+    else:
+        run, _ = integrate(gen, ts, _packed(gen, ts, state), method, saves, progress, choice)
+        fields, sound, reviewed = _read(gen, ts, run.saved, run.final, saves)
     if reviewed is not None:
         gen.review(to_jax(value_of(ts)[:: saves.stride]), reviewed)
-    name = describe(solver, method, choice and choice + ", on kets" * is_ket, **settings)
-    error = error_estimate(run, method, 2 if saves.as_matrices else 1)
+    name = describe(
+        solver, method, choice and choice.description + ", on kets" * is_ket, **settings
+    )
+    error = error_estimate(run, method, saves.error_gain)
     result = Result(
         ts,
         states=run.saved.get("states"),
         **fields,
         steps=run.steps,
         dt=run.dt,
-        error_estimate=None if error is None else to_jax(error),
+        error_estimate=error,
         steps_elapsed=steps_before,
         settings_json=name,
     )
     return require_finite(result, sound)
+
+
+def _review_stride(gen: AbstractGenerator, ts: Array) -> int:
+    count = max(_REVIEWED_BYTES // (8 * gen.space.size), _FEWEST_REVIEWED)
+    return -(-ts.size // count)
 
 
 def _check_memory(
@@ -95,6 +106,15 @@ def _mean_energy(gen: AbstractGenerator, t: Array, psi: Complex[Array, " n"]) ->
     psi = gen.enter(t, psi)
     weights = (psi * psi.conj()).real
     return jnp.nan_to_num((gen.at(t).energies() * weights).sum(), posinf=0, neginf=0)
+
+
+@quick_jit
+def _in_one_call(
+    gen: AbstractGenerator, schedule: Schedule, ts: Array, state: Array, saves: Saves
+) -> tuple[Run, tuple]:
+    """For a small model, each call of compiled code takes as long as all of the work."""
+    run = integrate_by_propagators(gen, schedule, ts, _packed(gen, ts, state), saves)
+    return run, _read(gen, ts, run.saved, run.final, saves)
 
 
 @quick_jit

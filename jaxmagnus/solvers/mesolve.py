@@ -20,6 +20,7 @@ from jaxmagnus.solvers.arguments import (
 from jaxmagnus.solvers.deterministic import as_method, solve
 from jaxmagnus.solvers.truncation import settle
 from jaxmagnus.support.boundary import entry_point
+from jaxmagnus.support.tracing import staying_on_host, to_jax
 
 
 @entry_point
@@ -53,16 +54,17 @@ def mesolve(
     >>> round(float(result.expects[0, -1]), 6)  # 2/e − 1
     -0.264241
     """
-    start, method = as_start(gen, rho0, ts), as_method(method, tol, "mesolve")
+    with staying_on_host():
+        start, method = as_start(gen, rho0, ts), as_method(method, tol, "mesolve")
+        parts = as_observables(observables, gen.system_dim)
+        ket = as_pure(rho0, start.state) if isinstance(method, Auto) and gen.is_closed() else None
     if start.state.ndim != 2:
         raise ValueError(
             "`rho0` is an ensemble's result, but mesolve continues one state. "
             "Pass its `final_state.mean(axis=0)`."
         )
-    parts, dims = as_observables(observables, gen.system_dim), tensor_dims(gen, rho0, observables)
-    if isinstance(method, Auto) and gen.is_closed():
-        ket = as_pure(rho0, start.state)
-        start = start if ket is None else start._replace(state=ket)
+    start = start._replace(ts=to_jax(start.ts), state=start.state if ket is None else ket)
+    dims = tensor_dims(gen, rho0, observables)
     keep, settled = as_keep(keep), settle(gen, rho0, start.ts)
     start = start._replace(gen=settled.gen)
     return settled.report(solve("mesolve", start, method, parts, keep, progress, dims))

@@ -9,6 +9,7 @@ from jaxmagnus.results.result import Result
 from jaxmagnus.solvers.arguments import KEEP, as_keep, as_ket_start, as_observables, tensor_dims
 from jaxmagnus.solvers.deterministic import as_method, solve
 from jaxmagnus.support.boundary import entry_point
+from jaxmagnus.support.tracing import staying_on_host, to_jax
 
 
 @entry_point
@@ -32,11 +33,15 @@ def sesolve(
     >>> round(float(result.states[-1, 1].imag), 6)
     -1.0
     """
-    start, method = as_ket_start(gen, psi0, ts), as_method(method, tol, "sesolve")
+    with staying_on_host():
+        start, method = as_ket_start(gen, psi0, ts), as_method(method, tol, "sesolve")
+        parts = as_observables(observables, gen.system_dim)
     if not gen.is_closed():
         raise ValueError(
             "`gen` has `baths`, `jump_ops` or `detectors`, so its state does not stay a ket. "
             "Use mesolve for the mean state, or ssesolve for measured kets."
         )
-    parts, dims = as_observables(observables, gen.dim), tensor_dims(gen, psi0, observables)
-    return solve("sesolve", start, method, parts, as_keep(keep), progress, dims)
+    dims = tensor_dims(gen, psi0, observables)
+    return solve(
+        "sesolve", start._replace(ts=to_jax(start.ts)), method, parts, as_keep(keep), progress, dims
+    )

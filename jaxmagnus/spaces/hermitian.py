@@ -21,6 +21,7 @@ from jaxmagnus.spaces.linear_map import (
     Rates,
 )
 from jaxmagnus.spaces.stencil import Stencil
+from jaxmagnus.support.nodes import Node
 from jaxmagnus.support.tracing import complex_dtype, namespace
 
 # A pair with more products of diagonals than this is applied one side after the other.
@@ -71,7 +72,7 @@ class Hermitian(AbstractSpace):
         return total
 
 
-class Pair(eqx.Module):
+class Pair(Node):
     """ρ → LρO† + OρL†. If L `is_steady`, the pairs of several times sum to one."""
 
     L: AbstractMatrix

@@ -16,6 +16,7 @@ from jaxtyping import Array, Complex, Float, Inexact
 from jaxmagnus.algebra.action import MOST_SUBSTEPS, exponential_action
 from jaxmagnus.algebra.products import contract
 from jaxmagnus.operators.matrix import AbstractMatrix
+from jaxmagnus.support.nodes import Node
 
 Change = Callable[[AbstractMatrix], AbstractMatrix]
 
@@ -27,7 +28,7 @@ class Rates(NamedTuple):
     turn: Float[Array, " size"]
 
 
-class AbstractAction(eqx.Module):
+class AbstractAction(Node):
     """A linear map that is ready to be applied many times."""
 
     @abc.abstractmethod
@@ -35,7 +36,7 @@ class AbstractAction(eqx.Module):
         """The image of x."""
 
 
-class AbstractLinearMap(eqx.Module):
+class AbstractLinearMap(Node):
     """A generator at one instant, or a weighted sum of such, held as n × n matrices."""
 
     @property
@@ -95,7 +96,7 @@ def _apply(action: AbstractAction, x: Array) -> Array:
     return action.apply(x)
 
 
-class AbstractSpace(eqx.Module):
+class AbstractSpace(Node):
     """The states of an n-level system, as real vectors."""
 
     dim: int = eqx.field(static=True)

@@ -4,19 +4,19 @@ import math
 from collections.abc import Callable, Iterable
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
 from jaxmagnus.operators.matrix import add_up
+from jaxmagnus.support.nodes import Node
 
 # The most coefficients that are written out, which a large cache can hold.
 _MOST_FLAT = 2**21
 
 
-class Stencil(eqx.Module):
+class Stencil(Node):
     """y[k] = Σ_d direct[d][k] x[k + d] + Σ_d mirrored[d][k] x′[k + d], for x and its mirror x′.
 
     The index k runs over a flattened table, and each coefficient broadcasts against that table.
@@ -74,7 +74,7 @@ def gathering(tree: PyTree) -> PyTree:
 
 
 def flattened(tree: PyTree, size: int) -> PyTree:
-    """`tree` with a `FlatStencil` for each long stencil on whole states, unless it would be huge."""
+    """`tree` with a `FlatStencil` for each long stencil on whole states, if that is small."""
 
     def convert(stencil: Stencil) -> Stencil:
         coefficients = jax.tree.leaves(stencil)

@@ -82,13 +82,14 @@ class Faber(AbstractRule):
         states = _states(trace, h * fractions)
         leak = jnp.zeros_like(error) if goal.for_derivative else _leak(action, active, states) * h
         converged = (error <= jnp.maximum(allowed, noise)) & jnp.isfinite(norm(states[-1]))
-        sealed = ~(leak > tolerance * goal.share(h) / 2)
+        excess = leak / (tolerance * goal.share(h) / 2)
+        sealed = ~(excess > 1)
 
         taken, growth = h * ellipse.radius, jnp.minimum((0.92 * self.room / last) ** 1.3, 2)
         reach = jnp.where(growth >= 1, jnp.maximum(taken * growth, control.reach), taken * growth)
         control = Control(
             jnp.where(converged, jnp.maximum(reach, 0.1), jnp.nan_to_num(0.6 * taken)),
-            jnp.where(sealed, 0.9 * control.speed, 1.5 * speed),
+            jnp.where(sealed, 0.9 * control.speed, jnp.clip(excess**0.1, 1.3, 5) * speed),
         )
         error += leak + norm(state - start)
         noise = noise / 16 + round_off(h * (decay + turn), size)
@@ -162,8 +163,9 @@ def _taking_part(
         return speeds.max(), jnp.ones(state.shape, bool)
     matters = jnp.abs(state) * (1 + speeds * goal.span) > tolerance / 4
     speed = jnp.maximum(1.1 * jnp.where(matters, speeds, 0).max(), least)
-    speed = jnp.maximum(speed, jnp.minimum(speeds.max() / 8, 30 / goal.span))
-    return speed, ~(speeds > speed)
+    speed = jnp.maximum(speed, jnp.minimum(speeds.max() / 8, 60 / goal.span))
+    # A small saving is not worth the risk of repeating the step.
+    return speed, ~(speeds > speed) | (speed > 0.7 * speeds.max())
 
 
 def _leak(action: AbstractAction, active: Array, states: Float[Array, "times size"]) -> Array:
