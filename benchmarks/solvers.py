@@ -1,9 +1,9 @@
-"""jaxmagnus, dynamiqs and QuTiP on the same measured workloads, behind one interface."""
+"""dynamiqs and QuTiP on the measured workloads, behind one interface."""
 
 import abc
 import functools
-import multiprocessing
-from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+import math
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
@@ -12,97 +12,60 @@ import numpy as np
 
 import jaxmagnus as jm
 from benchmarks.common import CORES, first_and_warm, seconds
-
-END = 2.0
-TRAJECTORIES = {"qubit": 16384, "driven-atoms": 16384, "cavity": 4096}
-
-
-@functools.cache
-def operators(workload: str) -> tuple[np.ndarray, ...]:
-    """H, L, M and the initial state."""
-    gen, ket, _, _ = jm.examples.EXAMPLES[workload]()
-    parts = gen.H.constant, gen.baths[0].L.constant, gen.detectors[0].M.constant
-    return *map(np.asarray, parts), np.outer(ket, ket).astype(complex)
+from benchmarks.workloads import problem
 
 
 def memory(t: Any, xp: Any = np) -> Any:
-    """f(t) of the workloads' bath. The peers add Im f · L†L to H, and decay at the rate 2 Re f."""
+    """f(t) of the examples' bath. The peers add Im f · L†L to H, and decay at the rate 2 Re f."""
     return -xp.expm1(-(2 + 1j) * t) / (2 + 1j)
 
 
-def brownian(rng: np.random.Generator, count: int, steps: int) -> jm.Increments:
-    """A fresh path."""
-    normals = rng.normal(size=(2, count, 1, steps)) * np.sqrt(END / steps)
-    return jm.Increments(normals[0], normals[1] / np.sqrt(12))
-
-
-def refine(dW: np.ndarray, levy: np.ndarray | None, factor: int) -> jm.Increments:
+def refine(dW: np.ndarray, levy: np.ndarray | None, h: float, factor: int) -> jm.Increments:
     """A Brownian bridge: a finer path with the given increments, and areas if they are known."""
     count, steps = dW.shape
-    free = brownian(np.random.default_rng(1), count, steps * factor)
-    joined = free.coarsen(factor)
-    rise = (dW - np.asarray(joined.dW)[:, 0])[..., None]
-    area = 0 * rise if levy is None else (levy - np.asarray(joined.levy)[:, 0])[..., None]
+    normals = np.random.default_rng(1).normal(size=(2, count, steps, factor)) * np.sqrt(h / factor)
+    free, areas = normals[0], normals[1] / np.sqrt(12)
     lever = 0.5 - (np.arange(factor) + 0.5) / factor
-    corrections = (rise + 12 * lever * area) / factor, np.repeat(area, factor, -1) / factor**2
-    pairs = zip((free.dW, free.levy), corrections, strict=True)
-    return jm.Increments(*(np.asarray(x) + fix.reshape(count, 1, -1) for x, fix in pairs))
+    rise = (dW - free.sum(axis=-1))[..., None]
+    area = 0 if levy is None else (levy - (areas / factor + lever * free).sum(axis=-1))[..., None]
+    path = free + (rise + 12 * lever * area) / factor, areas + area / factor**2
+    return jm.Increments(*(x.reshape(count, 1, -1) for x in path))
 
 
-class Solver(abc.ABC):
+class Peer(abc.ABC):
     """One package's method on one workload."""
 
-    def __init__(self, name: str, workload: str, order: float, batch: int) -> None:
-        self.name, self.workload, self.order, self.batch = name, workload, order, batch
+    def __init__(self, name: str, workload: str, order: float) -> None:
+        self.name, self.order = name, order
+        self.gen, self.ket, self.ts, observables = problem(workload)
+        self.X, detector = next(iter(observables.values())), self.gen.detectors[0]
+        self.H, self.M = np.asarray(self.gen.H), np.asarray(detector.M)
+        self.efficiency = float(detector.efficiency)
+        self.jumps = [np.asarray(J) for J in self.gen.jump_ops]
+        self.baths = [np.asarray(bath.L) for bath in self.gen.baths]
+
+    def step(self, substeps: int) -> float:
+        return float(self.ts[1] - self.ts[0]) / substeps
 
     @abc.abstractmethod
-    def paths(self, steps: int, count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
-        """Final states, with the ΔW and (if the method uses them) the areas that drove them."""
+    def paths(self, substeps: int, count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
+        """Saved states, with the ΔW and (if the method uses them) the areas that drove them."""
 
     @abc.abstractmethod
-    def time(self, steps: int) -> tuple[float, float]:
-        """The time of a first call, and the warm time per trajectory on every core."""
+    def time(self, substeps: int) -> float:
+        """The warm time per trajectory on every core, with the saves and one observable."""
 
-    def error(self, steps: int, count: int) -> float:
-        """The rms Frobenius error of the final state, against a converged run on its own path."""
-        states, dW, levy = self.paths(steps, count)
-        gen, ket, _, _ = jm.examples.EXAMPLES[self.workload]()
+    def error(self, substeps: int, count: int, converged: int) -> float:
+        """The rms Frobenius error at the worst save, against `converged` steps on its own path."""
+        states, dW, levy = self.paths(substeps, count)
         # Areas that the method never saw are drawn at random, as they are in nature.
-        fine = refine(dW, levy, 8 if self.order > 1 else max(1, -(-256 // steps)))
-        exact = jm.smesolve(gen, ket, [0, END], noise=fine, keep=("states",)).states[:, -1]
-        return float(np.sqrt((np.abs(states - np.asarray(exact)) ** 2).sum(axis=(1, 2)).mean()))
+        fine = refine(dW, levy, self.step(substeps), math.ceil(converged / dW.shape[1]))
+        exact = jm.smesolve(self.gen, self.ket, self.ts, noise=fine, keep=("states",)).states
+        squares = (np.abs(states - np.asarray(exact)) ** 2).sum(axis=(2, 3))
+        return float(np.sqrt(squares.mean(axis=0).max()))
 
 
-class Ours(Solver):
-    """`jm.smesolve` with its default outputs. `method(substeps=...)` builds the method."""
-
-    def __init__(
-        self, name: str, workload: str, order: float, batch: int, method: Any, double: bool = True
-    ) -> None:
-        super().__init__(name, workload, order, batch)
-        self.method, self.double = method, double
-        with jax.enable_x64(double):
-            self.problem = jm.examples.EXAMPLES[workload]()
-
-    def _solve(self, steps: int, **options: Any) -> jm.Result:
-        gen, ket, _, _ = self.problem
-        return jm.smesolve(gen, ket, [0, END], method=self.method(substeps=steps), **options)
-
-    def paths(self, steps: int, count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        path = brownian(np.random.default_rng(0), count, steps)
-        dW, levy = np.asarray(path.dW), np.asarray(path.levy)
-        with jax.enable_x64(self.double):
-            states = self._solve(steps, noise=jm.Increments(dW, levy), keep=("states",)).states
-        return np.asarray(states)[:, -1], dW[:, 0], levy[:, 0]
-
-    def time(self, steps: int) -> tuple[float, float]:
-        with jax.enable_x64(self.double):
-            run = functools.partial(self._solve, key=jax.random.key(0), trajectories=self.batch)
-            first, warm = first_and_warm(lambda: run(steps), 5 if self.batch > 4096 else 2)
-        return first, warm / self.batch
-
-
-class Dynamiqs(Solver):
+class Dynamiqs(Peer):
     """`dq.dsmesolve` with `Rouchon1`, one batch per device, all at once."""
 
     @functools.cached_property
@@ -110,104 +73,89 @@ class Dynamiqs(Solver):
         """H and the jump operators. Built anew for each call, they would compile anew."""
         import dynamiqs as dq
 
-        H, L, M, _ = operators(self.workload)
+        (L,) = self.baths
         shift = dq.modulated(lambda t: memory(t, jnp).imag, L.conj().T @ L)
         decay = dq.modulated(lambda t: jnp.sqrt(2 * memory(t, jnp).real), L)
-        return dq.constant(H) + shift, [decay, dq.asqarray(M)]
+        return dq.constant(self.H) + shift, [decay, dq.asqarray(self.M)]
 
-    def _solve(self, steps: int, ts: Any, keys: Any, observe: bool) -> Any:
+    def _solve(self, substeps: int, ts: Any, keys: Any, X: np.ndarray, save_states: bool) -> Any:
         import dynamiqs as dq
 
-        _, _, M, rho = operators(self.workload)
-        return dq.dsmesolve(
-            *self._model,
-            [0.0, 0.8],
-            rho,
-            ts,
-            keys,
-            exp_ops=[np.sqrt(0.8) * (M + M.conj().T)] if observe else None,
-            method=dq.method.Rouchon1(END / steps),
-            save_states=False,
-        )
+        rho = np.outer(self.ket, self.ket).astype(complex)
+        method = dq.method.Rouchon1(self.step(substeps))
+        arguments = *self._model, [0.0, self.efficiency], rho, ts, keys
+        return dq.dsmesolve(*arguments, exp_ops=[X], method=method, save_states=save_states)
 
-    def paths(self, steps: int, count: int) -> tuple[np.ndarray, np.ndarray, None]:
+    def paths(self, substeps: int, count: int) -> tuple[np.ndarray, np.ndarray, None]:
         keys = jax.random.split(jax.random.key(0), count)
-        run = self._solve(steps, np.linspace(0, END, steps + 1), keys, True)
-        dW = np.asarray(run.measurements[:, 0] - run.expects[:, 0, :-1].real) * END / steps
-        return np.asarray(run.final_state.to_jax()), dW, None
+        ts = np.linspace(0, self.ts[-1], substeps * (self.ts.size - 1) + 1)
+        current = self.efficiency**0.5 * (self.M + self.M.conj().T)
+        run = self._solve(substeps, ts, keys, current, True)
+        dW = np.asarray(run.measurements[:, 0] - run.expects[:, 0, :-1].real) * self.step(substeps)
+        return np.asarray(run.states.to_jax())[:, ::substeps], dW, None
 
-    def time(self, steps: int) -> tuple[float, float]:
-        devices = jax.devices()
+    def time(self, substeps: int) -> float:
+        devices, batch = jax.devices(), 4096 // len(self.ket) ** 2
 
         def on(device: Any) -> None:
-            keys = jax.device_put(jax.random.split(jax.random.key(0), self.batch), device)
+            keys = jax.device_put(jax.random.split(jax.random.key(0), batch), device)
             with jax.default_device(device):
-                jax.block_until_ready(self._solve(steps, np.array([0, END]), keys, False))
+                jax.block_until_ready(self._solve(substeps, self.ts, keys, self.X, False))
 
         with ThreadPoolExecutor(len(devices)) as pool:
-            first, together = first_and_warm(lambda: list(pool.map(on, devices)), 2)
-        alone = seconds(lambda: on(devices[0]))
-        return first, min(together / len(devices), alone) / self.batch
+            together = first_and_warm(lambda: list(pool.map(on, devices)), 1)[1]
+        return min(together / len(devices), seconds(lambda: on(devices[0]))) / batch
 
 
-class Qutip(Solver):
-    """`SMESolver` with compiled spline coefficients, one process per core, in its best format."""
+class Qutip(Peer):
+    """A scheme of order 1.5, on kets or on density matrices, in the fastest of QuTiP's formats.
 
-    def paths(self, steps: int, count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
-        solver, rho = _qutip_solver(self.workload, self.name.split()[-1], steps, "csr")
-        states, noise = [], []
+    One process is timed alone, and more trajectories are taken to spread perfectly over the cores.
+    """
+
+    def __init__(self, workload: str, trajectories: int, *, on_kets: bool) -> None:
+        super().__init__("QuTiP", workload, 1.5)
+        self.on_kets, self.method = on_kets, "explicit1.5" if on_kets else "taylor1.5"
+        self.name += f" `{self.method}`" + " on kets" * on_kets
+        self.cores = min(CORES, trajectories)
+
+    def _solver(self, substeps: int, kind: str) -> tuple[Any, Any]:
+        import qutip
+
+        H, M, ket = qutip.Qobj(self.H).to(kind), qutip.Qobj(self.M).to(kind), qutip.Qobj(self.ket)
+        options = {"method": self.method, "dt": self.step(substeps), "progress_bar": False}
+        if self.on_kets:
+            return qutip.SSESolver(H, [M], False, options=options), ket
+        jumps = [(1 - self.efficiency) ** 0.5 * M, *(qutip.Qobj(J).to(kind) for J in self.jumps)]
+        parts, times = [qutip.liouvillian(H, jumps)], np.linspace(0, self.ts[-1] + 0.1, 4001)
+        for L in (qutip.Qobj(L).to(kind) for L in self.baths):
+            parts.append([qutip.liouvillian(L.dag() * L), memory(times).imag])
+            parts.append([qutip.lindblad_dissipator(L), 2 * memory(times).real])
+        solver = qutip.SMESolver(H, [self.efficiency**0.5 * M], False, options=options)
+        # The constructor takes no Liouvillian, but the integrator is twice as fast on one.
+        solver.rhs.H = qutip.QobjEvo(parts, tlist=times).to(qutip.data.to.parse(kind))
+        return solver, ket.proj().to("dense")
+
+    def paths(self, substeps: int, count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        (solver, start), states, noise = self._solver(substeps, "csr"), [], []
         for seed in range(count):
-            states.append(
-                solver.run(rho, [0, END], ntraj=1, seeds=[seed]).average_final_state.full()
-            )
-            noise.append(solver._integrator.wiener.noise[:steps, :, 0])
+            run = solver.run(start, self.ts, ntraj=1, seeds=[seed])
+            states.append([state.full() / state.tr() for state in run.average_states])
+            noise.append(solver._integrator.wiener.noise[: substeps * (self.ts.size - 1), :, 0])
         draws = np.array(noise)
-        return np.array(states), draws[..., 0], draws[..., 1] / 12**0.5 if self.order > 1 else None
+        return np.array(states), draws[..., 0], draws[..., 1] / 12**0.5
 
-    def time(self, steps: int) -> tuple[float, float]:
-        job = functools.partial(_qutip_time, self.workload, self.name.split()[-1], steps)
-        batches = [self.batch] * CORES
-        kinds = "csr", "dia", "dense"
-        times = [np.mean(list(_pool().map(job, [kind] * CORES, batches))) for kind in kinds]
-        return 0.0, float(min(times)) / (CORES * self.batch)
+    def time(self, substeps: int) -> float:
+        import qutip
 
+        def each(kind: str) -> float:
+            solver, start = self._solver(substeps, kind)
+            X = qutip.Qobj(self.X).to(kind)
+            run = functools.partial(solver.run, start, self.ts, e_ops=[X], seeds=0)
+            probe = seconds(lambda: run(ntraj=1))
+            count = int(0.3 / probe)
+            return seconds(lambda: run(ntraj=count)) / count if count else probe
 
-@functools.cache
-def _pool() -> ProcessPoolExecutor:
-    return ProcessPoolExecutor(CORES, multiprocessing.get_context("spawn"), _start_worker)
-
-
-def _start_worker() -> None:
-    jax.config.update("jax_platforms", "cpu")
-    jax.config.update("jax_enable_x64", True)
-
-
-def _qutip_solver(workload: str, method: str, steps: int, kind: str) -> tuple[Any, Any]:
-    import qutip
-
-    H, L, M, rho = (qutip.Qobj(x).to(kind) for x in operators(workload))
-    times = np.linspace(0, END + 0.1, 4001)
-    parts = [
-        qutip.liouvillian(H, [0.2**0.5 * M]),
-        [qutip.liouvillian(L.dag() * L), memory(times).imag],
-        [qutip.lindblad_dissipator(L), 2 * memory(times).real],
-    ]
-    options = {
-        "method": method,
-        "dt": END / steps,
-        "progress_bar": False,
-        "store_final_state": True,
-    }
-    solver = qutip.SMESolver(H, [0.8**0.5 * M], False, options=options)
-    # The constructor takes no Liouvillian, but the integrator does, and runs twice as fast on one.
-    solver.rhs.H = qutip.QobjEvo(parts, tlist=times).to(qutip.data.to.parse(kind))
-    return solver, rho.to("dense")
-
-
-def _qutip_time(workload: str, method: str, steps: int, kind: str, count: int) -> float:
-    solver, rho = _qutip_solver(workload, method, steps, kind)
-    probe = seconds(lambda: solver.run(rho, [0, END], ntraj=1, seeds=0))
-    runs = int(np.clip(0.5 / probe, 1, count))
-    return (
-        first_and_warm(lambda: solver.run(rho, [0, END], ntraj=runs, seeds=0), 2)[1] * count / runs
-    )
+        # A dense superoperator of a large system is far slower, and would take long to time.
+        is_small = self.on_kets or len(self.ket) <= 4
+        return min(map(each, ["csr", "dia"] + ["dense"] * is_small)) / self.cores

@@ -32,21 +32,21 @@ def one_long_path() -> Problem:
 
 
 class Workload(NamedTuple):
-    """A problem, its number of trajectories, and the steps per save at which peers are tried."""
+    """A problem, its number of trajectories, and QuTiP's steps per save for a first try."""
 
     build: Callable[[], Problem]
     trajectories: int
-    peer_substeps: tuple[int, int]
+    peer_substeps: int
 
 
 WORKLOADS = {
-    "qubit": Workload(EXAMPLES["qubit"], 16384, (2, 4)),
-    "driven-atoms": Workload(EXAMPLES["driven-atoms"], 16384, (3, 6)),
-    "cavity": Workload(EXAMPLES["cavity"], 4096, (3, 6)),
-    "leaking-cavity": Workload(leaking_cavity, 500, (6, 12)),
-    "squeezing": Workload(EXAMPLES["squeezing"], 4096, (40, 80)),
-    "readout": Workload(EXAMPLES["readout"], 512, (3, 6)),
-    "one-long-path": Workload(one_long_path, 1, (1, 2)),
+    "qubit": Workload(EXAMPLES["qubit"], 16384, 3),
+    "driven-atoms": Workload(EXAMPLES["driven-atoms"], 16384, 8),
+    "cavity": Workload(EXAMPLES["cavity"], 4096, 6),
+    "leaking-cavity": Workload(leaking_cavity, 500, 8),
+    "squeezing": Workload(EXAMPLES["squeezing"], 4096, 90),
+    "readout": Workload(EXAMPLES["readout"], 512, 8),
+    "one-long-path": Workload(one_long_path, 1, 4),
 }
 
 

@@ -5,12 +5,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Complex, Float, Int
 
-from jaxmagnus.algebra.packing import pack
-from jaxmagnus.algebra.products import contract, dagger, matmul
 from jaxmagnus.engine.ensemble import AbstractEnsemble, Kept
 from jaxmagnus.engine.grid import Grid
 from jaxmagnus.engine.noise import AbstractNoise, KeyedNoise
-from jaxmagnus.engine.trajectories import by_trajectory, move_times
+from jaxmagnus.engine.trajectories import by_trajectory, mean_projector, move_times
 from jaxmagnus.engine.windows import run_windows
 from jaxmagnus.methods.sde.state_diffusion import Kets, KetStepper
 from jaxmagnus.model.generator import AbstractGenerator
@@ -58,7 +56,8 @@ class KetEnsemble(AbstractEnsemble):
             expects = _expectations(self.observables, psi)
             fields = {"states": psi, "expects": expects}
             kept = {name: by_trajectory(x) for name, x in fields.items() if name in self.keep}
-            return kept, (pack(_mean_state(state.psi, valid)), *mean_and_spread(expects, valid))
+            packed = jax.vmap(Ket(gen.dim).pack)(state.psi)
+            return kept, (mean_projector(packed, valid), *mean_and_spread(expects, valid))
 
         state = jax.vmap(self._start)(ids)
         state, (kept, statistics) = run_windows(
@@ -88,18 +87,10 @@ def _change_frame(
     """Kets from the laboratory into the frame that is integrated, or back."""
     if not isinstance(gen, InteractionPicture):
         return psi
-    unitary = gen.rotation(t).dense()
-    return matmul(dagger(unitary) if inward else unitary, psi)
+    unitary = gen.rotation(t).dag() if inward else gen.rotation(t)
+    return jnp.moveaxis(unitary.times(jnp.moveaxis(psi, -2, 0)), 0, -2)
 
 
 def _expectations(observables: Observables, psi: Complex[Array, "chunks n chunk"]) -> Array:
     space = Ket(psi.shape[1])
     return jax.vmap(lambda chunk: observables.expect(space, space.pack(chunk), lambda X: X))(psi)
-
-
-def _mean_state(
-    psi: Complex[Array, "chunks n chunk"], valid: Bool[Array, "chunks chunk"]
-) -> Complex[Array, "n n"]:
-    """The mean of ψψ†, as one product over the trajectories."""
-    counted = jnp.where(valid[:, None], psi, 0)
-    return contract("cib,cjb->ij", counted, psi.conj()) / jnp.maximum(valid.sum(), 1)

@@ -157,6 +157,12 @@ def choose_step(
         dt, error = float(grid.longest()), error_on(grid)
         if error <= tol:
             return dt, error
+        if grid.count() > _LONG_RUN and error <= 3 * tol:
+            # Another round would cost several runs. First order is a safe guess for so short a way.
+            finer = make_grid(
+                ts, gen.breaks(), dt * tol / error, None, transformed=False, noisy=True
+            )
+            return float(finer.longest()), error * float(finer.longest()) / dt
         shrink = 0.93 * (tol / error) ** (1 / order) if np.isfinite(error) else 0
         if span / dt > _MOST_STEPS or (span / dt > 4096 and span / dt > _MOST_STEPS * shrink):
             raise ValueError(

@@ -21,13 +21,13 @@ from jaxmagnus.spaces.linear_map import AbstractAction
 from jaxmagnus.spaces.stencil import gathering
 from jaxmagnus.support.loops import repeat
 from jaxmagnus.support.platforms import by_platform
-from jaxmagnus.support.tracing import batch_max, epsilon, real_dtype
+from jaxmagnus.support.tracing import batch_max, compute_once, epsilon, real_dtype
 
-_TERMS = 32
+_TERMS = 40
 _POWERS = np.arange(1, _TERMS + 1)
 _LOG_FACTORIALS = np.cumsum(np.log(_POWERS))
 # No term may be larger than this, or digits would cancel.
-_LARGEST_TERM = 32
+_LARGEST_TERM = 64
 # From this many states on, gathering rows beats slicing them.
 _LONG_BATCH = 8
 # On an accelerator, a dense exponential is right up to a norm of about 2 to this power.
@@ -73,7 +73,7 @@ class Series(eqx.Module):
         action: AbstractAction, growth: Growth, size: int, length: Array, *, doubling: bool = False
     ) -> "Series":
         """The shortest series. With `doubling`, it is squared `substeps` times, by `dense`."""
-        tail = math.log(16 * epsilon() / size**0.5)
+        tail = math.log(min(64 * epsilon(), 1e-6) / size**0.25)
         powers, factorials = (jnp.asarray(x, real_dtype()) for x in (_POWERS, _LOG_FACTORIALS))
         # A derivative mixes powers, so it needs terms even where the higher powers vanish.
         norms = jnp.maximum(growth.log_norms, powers * growth.log_norms[0])
@@ -140,15 +140,24 @@ def _horner(series: Series, x: Array, once: bool, *, differentiable: bool) -> Ar
         return x + weight * (series.action.apply(total) - series.centre * total)
 
     def substep(_: Array | None, x: Array) -> Array:
-        def up_to(last: Array, count: Array | int, bound: int | None) -> Array:
-            return repeat(lambda i, total: term(last - i, x, total), x, count, bound)
+        def one_term(i: Array, total: Array) -> Array:
+            return term(terms - i, x, total)
+
+        def two_terms(i: Array, total: Array) -> Array:
+            # Two at a time, the terms take turns between two buffers, and neither is copied.
+            power = terms + terms % 2 - 2 * i
+            return term(power - 1, x, compute_once(lambda: term(power, x, total), power))
+
+        def needed_terms() -> Array:
+            if differentiable:
+                return repeat(one_term, x, terms, _TERMS, one_block=_TERMS)
+            return repeat(two_terms, x, (terms + 1) // 2, None)
 
         def every_term() -> Array:
             powers = jnp.arange(_TERMS, 0, -1, dtype=jnp.int32)
             return jax.lax.scan(lambda total, k: (term(k, x, total), None), x, powers)[0]
 
-        bound = _TERMS if differentiable else None
-        return scale * by_platform(lambda: up_to(terms, terms, bound), every_term)
+        return scale * by_platform(needed_terms, every_term)
 
     if once:
         return substep(None, x)

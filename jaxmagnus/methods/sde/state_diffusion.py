@@ -12,10 +12,10 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Complex, Float
+from jaxtyping import Array, Complex, Float, Int
 
-from jaxmagnus.algebra.action import exponential_action, norm_bound
-from jaxmagnus.algebra.products import matmul, safe_sqrt
+from jaxmagnus.algebra.action import exponential_action
+from jaxmagnus.algebra.products import safe_sqrt
 from jaxmagnus.algebra.quadrature import gauss
 from jaxmagnus.methods.sde.coloured_noise import (
     NoiseStep,
@@ -26,6 +26,9 @@ from jaxmagnus.methods.sde.coloured_noise import (
 )
 from jaxmagnus.methods.sde.split_magnus import drift_knots
 from jaxmagnus.methods.sde.stepper import AbstractStepper, Noise
+from jaxmagnus.operators.matrix import AbstractMatrix, add_up
+from jaxmagnus.spaces.hermitian import Superoperator
+from jaxmagnus.support.tracing import real_dtype
 
 # A step past this many Taylor substeps is far too long to follow the noise.
 _MOST_SUBSTEPS = 32
@@ -43,11 +46,12 @@ class Stage(NamedTuple):
 
     duration: Float[Array, ""]
     # Averages over the drift of G and each bath's L; if normalised, also each J and each O.
-    matrices: Complex[Array, "parts n n"]
+    matrices: list[AbstractMatrix]
     norms: Float[Array, " parts"]
     shift: Relaxation
-    jumps: Complex[Array, "jumps n n"]
+    jumps: list[AbstractMatrix]
     jump_norms: Float[Array, " jumps"]
+    order: Int[Array, " jumps"]
 
 
 class KetStepper(AbstractStepper):
@@ -107,16 +111,20 @@ class KetStepper(AbstractStepper):
         return Kets(psi, field + shift), noise.dW[:0]
 
     def _stage(self, t0: Float[Array, ""], t1: Float[Array, ""], reverse: Array) -> Stage:
-        samples = jax.vmap(self.gen.terms)(gauss(2).times(t0, t1))
-        G, L, O = (part.mean(axis=0) for part in samples)
-        coupled = jnp.where(t0 >= 0, L[: self.baths], 0)  # the baths start at t = 0
-        nonlinear = [] if self.linear else [L[self.baths :], O[: self.baths]]
-        matrices = jnp.concatenate([G[None], coupled, *nonlinear])
+        samples, end = jax.vmap(self.gen.at)(gauss(2).times(t0, t1)), self.gen.at(t1)
+        assert isinstance(samples, Superoperator) and isinstance(end, Superoperator)
+        half, baths = jnp.full(2, 0.5), self.baths
+        G = samples.H.weighted(half).scaled(-1j) + samples.K.weighted(half).scaled(-1)
+        L = [pair.L.weighted(half) for pair in samples.pairs]
+        coupled = jnp.asarray(t0 >= 0, half.dtype)  # the baths start at t = 0
+        matrices = [G, *(own.scaled(coupled) for own in L[:baths])]
+        if not self.linear:
+            matrices += [*L[baths:], *(pair.O.weighted(half) for pair in samples.pairs[:baths])]
         # The last drift ends on an edge that a signal may jump at, but no kick follows it.
-        jumps = self.gen.terms(t1).L[self.baths :]
-        jumps = jnp.where(reverse, jumps[::-1], jumps)
+        jumps, order = [pair.L for pair in end.pairs[baths:]], jnp.arange(self.jumps)
         shift = relaxation(self.rates.conj() * (t1 - t0))
-        return Stage(t1 - t0, matrices, norm_bound(matrices), shift, jumps, norm_bound(jumps))
+        order = jnp.where(reverse, order[::-1], order)
+        return Stage(t1 - t0, matrices, _norms(matrices), shift, jumps, _norms(jumps), order)
 
     def _drift(self, stage: Stage, psi: Array, shift: Array, noise: Array) -> tuple[Array, Array]:
         """The kets and the shift after a drift, in which z* has the mean `noise`."""
@@ -145,13 +153,13 @@ class KetStepper(AbstractStepper):
         return psi * jax.lax.rsqrt(_weight(psi))[None], decay * shift + mean * source(pulls)
 
     def _kick(self, stage: Stage, psi: Array, sizes: Complex[Array, "jumps batch"]) -> Array:
-        def kick(psi: Array, item: tuple[Array, ...]) -> tuple[Array, None]:
-            J, norm, size = (part[None] for part in item)
-            return _exponential(J, norm, size, psi), None
+        def kick(psi: Array, item: tuple[Array, Array]) -> tuple[Array, None]:
+            norm = stage.jump_norms[item[0]] * jnp.abs(jax.lax.stop_gradient(item[1])).max()
+            return exponential_action(_jump, _MOST_SUBSTEPS, (stage.jumps, *item), psi, norm), None
 
         if not self.jumps:
             return psi
-        return jax.lax.scan(kick, psi, (stage.jumps, stage.jump_norms, sizes))[0]
+        return jax.lax.scan(kick, psi, (stage.order, sizes))[0]
 
     def _per_bath(self, values: Complex[Array, "modes batch"]) -> Complex[Array, "baths batch"]:
         sums = [values[np.equal(self.owners, bath)].sum(axis=0) for bath in range(self.baths)]
@@ -159,7 +167,7 @@ class KetStepper(AbstractStepper):
 
 
 def _exponential(
-    matrices: Complex[Array, "parts n n"],
+    matrices: list[AbstractMatrix],
     norms: Float[Array, " parts"],
     weights: Complex[Array, "parts batch"],
     psi: Complex[Array, "n batch"],
@@ -169,14 +177,21 @@ def _exponential(
     return exponential_action(_apply, _MOST_SUBSTEPS, (matrices, weights), psi, norm)
 
 
-def _apply(operands: tuple[Array, Array], psi: Complex[Array, "n batch"]) -> Array:
-    matrices, weights = operands
-    terms = weights[:, None] * _images(matrices, psi)
-    return sum(terms[1:], terms[0])
+def _apply(operands: tuple[list[AbstractMatrix], Array], psi: Complex[Array, "n batch"]) -> Array:
+    return add_up([weight[None] * X.times(psi) for X, weight in zip(*operands, strict=True)])
 
 
-def _images(matrices: Complex[Array, "parts n n"], psi: Array) -> Complex[Array, "parts n batch"]:
-    return matmul(matrices.reshape(-1, len(psi)), psi).reshape(len(matrices), *psi.shape)
+def _jump(operands: tuple[list[AbstractMatrix], Array, Array], psi: Array) -> Array:
+    jumps, index, size = operands
+    return size[None] * jax.lax.switch(index, [lambda x, J=J: J.times(x) for J in jumps], psi)
+
+
+def _images(matrices: list[AbstractMatrix], psi: Array) -> Complex[Array, "parts n batch"]:
+    return jnp.stack([X.times(psi) for X in matrices])
+
+
+def _norms(matrices: list[AbstractMatrix]) -> Float[Array, " parts"]:
+    return jnp.array([X.norm() for X in jax.lax.stop_gradient(matrices)], real_dtype())
 
 
 def _means(psi: Array, images: Complex[Array, "parts n batch"]) -> Complex[Array, "parts batch"]:
