@@ -1,7 +1,7 @@
 """How `Auto` picks a way to integrate. Costs are rough nanoseconds on a CPU."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +13,7 @@ from jaxmagnus.methods.magnus import Magnus
 from jaxmagnus.methods.ode.control import AbstractRule
 from jaxmagnus.methods.ode.doubling import Doubling
 from jaxmagnus.methods.ode.polynomial import Faber
+from jaxmagnus.methods.ode.runge_kutta import RungeKutta
 from jaxmagnus.model.generator import AbstractGenerator, outline
 from jaxmagnus.model.interaction import InteractionPicture
 from jaxmagnus.model.liouvillian import Liouvillian
@@ -44,10 +45,8 @@ def choose(gen: AbstractGenerator, ts: Float[Array, " times"], tolerance: float)
         return _for_constant(gen, ts, tolerance)
     size, period = gen.space.size, _period(gen, ts)
     if period is not None:
-        name, rule = _runge_kutta(gen, True, False)
-        return Choice(
-            f"{name} over one period of {period:.6g}", tolerance, rule=rule, period=period
-        )
+        description = f"Runge-Kutta steps over one period of {period:.6g}"
+        return Choice(description, tolerance, rule=RungeKutta(gen, False), period=period)
     decay, turn = _phases(gen, ts) or (None, None)
     rotation = _diagonal_phase(gen, ts)
     is_stiff = decay is not None and decay > 3000
@@ -58,20 +57,10 @@ def choose(gen: AbstractGenerator, ts: Float[Array, " times"], tolerance: float)
     if is_small:
         integrator = Magnus().integrator(gen, None)
         return Choice("Magnus steps of order 6", tolerance, rule=Doubling(integrator))
-    # Where stability sets the step, or saves outnumber steps, a high order only costs more.
-    is_damped = decay is not None and decay > max(300, turn or 0)
-    is_high_order = not is_damped and (tolerance < 1e-4 or rotation > 1000)
-    if turn is not None and ts.size > 4 * (turn + 64) * (1e-6 / tolerance) ** 0.25:
-        is_high_order = False
-    name, rule = _runge_kutta(gen, is_high_order, rotation > 100 and not is_damped)
-    return Choice(name, tolerance, rule=rule)
-
-
-def _runge_kutta(gen: AbstractGenerator, is_high_order: bool, rotates: bool) -> tuple[str, Any]:
-    from jaxmagnus.methods.ode.runge_kutta import RungeKutta  # Diffrax is slow to import
-
-    name = f"{'Dopri8' if is_high_order else 'Tsit5'} steps"
-    return name + " in a rotating frame" * rotates, RungeKutta(gen, is_high_order, rotates)
+    # Where damping limits the steps, a frame would only add work.
+    rotates = rotation > 100 and not (decay is not None and decay > turn / 2)
+    description = "Runge-Kutta steps" + " in a rotating frame" * rotates
+    return Choice(description, tolerance, rule=RungeKutta(gen, rotates))
 
 
 def _for_constant(gen: AbstractGenerator, ts: Float[Array, " times"], tolerance: float) -> Choice:

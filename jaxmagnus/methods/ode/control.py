@@ -107,8 +107,8 @@ class AbstractOrderRule(AbstractRule):
         """That power."""
 
     @abc.abstractmethod
-    def measure(self, t0: Array, t1: Array, state: State) -> tuple[State, PyTree, State]:
-        """The next state, the trace, and the gap to a less accurate next state."""
+    def measure(self, t0: Array, t1: Array, state: State) -> tuple[State, PyTree, Float[Array, ""]]:
+        """The next state, the trace, and the distance to a less accurate next state."""
 
     def trust(self, damping: Float[Array, ""]) -> Float[Array, ""] | float:
         """How many times smaller than the gap the error is, in a smooth step of h × decay rate."""
@@ -128,8 +128,8 @@ class AbstractOrderRule(AbstractRule):
             horizon = jnp.minimum(horizon, t0 + self._derivative_step(t0, state, goal))
         t1 = goal.step_end(t0, control.h, horizon, end)
         h, size, rates = t1 - t0, norm(state), self.gen.at((t0 + t1) / 2).rates()
-        after, trace, difference = self.measure(t0, t1, state)
-        gap, trust = norm(difference), self.trust(h * jnp.max(rates.decay))
+        after, trace, gap = self.measure(t0, t1, state)
+        trust = self.trust(h * jnp.max(rates.decay))
         # Each step may spend its share of the tolerance. The floors let a jump be crossed, and
         # keep round-off, which no shorter step would mend, from failing a step.
         noise = round_off(h * jnp.max(rates.decay + rates.turn), size)

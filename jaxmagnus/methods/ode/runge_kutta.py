@@ -1,102 +1,143 @@
-"""Diffrax's explicit Runge-Kutta pairs, for large generators that change smoothly.
+"""Dormand and Prince's pair of order 8, for large generators that change smoothly.
+
+The generator is linear, so all stages' matrices are made in one batch, and the loop over stages
+only applies them. That is several times faster than a general solver's step. The coefficients are
+those of SciPy's DOP853 (Hairer, Nørsett and Wanner), with its interpolant of order 7.
 
 A fast diagonal of H is taken exactly, by stepping in a frame that turns with it and that meets the
 laboratory at the start of each step (Lawson, SIAM J. Numer. Anal. 4, 1967).
 """
 
+import functools
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
-import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, PyTree
+import numpy as np
+from jaxtyping import Array, Float
 
-from jaxmagnus.methods.ode.control import AbstractOrderRule, Mode, State
-from jaxmagnus.methods.smooth_span import smooth_span
+from jaxmagnus.algebra.products import contract, matmul
+from jaxmagnus.algebra.quadrature import Rule
+from jaxmagnus.methods.ode.control import AbstractOrderRule, Mode, State, norm
 from jaxmagnus.operators.banded import Banded
 from jaxmagnus.operators.rotation import Rotation, in_basis, state_in_basis
-from jaxmagnus.support.tracing import compute_once
+from jaxmagnus.support.tracing import compute_once, epsilon
+
+# A step has 12 stages. Its interpolant takes 4 more.
+_STEP, _ALL = 12, 16
+# Up to this size, a stage is quickest as one product with a dense matrix.
+_DENSE = 32
+
+Slopes = Float[Array, "16 numbers"]
+
+
+class _Tableau(NamedTuple):
+    nodes: Float[np.ndarray, " 16"]
+    stages: Float[np.ndarray, "16 16"]  # row 12 also makes the next state
+    errors: Float[np.ndarray, "2 16"]  # against orders 5 and 3
+    interpolant: Float[np.ndarray, "7 16"]
+
+
+@functools.cache
+def _tableau() -> _Tableau:
+    from scipy.integrate import DOP853 as known  # slow to import
+
+    def padded(rows: Any) -> np.ndarray:
+        return np.pad(np.atleast_2d(rows), ((0, 0), (0, _ALL - np.shape(rows)[-1])))
+
+    stages, unit = np.vstack([*map(padded, (known.A, known.B, known.A_EXTRA))]), np.eye(_ALL)
+    rise = stages[_STEP]
+    cubic = [rise, unit[0] - rise, 2 * rise - unit[0] - unit[_STEP]]
+    nodes, errors = np.concatenate([known.C, [1], known.C_EXTRA]), padded([known.E5, known.E3])
+    return _Tableau(nodes, stages, errors, np.vstack([*cubic, known.D]))
 
 
 class RungeKutta(AbstractOrderRule):
-    """`Dopri8`, or else `Tsit5`.
+    """Steps in the laboratory frame, or in a rotating one."""
 
-    The interpolant of `Tsit5` is as accurate as its error estimate. That of `Dopri8` is not, so
-    there a save is a shorter step from the same start.
-    """
-
-    is_high_order: bool = eqx.field(static=True)
     rotates: bool = eqx.field(static=True)
 
     @property
     def order(self) -> int:
-        return 7 if self.is_high_order else 4
-
-    def trust(self, damping: Float[Array, ""]) -> float:
-        # The estimate is that of the lower order, and the higher one is kept.
-        return 4.0
+        return 7
 
     def derivative_reach(self, tolerance: Float[Array, ""]) -> Float[Array, ""]:
-        return 2 * (math.factorial(self.order + 2) * tolerance) ** (1 / (self.order + 1))
+        return 3 * (math.factorial(9) * tolerance) ** (1 / 8)
 
     def saves_at_once(self, size: int) -> int:
-        return max(1, min(512 // size, 16))
+        return max(1, min(2**16 // size, 8))
 
-    def measure(self, t0: Array, t1: Array, state: State) -> tuple[State, PyTree, State]:
-        after, gap, interpolant = self._step(t0, t1, state, "plain")
-        return after, state if self.is_high_order else interpolant, gap
+    def measure(self, t0: Array, t1: Array, state: State) -> tuple[State, Any, Float[Array, ""]]:
+        after, trace = self.retrace(t0, t1, state, None, "plain")
+        fifth, third = map(norm, matmul(jnp.asarray(_tableau().errors), trace[1]))
+        # The gap to order 5, scaled down as far as it lies below the gap to order 3.
+        return after, trace, fifth**2 / jnp.maximum(jnp.hypot(fifth, third / 10), epsilon() ** 2)
 
     def retrace(
         self, t0: Array, t1: Array, state: State, choices: Any, mode: Mode
-    ) -> tuple[State, PyTree]:
-        after, _, interpolant = self._step(t0, t1, state, mode)
-        return after, state if self.is_high_order else interpolant
+    ) -> tuple[State, tuple[State, Slopes]]:
+        blank = jnp.zeros((_ALL, state.size), state.dtype)
+        slopes = self._stages(t0, t1, state, blank, slice(0, _STEP))
+        rise = matmul(jnp.asarray(_tableau().stages[_STEP, None]), slopes).reshape(state.shape)
+        return self._to_laboratory(t0, t1 - t0, state + rise), (state, slopes)
 
     def interpolate(
         self, t0: Array, t1: Array, trace: Any, times: Float[Array, " saves"], mode: Mode
     ) -> Float[Array, "saves size *batch"]:
-        def state_at(t: Array) -> State:
-            if self.is_high_order:
-                return self._step(t0, t, trace, mode)[0]
-            path = diffrax.Tsit5.interpolation_cls(t0=0.0, t1=1.0, **trace)
-            state = path.evaluate((t - t0) / jnp.where(t1 > t0, t1 - t0, 1))
-            return self._to_laboratory(self._frame(t0), t - t0, state)
+        state, slopes = trace
+        slopes = self._stages(t0, t1, state, slopes, slice(_STEP, _ALL))
+        x = ((times - t0) / jnp.where(t1 > t0, t1 - t0, 1))[:, None]
+        powers = jnp.concatenate(
+            [x ** (k // 2 + 1) * (1 - x) ** ((k + 1) // 2) for k in range(7)], 1
+        )
+        rises = matmul(matmul(powers, jnp.asarray(_tableau().interpolant)), slopes)
+        states = state[None] + rises.reshape(-1, *state.shape)
+        return jax.vmap(functools.partial(self._to_laboratory, t0))(times - t0, states)
 
-        with jax.default_matmul_precision("highest"), jax.numpy_rank_promotion("allow"):
-            return jax.vmap(state_at)(times) if len(times) > 1 else state_at(times[0])[None]
+    def _stages(self, t0: Array, t1: Array, state: State, slopes: Slopes, which: slice) -> Slopes:
+        """`slopes` with the rows of some stages, each times the step's length."""
+        nodes, stages, *_ = _tableau()
+        # On its edge itself, a signal may still have the value of the piece before.
+        early = jax.lax.stop_gradient(jnp.minimum(epsilon() * (abs(t0) + t1 - t0), (t1 - t0) / 2))
+        times = Rule(nodes[which], np.zeros(0)).times(t0, t1) + early * (nodes[which] == 0)
+        samples = compute_once(lambda: self._generators(t0, times), t0)
 
-    def _step(self, t0: Array, t1: Array, state: State, mode: Mode) -> tuple[State, State, dict]:
-        """The step runs on its own clock from 0 to 1, so that the solver sees no units."""
-        h, span, frame = t1 - t0, smooth_span(self.gen, t0, t1), self._frame(t0)
+        def stage(slopes: Slopes, item: tuple) -> tuple[Slopes, None]:
+            i, row, generator = item
+            point = state + matmul(row[None], slopes).reshape(state.shape)
+            if len(state) <= _DENSE:
+                slope = contract("ij,j...->i...", generator, point)
+            else:
+                slope = generator.apply(point)
+            return jax.lax.dynamic_update_index_in_dim(
+                slopes, (t1 - t0) * slope.ravel(), i, 0
+            ), None
 
-        def generator(x: Array) -> Any:
-            found = self.gen.at(span.clip(t0 + h * x))
-            if frame is None:
-                return found
-            U = compute_once(lambda: frame(h * x), x)
-            return found.in_frame(frame.H0, lambda X: in_basis(X, U))
+        items = jnp.arange(_ALL, dtype=jnp.int32)[which], jnp.asarray(stages[which]), samples
+        return jax.lax.scan(stage, slopes, items)[0]
 
-        def field(x: Any, state: State, _: None) -> State:
-            return h * compute_once(lambda: generator(x), x).apply(state)
+    def _generators(self, t0: Array, times: Float[Array, " stages"]) -> Any:
+        samples = compute_once(lambda: jax.vmap(self.gen.at)(times), t0)
+        if self.rotates:
+            frame = self._frame(t0)
 
-        kind = diffrax.Dopri8 if self.is_high_order else diffrax.Tsit5
-        solver = kind(scan_kind="lax" if mode in ("plain", "forward") else "bounded")
-        term, start, end = diffrax.ODETerm(field), jnp.zeros_like(h), jnp.ones_like(h)
-        with jax.default_matmul_precision("highest"):
-            fresh = solver.init(term, start, end, state, None)
-            after, gap, interpolant, *_ = solver.step(term, start, end, state, None, fresh, False)
-        return self._to_laboratory(frame, h, after), gap, interpolant
+            def turned(generator: Any, U: Any) -> Any:
+                return generator.in_frame(frame.H0, lambda X: in_basis(X, U))
 
-    def _frame(self, t: Array) -> Rotation | None:
-        if not self.rotates:
-            return None
+            unitaries = compute_once(lambda: jax.vmap(frame)(times - t0), t0)
+            samples = jax.vmap(turned)(samples, unitaries)
+        return (
+            jax.vmap(lambda one: one.dense())(samples) if self.gen.space.size <= _DENSE else samples
+        )
+
+    def _frame(self, t: Array) -> Rotation:
         energies = jax.lax.stop_gradient(self.gen.at(t).energies())
         return Rotation(Banded({(0, False): energies}, self.gen.dim))
 
-    def _to_laboratory(self, frame: Rotation | None, elapsed: Array, state: State) -> State:
-        if frame is None:
+    def _to_laboratory(self, t0: Array, elapsed: Array, state: State) -> State:
+        if not self.rotates:
             return state
         space = self.gen.space
-        return space.pack(state_in_basis(space.unpack(state), frame(elapsed).dag()))
+        return space.pack(state_in_basis(space.unpack(state), self._frame(t0)(elapsed).dag()))
