@@ -10,6 +10,7 @@ from jaxtyping import Array, Float
 
 from jaxmagnus.engine.propagators import Schedule, schedule_of
 from jaxmagnus.methods.magnus import Magnus
+from jaxmagnus.methods.ode.collocation import Collocation
 from jaxmagnus.methods.ode.control import AbstractRule
 from jaxmagnus.methods.ode.doubling import Doubling
 from jaxmagnus.methods.ode.polynomial import Faber
@@ -17,6 +18,7 @@ from jaxmagnus.methods.ode.runge_kutta import RungeKutta
 from jaxmagnus.model.generator import AbstractGenerator, outline
 from jaxmagnus.model.interaction import InteractionPicture
 from jaxmagnus.model.liouvillian import Liouvillian
+from jaxmagnus.operators.operator import Operator
 from jaxmagnus.operators.periods import common_period
 from jaxmagnus.operators.signals import PiecewiseConstant, replace_signals, signals_in
 from jaxmagnus.support.compiling import quick_jit
@@ -48,7 +50,7 @@ def choose(gen: AbstractGenerator, ts: Float[Array, " times"], tolerance: float)
         description = f"Runge-Kutta steps over one period of {period:.6g}"
         return Choice(description, tolerance, rule=RungeKutta(gen, False), period=period)
     decay, turn = _phases(gen, ts) or (None, None)
-    rotation = _diagonal_phase(gen, ts)
+    rotation, dominance = _diagonal_phase(gen, ts)
     is_stiff = decay is not None and decay > 3000
     if decay is None:
         is_small = size <= 64 and rotation < 1000
@@ -59,6 +61,8 @@ def choose(gen: AbstractGenerator, ts: Float[Array, " times"], tolerance: float)
         return Choice("Magnus steps of order 6", tolerance, rule=Doubling(integrator))
     # Where damping limits the steps, a frame would only add work.
     rotates = rotation > 100 and not (decay is not None and decay > turn / 2)
+    if rotates and size <= _MOST_TERMS // 256 and (size <= 100 or dominance > 100):
+        return Choice("collocation in a rotating frame", tolerance, rule=Collocation(gen, True))
     description = "Runge-Kutta steps" + " in a rotating frame" * rotates
     return Choice(description, tolerance, rule=RungeKutta(gen, rotates))
 
@@ -91,10 +95,8 @@ def _phases(gen: AbstractGenerator, ts: Array) -> tuple[float, float] | None:
     gen, times = values_of(gen), value_of(ts)
     if is_traced((gen, times)):
         return None
-    # Irrational fractions, so that no periodic signal is sampled only at its zeros.
     count = 5 if signals_in(gen) or not gen.is_piecewise_constant() else 1
-    fractions = (np.arange(1, count + 1) * (5**0.5 - 1) / 2 % 1).astype(times.dtype)
-    rates = evaluate_now(_fastest, gen, times[0] + (times[-1] - times[0]) * fractions)
+    rates = evaluate_now(_fastest, gen, _sample_times(times, count))
     decay, turn = np.nan_to_num(np.asarray(rates, float), posinf=0) * float(times[-1] - times[0])
     return decay, turn
 
@@ -107,16 +109,35 @@ def _fastest(gen: AbstractGenerator, times: Float[Array, " samples"]) -> Float[A
     return jax.lax.map(fastest, times).max(axis=0)
 
 
-def _diagonal_phase(gen: AbstractGenerator, ts: Array) -> float:
-    """How far the diagonal of the constant part of H turns in the run, if it outweighs the rest."""
+def _diagonal_phase(gen: AbstractGenerator, ts: Array) -> tuple[float, float]:
+    """How far the diagonal of H turns in the run, and how many times it outweighs the rest.
+
+    Both are zero if it does not, or if that is not known. A drive that is hidden counts as weak.
+    """
     models, times = nodes_in(gen, Liouvillian), value_of(ts)
     if not models or nodes_in(gen, InteractionPicture):
-        return 0.0
-    H = values_of(models[0].H.formats()[0])
-    if is_traced((H, times)):
-        return 0.0
-    spread = np.ptp(np.asarray(H.diagonal()).real)
-    return float(spread * (times[-1] - times[0])) if spread > 4 * H.radii().max() else 0.0
+        return 0, 0
+    H = values_of(models[0].H)
+    constant = H.formats()[0]
+    if is_traced((constant, times)):
+        return 0, 0
+    spread, rest = np.ptp(np.asarray(constant.diagonal()).real), float(constant.radii().max())
+    if spread <= 4 * rest or spread * (times[-1] - times[0]) < 100:
+        return 0, 0
+    if gen.space.size > 100 and H.signals and not is_traced(H):
+        rest = max(rest, float(evaluate_now(_off_diagonal, H, _sample_times(times, 5))))
+    return float(spread * (times[-1] - times[0])), spread / max(rest, spread * 1e-9)
+
+
+@quick_jit
+def _off_diagonal(H: Operator, times: Float[Array, " samples"]) -> Float[Array, ""]:
+    return jax.lax.map(lambda t: jnp.max(H.at(t).radii()), times).max()
+
+
+def _sample_times(times: np.ndarray, count: int) -> np.ndarray:
+    """Irrational fractions of the run, so that no periodic signal is seen only at its zeros."""
+    fractions = (np.arange(1, count + 1) * (5**0.5 - 1) / 2 % 1).astype(times.dtype)
+    return times[0] + (times[-1] - times[0]) * fractions
 
 
 def _period(gen: AbstractGenerator, ts: Array) -> float | None:

@@ -15,6 +15,7 @@ from jaxmagnus.support.tracing import epsilon
 SCAN_POINTS = 2**14
 # Steps of at most this share of the run see every feature too wide for the scan to flag.
 WIDEST_STEP = 1 / 64
+_AROUND = int(SCAN_POINTS * WIDEST_STEP / 2)
 
 
 def plain_functions(model: Any) -> list[Function]:
@@ -36,6 +37,9 @@ def scan_features(
         roughness = jnp.pad(jnp.abs(jnp.diff(values, 4)), 3)
         middle = roughness[1:-1]
         peak = (middle >= roughness[:-2]) & (middle > roughness[2:])
+        # Within a long oscillation nothing hides: every step there feels it.
+        sums = jnp.cumsum(jnp.pad(middle, (_AROUND + 1, _AROUND)))
+        peak &= sums[2 * _AROUND + 1 :] - sums[: -2 * _AROUND - 1] < _AROUND * middle
         declared = _beside(function.edges, times)
         sharp |= peak & (middle > max(1e-6, 4000 * epsilon()) * height) & ~declared
         leap = jnp.pad(jnp.abs(jnp.diff(values[1:-1])), (1, 2))

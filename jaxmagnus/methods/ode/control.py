@@ -98,6 +98,15 @@ class Length(NamedTuple):
     failed: Bool[Array, ""]
 
 
+class Measured(NamedTuple):
+    """A step's state, trace and choices, and the distance to a less accurate state."""
+
+    state: State
+    trace: PyTree
+    choices: PyTree
+    gap: Float[Array, ""]
+
+
 class AbstractOrderRule(AbstractRule):
     """Steps whose error per unit time is a power of their length."""
 
@@ -107,8 +116,8 @@ class AbstractOrderRule(AbstractRule):
         """That power."""
 
     @abc.abstractmethod
-    def measure(self, t0: Array, t1: Array, state: State) -> tuple[State, PyTree, Float[Array, ""]]:
-        """The next state, the trace, and the distance to a less accurate next state."""
+    def measure(self, t0: Array, t1: Array, state: State, allowed: Array) -> Measured:
+        """A step, which will be accepted if its gap is `allowed`."""
 
     def trust(self, damping: Float[Array, ""]) -> Float[Array, ""] | float:
         """How many times smaller than the gap the error is, in a smooth step of h × decay rate."""
@@ -128,7 +137,6 @@ class AbstractOrderRule(AbstractRule):
             horizon = jnp.minimum(horizon, t0 + self._derivative_step(t0, state, goal))
         t1 = goal.step_end(t0, control.h, horizon, end)
         h, size, rates = t1 - t0, norm(state), self.gen.at((t0 + t1) / 2).rates()
-        after, trace, gap = self.measure(t0, t1, state)
         trust = self.trust(h * jnp.max(rates.decay))
         # Each step may spend its share of the tolerance. The floors let a jump be crossed, and
         # keep round-off, which no shorter step would mend, from failing a step.
@@ -136,6 +144,7 @@ class AbstractOrderRule(AbstractRule):
         share = jnp.minimum(trust * goal.share(h) / 2, 1)
         allowed = goal.tolerance(size) * jnp.maximum(share, 2e-6 * trust)
         allowed = jnp.maximum(allowed, 16 * epsilon() * size + 4 * noise)
+        after, trace, choices, gap = self.measure(t0, t1, state, allowed)
         at_limit = h <= 2 * goal.resolution(t0)
         accept = (gap <= allowed) | (at_limit & jnp.isfinite(gap))
         growth = jnp.clip(jnp.nan_to_num(0.85 * (allowed / gap) ** (1 / self.order)), 0.1, 5)
@@ -144,7 +153,7 @@ class AbstractOrderRule(AbstractRule):
         # Where steps fail or are tiny, the model may not be smooth, and the order may not hold.
         is_rough = control.failed | at_limit | (share < 2e-6 * trust)
         error = gap / jnp.where(is_rough, 1, trust)
-        return Attempt(t1, accept, after, trace, None, Length(proposal, ~accept), error, noise)
+        return Attempt(t1, accept, after, trace, choices, Length(proposal, ~accept), error, noise)
 
     def _derivative_step(self, t: Array, state: State, goal: Goal) -> Array:
         """A step that resolves every entry which a change of the model could fill at once.

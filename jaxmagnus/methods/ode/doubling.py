@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxmagnus.methods.base import AbstractAdaptiveIntegrator
-from jaxmagnus.methods.ode.control import AbstractOrderRule, Mode, State, norm
+from jaxmagnus.methods.ode.control import AbstractOrderRule, Measured, Mode, State, norm
 from jaxmagnus.model.generator import AbstractGenerator
 
 # The state at a step's start, and at its middle.
@@ -40,9 +40,10 @@ class Doubling(AbstractOrderRule):
     def derivative_reach(self, tolerance: Float[Array, ""]) -> Float[Array, ""] | float | None:
         return self.integrator.derivative_reach(tolerance)
 
-    def measure(self, t0: Array, t1: Array, state: State) -> tuple[State, Trace, Float[Array, ""]]:
+    def measure(self, t0: Array, t1: Array, state: State, allowed: Array) -> Measured:
         after, trace = self.retrace(t0, t1, state, None, "plain")
-        return after, trace, norm(after - self.integrator.on_other_nodes().step(t0, t1, state))
+        whole = self.integrator.on_other_nodes().step(t0, t1, state)
+        return Measured(after, trace, None, norm(after - whole))
 
     def retrace(
         self, t0: Array, t1: Array, state: State, choices: Any, mode: Mode

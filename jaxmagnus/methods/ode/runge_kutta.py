@@ -3,32 +3,24 @@
 The generator is linear, so all stages' matrices are made in one batch, and the loop over stages
 only applies them. That is several times faster than a general solver's step. The coefficients are
 those of SciPy's DOP853 (Hairer, Nørsett and Wanner), with its interpolant of order 7.
-
-A fast diagonal of H is taken exactly, by stepping in a frame that turns with it and that meets the
-laboratory at the start of each step (Lawson, SIAM J. Numer. Anal. 4, 1967).
 """
 
 import functools
 import math
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxmagnus.algebra.products import contract, matmul
-from jaxmagnus.algebra.quadrature import Rule
-from jaxmagnus.methods.ode.control import AbstractOrderRule, Mode, State, norm
-from jaxmagnus.operators.banded import Banded
-from jaxmagnus.operators.rotation import Rotation, in_basis, state_in_basis
-from jaxmagnus.support.tracing import compute_once, epsilon
+from jaxmagnus.algebra.products import matmul
+from jaxmagnus.methods.ode.control import Measured, Mode, State, norm
+from jaxmagnus.methods.ode.frames import AbstractFramedRule
+from jaxmagnus.support.tracing import epsilon
 
 # A step has 12 stages. Its interpolant takes 4 more.
 _STEP, _ALL = 12, 16
-# Up to this size, a stage is quickest as one product with a dense matrix.
-_DENSE = 32
 
 Slopes = Float[Array, "16 numbers"]
 
@@ -54,14 +46,16 @@ def _tableau() -> _Tableau:
     return _Tableau(nodes, stages, errors, np.vstack([*cubic, known.D]))
 
 
-class RungeKutta(AbstractOrderRule):
-    """Steps in the laboratory frame, or in a rotating one."""
-
-    rotates: bool = eqx.field(static=True)
+class RungeKutta(AbstractFramedRule):
+    """A step with saves in it takes the four further stages of the interpolant."""
 
     @property
     def order(self) -> int:
         return 7
+
+    def trust(self, damping: Float[Array, ""]) -> Float[Array, ""]:
+        # The gap overstates the error, except where a step is near the limit of its stability.
+        return 1 + 7 / (1 + damping**2)
 
     def derivative_reach(self, tolerance: Float[Array, ""]) -> Float[Array, ""]:
         return 3 * (math.factorial(9) * tolerance) ** (1 / 8)
@@ -69,11 +63,12 @@ class RungeKutta(AbstractOrderRule):
     def saves_at_once(self, size: int) -> int:
         return max(1, min(2**16 // size, 8))
 
-    def measure(self, t0: Array, t1: Array, state: State) -> tuple[State, Any, Float[Array, ""]]:
+    def measure(self, t0: Array, t1: Array, state: State, allowed: Array) -> Measured:
         after, trace = self.retrace(t0, t1, state, None, "plain")
         fifth, third = map(norm, matmul(jnp.asarray(_tableau().errors), trace[1]))
         # The gap to order 5, scaled down as far as it lies below the gap to order 3.
-        return after, trace, fifth**2 / jnp.maximum(jnp.hypot(fifth, third / 10), epsilon() ** 2)
+        gap = fifth**2 / jnp.maximum(jnp.hypot(fifth, third / 10), epsilon() ** 2)
+        return Measured(after, trace, None, gap)
 
     def retrace(
         self, t0: Array, t1: Array, state: State, choices: Any, mode: Mode
@@ -81,7 +76,7 @@ class RungeKutta(AbstractOrderRule):
         blank = jnp.zeros((_ALL, state.size), state.dtype)
         slopes = self._stages(t0, t1, state, blank, slice(0, _STEP))
         rise = matmul(jnp.asarray(_tableau().stages[_STEP, None]), slopes).reshape(state.shape)
-        return self._to_laboratory(t0, t1 - t0, state + rise), (state, slopes)
+        return self.to_laboratory(t0, t1 - t0, state + rise), (state, slopes)
 
     def interpolate(
         self, t0: Array, t1: Array, trace: Any, times: Float[Array, " saves"], mode: Mode
@@ -94,50 +89,20 @@ class RungeKutta(AbstractOrderRule):
         )
         rises = matmul(matmul(powers, jnp.asarray(_tableau().interpolant)), slopes)
         states = state[None] + rises.reshape(-1, *state.shape)
-        return jax.vmap(functools.partial(self._to_laboratory, t0))(times - t0, states)
+        return jax.vmap(functools.partial(self.to_laboratory, t0))(times - t0, states)
 
     def _stages(self, t0: Array, t1: Array, state: State, slopes: Slopes, which: slice) -> Slopes:
         """`slopes` with the rows of some stages, each times the step's length."""
         nodes, stages, *_ = _tableau()
-        # On its edge itself, a signal may still have the value of the piece before.
-        early = jax.lax.stop_gradient(jnp.minimum(epsilon() * (abs(t0) + t1 - t0), (t1 - t0) / 2))
-        times = Rule(nodes[which], np.zeros(0)).times(t0, t1) + early * (nodes[which] == 0)
-        samples = compute_once(lambda: self._generators(t0, times), t0)
+        samples = self.generators(t0, t1, nodes[which])
 
         def stage(slopes: Slopes, item: tuple) -> tuple[Slopes, None]:
             i, row, generator = item
             point = state + matmul(row[None], slopes).reshape(state.shape)
-            if len(state) <= _DENSE:
-                slope = contract("ij,j...->i...", generator, point)
-            else:
-                slope = generator.apply(point)
+            slope = self.apply(generator, point)
             return jax.lax.dynamic_update_index_in_dim(
                 slopes, (t1 - t0) * slope.ravel(), i, 0
             ), None
 
         items = jnp.arange(_ALL, dtype=jnp.int32)[which], jnp.asarray(stages[which]), samples
         return jax.lax.scan(stage, slopes, items)[0]
-
-    def _generators(self, t0: Array, times: Float[Array, " stages"]) -> Any:
-        samples = compute_once(lambda: jax.vmap(self.gen.at)(times), t0)
-        if self.rotates:
-            frame = self._frame(t0)
-
-            def turned(generator: Any, U: Any) -> Any:
-                return generator.in_frame(frame.H0, lambda X: in_basis(X, U))
-
-            unitaries = compute_once(lambda: jax.vmap(frame)(times - t0), t0)
-            samples = jax.vmap(turned)(samples, unitaries)
-        return (
-            jax.vmap(lambda one: one.dense())(samples) if self.gen.space.size <= _DENSE else samples
-        )
-
-    def _frame(self, t: Array) -> Rotation:
-        energies = jax.lax.stop_gradient(self.gen.at(t).energies())
-        return Rotation(Banded({(0, False): energies}, self.gen.dim))
-
-    def _to_laboratory(self, t0: Array, elapsed: Array, state: State) -> State:
-        if not self.rotates:
-            return state
-        space = self.gen.space
-        return space.pack(state_in_basis(space.unpack(state), self._frame(t0)(elapsed).dag()))
