@@ -62,7 +62,8 @@ class Peer(abc.ABC):
         fine = refine(dW, levy, self.step(substeps), math.ceil(converged / dW.shape[1]))
         exact = jm.smesolve(self.gen, self.ket, self.ts, noise=fine, keep=("states",)).states
         squares = (np.abs(states - np.asarray(exact)) ** 2).sum(axis=(2, 3))
-        return float(np.sqrt(squares.mean(axis=0).max()))
+        # Our pilot adds one standard error to the mean square, so both are held to one measure.
+        return float(np.sqrt((squares.mean(axis=0) + squares.std(axis=0) / count**0.5).max()))
 
 
 class Dynamiqs(Peer):

@@ -27,7 +27,7 @@ def peers(workload: str) -> Iterator[tuple[Peer, int, int]]:
     """Each peer, the steps per save at which it is tried first, and on how many paths."""
     _, count, substeps = WORKLOADS[workload]
     is_small = problem(workload).gen.dim <= 4
-    paths = 4 if count == 1 else 48 if is_small else 12
+    paths = 4 if count == 1 else 64 if is_small else 16
     for on_kets in {False, stays_pure(problem(workload).gen)}:
         yield Qutip(workload, count, on_kets=on_kets), substeps, paths
     if is_small:  # on larger systems its first order needs far more steps than QuTiP takes
@@ -50,7 +50,7 @@ def row(workload: str, quick: bool) -> list[Any]:
     repeats = 1 if (warm := seconds(call)) > 1 else 3
     warm = min([warm, *(seconds(call) for _ in range(repeats - 1))])
     fixed = warm_time(functools.partial(call, method=jm.SplitMagnus(dt=float(run.dt))), repeats)
-    found = (tuned(*peer, 6 * int(run.steps)) for peer in peers(workload))
+    found = (tuned(*peer, 4 * int(run.steps)) for peer in peers(workload))
     theirs, substeps, name = min(found)
     return [
         workload,

@@ -45,7 +45,7 @@ WORKLOADS = {
     "cavity": Workload(EXAMPLES["cavity"], 4096, 6),
     "leaking-cavity": Workload(leaking_cavity, 500, 8),
     "squeezing": Workload(EXAMPLES["squeezing"], 4096, 90),
-    "readout": Workload(EXAMPLES["readout"], 512, 8),
+    "readout": Workload(EXAMPLES["readout"], 512, 14),
     "one-long-path": Workload(one_long_path, 1, 4),
 }
 

@@ -67,8 +67,9 @@ def find_repeats(stepper: AbstractStepper, grid: Grid) -> Repeats | None:
     windows = np.concatenate([[0], np.cumsum(-(-np.diff(edges) // size))])
     saved = windows[np.searchsorted(edges, saves)]
     most = grid.most_per_save and int(np.diff(saved, prepend=0).max())
-    tables = (to_jax(x.astype(np.int32)) for x in (edges, own, windows, saved))
-    return Repeats(to_jax(times), to_jax(lengths), *tables, size=size, most_per_save=most)
+    tables = {"edges": edges, "kinds": own, "first": windows, "saves": saved}
+    steps = {name: to_jax(table.astype(np.int32)) for name, table in tables.items()}
+    return Repeats(to_jax(times), to_jax(lengths), **steps, size=size, most_per_save=most)
 
 
 def _alike(
@@ -81,4 +82,4 @@ def _alike(
     kinds = np.empty(order.size, int)
     kinds[order] = np.concatenate([[0], np.cumsum(is_new)])
     means = (np.bincount(kinds, spans) / np.bincount(kinds))[kinds]
-    return kinds if (abs(spans - means) <= round_off).all() else None
+    return kinds if (abs(spans - means) <= round_off + 32 * epsilon() * spans).all() else None

@@ -18,10 +18,10 @@ from jaxmagnus.support.platforms import by_platform, masked
 
 
 class Window(NamedTuple):
-    """`count` steps from step `start` on, with their shared work done."""
+    """So many `steps` from step `start` on, with their shared work done."""
 
     start: Int[Array, ""]
-    count: Int[Array, ""]
+    steps: Int[Array, ""]
     plans: PyTree
     lengths: Float[Array, " *steps"]
 
@@ -62,21 +62,21 @@ def run_windows(
 
     @jax.jit
     def step(window: Window, own: PyTree, j: Array, carry: PyTree) -> PyTree:
-        j = jnp.minimum(j, window.count - 1)
+        j = jnp.minimum(j, window.steps - 1)
         plan, h = schedule.step(window, j)
         state, dY = stepper.step(plan, carry[0], noise.draw(own, window.start + j, h))
         return state, carry[1] + dY
 
     @jax.jit
     def close(window: Window, state: PyTree) -> PyTree:
-        return stepper.close(schedule.step(window, window.count - 1)[0], state)
+        return stepper.close(schedule.step(window, window.steps - 1)[0], state)
 
     def run(branch: Callable[..., PyTree]) -> tuple[PyTree, PyTree]:
         loop = functools.partial(repeat, one_block=size, branch=branch)
 
         def advance(first: Array, last: Array, w: Array, carry: PyTree) -> PyTree:
             window = open_window(first, last, w)
-            start, count = window.start, window.count
+            start, count = window.start, window.steps
             grid.report(start // 64 != (start + count) // 64, (start + count) / grid.first[-1])
 
             def chunk(item: tuple[PyTree, PyTree]) -> PyTree:

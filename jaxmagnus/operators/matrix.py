@@ -185,7 +185,7 @@ def add_up(terms: list[Any]) -> Any:
     return functools.reduce(operator.add, terms)
 
 
-def node(stacked: Any, index: int) -> Any:
+def node(stacked: Any, index: int | Array) -> Any:
     """One of the PyTrees that `vmap` has stacked."""
     return jax.tree.map(lambda leaf: leaf[index], stacked)
 

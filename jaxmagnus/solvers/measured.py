@@ -52,7 +52,7 @@ class Source(NamedTuple):
     key: Any
     noise: Increments | None
 
-    def count(self, asked: Any, first: int, continued: dict[str, int]) -> int:
+    def trajectories(self, asked: Any, first: int, continued: dict[str, int]) -> int:
         """The number of trajectories, on which the arguments must agree."""
         if (self.key is None) == (self.noise is None):
             raise ValueError(

@@ -121,7 +121,7 @@ def qsdsolve(
         stepper, grid, ts, noise, psi, memory, to_jax(np.int32(first)), parts, keep
     )
     batch = Batch(count, first, chunk_size, devices, progress)
-    settings = describe("qsdsolve", method, first_trajectory=first, linear=linear, **dims)
+    settings = describe("qsdsolve", method, None, first_trajectory=first, linear=linear, **dims)
     return sample(ensemble, start, grid, batch, error, settings)
 
 

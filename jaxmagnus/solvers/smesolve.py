@@ -74,7 +74,7 @@ def smesolve(
     output = Output(as_observables(observables, gen.system_dim), as_keep(keep), gen.channels, False)
     dims = tensor_dims(gen, rho0, observables)
     first = as_count(first_trajectory, "first_trajectory", 0)
-    count = source.count(trajectories, first, {"rho0": len(rho)} if rho.ndim == 3 else {})
+    count = source.trajectories(trajectories, first, {"rho0": len(rho)} if rho.ndim == 3 else {})
     method = as_method(method, tol, noise, ts, "smesolve")
     settled = settle(gen, rho0, ts, measured=True)
     start = start._replace(gen=settled.gen.for_run(ts))

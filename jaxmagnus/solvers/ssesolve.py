@@ -71,7 +71,7 @@ def ssesolve(
     output = Output(as_observables(observables, gen.dim), as_keep(keep), gen.channels, True)
     dims = tensor_dims(gen, psi0, observables)
     first = as_count(first_trajectory, "first_trajectory", 0)
-    count = source.count(trajectories, first, {"psi0": len(psi)} if psi.ndim == 2 else {})
+    count = source.trajectories(trajectories, first, {"psi0": len(psi)} if psi.ndim == 2 else {})
     method = as_method(method, tol, noise, ts, "ssesolve")
     if not method.takes_kets:
         raise refuse_method(method, "ssesolve", "jm.SplitMagnus(...), or leave it out")

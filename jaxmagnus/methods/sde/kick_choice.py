@@ -52,7 +52,7 @@ def choose_kick(gen: AbstractGenerator) -> AbstractKick:
     # Each trajectory's own K costs n² numbers, and a dense product on both sides n³.
     if n > 8 if isinstance(space, Ket) else n > 16 and bands is not None:
         return ActionKick(space, None, bands)
-    power = _vanishing_power(entries.any(axis=0))
+    power = _vanishing_power(abs(entries).sum(axis=0) > 0)
     return SeriesKick(space, None, bands, not entries.imag.any(), power)
 
 
@@ -116,7 +116,7 @@ def _vanishing_power(pattern: np.ndarray) -> int | None:
 
 def _known_entries(parts: np.ndarray) -> np.ndarray:
     """1 where any part has a real entry, plus i where any has an imaginary one."""
-    return parts.real.any(axis=0) + 1j * parts.imag.any(axis=0)
+    return np.asarray(parts.real.any(axis=0) + 1j * parts.imag.any(axis=0))
 
 
 def _possible_entries(M: AbstractMatrix) -> np.ndarray:

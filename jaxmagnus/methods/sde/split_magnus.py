@@ -202,7 +202,8 @@ class SplitStepper(AbstractRepeatingStepper):
         """A plan that has only its drifts, with the kicks at one or two times."""
         if self.is_dense and self.kick.basis is not None:
             turn = self.kick.rotated(jnp.eye(self.gen.space.size), inward=True)
-            before, between, after, joined = plan[1:5]
+            matrices: Any = plan.before, plan.between, plan.after, plan.joined
+            before, between, after, joined = matrices
             plan = plan._replace(
                 before=matmul(turn, before),
                 between=matmul(matmul(turn, between), turn.T),
