@@ -30,12 +30,15 @@ from jaxmagnus.operators.signals import Fourier, PiecewiseConstant, Spline
 from jaxmagnus.results.result import Result
 from jaxmagnus.results.storage import load, save
 from jaxmagnus.solvers.check_innovations import check_innovations
+from jaxmagnus.solvers.correlation import correlation
 from jaxmagnus.solvers.mesolve import mesolve
 from jaxmagnus.solvers.qsdsolve import qsdsolve
 from jaxmagnus.solvers.sesolve import sesolve
 from jaxmagnus.solvers.smefilter import smefilter
 from jaxmagnus.solvers.smesolve import smesolve
+from jaxmagnus.solvers.spectrum import spectrum
 from jaxmagnus.solvers.ssesolve import ssesolve
+from jaxmagnus.solvers.steadystate import steadystate
 from jaxmagnus.support.configuration import configure
 from jaxmagnus.support.guards import AccuracyWarning
 
@@ -75,6 +78,7 @@ __all__ = [
     "Underdamped",
     "check_innovations",
     "configure",
+    "correlation",
     "costs",
     "design_control",
     "examples",
@@ -91,7 +95,9 @@ __all__ = [
     "smefilter",
     "smefit",
     "smesolve",
+    "spectrum",
     "ssesolve",
+    "steadystate",
     "total_truncation_error",
     "truncation_error",
 ]

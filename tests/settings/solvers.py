@@ -21,6 +21,10 @@ def qubit(x, measured=True, memory=jm.Bare):
     return jm.Liouvillian(sz + drive + drive.dag(), [bath], detectors=detectors)
 
 
+def atom(x):
+    return jm.Liouvillian(x[0] * sz + x[1] * sx, jump_ops=[x[2] * sm])
+
+
 def sampled(solver, gen, key, method, start=START, trajectories=16):
     observable = np.diag(np.arange(len(start)))
     options = {"key": key, "trajectories": trajectories, "observables": [observable]}
@@ -72,4 +76,7 @@ SOLVERS = {
         jm.qsdsolve, qubit(x, False), key, jm.CommutatorFree(dt=0.1)
     ),
     "smefilter": lambda x, key: jm.smefilter(qubit(x), START, TS, RECORD).log_likelihood.mean(),
+    "steadystate": lambda x, key: jm.steadystate(atom(x), observables=[sz]).expects.sum(),
+    "correlation": lambda x, key: jm.correlation(atom(x), None, TS, sm.T, sm).real.sum(),
+    "spectrum": lambda x, key: jm.spectrum(atom(x), TS, sm.T, sm).sum(),
 }

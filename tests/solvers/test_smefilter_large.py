@@ -141,12 +141,14 @@ def test_a_fit_without_dense_maps_has_the_closed_form_and_its_curvature():
         return jm.Liouvillian(1j * p["drive"] * (a.dag() - a), detectors=[jm.Homodyne(a)])
 
     response = 4 + 8 * np.diff(np.exp(-ts / 2)) / 0.05
-    record = 1.5 * response + noise(6, ts, 1)
+    white = noise(6, ts, 1)
+    # Noise with no part along the response leaves the maximum at the true drive.
+    record = white + (1.5 - white[0] @ response / (response @ response)) * response[None]
     information = 0.05 * (response**2).sum()
     fit = jm.smefit(
         model, {"drive": 1.0}, ops.basis(10, 0), ts, record, method=FREE, progress=False
     )
-    assert abs(fit.parameters["drive"] - 0.05 * (record * response).sum() / information) < 1e-3
+    assert abs(fit.parameters["drive"] - 1.5) < 0.01 * fit.stderr["drive"]
     assert abs(fit.stderr["drive"] - information**-0.5) < 1e-5
 
 

@@ -1,0 +1,1 @@
+"""Linear equations in a constant generator, for steady states and spectra."""

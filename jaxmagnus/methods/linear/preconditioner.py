@@ -1,0 +1,88 @@
+"""The inverse of the evolution between jumps, X → GX + XG† − sX, at a cost of n³.
+
+Each member of a hierarchy adds its own decay to s. What an iterative solver then sees is the map
+from one jump to the next, which no frequency makes stiff.
+"""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Complex, Float, Inexact
+
+from jaxmagnus.algebra.products import dagger, matmul, one_norm
+from jaxmagnus.support.tracing import batch_max, epsilon
+
+Matrices = Complex[Array, "members n n"]
+_MOST_DOUBLINGS = 24
+
+
+class NoJumpInverse(eqx.Module):
+    """By the eigenvectors of G, or where they are nearly parallel, by Smith's doubling."""
+
+    G: Complex[Array, "n n"]
+    levels: Complex[Array, " n"]
+    vectors: Complex[Array, "n n"]
+    duals: Complex[Array, "n n"]
+    decay: Float[Array, " members"]  # positive, so that a dark state has an inverse too
+    is_skewed: Bool[Array, ""]
+
+    @staticmethod
+    def of(G: Complex[Array, "n n"], decay: Float[Array, " members"]) -> "NoJumpInverse":
+        """For a G whose eigenvalues have no positive real part."""
+        levels, vectors = jnp.linalg.eig(G)
+        duals = jnp.linalg.inv(vectors)
+        is_sound = one_norm(vectors) * one_norm(duals) < 0.1 * epsilon() ** -0.35
+        levels = jax.lax.complex(jnp.minimum(levels.real, 0), levels.imag)
+        return NoJumpInverse(G, levels, vectors, duals, decay, batch_max(~is_sound))
+
+    def transposed(self) -> "NoJumpInverse":
+        """On packed states, the transpose is the same map for G†."""
+        bases = dagger(self.duals), dagger(self.vectors)
+        return NoJumpInverse(dagger(self.G), self.levels.conj(), *bases, self.decay, self.is_skewed)
+
+    def apply(self, shift: Inexact[Array, ""], x: Inexact[Array, " size"]) -> Array:
+        """The solution for a packed state. A complex one stands for a matrix of any kind."""
+        n = len(self.G)
+        R = x.reshape(n, n, -1).transpose(2, 0, 1).astype(self.G.dtype)
+        X, shifts = _mixed(R, 1j), self.decay.astype(R.dtype) + shift.astype(R.dtype)
+        if len(X) > 1:
+            X = self._by_eigenvectors(shifts, X)
+        else:
+            ways = NoJumpInverse._by_doubling, NoJumpInverse._by_eigenvectors
+            X = jax.lax.cond(self.is_skewed, *ways, self, shifts, X)
+        image = _mixed(X, -1j).transpose(1, 2, 0).ravel()
+        return image if jnp.iscomplexobj(x) else image.real
+
+    def _by_eigenvectors(self, shifts: Array, X: Matrices) -> Matrices:
+        gaps = (self.levels[:, None] + self.levels.conj()[None])[None] - shifts[:, None, None]
+        return _sandwich(self.vectors, _sandwich(self.duals, X) / gaps)
+
+    def _by_doubling(self, shifts: Array, X: Matrices) -> Matrices:
+        """Sum the series Σ_k C^k Q D^k in the Cayley transforms C and D of the two sides."""
+        one = jnp.eye(len(self.G), dtype=X.dtype)
+        sizes = jnp.abs(self.levels - shifts[0] / 2)
+        pole = jnp.sqrt(jnp.median(sizes) * sizes.max()).astype(X.dtype)
+        left, right = (
+            jnp.linalg.inv(G - (shifts[0] / 2 + pole) * one) for G in (self.G, dagger(self.G))
+        )
+
+        def unfinished(carry: tuple[Array, ...]) -> Array:
+            count, _, C, D = carry
+            return (count < _MOST_DOUBLINGS) & (one_norm(C) * one_norm(D) > 1e-3)
+
+        def double(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+            count, total, C, D = carry
+            return count + 1, total + matmul(matmul(C, total), D), matmul(C, C), matmul(D, D)
+
+        first = -2 * pole * matmul(matmul(left, X[0]), right)
+        start = jnp.int32(0), first, one + 2 * pole * left, one + 2 * pole * right
+        return jax.lax.while_loop(unfinished, double, start)[1][None]
+
+
+def _mixed(R: Matrices, unit: complex) -> Matrices:
+    """With i, the matrices of packed coordinates. With −i, the way back."""
+    return ((1 + unit) * R + (1 - unit) * R.swapaxes(1, 2)) / 2
+
+
+def _sandwich(V: Complex[Array, "n n"], X: Matrices) -> Matrices:
+    return matmul(matmul(V, X), dagger(V))

@@ -1,0 +1,148 @@
+"""Two-time correlation functions, by the regression theorem."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Complex, Float
+
+from jaxmagnus.engine.evolve import error_estimate, integrate
+from jaxmagnus.engine.saving import Saves
+from jaxmagnus.methods.base import AbstractMethod
+from jaxmagnus.model.bath import Bath
+from jaxmagnus.model.generator import AbstractGenerator
+from jaxmagnus.operators.matrix import AbstractMatrix
+from jaxmagnus.operators.signals import separate_edges
+from jaxmagnus.results.readout import Observables
+from jaxmagnus.results.result import Result
+from jaxmagnus.solvers.arguments import (
+    Start,
+    as_observables,
+    as_start,
+    check_state_size,
+    require_finite,
+    tensor_dims,
+)
+from jaxmagnus.solvers.deterministic import as_method, solve
+from jaxmagnus.solvers.stationary import (
+    as_constant_model,
+    as_pair,
+    checked,
+    kicked,
+    relative_probe,
+    span_of,
+    steady_of,
+)
+from jaxmagnus.solvers.truncation import settle
+from jaxmagnus.support.boundary import entry_point
+from jaxmagnus.support.guards import require
+from jaxmagnus.support.inputs import as_instance, as_times
+from jaxmagnus.support.tracing import is_traced, namespace, nodes_in, to_jax, value_of, values_of
+
+
+@entry_point
+def correlation(
+    gen: AbstractGenerator,
+    rho0: Any,
+    taus: Any,
+    A: Any,
+    B: Any,
+    *,
+    tol: float | None = None,
+    method: AbstractMethod | None = None,
+    matrix_free: bool | None = None,
+    progress: bool | None = None,
+) -> Complex[Array, " delays"]:
+    """⟨A(τ)B(0)⟩ = Tr[A · propagate(Bρ)], where B acts on the state of the baths too.
+
+    | argument | meaning |
+    |---|---|
+    | `gen` | the model; it may depend on time if `rho0` is given |
+    | `rho0` | the state at t = 0, a result to go on from, or None for the steady state |
+    | `taus` | the delays (delays,), sorted and not negative |
+    | `A`, `B` | operators (n, n) of the system |
+    | `tol`, `method`, `progress` | as in `mesolve`; `tol` is relative to the size of Bρ |
+    | `matrix_free` | as in `steadystate`, for `rho0=None` |
+
+    >>> gen = jm.Liouvillian(0 * sz, jump_ops=[sm, sm.T])
+    >>> jm.correlation(gen, None, [0, 1], sm.T, sm).real.round(6).tolist()  # exp(−τ)/2
+    [0.5, 0.18394]
+    """
+    as_instance(gen, AbstractGenerator, "gen", "jm.Liouvillian(H, ...)")
+    pair, method, ts = as_pair(gen, A, B), as_method(method, tol, "correlation"), _times(rho0, taus)
+    tensor_dims(gen, rho0, [A, B])
+    if rho0 is None:
+        gen = as_constant_model(gen, "correlation with `rho0` = None")
+        rho, own = None, span_of(gen)
+        span = to_jax(namespace(own, ts).maximum(own, value_of(ts)[np.array([0, -1])]))
+    else:
+        rho, span = as_start(gen, rho0, ts).state, ts
+        if rho.ndim != 2:
+            raise ValueError("`rho0` is an ensemble's result. Pass its `final_state.mean(axis=0)`.")
+
+    def run(model: AbstractGenerator, ts: Array, rho: Any, pair: list, is_trial: bool) -> Array:
+        model = (separate_edges(model) if is_traced(model.breaks()) else model).for_run(span)
+        if rho is None:
+            steady = steady_of(model, matrix_free)
+            state = (steady if is_trial else checked(model, steady)).state
+        else:
+            check_state_size(model, rho.shape[-1], "rho0")
+            state = _packed(model, ts, rho)
+        return _regress(model, ts, state, *pair, method, False if is_trial else progress)
+
+    probe = relative_probe(lambda model: run(model, *values_of((ts, rho, pair)), True))
+    gen = settle(gen, rho0, span, probe).gen
+    if rho is not None and nodes_in(gen, Bath):
+        # The parts of Bρ are no states, so only ρ itself can show a bath that is cut short.
+        start = values_of(Start(gen, ts, rho, to_jax(np.int32(0))))
+        solve("mesolve", start, method, as_observables((), gen.system_dim), (), False, {})
+    return run(gen, ts, rho, pair, False)
+
+
+def _times(rho0: Any, taus: Any) -> Float[Array, " delays+1"]:
+    """The time at which B acts, and then those of A."""
+    taus = as_times(taus, "taus")
+    message = "`taus` must not be negative. In a steady state, ⟨A(−τ)B(0)⟩ = ⟨B†(τ)A†(0)⟩*."
+    taus = require(taus, value_of(taus)[0] >= 0, message)
+    start = value_of(rho0.ts)[-1] if isinstance(rho0, Result) else 0
+    xp = namespace(taus, start)
+    return to_jax(start + xp.pad(xp.asarray(taus), (1, 0)))
+
+
+def _regress(
+    gen: AbstractGenerator,
+    ts: Array,
+    state: Array,
+    A: AbstractMatrix,
+    B: AbstractMatrix,
+    method: Any,
+    progress: bool | None,
+) -> Complex[Array, " delays"]:
+    *parts, scale = _parts(gen, ts, B, state)
+    saves, found = Saves(Observables.of([A], False), None), []
+    for part in parts:
+        run, _ = integrate(gen, ts, part, method, saves, progress)
+        error_estimate(run, method)
+        found.append(run.saved["expects"])
+    values = _joined(*found, scale)
+    return require_finite(Result(ts, expects=values), values).expects[1:]  # type: ignore[index]
+
+
+@jax.jit
+def _packed(gen: AbstractGenerator, ts: Array, rho: Array) -> Float[Array, " size"]:
+    return gen.space.pack(gen.enter(ts[0], rho))
+
+
+@jax.jit
+def _parts(gen: AbstractGenerator, ts: Array, B: AbstractMatrix, state: Array) -> tuple[Array, ...]:
+    """The two parts of Bρ in units of its size, and that size."""
+    start = kicked(gen, ts[0], B, state)
+    scale = jnp.linalg.norm(jax.lax.stop_gradient(start))
+    scale = jnp.where(scale > 0, scale, 1)
+    return start.real / scale, start.imag / scale, scale
+
+
+@jax.jit
+def _joined(first: Array, second: Array, scale: Array) -> Complex[Array, " times"]:
+    return scale.astype(first.dtype) * (first + 1j * second)[:, 0]

@@ -1,0 +1,82 @@
+"""The spectrum of the fluctuations in a steady state."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from jaxmagnus.methods.linear.resolvent import NOT_CONVERGED, solve
+from jaxmagnus.model.generator import AbstractGenerator
+from jaxmagnus.operators.matrix import AbstractMatrix
+from jaxmagnus.solvers.arguments import tensor_dims
+from jaxmagnus.solvers.stationary import (
+    Steady,
+    as_constant_model,
+    as_pair,
+    checked,
+    kicked,
+    relative_probe,
+    span_of,
+    steady_of,
+)
+from jaxmagnus.solvers.truncation import settle
+from jaxmagnus.support.boundary import entry_point
+from jaxmagnus.support.guards import require
+from jaxmagnus.support.inputs import as_real
+from jaxmagnus.support.tracing import values_of
+
+
+@entry_point
+def spectrum(
+    gen: AbstractGenerator, omegas: Any, A: Any, B: Any, *, matrix_free: bool | None = None
+) -> Float[Array, " frequencies"]:
+    """S(ω) = 2 Re ∫₀^∞ e^(−iωτ) (⟨A(τ)B(0)⟩ − ⟨A⟩⟨B⟩) dτ in the steady state, as in QuTiP.
+
+    For A = B† this is the integral over all τ, without the delta peak at ω = 0.
+
+    | argument | meaning |
+    |---|---|
+    | `gen`, `matrix_free` | as in `steadystate` |
+    | `omegas` | angular frequencies (frequencies,), in any order |
+    | `A`, `B` | operators (n, n) of the system |
+
+    >>> gen = jm.Liouvillian(2.5 * sz, jump_ops=[sm, sm.T])
+    >>> jm.spectrum(gen, [5, 6], sm.T, sm).round(6).tolist()  # a line of half-width 1
+    [1.0, 0.5]
+    """
+    gen = as_constant_model(gen, "spectrum")
+    pair, omegas = as_pair(gen, A, B), as_real(omegas, "omegas", 1)
+    tensor_dims(gen, None, [A, B])
+    span = span_of(gen)
+
+    def trial(model: AbstractGenerator) -> Array:
+        model = model.for_run(span)
+        return _spectrum(model, steady_of(model, matrix_free), *values_of((omegas, *pair)))[0]
+
+    model = settle(gen, None, span, relative_probe(trial)).gen.for_run(span)
+    steady = checked(model, steady_of(model, matrix_free))
+    values, is_solved = _spectrum(model, steady, omegas, *pair)
+    undamped = "The spectrum is infinite at one of `omegas`, where the model oscillates undamped."
+    return require(
+        values, is_solved, undamped if steady.equation.inverse is None else NOT_CONVERGED
+    )
+
+
+@jax.jit
+def _spectrum(
+    gen: AbstractGenerator, steady: Steady, omegas: Array, A: AbstractMatrix, B: AbstractMatrix
+) -> tuple[Float[Array, " frequencies"], Bool[Array, " frequencies"]]:
+    zero, equation, space = jnp.zeros(()), steady.equation, gen.space
+    start = kicked(gen, zero, B, steady.state)
+    source = space.trace(start) * steady.state.astype(start.dtype) - start
+
+    # Factorising again in reverse mode keeps the memory at that of one frequency.
+    @jax.checkpoint
+    def at(omega: Array) -> tuple[Array, Array]:
+        shift = jax.lax.complex(zero, omega)
+        x = solve(equation, equation.factors(shift), shift, source)
+        parts = space.expect(gen.lift(zero, A), jnp.stack([x.real, x.imag], axis=1), False)
+        return 2 * (parts[0].real - parts[1].imag), equation.is_solved(shift, x, source)
+
+    return jax.lax.map(at, omegas)

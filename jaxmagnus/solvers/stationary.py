@@ -1,0 +1,181 @@
+"""What steady states, correlations and spectra share: their checks, and the steady state itself."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Complex, Float
+
+from jaxmagnus.methods.linear.resolvent import NOT_CONVERGED, Resolvent, solve
+from jaxmagnus.model.bath import Bath
+from jaxmagnus.model.generator import AbstractGenerator
+from jaxmagnus.model.interaction import InteractionPicture
+from jaxmagnus.model.liouvillian import Liouvillian
+from jaxmagnus.operators.matrix import AbstractMatrix
+from jaxmagnus.operators.operator import as_operator, check_size, constant_matrix
+from jaxmagnus.operators.signals import signals_in
+from jaxmagnus.operators.structure import structured
+from jaxmagnus.solvers.truncation import Probe
+from jaxmagnus.support.guards import caution, require
+from jaxmagnus.support.inputs import as_instance
+from jaxmagnus.support.tracing import (
+    epsilon,
+    is_traced,
+    namespace,
+    nodes_in,
+    real_dtype,
+    to_jax,
+    value_of,
+)
+
+# Up to this size of a packed state, a dense factorisation is the faster.
+_LARGEST_DENSE = 1024
+# Thermal kernels are expanded for this many of the system's shortest times.
+_HORIZON = 500
+
+_NOT_UNIQUE = (
+    "The steady state of `gen` is not unique, or the model relaxes too slowly for {dtype} "
+    "precision to tell. A symmetry, or a part that nothing damps, remembers the initial state. "
+    "Add the missing dissipation, or follow your initial state with mesolve."
+)
+
+
+def as_constant_model(gen: Any, solver: str) -> AbstractGenerator:
+    """The model in the frame where it does not depend on time."""
+    as_instance(gen, AbstractGenerator, "gen", "jm.Liouvillian(H, ...)")
+    if isinstance(gen, InteractionPicture) and not gen.rotating:
+        gen = gen.gen
+    if signals_in(gen) or isinstance(gen, InteractionPicture):
+        raise ValueError(
+            f"`gen` depends on time, so it has no steady state for {solver}. Write it in a frame "
+            "where it is constant, or follow it with mesolve, or with correlation from a `rho0`."
+        )
+    return gen
+
+
+def refuse_time_local(gen: AbstractGenerator, consequence: str) -> None:
+    """Refuse a memory whose operator O(t) builds up in time."""
+    for i, bath in enumerate(nodes_in(gen, Bath)):
+        if bath.memory.is_time_local and (bath.kernel is not None or signals_in(bath.memory)):
+            raise ValueError(
+                f"`baths[{i}]` has the time-local memory {bath.memory.name}, {consequence}. Use "
+                "jm.Hierarchy() or jm.Pseudomode(levels), which keep the bath's state."
+            )
+
+
+def as_pair(gen: AbstractGenerator, A: Any, B: Any) -> list[AbstractMatrix]:
+    """The two operators of a correlation, if regression holds for the model."""
+    refuse_time_local(gen, "for which the regression theorem gives wrong correlations")
+    matrices = []
+    for name, value in ("A", A), ("B", B):
+        operator = check_size(as_operator(value, name), name, gen.system_dim)
+        constant_matrix(operator, name)
+        matrices.append(structured(operator.constant))
+    return matrices
+
+
+def span_of(gen: AbstractGenerator) -> Float[Array, " 2"]:
+    """The run for which the model's baths are prepared."""
+    model = next(iter(nodes_in(gen, Liouvillian)), None)
+    if model is None or not any(bath.has_spectral_density() for bath in model.baths):
+        return to_jax(np.arange(2.0))
+    window, _ = model.run(to_jax(np.zeros(2))).window([bath.L for bath in model.baths])
+    xp = namespace(window.horizon)
+    return to_jax(xp.arange(2, dtype=real_dtype()) * (_HORIZON * window.horizon))
+
+
+def relative_probe(values: Callable[[AbstractGenerator], Any]) -> Probe:
+    """What a hierarchy must converge in: these values, as shares of the first trial's largest."""
+    scales: list[float] = []
+
+    def probe(gen: AbstractGenerator) -> np.ndarray:
+        found = values(gen)
+        if is_traced(found):
+            raise ValueError(
+                "Hierarchy() chooses its depth by trial solves, which need known arguments. Inside "
+                "jit or vmap, give it as in jm.Hierarchy(depth=6)."
+            )
+        found = np.asarray(found)
+        scales.append(float(np.abs(found).max(initial=0)) or 1.0)
+        return found[:, None] / scales[0]
+
+    return probe
+
+
+class Steady(NamedTuple):
+    """A packed steady state, the equation that it solves, and how far to trust it."""
+
+    equation: Resolvent
+    state: Float[Array, " size"]
+    error: Float[Array, ""]
+    # About the longest time in which anything relaxes.
+    time: Float[Array, ""]
+    is_solved: Bool[Array, ""]
+    is_unique: Bool[Array, ""]
+
+
+def steady_of(gen: AbstractGenerator, matrix_free: Any) -> Steady:
+    """The steady state of a prepared model, unchecked."""
+    if matrix_free is None:
+        matrix_free = gen.space.size > _LARGEST_DENSE
+    if not as_instance(matrix_free, bool, "matrix_free", "True or False"):
+        gen.check_dense(8, "Leave `matrix_free` out.")
+    return _steady(gen, matrix_free)
+
+
+@eqx.filter_jit
+def _steady(gen: AbstractGenerator, matrix_free: bool) -> Steady:
+    zero, size = jnp.zeros(()), gen.space.size
+    equation = Resolvent.of(gen.at(zero), gen.space, matrix_free)
+    factors, source = equation.factors(zero), -equation.rate * equation.mixed
+    state = solve(equation, factors, zero, source)
+    known, x = jax.lax.stop_gradient((equation, state))
+    # A singular equation has no solution for a random right-hand side, or a huge one.
+    noise, goal = jax.random.normal(jax.random.key(0), (size,)), 1e-3 / size**0.5
+    response = known.attempt(factors, zero, noise, goal=goal / 10)
+    time, missed = (jnp.linalg.norm(v) for v in (response, noise - known.apply(zero, response)))
+    is_unique = (epsilon() * known.norm * time < 0.01) & (
+        missed < jnp.maximum(goal * size**0.5, 30 * known.round_off(zero, response, noise))
+    )
+    residual = jnp.linalg.norm(source - known.apply(zero, x)) + epsilon() * known.rate
+    is_solved = known.is_solved(zero, x, source)
+    return Steady(
+        equation, state / gen.space.trace(state), time * residual, time, is_solved, is_unique
+    )
+
+
+def checked(gen: AbstractGenerator, steady: Steady) -> Steady:
+    """The same steady state, unless it is not the only one or was not found."""
+    message = _NOT_UNIQUE.format(dtype=real_dtype())
+    state = steady.state
+    if steady.equation.inverse is not None:
+        state = require(state, steady.is_solved, NOT_CONVERGED)
+        message += " To rule out a failure of the iterative solver, pass matrix_free=False."
+    state = require(state, value_of(steady.is_unique) & value_of(steady.is_solved), message)
+    caution(
+        value_of(steady.error) > max(1e-6, 1e4 * epsilon()),
+        "The model relaxes so slowly that round-off may leave an error of {error:.0e} in its "
+        "steady state. Check that the steady state is unique, and use double precision.",
+        error=steady.error,
+    )
+    if nodes_in(gen, Bath) or gen.space.size != gen.system_dim**2:
+        gen.review(*_held(gen, value_of(state), value_of(steady.time)))
+    return steady._replace(state=state)
+
+
+@jax.jit
+def _held(gen: AbstractGenerator, state: Array, time: Array) -> tuple[Array, Array]:
+    """A run that stays in the state for as long as an error takes to fade."""
+    return jnp.arange(2, dtype=time.dtype) * time, jnp.stack([gen.space.unpack(state)] * 2)
+
+
+def kicked(
+    gen: AbstractGenerator, t: Array, B: AbstractMatrix, state: Float[Array, " size"]
+) -> Complex[Array, " size"]:
+    """Bρ, packed as its Hermitian part plus i times its anti-Hermitian part over i."""
+    lifted = gen.lift(t, B)
+    parts = (gen.space.measurement(lifted.scaled(half)).apply(state) for half in (0.5, -0.5j))
+    return jax.lax.complex(*parts)

@@ -1,0 +1,76 @@
+"""The state that a constant model relaxes to."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from jaxmagnus.model.generator import AbstractGenerator
+from jaxmagnus.results.readout import Observables, expectations
+from jaxmagnus.results.result import Result, describe
+from jaxmagnus.solvers.arguments import as_observables, tensor_dims
+from jaxmagnus.solvers.stationary import (
+    as_constant_model,
+    checked,
+    refuse_time_local,
+    span_of,
+    steady_of,
+)
+from jaxmagnus.solvers.truncation import settle
+from jaxmagnus.support.boundary import entry_point
+from jaxmagnus.support.tracing import to_jax
+
+
+@entry_point
+def steadystate(
+    gen: AbstractGenerator, *, observables: Sequence[Any] = (), matrix_free: bool | None = None
+) -> Result:
+    """Solve Aρ = 0 with Tr ρ = 1. Detectors act on average, through D[M].
+
+    | argument | meaning |
+    |---|---|
+    | `gen` | a model that does not depend on time, with one steady state |
+    | `observables` | operators X (n, n), whose Tr[Xρ] is returned |
+    | `matrix_free` | iterate in place of a dense factorisation; by default, above n = 32 |
+
+    The result has the one time 0, with `states` (1, n, n), `expects` (observables, 1) and
+    `error_estimate`. Pass it as `rho0` to start from it, with the state of any baths.
+
+    >>> result = jm.steadystate(jm.Liouvillian(sx / 2, jump_ops=[sm]), observables=[sz])
+    >>> round(float(result.expects[0, 0]), 6)
+    -0.333333
+    """
+    gen = as_constant_model(gen, "steadystate")
+    refuse_time_local(gen, "whose generator depends on time; follow it with mesolve")
+    parts, dims = as_observables(observables, gen.system_dim), tensor_dims(gen, None, observables)
+    span, nothing = span_of(gen), as_observables((), gen.system_dim)
+
+    def probe(model: AbstractGenerator) -> Array:
+        model = model.for_run(span)
+        return _read(model, steady_of(model, matrix_free).state, nothing)["states"]
+
+    settled = settle(gen, None, span, probe)
+    model = settled.gen.for_run(span)
+    steady = checked(model, steady_of(model, matrix_free))
+    method = "dense LU" if steady.equation.inverse is None else "preconditioned GMRES"
+    result = Result(
+        to_jax(np.zeros(1)),
+        **_read(model, steady.state, parts),
+        error_estimate=steady.error,
+        steps_elapsed=to_jax(np.int32(0)),
+        settings_json=describe("steadystate", method, **dims),
+    )
+    return settled.report(result)
+
+
+@jax.jit
+def _read(gen: AbstractGenerator, state: Array, observables: Observables) -> dict[str, Any]:
+    t, whole = jnp.zeros(()), gen.space.unpack(state)
+    return {
+        "states": gen.leave(t, whole)[None],
+        "expects": expectations(gen, t, observables, state[:, None]),
+        "final_state": gen.snapshot(t, whole),
+    }
