@@ -58,6 +58,8 @@ class Peer(abc.ABC):
     def error(self, substeps: int, count: int, converged: int) -> float:
         """The rms Frobenius error at the worst save, against `converged` steps on its own path."""
         states, dW, levy = self.paths(substeps, count)
+        if not np.isfinite(states).all():
+            return math.inf
         # Areas that the method never saw are drawn at random, as they are in nature.
         fine = refine(dW, levy, self.step(substeps), math.ceil(converged / dW.shape[1]))
         exact = jm.smesolve(self.gen, self.ket, self.ts, noise=fine, keep=("states",)).states
@@ -109,24 +111,21 @@ class Dynamiqs(Peer):
 
 
 class Qutip(Peer):
-    """A scheme of order 1.5, on kets or on density matrices, in the fastest of QuTiP's formats.
+    """`SMESolver` with `taylor1.5`, in the fastest of QuTiP's formats.
 
-    One process is timed alone, and more trajectories are taken to spread perfectly over the cores.
+    On the pure workloads `SSESolver` with `explicit1.5` is slower at equal error. One process is
+    timed alone, and more trajectories are taken to spread perfectly over the cores.
     """
 
-    def __init__(self, workload: str, trajectories: int, *, on_kets: bool) -> None:
+    def __init__(self, workload: str, trajectories: int) -> None:
         super().__init__("QuTiP", workload, 1.5)
-        self.on_kets, self.method = on_kets, "explicit1.5" if on_kets else "taylor1.5"
-        self.name += f" `{self.method}`" + " on kets" * on_kets
         self.cores = min(CORES, trajectories)
 
     def _solver(self, substeps: int, kind: str) -> tuple[Any, Any]:
         import qutip
 
         H, M, ket = qutip.Qobj(self.H).to(kind), qutip.Qobj(self.M).to(kind), qutip.Qobj(self.ket)
-        options = {"method": self.method, "dt": self.step(substeps), "progress_bar": False}
-        if self.on_kets:
-            return qutip.SSESolver(H, [M], False, options=options), ket
+        options = {"method": "taylor1.5", "dt": self.step(substeps), "progress_bar": False}
         jumps = [(1 - self.efficiency) ** 0.5 * M, *(qutip.Qobj(J).to(kind) for J in self.jumps)]
         parts, times = [qutip.liouvillian(H, jumps)], np.linspace(0, self.ts[-1] + 0.1, 4001)
         for L in (qutip.Qobj(L).to(kind) for L in self.baths):
@@ -149,14 +148,18 @@ class Qutip(Peer):
     def time(self, substeps: int) -> float:
         import qutip
 
+        # Every save interval costs the same, so the first few hundred tell the time of all.
+        ts = self.ts[:401]
+        scale = (self.ts.size - 1) / (ts.size - 1)
+
         def each(kind: str) -> float:
             solver, start = self._solver(substeps, kind)
             X = qutip.Qobj(self.X).to(kind)
-            run = functools.partial(solver.run, start, self.ts, e_ops=[X], seeds=0)
+            run = functools.partial(solver.run, start, ts, e_ops=[X], seeds=0)
             probe = seconds(lambda: run(ntraj=1))
             count = int(0.3 / probe)
             return seconds(lambda: run(ntraj=count)) / count if count else probe
 
         # A dense superoperator of a large system is far slower, and would take long to time.
-        is_small = self.on_kets or len(self.ket) <= 4
-        return min(map(each, ["csr", "dia"] + ["dense"] * is_small)) / self.cores
+        is_small = len(self.ket) <= 4
+        return scale * min(map(each, ["csr", "dia"] + ["dense"] * is_small)) / self.cores

@@ -18,7 +18,6 @@ import jaxmagnus as jm
 from benchmarks.common import configure, duration, machine, parser, seconds, table, warm_time
 from benchmarks.solvers import Dynamiqs, Peer, Qutip
 from benchmarks.workloads import WORKLOADS, problem, sample
-from jaxmagnus.model.unravelling import stays_pure
 
 TARGET = 1e-3
 
@@ -28,8 +27,7 @@ def peers(workload: str) -> Iterator[tuple[Peer, int, int]]:
     _, count, substeps = WORKLOADS[workload]
     is_small = problem(workload).gen.dim <= 4
     paths = 4 if count == 1 else 64 if is_small else 16
-    for on_kets in {False, stays_pure(problem(workload).gen)}:
-        yield Qutip(workload, count, on_kets=on_kets), substeps, paths
+    yield Qutip(workload, count), substeps, paths
     if is_small:  # on larger systems its first order needs far more steps than QuTiP takes
         yield Dynamiqs("dynamiqs", workload, 1), 4 * substeps, 64
 

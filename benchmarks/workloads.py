@@ -43,10 +43,10 @@ WORKLOADS = {
     "qubit": Workload(EXAMPLES["qubit"], 16384, 3),
     "driven-atoms": Workload(EXAMPLES["driven-atoms"], 16384, 8),
     "cavity": Workload(EXAMPLES["cavity"], 4096, 6),
-    "leaking-cavity": Workload(leaking_cavity, 500, 8),
+    "leaking-cavity": Workload(leaking_cavity, 500, 32),
     "squeezing": Workload(EXAMPLES["squeezing"], 4096, 90),
-    "readout": Workload(EXAMPLES["readout"], 512, 14),
-    "one-long-path": Workload(one_long_path, 1, 4),
+    "readout": Workload(EXAMPLES["readout"], 512, 18),
+    "one-long-path": Workload(one_long_path, 1, 8),
 }
 
 
