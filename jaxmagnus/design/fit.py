@@ -14,9 +14,11 @@ from jaxtyping import Array, Float
 from jaxmagnus.design.loop import as_parameters, minimise
 from jaxmagnus.design.ranges import Chart, Ranges, valid_ranges
 from jaxmagnus.model.generator import AbstractGenerator
+from jaxmagnus.model.memory.hierarchy.memory import Truncation
 from jaxmagnus.solvers.check_innovations import examine
 from jaxmagnus.solvers.filter_task import Plan, Task, as_task, prepared
 from jaxmagnus.solvers.innovations import InnovationReport, caution_if_misscaled
+from jaxmagnus.solvers.truncation import truncated
 from jaxmagnus.support.boundary import entry_point
 from jaxmagnus.support.guards import caution
 from jaxmagnus.support.identity import Identity, identify_call
@@ -28,6 +30,8 @@ Model = Callable[[dict[str, Array]], AbstractGenerator]
 _LBFGS = optax.lbfgs()
 # In standard errors: a fit this near its optimum has reached it, and this near a bound is on it.
 _NEAR = 0.1
+# How many truncations of a hierarchy a fit may go through.
+_MOST_TRUNCATIONS = 3
 
 
 class Fit(NamedTuple):
@@ -91,8 +95,9 @@ def smefit(
     ranges = _with_bounds(valid_ranges(build, start), bounds, names, start)
     values, history = ranges.inside(start).astype(start.dtype), []
     version, plan = identify_call(build, start), first.plan
+    truncations = [first.settled.truncation]
     while True:
-        objective = _NegativeLogLikelihood.of(model, names, version, first, plan)
+        objective = _NegativeLogLikelihood.of(model, names, version, first, plan, truncations[-1])
         chart = _chart(objective, values, ranges)
         found = minimise(
             eqx.Partial(_in_chart, objective, chart),
@@ -106,9 +111,13 @@ def smefit(
         values = np.asarray(_values(chart, found.parameters))
         history += list(-found.history)
         last = as_task(build(values), rho0, ts, record, missing, method, None)
-        if last.plan.degree <= plan.degree:
+        # The fitted measurement or baths may be stronger than those of the guess.
+        used, needed = truncations[-1], last.settled.truncation
+        if used and needed and not used.covers(needed) and len(truncations) < _MOST_TRUNCATIONS:
+            truncations.append(needed)
+        elif last.plan.degree <= plan.degree:
             break
-        plan = last.plan  # the fitted measurement is stronger than the guess
+        plan = max(plan, last.plan, key=lambda own: own.degree)
     covariance, converged = _uncertainty(objective, values, ranges, names)
     return Fit(
         names.unflatten(values),
@@ -179,18 +188,29 @@ class _NegativeLogLikelihood(eqx.Module):
     times: bytes = eqx.field(static=True)
     # Compiled code is reused by the identity of `model`, which may read a changed global variable.
     version: Identity = eqx.field(static=True)
+    truncation: Truncation | None = eqx.field(static=True)
 
     @staticmethod
     def of(
-        model: Model, names: _Names, version: Identity, task: Task, plan: Plan
+        model: Model,
+        names: _Names,
+        version: Identity,
+        task: Task,
+        plan: Plan,
+        truncation: Truncation | None,
     ) -> "_NegativeLogLikelihood":
         # What depends on the guess goes, so that it cannot cause a compilation.
-        bare = task._replace(gen=None, ts=None, plan=plan)  # type: ignore[arg-type]
-        return _NegativeLogLikelihood(model, bare, names, np.asarray(task.ts).tobytes(), version)
+        bare = task._replace(gen=None, ts=None, plan=plan, settled=None)  # type: ignore[arg-type]
+        times, unchecked = (
+            np.asarray(task.ts).tobytes(),
+            truncation and truncation._replace(is_measured=True),
+        )
+        return _NegativeLogLikelihood(model, bare, names, times, version, unchecked)
 
     def __call__(self, values: Float[Array, " parameters"]) -> Float[Array, ""]:
         ts = to_jax(np.frombuffer(self.times, real_dtype()))
-        gen = prepared(self.model(self.names.unflatten(values)), ts)
+        gen = self.model(self.names.unflatten(values))
+        gen = prepared(truncated(gen, self.truncation) if self.truncation else gen, ts)
         _, tally, _ = self.task._replace(gen=gen, ts=ts).run()
         is_sound = jnp.isfinite(tally.step_error + tally.log_likelihood).all()
         return jnp.where(is_sound, -tally.log_likelihood.sum(), jnp.inf)

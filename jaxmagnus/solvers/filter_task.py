@@ -27,6 +27,7 @@ from jaxmagnus.results.readout import Observables
 from jaxmagnus.results.statistics import Statistics
 from jaxmagnus.solvers.arguments import as_observables, as_start, check_state_size, refuse_method
 from jaxmagnus.solvers.innovations import Ceilings, ceilings_of
+from jaxmagnus.solvers.truncation import Settled, settle
 from jaxmagnus.support.guards import caution
 from jaxmagnus.support.limits import check_memory
 from jaxmagnus.support.tracing import evaluate_now, is_traced, namespace, value_of
@@ -55,6 +56,7 @@ class Task(NamedTuple):
     ceilings: Ceilings
     strength: Float[Array, ""]  # about the largest ‖B‖√h
     steps_before: Int[Array, ""]
+    settled: Settled
 
     def run(
         self,
@@ -145,12 +147,15 @@ def as_task(gen: Any, rho0: Any, ts: Any, record: Any, missing: Any, method: Any
         f"`tol` is out of reach in {times.dtype} precision, so {method.tolerance:.0e} is used. For "
         "double precision in place of single, call jax.config.update('jax_enable_x64', True).",
     )
-    gen = prepared(gen, times)
+    settled = settle(gen, rho0, times, measured=True)
+    gen = prepared(settled.gen, times)
     check_state_size(gen, rho.shape[-1], "rho0")
     ceilings = ceilings_of(gen, times)
     plan, strength = _plan(method, gen, times, records, value_of(profile.largest), ceilings)
     strength = namespace(strength).asarray(strength, times.dtype)
-    return Task(gen, rho, times, records, method, plan, profile, ceilings, strength, steps_before)
+    return Task(
+        gen, rho, times, records, method, plan, profile, ceilings, strength, steps_before, settled
+    )
 
 
 def prepared(gen: AbstractGenerator, ts: Float[Array, " times"]) -> AbstractGenerator:

@@ -65,6 +65,6 @@ def mesolve(
         )
     start = start._replace(ts=to_jax(start.ts), state=start.state if ket is None else ket)
     dims = tensor_dims(gen, rho0, observables)
-    keep, settled = as_keep(keep), settle(gen, rho0, start.ts)
+    keep, settled = as_keep(keep), settle(gen, rho0, start.ts).padded()
     start = start._replace(gen=settled.gen)
     return settled.report(solve("mesolve", start, method, parts, keep, progress, dims))

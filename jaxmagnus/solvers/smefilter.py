@@ -74,7 +74,7 @@ def smefilter(
         kept["record"] = task.records.values
     fields, error = review(task, kept, tally, statistics, is_batch)
     settings = task.plan._asdict() | tensor_dims(gen, rho0, observables)
-    return Result(
+    result = Result(
         task.ts,
         **(fields if is_batch else _first(fields)),
         error_estimate=to_jax(error),
@@ -82,6 +82,7 @@ def smefilter(
         trajectories=len(task.records.values) if is_batch else None,
         settings_json=describe("smefilter", task.method, **settings),
     )
+    return task.settled.report(result)
 
 
 @jax.jit

@@ -22,6 +22,7 @@ from jaxmagnus.model.window import Window
 from jaxmagnus.operators.host_functions import sample_host_functions
 from jaxmagnus.results.result import Result
 from jaxmagnus.solvers.arguments import (
+    KEEP,
     as_density_matrix,
     as_observables,
     as_start,
@@ -35,6 +36,7 @@ from jaxmagnus.support.tracing import (
     computing_now,
     epsilon,
     is_traced,
+    namespace,
     nodes_in,
     to_jax,
     value_of,
@@ -53,6 +55,14 @@ class Settled(NamedTuple):
     gen: AbstractGenerator
     truncation: Truncation | None = None
     error: float | None = None
+    # How many members the search has chosen.
+    members: int | None = None
+
+    def padded(self) -> "Settled":
+        """The model in the shapes of its trials, so that no choice of truncation compiles anew."""
+        if self.truncation is None or self.members is None or is_traced(self.gen):
+            return self
+        return self._replace(gen=truncated(self.gen, self.truncation._replace(is_padded=True)))
 
     def report(self, result: Result) -> Result:
         """The result with the truncation in its settings, and the error in its estimate."""
@@ -74,8 +84,13 @@ class Settled(NamedTuple):
                 if is_traced(estimate)
                 else to_jax(value_of(estimate) + self.error)
             )
+        state = result.final_state
+        if self.members and state is not None and state.shape[-2] > self.members * state.shape[-1]:
+            state = to_jax(namespace(state).asarray(state)[: self.members * state.shape[-1]])
         settings = json.dumps(result.settings | {"hierarchy": choices})
-        return dataclasses.replace(result, error_estimate=estimate, settings_json=settings)
+        return dataclasses.replace(
+            result, final_state=state, error_estimate=estimate, settings_json=settings
+        )
 
 
 def settle(
@@ -117,7 +132,7 @@ def settle(
         with computing_now():
             truncation, error = _search(values_of(gen), shared, state, ts, probe, earlier, measured)
         record(truncation)
-        return Settled(truncated(gen, truncation), truncation, error)
+        return Settled(truncated(gen, truncation), truncation, error, shared.members(truncation))
     if earlier is not None:
         truncation = earlier._replace(depth=shared.depth or earlier.depth)
     else:
@@ -193,7 +208,7 @@ def _check_kernels(chosen: Chosen, shared: SharedBaths, margin: float, continues
 def _mean_states(gen: AbstractGenerator, states: list[Any], times: np.ndarray, tol: float) -> Any:
     method, nothing = Auto(tol=max(tol / 50, 100 * epsilon())), as_observables((), gen.system_dim)
     starts = (as_start(gen, state, times) for state in states)
-    runs = [solve("mesolve", start, method, nothing, ("states",), False, {}) for start in starts]
+    runs = [solve("mesolve", start, method, nothing, KEEP, False, {}) for start in starts]
     return np.concatenate([np.asarray(run.states) for run in runs])
 
 

@@ -152,6 +152,11 @@ class SharedBaths(NamedTuple):
             for expansion, kernel, L in zip(expansions, self.kernels, self.couplings, strict=True)
         ]
 
+    def members(self, truncation: Truncation) -> int:
+        """How many members a truncation keeps."""
+        indices = self.indices(self.expansions(truncation.recipes))
+        return count_members(_index_costs(indices, truncation), truncation.depth)
+
     def as_given(self) -> Truncation:
         """The truncation at the user's own depth."""
         if self.depth is None:
@@ -171,12 +176,12 @@ class SharedBaths(NamedTuple):
             remedy = "Raise `terms` in jm.Hierarchy, or outside jit leave it and `depth` out."
             expansions = [own.checked(_MARGIN * self.tol, remedy) for own in expansions]
         indices, depth, n = self.indices(expansions), truncation.depth, system.dim
-        count = count_members(index_costs(indices, truncation), depth)
+        count = count_members(_index_costs(indices, truncation), depth)
         if truncation.is_padded and count * n**2 <= 2**13:
             step = 6 if len(indices) <= 2 else 2
             indices = [own.padded(step * math.ceil(len(own.terms) / step)) for own in indices]
             count = 2 ** (10 if count * n**2 <= 2**10 else 13) // n**2
-        costs = index_costs(indices, truncation)
+        costs = _index_costs(indices, truncation)
         check_memory(
             count * (_COPIES * n**2 * real_dtype().itemsize + _TABLE_BYTES * len(costs)),
             f"The hierarchy of {count:,} members ({len(costs)} indices, depth {depth}, n = {n})",
@@ -198,7 +203,7 @@ class SharedBaths(NamedTuple):
         )
 
 
-def index_costs(indices: list[Indices], truncation: Truncation) -> tuple[int, ...]:
+def _index_costs(indices: list[Indices], truncation: Truncation) -> tuple[int, ...]:
     """The cost of each index. An idle one costs more than there is."""
     return tuple(
         costs[term] if term >= 0 else truncation.depth + 1

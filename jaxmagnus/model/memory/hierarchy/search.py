@@ -7,8 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxmagnus.model.kernels import Recipe
-from jaxmagnus.model.memory.hierarchy.members import count_members
-from jaxmagnus.model.memory.hierarchy.memory import SharedBaths, Truncation, index_costs
+from jaxmagnus.model.memory.hierarchy.memory import SharedBaths, Truncation
 
 # A trial gives states of shape (saves, ...), or None if it was unstable.
 Trial = Callable[[Truncation], np.ndarray | None]
@@ -127,12 +126,8 @@ class Search:
             costs.append(tuple(np.maximum(cost, 1).astype(int).tolist()))
         return Truncation(recipes, depth, tuple(costs), is_measured=True)
 
-    def _members(self, truncation: Truncation) -> int:
-        indices = self.baths.indices(self.baths.expansions(truncation.recipes))
-        return count_members(index_costs(indices, truncation), truncation.depth)
-
     def _size(self, truncation: Truncation) -> int:
-        return self._members(truncation) * self.baths.couplings[0].dim ** 2
+        return self.baths.members(truncation) * self.baths.couplings[0].dim ** 2
 
     def _refuse_if_hopeless(self, truncation: Truncation, change: float) -> None:
         if sum(result is None for result in self.results.values()) >= _MOST_UNSTABLE:
@@ -144,7 +139,7 @@ class Search:
         if truncation.depth > _DEEPEST or self._size(truncation) > _LARGEST:
             reached = f", and it has reached {change:.0e}" if change < math.inf else ""
             raise ValueError(
-                f"The Hierarchy needs {self._members(truncation):,} members or more (depth "
+                f"The Hierarchy needs {self.baths.members(truncation):,} members or more (depth "
                 f"{truncation.depth}) for `tol` = {self.baths.tol:g}{reached}. Raise `tol`, use "
                 "jm.Redfield() for the weaker baths, or give `depth` and `terms` to run it anyway."
             )
