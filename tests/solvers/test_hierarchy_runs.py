@@ -52,6 +52,15 @@ def test_measured_paths_equal_those_of_a_warm_mode_on_the_same_noise():
     np.testing.assert_allclose(second.states, deep.states[:, 8:], rtol=0, atol=1e-10)
 
 
+def test_likelihoods_equal_those_of_a_warm_mode():
+    record = np.random.default_rng(0).normal(size=(2, 1, 16)) * 4
+    exact = jm.smefilter(*warm_mode(), TS / 4, record)
+    for memory, atol in ((jm.Hierarchy(6), 1e-5), (jm.Hierarchy(), 1e-3)):
+        found = jm.smefilter(warm_line(memory), EXCITED, TS / 4, record)
+        np.testing.assert_allclose(found.log_likelihood, exact.log_likelihood, rtol=0, atol=atol)
+        np.testing.assert_allclose(found.states, reduced(exact.states), rtol=0, atol=atol)
+
+
 def spin_boson(memory, kernel=None, H=sz / 4 + sx / 2, **more):
     kernel = kernel or jm.DrudeLorentz(0.1, 0.5, 0.5)
     return jm.Liouvillian(H, [jm.Bath(sz, kernel, memory=memory)], **more)
