@@ -15,6 +15,7 @@ from jaxmagnus.operators.dense import Dense
 from jaxmagnus.operators.dims import Dims, agreed_dims, dims_of, refuse_superoperator
 from jaxmagnus.operators.functions import as_signal
 from jaxmagnus.operators.matrix import AbstractMatrix, add_up
+from jaxmagnus.operators.peers import terms_of
 from jaxmagnus.operators.signals import AbstractSignal, Conjugate
 from jaxmagnus.operators.structure import ALWAYS_DENSE, as_stored, for_space, structured, wrapped
 from jaxmagnus.support.inputs import as_array, as_count
@@ -228,9 +229,12 @@ def _is_known_zero(stored: Stored) -> bool:
 
 
 def as_operator(value: Any, name: str) -> Operator:
-    """An operator as it is, or any matrix as a constant one."""
+    """An operator as it is, or any matrix as a constant one, or a peer's time-dependent one."""
     if isinstance(value, Operator):
         return value
+    if (terms := terms_of(value, name)) is not None:
+        parts = [(signal, as_operator(matrix, name)) for signal, matrix in terms]
+        return add_up([X if signal is None else modulated(signal, X) for signal, X in parts])
     if callable(value) and not hasattr(value, "shape"):
         raise TypeError(
             f"`{name}` must be a matrix, but got a {type(value).__name__}. For time dependence, "

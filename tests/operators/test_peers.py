@@ -1,0 +1,79 @@
+import dynamiqs as dq
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import qutip
+
+import jaxmagnus as jm
+from jaxmagnus.operators.operator import as_operator
+
+A = qutip.tensor(qutip.destroy(2), qutip.qeye(2)) + 0.3j * qutip.tensor(
+    qutip.sigmaz(), qutip.sigmay()
+)
+B = qutip.tensor(qutip.qeye(2), qutip.sigmax())
+TLIST, TIMES = np.linspace(0, 1, 9), [0.0, 0.1, 0.25, 0.61, 0.9]
+
+
+def pulse(t, width):
+    return np.exp(2j * t) if t < width else 0.2
+
+
+@pytest.mark.parametrize(
+    "given",
+    [
+        [B, [A, np.cos], (A.dag(), lambda t, args: 1j * t)],
+        [A, lambda t: t**2],
+        qutip.QobjEvo([B, [A, pulse]], args={"width": 0.4}).dag(),
+        qutip.QobjEvo([[A, np.exp(3j * TLIST)], [B, TLIST**2]], tlist=TLIST),
+        qutip.QobjEvo([A, TLIST], tlist=TLIST, order=0) * qutip.QobjEvo([B, np.sin]),
+    ],
+    ids=["list", "pair", "args", "samples", "product"],
+)
+@pytest.mark.filterwarnings("ignore::FutureWarning")
+def test_qutips_forms(given):
+    operator = as_operator(given, "H")
+    theirs = (
+        qutip.QobjEvo([list(x) if isinstance(x, tuple) else x for x in given])
+        if isinstance(given, list)
+        else given
+    )
+    assert tuple(operator.dims) == (2, 2)
+    for t in TIMES:
+        np.testing.assert_allclose(operator(t), theirs(t).full(), rtol=0, atol=1e-14)
+
+
+def test_dynamiqs_forms():
+    a, b = dq.asqarray(A.full()), dq.asqarray(B.full())
+    carrier = dq.modulated(lambda t: jnp.exp(2j * t), a, discontinuity_ts=[0.7]).shift(0.05)
+    theirs = b + carrier + dq.pwc([0, 0.25, 0.8], [1j, 2], a) + dq.constant(b).clip(0.2, None)
+    for given in theirs, theirs.clip(0.05, 0.9):
+        operator = as_operator(given, "H")
+        for t in TIMES:
+            np.testing.assert_allclose(operator(t), given(t).to_jax(), rtol=0, atol=1e-14)
+    assert {0.2, 0.25, 0.75, 0.8} <= set(
+        np.concatenate(jm.Liouvillian(b, jump_ops=[theirs]).breaks())
+    )
+
+
+def test_a_run_gives_qutips_answer():
+    drive = qutip.QobjEvo([A, pulse], args={"width": 0.4})
+    H, jumps = B + drive + drive.dag(), [qutip.QobjEvo([A, np.cos])]
+    start, options = qutip.basis([2, 2], [1, 0]), {"atol": 1e-12, "rtol": 1e-12}
+    expected = qutip.mesolve(H, start, [0, 1], jumps, options=options).final_state.full()
+    found = jm.mesolve(jm.Liouvillian(H, jump_ops=jumps), start, [0, 1]).final_state
+    np.testing.assert_allclose(found, expected, rtol=0, atol=1e-8)
+
+
+@pytest.mark.parametrize(
+    ("given", "message"),
+    [
+        ([B, [B, "cos(t)"]], "Wrap the list in qutip.QobjEvo"),
+        ([B, [B, TLIST]], "`tlist` for samples"),
+        ([B, [B, pulse]], "needs more than the time"),
+        ([B, [B, lambda t, args: args["w"] * t]], "needs more than the time"),
+        (qutip.QobjEvo(lambda t: t * B), "returns a whole matrix"),
+    ],
+)
+def test_what_cannot_be_read_is_named(given, message):
+    with pytest.raises(TypeError, match=message):
+        jm.Liouvillian(given)
