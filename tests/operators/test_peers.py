@@ -57,7 +57,7 @@ def test_dynamiqs_forms():
 
 def test_a_run_gives_qutips_answer():
     drive = qutip.QobjEvo([A, pulse], args={"width": 0.4})
-    H, jumps = B + drive + drive.dag(), [qutip.QobjEvo([A, np.cos])]
+    H, jumps = B + drive + drive.dag(), [qutip.QobjEvo([A, lambda t: np.cos(t)])]
     start, options = qutip.basis([2, 2], [1, 0]), {"atol": 1e-12, "rtol": 1e-12}
     expected = qutip.mesolve(H, start, [0, 1], jumps, options=options).final_state.full()
     found = jm.mesolve(jm.Liouvillian(H, jump_ops=jumps), start, [0, 1]).final_state

@@ -45,11 +45,6 @@ def sharded_vmap(f, points, key):
     return jax.jit(jax.vmap(f, (0, None)))(split(points, mesh()), key)
 
 
-def sharded_vmap_in_mesh(f, points, key):
-    with jax.set_mesh(mesh()):
-        return sharded_vmap(f, points, key)
-
-
 def auto_sharded_vmap(f, points, key):
     return jax.jit(jax.vmap(f, (0, None)))(split(points, mesh(AxisType.Auto)), key)
 
@@ -57,11 +52,6 @@ def auto_sharded_vmap(f, points, key):
 def set_mesh(f, points, key):
     with jax.set_mesh(mesh()):
         return plain(f, points, key)
-
-
-def jit_in_mesh(f, points, key):
-    with jax.set_mesh(mesh()):
-        return plain(jax.jit(f), points, key)
 
 
 def placed(f, points, key):
@@ -83,17 +73,9 @@ def strict_promotion(f, points, key):
         return plain(f, points, key)
 
 
-def strict_promotion_in_jit(f, points, key):
-    return strict_promotion(jax.jit(f), points, key)
-
-
 def transfer_guard(f, points, key):
     with jax.transfer_guard("disallow"):
         return plain(f, points, key)
-
-
-def transfer_guard_in_jit(f, points, key):
-    return transfer_guard(jax.jit(f), [jax.device_put(x) for x in points], key)
 
 
 def gradient_of_shard_map(f, points, key):

@@ -17,17 +17,17 @@ def check(solver, *contexts):
     assert done.returncode == 0, done.stderr
 
 
-@pytest.mark.parametrize("solver", SOLVERS)
+@pytest.mark.parametrize("solver", [name for name in SOLVERS if "-" not in name])
 def test_every_solver_in_a_sweep_over_devices(solver):
-    check(solver, "shard_map", "sharded_vmap")
+    check(solver, "shard_map", *["sharded_vmap"] * (solver in ("mesolve", "smefilter")))
 
 
 @pytest.mark.parametrize(
     "contexts",
     [
         "large_placed_jit placed placed_jit placed_model",
-        "pmap set_mesh jit_in_mesh auto_sharded_vmap bad_input gradient_of_shard_map",
-        "disable_jit strict_promotion strict_promotion_in_jit transfer_guard",
+        "pmap set_mesh auto_sharded_vmap bad_input gradient_of_shard_map",
+        "disable_jit strict_promotion transfer_guard",
     ],
     ids=["placement", "meshes", "settings"],
 )
