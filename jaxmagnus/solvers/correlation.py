@@ -89,10 +89,12 @@ def correlation(
         else:
             check_state_size(model, rho.shape[-1], "rho0")
             state = _packed(model, ts, rho)
-        return _regress(model, ts, state, *pair, method, False if is_trial else progress)
+        return _regress(model, ts, state, pair, method, False if is_trial else progress)
 
-    probe = relative_probe(lambda model: run(model, *values_of((ts, rho, pair)), True))
-    gen = settle(gen, rho0, span, probe).gen
+    def trial(model: AbstractGenerator) -> Array:
+        return run(model, values_of(ts), values_of(rho), values_of(pair), True)
+
+    gen = settle(gen, rho0, span, relative_probe(trial)).gen
     if rho is not None and nodes_in(gen, Bath):
         # The parts of Bρ are no states, so only ρ itself can show a bath that is cut short.
         start = values_of(Start(gen, ts, rho, to_jax(np.int32(0))))
@@ -114,11 +116,11 @@ def _regress(
     gen: AbstractGenerator,
     ts: Array,
     state: Array,
-    A: AbstractMatrix,
-    B: AbstractMatrix,
+    pair: list[AbstractMatrix],
     method: Any,
     progress: bool | None,
 ) -> Complex[Array, " delays"]:
+    A, B = pair
     *parts, scale = _parts(gen, ts, B, state)
     saves, found = Saves(Observables.of([A], False), None), []
     for part in parts:

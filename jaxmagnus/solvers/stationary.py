@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float
 
-from jaxmagnus.methods.linear.resolvent import NOT_CONVERGED, Resolvent, solve
+from jaxmagnus.methods.linear.resolvent import KRYLOV_VECTORS, NOT_CONVERGED, Resolvent, solve
 from jaxmagnus.model.bath import Bath
 from jaxmagnus.model.generator import AbstractGenerator
 from jaxmagnus.model.interaction import InteractionPicture
@@ -21,6 +21,7 @@ from jaxmagnus.operators.structure import structured
 from jaxmagnus.solvers.truncation import Probe
 from jaxmagnus.support.guards import caution, require
 from jaxmagnus.support.inputs import as_instance
+from jaxmagnus.support.limits import check_memory
 from jaxmagnus.support.tracing import (
     epsilon,
     is_traced,
@@ -123,6 +124,11 @@ def steady_of(gen: AbstractGenerator, matrix_free: Any) -> Steady:
         matrix_free = gen.space.size > _LARGEST_DENSE
     if not as_instance(matrix_free, bool, "matrix_free", "True or False"):
         gen.check_dense(8, "Leave `matrix_free` out.")
+    check_memory(
+        4 * KRYLOV_VECTORS * gen.space.size * real_dtype().itemsize,
+        f"Iterating on a state of {gen.space.size:,} numbers",
+        "Use a smaller space, or follow the model with mesolve.",
+    )
     return _steady(gen, matrix_free)
 
 

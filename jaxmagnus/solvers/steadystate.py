@@ -61,7 +61,7 @@ def steadystate(
         **_read(model, steady.state, parts),
         error_estimate=steady.error,
         steps_elapsed=to_jax(np.int32(0)),
-        settings_json=describe("steadystate", method, **dims),
+        settings_json=describe("steadystate", method, None, **dims),
     )
     return settled.report(result)
 

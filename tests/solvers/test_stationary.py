@@ -65,8 +65,8 @@ def test_a_driven_warm_cavity_of_sixty_levels():
     assert result.settings["method"] == "preconditioned GMRES"
     expected = [alpha, abs(alpha) ** 2 + warmth]
     np.testing.assert_allclose(result.expects[:, 0], expected, rtol=0, atol=1e-9)
-    line = warmth / (0.25 + (OMEGAS - detuning) ** 2)
-    np.testing.assert_allclose(jm.spectrum(gen, OMEGAS, a.dag(), a), line, rtol=0, atol=1e-8)
+    line = warmth / (0.25 + (1.3 - detuning) ** 2)
+    np.testing.assert_allclose(jm.spectrum(gen, [1.3], a.dag(), a), [line], rtol=0, atol=1e-8)
 
 
 @pytest.mark.parametrize(

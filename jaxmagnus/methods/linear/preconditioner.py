@@ -75,7 +75,12 @@ class NoJumpInverse(eqx.Module):
             return count + 1, total + matmul(matmul(C, total), D), matmul(C, C), matmul(D, D)
 
         first = -2 * pole * matmul(matmul(left, X[0]), right)
-        start = jnp.int32(0), first, one + 2 * pole * left, one + 2 * pole * right
+        start: tuple[Array, ...] = (
+            jnp.int32(0),
+            first,
+            one + 2 * pole * left,
+            one + 2 * pole * right,
+        )
         return jax.lax.while_loop(unfinished, double, start)[1][None]
 
 

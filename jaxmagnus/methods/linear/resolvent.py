@@ -26,7 +26,7 @@ from jaxmagnus.support.tracing import epsilon
 Vector = Inexact[Array, " size"]
 Map = Callable[[Vector], Vector]
 
-_KRYLOV_VECTORS = 96
+KRYLOV_VECTORS = 96
 _MOST_RESTARTS = 60
 # A residual up to this many times the round-off of the equation counts as solved.
 _SOLVED = 1e3
@@ -156,7 +156,7 @@ def _restarted(apply: Map, precondition: Map, b: Vector, enough: Map) -> Vector:
         lambda y: apply(precondition(y)), jax.ShapeDtypeStruct(b.shape, b.dtype)
     )
     # Lineax counts the first residual as a step, so this is one cycle.
-    cycle = lx.GMRES(rtol=0, atol=0, max_steps=2, restart=_KRYLOV_VECTORS)
+    cycle = lx.GMRES(rtol=0, atol=0, max_steps=2, restart=KRYLOV_VECTORS)
 
     def unfinished(carry: tuple[Array, ...]) -> Array:
         count, x, residual, before = carry
@@ -173,7 +173,7 @@ def _restarted(apply: Map, precondition: Map, b: Vector, enough: Map) -> Vector:
         keep = _length(left) < size
         return count + 1, jnp.where(keep, better, x), jnp.where(keep, left, residual), size
 
-    start = jnp.int32(0), jnp.zeros_like(b), b, 2 * _length(b)
+    start: tuple[Array, ...] = jnp.int32(0), jnp.zeros_like(b), b, 2 * _length(b)
     return jax.lax.while_loop(unfinished, improve, start)[1]
 
 
