@@ -113,18 +113,17 @@ def _forwards(apply: LinearMap, room: int, *arguments: PyTree) -> tuple[Terms, t
 def _backwards(apply: LinearMap, room: int, saved: tuple, sources: Terms) -> tuple:
     operands, ellipse, _, last, terms = saved
 
-    def visit(i: Array, carry: tuple[Terms, PyTree]) -> tuple[Terms, PyTree]:
-        (adjoints, total), k = carry, last - 1 - i
+    def visit(i: Array, carry: tuple[Array, Array, PyTree]) -> tuple[Array, Array, PyTree]:
+        (later, latest, total), k = carry, last - 1 - i
         _, pull = jax.vjp(lambda own, x: _recur(apply, own, ellipse, x), operands, _row(terms, k))
-        change, adjoint = pull(_row(adjoints, k + 1))
-        lag = jnp.where(k + 2 <= last, _lag(ellipse, k + 1), 0)
-        adjoint += _row(adjoints, k) - lag * _row(adjoints, jnp.minimum(k + 2, room - 1))
-        adjoints = jax.lax.dynamic_update_index_in_dim(adjoints, adjoint, k, 0)
-        return adjoints, jax.tree.map(jnp.add, total, _inexact(change))
+        change, adjoint = pull(later)
+        adjoint += _row(sources, k) - _lag(ellipse, k + 1) * latest
+        return adjoint, later, jax.tree.map(jnp.add, total, _inexact(change))
 
     nothing = jax.tree.map(jnp.zeros_like, _inexact(operands))
-    adjoints, total = repeat(visit, (sources, nothing), last, None)
-    return total, None, adjoints[0], None
+    start = _row(sources, last), jnp.zeros_like(sources[0]), nothing
+    adjoint, _, total = repeat(visit, start, last, None)
+    return total, None, adjoint, None
 
 
 terms_for_reverse_mode.defvjp(_forwards, _backwards)

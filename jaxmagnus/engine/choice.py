@@ -17,6 +17,7 @@ from jaxmagnus.methods.ode.polynomial import Faber
 from jaxmagnus.methods.ode.runge_kutta import RungeKutta
 from jaxmagnus.model.generator import AbstractGenerator, outline
 from jaxmagnus.model.interaction import InteractionPicture
+from jaxmagnus.model.kets import OnKets
 from jaxmagnus.model.liouvillian import Liouvillian
 from jaxmagnus.operators.operator import Operator
 from jaxmagnus.operators.periods import common_period
@@ -49,7 +50,8 @@ def choose(gen: AbstractGenerator, ts: Float[Array, " times"], tolerance: float)
     if period is not None:
         description = f"Runge-Kutta steps over one period of {period:.6g}"
         return Choice(description, tolerance, rule=RungeKutta(gen, False), period=period)
-    decay, turn = _phases(gen, ts) or (None, None)
+    # Kets do not decay, which saves compiling a survey of the rates.
+    decay, turn = (0, 0) if isinstance(gen, OnKets) else _phases(gen, ts) or (None, 0)
     rotation, dominance = _diagonal_phase(gen, ts)
     is_stiff = decay is not None and decay > 3000
     if decay is None:

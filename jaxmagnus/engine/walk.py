@@ -168,7 +168,7 @@ def over_saves(
     ts, block = jax.lax.stop_gradient(task.ts), task.block
     if ts.size <= 2:
         return carry
-    method = "compare_all" if ts.size <= 256 else "scan_unrolled"
+    method = "compare_all" if ts.size <= 512 else "scan"
     first, last = 1 + jnp.searchsorted(ts[1:-1], jnp.stack([step.start.t, step.t1]), method=method)
     last = jnp.where(after(task, step).stretch == task.knots.size - 1, ts.size - 1, last)
     last = jnp.where(wanted, last, first)

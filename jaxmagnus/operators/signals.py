@@ -228,7 +228,10 @@ def _combine(join: Callable[..., AbstractSignal], signal: AbstractSignal, other:
 
 def locate(points: Array, value: Array) -> Array:
     """How many of the sorted `points` are at or below `value`."""
-    method = "compare_all" if points.size <= 32 else "scan_unrolled"
+    # Unrolled, a long search takes seconds to compile.
+    method = (
+        "compare_all" if points.size <= 64 else "scan_unrolled" if points.size <= 256 else "scan"
+    )
     return jnp.searchsorted(points, value, side="right", method=method)
 
 

@@ -2,8 +2,8 @@
 
 import contextlib
 import math
-import time
 from collections.abc import Callable, Iterator
+from time import monotonic
 from typing import Any
 
 import jax
@@ -26,7 +26,7 @@ class _PatientBar(tqdm):
     def update(self, n: float | None = 1) -> Any:
         # The pace is taken after the first update, which may have waited for the compiler.
         if not self.disable and self.delay > 0:
-            now, done = time.monotonic(), self.n + (n or 0)
+            now, done = monotonic(), self.n + (n or 0)
             began, before = self._first = self._first or (now, done)
             if now - began > 1 and (self.total - done) * (now - began) > LONG_RUN * (done - before):
                 self.delay = 0
@@ -50,8 +50,8 @@ def in_slices(advance: Callable[[int], float | None], steps: int, enabled: bool 
     with progress_bar(1000, "‰", enabled) as bar:
         while done is not None:
             bar.update(max(int(1000 * done) - bar.n, 0))
-            began, done = time.monotonic(), advance(steps)
-            pace = 0.5 / max(time.monotonic() - began, 0.05)
+            began, done = monotonic(), advance(steps)
+            pace = 0.5 / max(monotonic() - began, 0.05)
             steps = min(max(int(steps * pace), 1), 2**30)
         bar.update(1000 - bar.n)
 

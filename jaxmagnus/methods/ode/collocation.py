@@ -1,7 +1,7 @@
 """Polynomial steps for a generator that is weak but oscillates fast, as a drive on a carrier does.
 
-The state obeys the equation at every node of a step. Iterating x → x₀ + ∫Ax
-converges as (h‖A‖)^k / k! whatever the frequencies are, and works on all nodes at once.
+The state obeys the equation at every node of a step. Iterating x → x₀ + ∫Ax solves that on all
+nodes at once, and converges as (h‖A‖)^k / k! whatever the frequencies are.
 """
 
 import functools
