@@ -14,7 +14,9 @@ from jaxmagnus.methods.base import AbstractMethod
 from jaxmagnus.methods.magnus import Magnus
 from jaxmagnus.model.generator import AbstractGenerator
 from jaxmagnus.solvers.arguments import as_density_matrix, as_ket, state_tolerance
+from jaxmagnus.solvers.deterministic import suits_kets
 from jaxmagnus.solvers.mesolve import mesolve
+from jaxmagnus.solvers.sesolve import sesolve
 from jaxmagnus.support.guards import caution, require
 from jaxmagnus.support.inputs import as_array, as_complex, as_instance, as_matrix, as_positive
 from jaxmagnus.support.tracing import epsilon, value_of
@@ -71,18 +73,34 @@ def gate_infidelity(
     as_instance(gen, AbstractGenerator, "gen", "jm.Liouvillian(H, ...)")
     target = _require_orthonormal(as_matrix(target, "target"), "`target` must be unitary.")
     d, basis = len(target), _as_subspace(subspace, gen.system_dim, len(target))
-    kets, duals = map(jnp.asarray, _spanning_states(d))
+    ideal = matmul(basis, target)
+    overlaps = _of_kets if suits_kets(gen, method) else _of_density_matrices
+    # The mean over pure states, from the two terms of ∫dψ (|ψ⟩⟨ψ|)⊗² = (1 + swap) / d(d + 1).
+    process, surviving = overlaps(gen, basis, ideal, ts, method)
+    return _reviewed(1 - (process + surviving).real / (d * (d + 1)))
+
+
+def _of_kets(gen: Any, basis: Array, ideal: Array, ts: Any, method: Any) -> tuple[Array, Array]:
+    """|Tr M|² and Tr M†M, where M is the gate followed by the inverse of the ideal one."""
+
+    def evolve(ket: Array) -> Any:
+        return sesolve(gen, ket, ts, method=method, keep="states").states[-1]  # type: ignore[index]
+
+    undone = matmul(dagger(ideal), jax.vmap(evolve)(basis.T).T)
+    return jnp.trace(undone) * jnp.trace(undone).conj(), (undone * undone.conj()).sum()
+
+
+def _of_density_matrices(
+    gen: Any, basis: Array, ideal: Array, ts: Any, method: Any
+) -> tuple[Array, Array]:
+    """The same two sums for any map, from d² states."""
+    kets, duals = map(jnp.asarray, _spanning_states(basis.shape[1]))
 
     def evolve(ket: Array) -> Array:
         return mesolve(gen, ket, ts, method=method, keep="states").states[-1]  # type: ignore[index]
 
-    final = jax.vmap(evolve)(matmul(kets, basis.T))
-    ideal = matmul(basis, target)
-    undone = matmul(matmul(dagger(ideal), final), ideal)
-    # The mean over pure states, from the two terms of ∫dψ (|ψ⟩⟨ψ|)⊗² = (1 + swap) / d(d + 1).
-    process = contract("kij,kji->", duals, undone)
-    surviving = contract("kii,kjj->", duals, undone)
-    return _reviewed(1 - (process + surviving).real / (d * (d + 1)))
+    undone = matmul(matmul(dagger(ideal), jax.vmap(evolve)(matmul(kets, basis.T))), ideal)
+    return contract("kij,kji->", duals, undone), contract("kii,kjj->", duals, undone)
 
 
 def amplitude_penalty(values: Any, limit: Any) -> Float[Array, ""]:

@@ -12,10 +12,13 @@ from jaxmagnus.engine.propagators import Schedule, integrate_by_propagators
 from jaxmagnus.engine.saving import Run, Saved, Saves
 from jaxmagnus.methods.auto import Auto
 from jaxmagnus.methods.base import DeterministicMethod
+from jaxmagnus.methods.commutator_free import CommutatorFree
+from jaxmagnus.methods.magnus import Magnus
 from jaxmagnus.model.bath import Bath
 from jaxmagnus.model.generator import AbstractGenerator
 from jaxmagnus.model.kets import OnKets
 from jaxmagnus.operators.signals import separate_edges
+from jaxmagnus.operators.structure import ALWAYS_DENSE
 from jaxmagnus.results.readout import Observables
 from jaxmagnus.results.result import Result, describe
 from jaxmagnus.solvers.arguments import Start, check_state_size, refuse_method, require_finite
@@ -34,6 +37,15 @@ def as_method(method: Any, tol: Any, solver: str) -> Auto | DeterministicMethod:
     if not isinstance(method, Auto | DeterministicMethod | None):
         raise refuse_method(method, solver, "jm.Magnus(...), or leave it out")
     return Auto(tol=tol) if method is None else method
+
+
+def suits_kets(gen: AbstractGenerator, method: Any) -> bool:
+    """Whether kets are the cheaper way to the same density matrices.
+
+    Magnus steps of a ket and of its projector agree, but those of other named methods do not.
+    """
+    is_magnus = isinstance(method, Magnus | CommutatorFree) and gen.dim > ALWAYS_DENSE
+    return gen.is_closed() and (isinstance(method, Auto | None) or is_magnus)
 
 
 def solve(

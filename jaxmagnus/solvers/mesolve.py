@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from typing import Any
 
-from jaxmagnus.methods.auto import Auto
 from jaxmagnus.methods.base import (
     AbstractMethod,
 )
@@ -17,7 +16,7 @@ from jaxmagnus.solvers.arguments import (
     as_start,
     tensor_dims,
 )
-from jaxmagnus.solvers.deterministic import as_method, solve
+from jaxmagnus.solvers.deterministic import as_method, solve, suits_kets
 from jaxmagnus.solvers.truncation import settle
 from jaxmagnus.support.boundary import entry_point
 from jaxmagnus.support.tracing import staying_on_host, to_jax
@@ -57,7 +56,7 @@ def mesolve(
     with staying_on_host():
         start, method = as_start(gen, rho0, ts), as_method(method, tol, "mesolve")
         parts = as_observables(observables, gen.system_dim)
-        ket = as_pure(rho0, start.state) if isinstance(method, Auto) and gen.is_closed() else None
+        ket = as_pure(rho0, start.state) if suits_kets(gen, method) else None
     if start.state.ndim != 2:
         raise ValueError(
             "`rho0` is an ensemble's result, but mesolve continues one state. "

@@ -34,7 +34,7 @@ def nodes_in(tree: PyTree, kind: Any) -> list[Any]:
 
 def is_staging() -> bool:
     """Whether operations are being recorded for compilation, as inside the user's `jit`."""
-    return not jax.core.trace_ctx.is_top_level() and is_traced(jnp.negative(0))
+    return is_traced(jnp.negative(0))
 
 
 def value_of(value: Any) -> Any:

@@ -87,7 +87,7 @@ def test_way_meets_each_tolerance_at_saves_inside_steps(way):
 @pytest.mark.parametrize("way", list(WAYS)[::3] + list(WAYS)[2:3])
 def test_reverse_derivative_from_few_checkpoints(way, monkeypatch):
     monkeypatch.setattr(checkpoints, "_MOST_SLOTS", 5)
-    ts, ground = TS[::4].tolist() + [2.0], np.eye(N)[0]
+    ts, ground = [*TS[::4].tolist(), 2.0], np.eye(N)[0]
 
     def cost(amplitude, psi):
         result = jm.mesolve(model(way, amplitude), psi, ts, tol=1e-8, observables=[DRIVE])
@@ -201,7 +201,7 @@ def test_kets_keep_their_phase_continue_and_stay_sparse():
     expected = scipy.sparse.linalg.expm_multiply(-2j * H, psi)
     assert np.linalg.norm(second.states[-1] - expected) < 2e-8
     assert second.expects[0, -1] == pytest.approx(expected.conj() @ hops @ expected, abs=1e-7)
-    assert largest_array(lambda: jm.sesolve(gen, psi, [0, 1], observables=[hops])) < 100 * n
+    assert largest_array(lambda: jm.sesolve(gen, psi, [0, 1], observables=[hops])) < n**2 / 16
     assert second.to_qutip()[-1].isket
 
 

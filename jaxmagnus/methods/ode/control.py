@@ -15,9 +15,6 @@ from jaxmagnus.support.tracing import epsilon
 Mode = Literal["plain", "forward", "reverse", "any"]
 State = Float[Array, "size *batch"]
 
-# The round-off that a step leaves, per unit of step × rate: `benchmarks/error_estimates.py`.
-_ROUND_OFF = 0.25
-
 
 class Goal(eqx.Module):
     """The error allowed in a whole run of length `span` is atol + rtol‖state‖."""
@@ -143,7 +140,7 @@ class AbstractOrderRule(AbstractRule):
         noise = round_off(h * jnp.max(rates.decay + rates.turn), size)
         share = jnp.minimum(trust * goal.share(h) / 2, 1)
         allowed = goal.tolerance(size) * jnp.maximum(share, 2e-6 * trust)
-        allowed = jnp.maximum(allowed, 16 * epsilon() * size + 4 * noise)
+        allowed = jnp.maximum(allowed, 16 * epsilon() * size + noise)
         after, trace, choices, gap = self.measure(t0, t1, state, allowed)
         at_limit = h <= 2 * goal.resolution(t0)
         accept = (gap <= allowed) | (at_limit & jnp.isfinite(gap))
@@ -181,5 +178,8 @@ def norm(state: Float[Array, "..."]) -> Float[Array, ""]:
 
 
 def round_off(phase: Any, size: Any) -> Any:
-    """The round-off in a state of this norm, after one step of length × rate `phase`."""
-    return epsilon() * size * (1 + _ROUND_OFF * phase)
+    """The round-off in a state of this norm, after one step of length × rate `phase`.
+
+    It is mostly that of the generator's own entries, which no method can avoid.
+    """
+    return epsilon() * size * (1 + phase)

@@ -9,6 +9,7 @@ from jaxtyping import Array, Float
 from jaxmagnus.methods.base import AbstractAdaptiveIntegrator
 from jaxmagnus.methods.ode.control import AbstractOrderRule, Measured, Mode, State, norm
 from jaxmagnus.model.generator import AbstractGenerator
+from jaxmagnus.operators.features import plain_functions
 
 # The state at a step's start, and at its middle.
 Trace = tuple[State, State]
@@ -34,8 +35,9 @@ class Doubling(AbstractOrderRule):
         return self.integrator.convergence_order
 
     def trust(self, damping: Float[Array, ""]) -> Float[Array, ""]:
-        # Across many decay times a method loses its order.
-        return 1 + (2.0**self.order - 2) / (2 + damping**2 / 2)
+        # A method loses its order across many decay times, and at a function's unknown cusp.
+        gain = 2.0 ** min(self.order, 3.5 if plain_functions(self.gen) else self.order)
+        return 1 + (gain - 2) / (2 + damping**2 / 2)
 
     def derivative_reach(self, tolerance: Float[Array, ""]) -> Float[Array, ""] | float | None:
         return self.integrator.derivative_reach(tolerance)

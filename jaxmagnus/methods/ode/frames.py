@@ -47,6 +47,14 @@ class AbstractFramedRule(AbstractOrderRule):
             jax.vmap(lambda one: one.dense())(samples) if self.gen.space.size <= _DENSE else samples
         )
 
+    def fastest(self, t: Array) -> Float[Array, ""]:
+        """The fastest rate that the frame leaves."""
+        generator = self.gen.at(t)
+        if self.rotates:
+            generator = generator.in_frame(self._frame(t).H0, lambda X: X)
+        decay, turn = generator.rates()
+        return jnp.sqrt(jnp.max(decay**2 + turn**2))
+
     @staticmethod
     def apply(generator: Any, state: State) -> State:
         """The image of a state under one of the `generators`."""

@@ -9,7 +9,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Inexact
 
-from jaxmagnus.algebra.packing import packed_matrix
 from jaxmagnus.algebra.products import contract
 from jaxmagnus.algebra.quadrature import gauss
 from jaxmagnus.model.generator import AbstractGenerator
@@ -89,7 +88,7 @@ def _noncommuting_integral(
 ) -> Float[Array, ""]:
     """∫‖A‖₂ dt over the step, approached from below, or zero if it is known to be harmless."""
     rule = gauss(4)
-    A = (t1 - t0) * packed_matrix(jax.vmap(lambda t: gen.terms(t).action())(rule.times(t0, t1)))
+    A = (t1 - t0) * jax.vmap(lambda t: gen.at(t).dense())(rule.times(t0, t1))
     scale = jnp.abs(A).max()
     A = A / scale
     direction = np.random.default_rng(0).normal(size=A.shape[-1])

@@ -21,6 +21,8 @@ from jaxmagnus.support.tracing import epsilon
 
 # A step has 12 stages. Its interpolant takes 4 more.
 _STEP, _ALL = 12, 16
+# The largest step × rate. Rates are upper bounds, so this is a little past the true limit of 6.
+_STABLE = 7.0
 
 Slopes = Float[Array, "16 numbers"]
 
@@ -53,10 +55,6 @@ class RungeKutta(AbstractFramedRule):
     def order(self) -> int:
         return 7
 
-    def trust(self, damping: Float[Array, ""]) -> Float[Array, ""]:
-        # The gap overstates the error, except where a step is near the limit of its stability.
-        return 1 + 7 / (1 + damping**2)
-
     def derivative_reach(self, tolerance: Float[Array, ""]) -> Float[Array, ""]:
         return 3 * (math.factorial(9) * tolerance) ** (1 / 8)
 
@@ -68,7 +66,9 @@ class RungeKutta(AbstractFramedRule):
         fifth, third = map(norm, matmul(jnp.asarray(_tableau().errors), trace[1]))
         # The gap to order 5, scaled down as far as it lies below the gap to order 3.
         gap = fifth**2 / jnp.maximum(jnp.hypot(fifth, third / 10), epsilon() ** 2)
-        return Measured(after, trace, None, gap)
+        # Past the limit of stability that estimate fails, and the interpolant swings wildly.
+        phase = (t1 - t0) * self.fastest((t0 + t1) / 2)
+        return Measured(after, trace, None, jnp.maximum(gap, allowed * (phase / _STABLE) ** 7))
 
     def retrace(
         self, t0: Array, t1: Array, state: State, choices: Any, mode: Mode
