@@ -104,7 +104,7 @@ class FilterEnsemble(AbstractEnsemble):
             states = after.swapaxes(0, 1)
             kept, statistics = self._observe(spans.end, states, valid)
             if not self.at_all_times:
-                some = np.arange(0, size, _REVIEW_STRIDE, dtype=np.int32)
+                some = jnp.arange(0, size, _REVIEW_STRIDE, dtype=np.int32)
                 some = jnp.minimum(some + (bins - 1 - start) % _REVIEW_STRIDE, size - 1)
                 statistics = self._observe(spans.end[some], states[some], valid)[1]
             per_bin = {
