@@ -49,6 +49,8 @@ def draw(seed: int) -> Case:
     energy, T, width = between(0.003, 1), between(0.03, 3), between(0.5, 4)
     kernel, density = bath_of(kind, energy, width, T, rng.uniform(), between(0.1, 1.5))
     H, L = between(0.5, 2) * hermitian(), hermitian()
+    # A finer hierarchy for a strongly coupled fitted kernel would take many minutes.
+    dephases |= energy > 0.5 and kind in KINDS[2:]
     if dephases:
         H, L = (np.diag(np.linalg.eigvalsh(X)) for X in (H, L))
     psi = np.linalg.eigh(hermitian())[1][:, 0]

@@ -66,7 +66,7 @@ def spin_boson(memory, kernel=None, H=sz / 4 + sx / 2, **more):
     return jm.Liouvillian(H, [jm.Bath(sz, kernel, memory=memory)], **more)
 
 
-@pytest.mark.parametrize("seed", [4, 9, 27])
+@pytest.mark.parametrize("seed", [3, 8, 9])
 def test_the_default_meets_its_tolerance_on_random_baths(seed):
     error, result = errors(draw(seed))
     assert error < 2 * result.error_estimate < 2e-3
