@@ -121,7 +121,8 @@ class Search:
         for rate, width in zip(rates, widths, strict=True):
             # Each further excitation matters about rate/width times as much as the one before.
             effect, ratio = np.minimum(rate * window.horizon, 1), np.minimum(rate / width, 0.9)
-            needed = np.maximum(np.ceil(np.log(self.tol / 10 / effect) / np.log(ratio)), 1)
+            # Half the depth is always left to the others, or no trial would see their interplay.
+            needed = np.maximum(np.ceil(np.log(self.tol / 10 / effect) / np.log(ratio)), 2)
             cost = np.minimum(1 + np.log(strongest / rate) / np.log(4), depth / needed)
             costs.append(tuple(np.maximum(cost, 1).astype(int).tolist()))
         return Truncation(recipes, depth, tuple(costs), is_measured=True)
