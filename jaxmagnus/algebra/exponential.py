@@ -173,6 +173,7 @@ def square_repeatedly(
 
     @jax.checkpoint
     def masking() -> Array:
+        assert masked_squarings is not None
         squared = jax.lax.fori_loop(0, masked_squarings, square, matrix)
         return jnp.where(counts > masked_squarings, jnp.nan, squared)
 

@@ -60,7 +60,8 @@ def integrate_adaptive(
     """Integrate to `tolerances` = (atol, rtol), in at most `max_steps` steps besides breaks."""
     knots = stretch_ends(ts, [*rule.gen.breaks(), *_undeclared_jumps(rule.gen, ts)])
     span = value_of(knots)[-1] - value_of(knots)[0]
-    goal = Goal(*(np.asarray(x, real_dtype()) for x in tolerances), span)  # type: ignore[arg-type]
+    limits: Any = np.asarray(tolerances, real_dtype())
+    goal = Goal(limits[0], limits[1], span)
     most = MAX_STEPS if max_steps is None else min(max_steps + knots.size, MAX_STEPS)
     task = Task(rule, knots, ts, state, goal, saves, None, most)
     if is_traced(task) or is_staging():
@@ -120,7 +121,7 @@ def _follow(task: Task, progress: bool | None) -> tuple[Run, Array, Array, Array
     def advance(attempts: int) -> float | None:
         nonlocal walk
         walk, done = _slice(task, stops, walk, np.int32(attempts))
-        return None if (done := float(done)) < 0 else done
+        return None if float(done) < 0 else float(done)
 
     in_slices(advance, max(2**20 // task.state.size, 2), progress)
     return _finish(task, walk)
@@ -132,7 +133,7 @@ def _begin(task: Task) -> tuple[Array | None, Walk]:
 
 
 @functools.partial(quick_jit, donate_argnums=2)
-def _slice(task: Task, stops: Array | None, walk: Walk, attempts: Array) -> tuple[Walk, Array]:
+def _slice(task: Task, stops: Array | None, walk: Walk, attempts: Any) -> tuple[Walk, Array]:
     """The run after some attempts, and the share of it that is done, or −1 at its end."""
     task = dataclasses.replace(task, stops=stops)
     walk = walk_on(task, walk, attempts)

@@ -42,6 +42,8 @@ from jaxmagnus.support.tracing import batch_max
 MOST_STEPS_OF_HIGHER_DERIVATIVES = 2**16
 
 Outputs = tuple[Saved, State]
+# A step's start, its end, and its trace.
+_Inside = tuple[Array, Array, PyTree]
 
 
 class _Variation(eqx.Module):
@@ -147,7 +149,7 @@ def _blank_step(task: Task, place: Place) -> Step:
     return jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes)
 
 
-def _retraced(task: Task, step: Step, state: State, mode: Mode) -> tuple[State, tuple]:
+def _retraced(task: Task, step: Step, state: State, mode: Mode) -> tuple[State, _Inside]:
     """The state after a step, and the step's ends and trace. The ends move with the breaks."""
     knots = jax.lax.dynamic_slice_in_dim(task.knots, step.start.stretch, 2)
     start, end = fixed = jax.lax.stop_gradient(knots)
@@ -227,7 +229,7 @@ def _undone(
         )
 
         def undo_saves(numbers: Array, totals: tuple) -> tuple:
-            def read(point: list[Array], inside: tuple) -> Saved:
+            def read(point: list[Array], inside: _Inside) -> Saved:
                 return read_within(variation.at(point), *inside, numbers, "reverse")
 
             changes = jax.vjp(read, point, inside)[1](task.saves.take(weights[0], numbers))

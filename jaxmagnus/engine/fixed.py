@@ -38,7 +38,8 @@ def integrate_fixed(
         states = _integrate_at_once(integrator, grid, state)
     else:
         states = _follow(integrator, grid, state, progress)
-    return Run(*_read(saves, gen, ts, states), to_jax(grid.count()), to_jax(longest))
+    saved, final = _read(saves, gen, ts, states)
+    return Run(saved, final, to_jax(grid.count()), to_jax(longest))
 
 
 @jax.jit

@@ -41,8 +41,8 @@ def integrate_periodic(
 def _unfold(
     gen: AbstractGenerator,
     one: Run,
-    ranks: Array,
-    bits: Array,
+    ranks: Any,
+    bits: Any,
     periods: Array,
     ts: Array,
     state: Array,

@@ -3,12 +3,15 @@
 from typing import Any, ClassVar
 
 import equinox as eqx
-from jaxtyping import Array, Float
+from jaxtyping import Array, Complex, Float
 
+from jaxmagnus.algebra.products import safe_sqrt
+from jaxmagnus.operators.matrix import AbstractMatrix
 from jaxmagnus.operators.operator import Operator, as_operator
+from jaxmagnus.spaces.hermitian import Pair
 from jaxmagnus.support.guards import require
 from jaxmagnus.support.inputs import as_instance, as_real
-from jaxmagnus.support.tracing import nodes_in, value_of
+from jaxmagnus.support.tracing import namespace, nodes_in, to_jax, value_of
 
 
 class AbstractDetector(eqx.Module):
@@ -29,6 +32,36 @@ class AbstractDetector(eqx.Module):
             got=eta,
         )
         self.backaction = as_instance(backaction, bool, "backaction", "True or False")
+
+    @property
+    def channels(self) -> int:
+        """The number of currents."""
+        return len(self.phases)
+
+    def dissipation(self, t: Float[Array, ""], stratonovich: bool) -> tuple[Pair, AbstractMatrix]:
+        """Its pair in a `Superoperator`, and its part of K: D[M], less ½ΣB² if `stratonovich`."""
+        M = self.M.at(t)
+        weight: Any = self.backaction / 2
+        loss = (M.dag() @ M).scaled(weight)
+        if stratonovich:
+            # ½B²ρ = η (MρM† + ½M²ρ + ½ρM†²), summed over the channels.
+            if squares := sum(phase**2 for phase in self.phases).real:
+                loss += (M @ M).scaled(self.efficiency * squares / 2)
+            weight -= self.efficiency / 2
+        return Pair(M, M.scaled(weight), not self.M.signals), loss
+
+    def measured_at(self, t: Float[Array, ""]) -> list[AbstractMatrix]:
+        """√η × phase × M(t) for each channel."""
+        M = self.M.at(t)
+        return [M.scaled(phase).scaled(safe_sqrt(self.efficiency)) for phase in self.phases]
+
+    def measured_parts(self) -> list[Complex[Array, "parts n n"]]:
+        """For each channel, matrices whose real combinations hold phase × M(t) at all times."""
+        xp = namespace(self.M.constant, self.M.matrices)
+        parts = [xp.asarray(part.dense()) for part in self.M.formats()]
+        modulated = zip(self.M.signals, parts[1:], strict=True)
+        parts += [1j * part for signal, part in modulated if signal.is_complex()]
+        return [to_jax(phase * xp.stack(parts)) for phase in self.phases]
 
 
 class Homodyne(AbstractDetector):

@@ -8,7 +8,6 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
-from jaxmagnus.algebra.products import safe_sqrt
 from jaxmagnus.algebra.quadrature import Rule
 from jaxmagnus.model.bath import Bath
 from jaxmagnus.model.detectors import AbstractDetector
@@ -77,7 +76,7 @@ class Liouvillian(AbstractGenerator):
 
     @property
     def channels(self) -> int:
-        return sum(len(detector.phases) for detector in self.detectors)
+        return sum(detector.channels for detector in self.detectors)
 
     def at(self, t: Float[Array, ""], stratonovich: bool = False) -> Superoperator:
         pairs = [bath.pair(t) for bath in self.baths]
@@ -86,15 +85,9 @@ class Liouvillian(AbstractGenerator):
             pairs.append(Pair(J, J.scaled(0.5), not jump.signals))
         losses = [pair.L.dag() @ pair.O for pair in pairs]
         for detector in self.detectors:
-            M = detector.M.at(t)
-            weight: Any = detector.backaction / 2
-            losses.append((M.dag() @ M).scaled(weight))
-            if stratonovich:
-                # ½B²ρ = η (MρM† + ½M²ρ + ½ρM†²), summed over the detector's channels.
-                if squares := sum(phase**2 for phase in detector.phases).real:
-                    losses.append((M @ M).scaled(detector.efficiency * squares / 2))
-                weight -= detector.efficiency / 2
-            pairs.append(Pair(M, M.scaled(weight), not detector.M.signals))
+            pair, loss = detector.dissipation(t, stratonovich)
+            pairs.append(pair)
+            losses.append(loss)
         return Superoperator(self.H.at(t), add_up([Banded({}, self.dim), *losses]), tuple(pairs))
 
     def is_closed(self) -> bool:
@@ -111,18 +104,10 @@ class Liouvillian(AbstractGenerator):
         return super().moments(t0, t1, rule, stratonovich) if fast is None else fast
 
     def measured_at(self, t: Float[Array, ""]) -> list[AbstractMatrix]:
-        return [
-            detector.M.at(t).scaled(phase).scaled(safe_sqrt(detector.efficiency))
-            for detector in self.detectors
-            for phase in detector.phases
-        ]
+        return [M for detector in self.detectors for M in detector.measured_at(t)]
 
     def measured_parts(self) -> list[Complex[Array, "parts n n"]]:
-        return [
-            _real_span(detector.M, phase)
-            for detector in self.detectors
-            for phase in detector.phases
-        ]
+        return [parts for detector in self.detectors for parts in detector.measured_parts()]
 
     def breaks(self) -> list[Float[Array, " breaks"]]:
         starts = any(bath.kernel is not None for bath in self.baths)
@@ -179,13 +164,3 @@ def _from_zero(ts: Float[Array, " times"]) -> Float[Array, " 2"]:
     times = value_of(ts)
     xp = namespace(times)
     return to_jax(xp.stack([xp.minimum(times[0], 0), times[-1]]))
-
-
-def _real_span(M: Operator, phase: complex) -> Complex[Array, "parts n n"]:
-    """Matrices whose real combinations hold phase × M(t) at all times."""
-    xp = namespace(M.constant, M.matrices)
-    parts = [xp.asarray(part.dense()) for part in M.formats()]
-    parts += [
-        1j * part for signal, part in zip(M.signals, parts[1:], strict=True) if signal.is_complex()
-    ]
-    return to_jax(phase * xp.stack(parts))

@@ -103,7 +103,7 @@ class Banded(AbstractMatrix):
                 for d, p, v in self.terms()
             ]
             return add_up(parts).astype(complex_dtype())
-        matrix = np.zeros((self.size, self.size), complex_dtype())
+        matrix: Any = np.zeros((self.size, self.size), complex_dtype())
         for d, p, v in self.terms():
             rows = np.arange(max(-d, 0), self.size - max(d, 0))
             matrix[rows, rows + d] += 1j**p * v[rows]

@@ -54,19 +54,25 @@ class AbstractMatrix(Node):
 
     def radii(self) -> Float[Array, " n"]:
         """Every eigenvalue is within radii[i] of some `diagonal()[i]` (Gershgorin)."""
-        sums = self.absolute().times(np.ones(self.dim, real_dtype())).real
+        sums = self.absolute().row_sums()
         xp, centres = namespace(sums), self.diagonal()
         # Not `abs`: of the complex constant (0, 1, …), that crashes JAX 0.10's compiler.
         return xp.maximum(sums - xp.hypot(centres.real, centres.imag), 0)
 
     def norm(self) -> Float[Array, ""]:
         """√(‖X‖₁ ‖X‖∞) or more, which is at least ‖X‖₂."""
-        sizes, ones = self.absolute(), np.ones(self.dim, real_dtype())
-        return sizes.times(ones).real.max() ** 0.5 * sizes.dag().times(ones).real.max() ** 0.5
+        sizes = self.absolute()
+        return sizes.row_sums().max() ** 0.5 * sizes.dag().row_sums().max() ** 0.5
+
+    def row_sums(self) -> Float[Array, " n"]:
+        """The real part of each row's sum."""
+        ones: Any = np.ones(self.dim, real_dtype())
+        return self.times(ones).real
 
     def dense(self) -> Complex[Array, "n n"]:
         """All the entries."""
-        return self.times(np.eye(self.dim, dtype=complex_dtype()))
+        identity: Any = np.eye(self.dim, dtype=complex_dtype())
+        return self.times(identity)
 
     def weighted(self, weights: Float[Array, " nodes"]) -> "AbstractMatrix":
         """Σ_q weights[q] X_q, for the matrices X_q that `vmap` has stacked in this one."""

@@ -22,7 +22,7 @@ def as_stored(value: Any, name: str) -> Any:
     """What an operator holds of a user's matrix: a plain array, unless it is large and sparse."""
     if isinstance(value, AbstractMatrix):
         return value
-    shape = getattr(value, "shape", ())
+    shape: Any = getattr(value, "shape", ())
     value = folded(value) if hasattr(value, "to_jax") else value
     if len(shape) == 2 and shape[0] == shape[1] and (shape[0] > _PLAIN_ARRAYS or is_traced(value)):
         sparse = _from_sparse(value, name)
@@ -77,7 +77,8 @@ def _cost(matrix: AbstractMatrix) -> float:
 
 def _from_sparse(value: Any, name: str) -> AbstractMatrix | None:
     """The sparse formats of dynamiqs, QuTiP and SciPy, without importing those packages."""
-    n, data = value.shape[0], getattr(value, "data", None)
+    n = value.shape[0]
+    data: Any = getattr(value, "data", None)
     for holder in (value, data):
         if hasattr(holder, "diags") and hasattr(holder, "offsets"):
             return _from_columns(n, holder.offsets, holder.diags, name)
@@ -112,7 +113,7 @@ def _sparse(n: int, rows: np.ndarray, columns: np.ndarray, values: np.ndarray) -
 
 def _fits_bands(n: int, offsets: np.ndarray) -> bool:
     """Whether the diagonals are cheaper than a dense product."""
-    return np.count_nonzero(np.bincount(offsets + n)) <= min(max(5, n // 3), MOST_BANDS)
+    return int(np.count_nonzero(np.bincount(offsets + n))) <= min(max(5, n // 3), MOST_BANDS)
 
 
 def _banded(n: int, rows: np.ndarray, columns: np.ndarray, values: np.ndarray) -> Banded:
@@ -127,7 +128,8 @@ def _on_fewest_factors(array: np.ndarray) -> Dense:
     before = next(k for k in _divisors(len(array)) if _repeats(array, k, 1))
     block = array[: len(array) // before, : len(array) // before]
     after = next(k for k in _divisors(len(block)) if _repeats(block, 1, k))
-    return Dense(np.ascontiguousarray(block[::after, ::after]), before, after)
+    smallest: Any = np.ascontiguousarray(block[::after, ::after])
+    return Dense(smallest, before, after)
 
 
 def _divisors(n: int) -> list[int]:

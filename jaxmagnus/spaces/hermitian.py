@@ -50,8 +50,8 @@ class Hermitian(AbstractSpace):
         if isinstance(X, Banded):
             value = self._expect_bands(X, x)
             return value.real if is_hermitian else value
-        X = X.dense()
-        row = ((1 + 1j) / 2 * X.T + (1 - 1j) / 2 * X).reshape(1, -1)
+        matrix = X.dense()
+        row = ((1 + 1j) / 2 * matrix.T + (1 - 1j) / 2 * matrix).reshape(1, -1)
         real, imaginary = (
             matmul(jnp.asarray(part), x.reshape(len(x), -1)).reshape(x.shape[1:])
             for part in (row.real, row.imag)

@@ -31,13 +31,13 @@ def linear_call(
 
     def on_leaves(function: Function, tree: Any) -> Function:
         return lambda fixed, x, is_general: jax.tree.leaves(
-            function(fixed_tree.unflatten(fixed), tree.unflatten(x), is_general)
+            function(jax.tree.unflatten(fixed_tree, fixed), jax.tree.unflatten(tree, x), is_general)
         )
 
     functions = on_leaves(forward, x_tree), on_leaves(transpose, y_tree)
     found = _Map(*functions, len(fixed_leaves), len(inputs), len(outputs))
-    return y_tree.unflatten(
-        _call.bind(*fixed_leaves, *outputs, *inputs, *jax.tree.leaves(x), linear=found)
+    return jax.tree.unflatten(
+        y_tree, _call.bind(*fixed_leaves, *outputs, *inputs, *jax.tree.leaves(x), linear=found)
     )
 
 

@@ -21,6 +21,7 @@ _followed: list[tuple[tqdm, float, float]] = []
 class _PatientBar(tqdm):
     """A bar that appears only once its pace says that the run will be long."""
 
+    delay: float
     _first: tuple[float, float] | None = None
 
     def update(self, n: float | None = 1) -> Any:

@@ -62,7 +62,7 @@ _measured_at = jax.jit(lambda gen, t: gen.measured_at(t))
 def detectors_commute(gen: AbstractGenerator) -> bool | None:
     """Whether different channels commute at equal times; None if that is not known."""
     parts = gen.measured_parts()
-    owners = [i for i, detector in enumerate(detectors_in(gen)) for _ in detector.phases]
+    owners = [i for i, detector in enumerate(detectors_in(gen)) for _ in range(detector.channels)]
     if len(set(owners)) <= 1:
         return True
     if parts is None or is_traced(parts):
