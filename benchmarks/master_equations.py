@@ -159,7 +159,7 @@ def contenders(equation: Equation) -> dict[str, dict[str, Solve]]:
     n, is_constant = len(equation.psi), not equation.drives
     size, is_full = n**2 if equation.jumps else n, equation.H.nnz > n**2 / 2
     layout = "dense" if size <= 16 or is_full else "csr"
-    methods = ["adams", "vern7", "dop853"] + ["diag"] * (is_constant and size <= 600)
+    methods = ["adams", "tsit5", "dop853"] + ["diag"] * (is_constant and size <= 600)
     qutip = {f"{m}, {layout}": with_qutip(equation, m, layout) for m in methods}
     layout = "dense" if n <= 9 or is_full else "dia"
     methods = ["Tsit5"] + ["Dopri8"] * (not equation.jumps or bool(equation.drives))

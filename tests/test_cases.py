@@ -260,8 +260,8 @@ for call in [
     lambda: jm.mesolve(big, ket, np.linspace(0, 1, 10**5)),
     lambda: jm.smesolve(big, ket, np.linspace(0, 1, 10**5), key=key, keep=()),
     lambda: jm.mesolve(big, ket, [0, 1], method=jm.Magnus()),
-    lambda: jm.smesolve(big, ket, [0, 1], key=key, method=jm.SplitMagnus()),
-    lambda: jm.smefilter(big, ket, [0, 1], [[0.0]]),
+    lambda: jm.smesolve(big, ket, [0, 1], key=key, method=jm.Magnus(dt=0.1)),
+    lambda: jm.smefilter(big, ket, [0, 1], [[0.0]], method=jm.BinMap(matrix_free=False)),
 ]:
     try:
         call()

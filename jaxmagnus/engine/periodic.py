@@ -3,6 +3,8 @@
 The state after m periods and a phase φ is U(φ) U(p)^m times the first.
 """
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
