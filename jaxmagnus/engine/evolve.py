@@ -72,7 +72,7 @@ def error_estimate(run: Run, method: Auto | DeterministicMethod, gain: float = 1
     if not is_traced(total := error + round_off) and total <= allowed:
         return total
     caution(
-        error > allowed,
+        (error > allowed) & (error > round_off),  # below round-off, the estimate measures noise
         f"The estimated error {{error:.1e}} is far above the tolerance {tolerance:.1e}. "
         "Use a higher `order`, or declare jumps with jm.modulated(f, matrix, edges=...).",
         error=error,
