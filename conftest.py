@@ -18,6 +18,9 @@ jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_enable_compilation_cache", False)
 os.environ["JAX_ENABLE_COMPILATION_CACHE"] = "false"
 
+# Tracing makes millions of short-lived objects, and the default collects after every 700.
+gc.set_threshold(50_000, 20, 20)
+
 collect_ignore = ["tests/release/make_pins.py"]  # it runs on the released code
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=15, database=None)

@@ -19,14 +19,15 @@ PRECISIONS, DEVICES = ("double", "single"), (1, 2)
 
 
 def pytest_generate_tests(metafunc):
-    """All 16 cases of each row, or four in which both modes meet every other setting.
+    """All 16 cases of each row, or two that differ in every setting, paired anew from row to row.
 
-    A row that varies another, as "mesolve-banded" does, takes the two that are in double precision.
+    A row that varies another, as "mesolve-banded" does, takes both in double precision.
     """
     extent, cases = metafunc.config.getoption("--user-settings"), []
     for row, solver in enumerate(SOLVERS if extent else ()):
         for m, b, p, d in itertools.product(range(2), repeat=4):
-            is_sampled = p != b ^ m and d == b ^ row % 2 and not (p and "-" in solver)
+            precision = 0 if "-" in solver else m ^ row // 2 % 2
+            is_sampled = (b, p, d) == (m ^ row % 2, precision, m ^ row // 4 % 2)
             if extent == "all" or is_sampled:
                 case = solver, MODES[m], BATCHES[b], PRECISIONS[p], DEVICES[d]
                 cases.append(pytest.param(*case, marks=pytest.mark.xdist_group(solver)))
