@@ -2,6 +2,7 @@
 
 import jax.numpy as jnp
 import numpy as np
+from jax.tree_util import Partial
 
 import jaxmagnus as jm
 from jaxmagnus.examples import sm, sx, sz
@@ -13,10 +14,15 @@ FOCK = np.eye(12)[1]
 RECORD = np.random.default_rng(0).normal(size=(16, 1, 2))
 
 
+def wave(frequency, t):
+    return jnp.cos(2 * frequency * t)
+
+
 def qubit(x, measured=True, memory=jm.Bare):
     bath = jm.Bath(sm, jm.Lorentzian(x[0], 1.0), memory=memory())
-    pulse, chirp = jm.PiecewiseConstant([0, 0.3, 1], x[1:]), x[2]
-    drive = jm.modulated(pulse * (lambda t: jnp.cos(2 * chirp * t)), sm + 0.5j * sz)
+    # A closure over x[2] would compile anew at each point of the finite differences.
+    pulse = jm.PiecewiseConstant([0, 0.3, 1], x[1:]) * Partial(wave, jnp.asarray(x[2]))
+    drive = jm.modulated(pulse, sm + 0.5j * sz)
     detectors = [jm.Homodyne(sm + 0.3j * sx, 0.8)] if measured else []
     return jm.Liouvillian(sz + drive + drive.dag(), [bath], detectors=detectors)
 
