@@ -26,7 +26,7 @@ from benchmarks.equations import FIELD, OTHERS, Drive, Equation, lossy_cavity
 
 TARGET = 1e-6
 # The share of the save times that the peers run, where the whole would take too long.
-SHARES = {"kerr-cat": 0.025, "closed-chain": 0.1, "carrier": 0.05, "waveform": 1.0}
+SHARES = {"kerr-cat": 0.025, "closed-chain": 0.1, "carrier": 0.05, "waveform": 0.3}
 SHARES |= {"dephased-carrier": 0.2, "kerr": 0.3, "lossy-cavity-256": 0.2}
 EQUATIONS = FIELD | OTHERS
 Solve = Callable[[float], Any]
@@ -173,7 +173,10 @@ def reference(equation: Equation) -> np.ndarray:
     n, H = len(equation.psi), equation.H.toarray()
     if equation.drives or n > (24 if equation.jumps else 1024):
         layout = "dense" if equation.H.nnz > n**2 / 2 else "csr"
-        return with_qutip(equation, "vern9", layout)(1e-12 if equation.drives else 1e-11)
+        # Its vern9 is 0.03 off on the waveform, whose time is in seconds.
+        is_sampled = any(drive.envelope is not None for drive in equation.drives)
+        solve = with_qutip(equation, "dop853" if is_sampled else "vern9", layout)
+        return solve(1e-12 if equation.drives else 1e-11)
     A, x, X = -1j * H, equation.psi, equation.observable.toarray()
     if equation.jumps:
         jumps = [J.toarray() for J in equation.jumps]
