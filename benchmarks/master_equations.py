@@ -224,6 +224,9 @@ def compare(name: str) -> dict[str, Any]:
         for label, solve in solves.items():
             limit = min((timing.seconds for timing in best.values()), default=np.inf)
             timing = tuned(label, solve, exact, allowed, 2 * limit)
+            if timing and label.startswith("diag"):  # mostly set-up, which must not be scaled up
+                call = functools.partial(with_qutip(equation, *label.split(", ")), TARGET)
+                timing = timing._replace(call=call, seconds=seconds(call) / scale)
             if timing and (peer not in best or timing.seconds < best[peer].seconds):
                 best[peer] = timing
     # Past the start of the run, our error is taken against a tighter run of our own.
@@ -231,6 +234,8 @@ def compare(name: str) -> dict[str, Any]:
     own = tuned("ours", ours, whole, allowed, np.inf)
     assert own is not None
     peer = min(best, key=lambda peer: best[peer].seconds)
+    if best[peer].name.startswith("diag"):
+        scale = 1
     with_states = functools.partial(with_jaxmagnus(equation, ("states", "expects")), *own.call.args)  # type: ignore[attr-defined]
     with_states()
     times = common.side_by_side([own.call, with_states, best[peer].call], 1.0, rounds=2)
@@ -244,7 +249,7 @@ def compare(name: str) -> dict[str, Any]:
         "ours": times[0],
         "states": times[1],
         "peer": times[2] * scale,
-        "which": f"{peer} {best[peer].name.split(',')[0]}" + "*" * (count < len(equation.ts)),
+        "which": f"{peer} {best[peer].name.split(',')[0]}" + "*" * int(scale > 1),
         "first": first,
         "their first": their_first,
     }

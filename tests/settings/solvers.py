@@ -15,13 +15,13 @@ RECORD = np.random.default_rng(0).normal(size=(16, 1, 2))
 
 
 def wave(frequency, t):
-    return jnp.cos(2 * frequency * t)
+    return jnp.cos(2 * frequency[0] * t)
 
 
 def qubit(x, measured=True, memory=jm.Bare):
     bath = jm.Bath(sm, jm.Lorentzian(x[0], 1.0), memory=memory())
     # A closure over x[2] would compile anew at each point of the finite differences.
-    pulse = jm.PiecewiseConstant([0, 0.3, 1], x[1:]) * Partial(wave, jnp.asarray(x[2]))
+    pulse = jm.PiecewiseConstant([0, 0.3, 1], x[1:]) * Partial(wave, x[2:])
     drive = jm.modulated(pulse, sm + 0.5j * sz)
     detectors = [jm.Homodyne(sm + 0.3j * sx, 0.8)] if measured else []
     return jm.Liouvillian(sz + drive + drive.dag(), [bath], detectors=detectors)
