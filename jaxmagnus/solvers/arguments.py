@@ -180,12 +180,20 @@ def as_pure(value: Any, rho: Complex[Array, "*trajectories n n"]) -> Complex[Arr
     """The ket of the initial state `value`, checked as `rho`, if it is known to be pure."""
     if not isinstance(value, Result) and is_ket(array := as_array(value, "rho0", finite=False)):
         return as_ket(array, "rho0")
-    if is_traced(rho) or rho.shape != rho.shape[-1:] * 2:
+    return pure_kets(rho, roundings=8) if rho.shape == rho.shape[-1:] * 2 else None
+
+
+def pure_kets(
+    rho: Complex[Array, "*batch n n"], roundings: int
+) -> Complex[Array, "*batch n"] | None:
+    """The kets of these states, if all are known to be pure to within so many roundings."""
+    if is_traced(rho):
         return None
-    matrix = np.asarray(rho)
-    level = matrix.diagonal().real.argmax()
-    ket = matrix[:, level] / matrix[level, level].real ** 0.5
-    return to_jax(ket) if abs(np.outer(ket, ket.conj()) - matrix).max() <= 8 * epsilon() else None
+    matrices = np.asarray(rho).reshape(-1, *rho.shape[-2:])
+    rows, levels = np.arange(len(matrices)), matrices.diagonal(axis1=1, axis2=2).real.argmax(axis=1)
+    kets = matrices[rows, :, levels] / matrices[rows, levels, levels].real[:, None] ** 0.5
+    gap = abs(kets[:, :, None] * kets.conj()[:, None] - matrices).max()
+    return to_jax(kets.reshape(rho.shape[:-1])) if gap <= roundings * epsilon() else None
 
 
 def as_keep(value: Any, allowed: Sequence[str] = KEEP) -> tuple[str, ...]:

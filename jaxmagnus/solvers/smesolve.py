@@ -3,9 +3,6 @@
 from collections.abc import Sequence
 from typing import Any
 
-import numpy as np
-from jaxtyping import Array, Complex
-
 from jaxmagnus.engine.noise import Increments
 from jaxmagnus.engine.trajectories import Output
 from jaxmagnus.methods.base import AbstractMethod
@@ -19,6 +16,7 @@ from jaxmagnus.solvers.arguments import (
     as_pure,
     as_start,
     check_state_size,
+    pure_kets,
     tensor_dims,
 )
 from jaxmagnus.solvers.measured import Source, as_method, solve_measured
@@ -26,7 +24,6 @@ from jaxmagnus.solvers.sampling import Batch
 from jaxmagnus.solvers.truncation import settle
 from jaxmagnus.support.boundary import entry_point
 from jaxmagnus.support.inputs import as_count
-from jaxmagnus.support.tracing import epsilon, is_traced, to_jax
 
 # Below this size a density matrix is as cheap as a ket.
 _KETS_FROM = 5
@@ -81,21 +78,10 @@ def smesolve(
     check_state_size(start.gen, rho.shape[-1], "rho0")
     kets = None
     if method.takes_kets and gen.dim >= _KETS_FROM and stays_pure(gen):
-        kets = as_pure(rho0, rho) if rho.ndim == 2 else _kets_of(rho)
+        kets = as_pure(rho0, rho) if rho.ndim == 2 else pure_kets(rho, roundings=64)
     start = start if kets is None else start._replace(state=kets)
     batch = Batch(count, first, chunk_size, devices, progress)
     result = solve_measured(
         "smesolve", start, method, source, batch, output, on_kets=kets is not None, **dims
     )
     return settled.report(result)
-
-
-def _kets_of(rho: Complex[Array, "trajectories n n"]) -> Complex[Array, "trajectories n"] | None:
-    """The kets of an ensemble's states, if all are known to be pure."""
-    if is_traced(rho):
-        return None
-    matrices, rows = np.asarray(rho), np.arange(len(rho))
-    levels = matrices.diagonal(axis1=1, axis2=2).real.argmax(axis=1)
-    kets = matrices[rows, :, levels] / matrices[rows, levels, levels].real[:, None] ** 0.5
-    gap = abs(kets[:, :, None] * kets.conj()[:, None] - matrices).max()
-    return to_jax(kets) if gap <= 64 * epsilon() else None
