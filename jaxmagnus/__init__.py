@@ -16,7 +16,7 @@ from jaxmagnus.methods.magnus import Magnus
 from jaxmagnus.methods.sde.frozen_magnus import FrozenMagnus
 from jaxmagnus.methods.sde.split_magnus import SplitMagnus
 from jaxmagnus.model.bath import Bath
-from jaxmagnus.model.detectors import Heterodyne, Homodyne
+from jaxmagnus.model.detectors import Counter, Heterodyne, Homodyne
 from jaxmagnus.model.interaction import InteractionPicture
 from jaxmagnus.model.kernels import Exponentials, Lorentzian
 from jaxmagnus.model.liouvillian import Liouvillian
@@ -51,6 +51,7 @@ __all__ = [
     "Bath",
     "BinMap",
     "CommutatorFree",
+    "Counter",
     "Diffrax",
     "DrudeLorentz",
     "Euler",

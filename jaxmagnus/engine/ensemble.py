@@ -21,7 +21,7 @@ from jaxmagnus.support.meshes import mesh_around
 from jaxmagnus.support.progress import advancing, joined_bar
 from jaxmagnus.support.tracing import QUICK_COMPILE, is_staging, is_traced, to_jax
 
-Kept = dict[str, Array]
+Kept = dict[str, Any]
 
 # The name of the mesh axis over which trajectories are spread.
 DEVICE_AXIS = "trajectories"

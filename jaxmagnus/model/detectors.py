@@ -3,15 +3,17 @@
 from typing import Any, ClassVar
 
 import equinox as eqx
+import numpy as np
 from jaxtyping import Array, Complex, Float
 
 from jaxmagnus.algebra.products import safe_sqrt
+from jaxmagnus.operators.banded import Banded
 from jaxmagnus.operators.matrix import AbstractMatrix
 from jaxmagnus.operators.operator import Operator, as_operator
 from jaxmagnus.spaces.hermitian import Pair
 from jaxmagnus.support.guards import require
 from jaxmagnus.support.inputs import as_instance, as_real
-from jaxmagnus.support.tracing import namespace, nodes_in, to_jax, value_of
+from jaxmagnus.support.tracing import namespace, nodes_in, real_dtype, to_jax, value_of
 
 
 class AbstractDetector(eqx.Module):
@@ -84,6 +86,50 @@ class Heterodyne(AbstractDetector):
 
     def __init__(self, M: Any, efficiency: Any = 1.0, *, backaction: bool = True) -> None:
         super().__init__(M, efficiency, backaction)
+
+
+class Counter(AbstractDetector):
+    """A photon counter. It adds D[M] to the generator, and clicks through
+
+        Jρ = η MρM† + dark_rate · ρ
+
+    at the rate Tr Jρ. Between clicks the unnormalised state follows A − J.
+
+    Args:
+        M: The (n, n) operator of the counted emission, such as √κ a. It may depend on time.
+        efficiency: The share η of the emission that is seen, in [0, 1].
+        dark_rate: The rate of clicks that have nothing to do with the system.
+
+    >>> gen = jm.Liouvillian(sx, detectors=[jm.Counter(sm, efficiency=0.7, dark_rate=0.01)])
+    >>> gen.counters, gen.channels
+    (1, 0)
+    """
+
+    dark_rate: Float[Array, ""]
+    phases = ()
+
+    def __init__(self, M: Any, efficiency: Any = 1.0, dark_rate: Any = 0.0) -> None:
+        super().__init__(M, efficiency, True)
+        rate = as_real(dark_rate, "dark_rate", 0)
+        message = "`dark_rate` must not be negative, but is {got:g}. Pass clicks per unit time."
+        self.dark_rate = require(rate, value_of(rate) >= 0, message, got=rate)
+
+    def dissipation(self, t: Float[Array, ""], stratonovich: bool) -> tuple[Pair, AbstractMatrix]:
+        """Its pair in a `Superoperator`, and its part of K: D[M], less J if `stratonovich`."""
+        pair, loss = super().dissipation(t, stratonovich)
+        if stratonovich:
+            identity = Banded.of(loss.dim, [(0, 0, np.ones(loss.dim, real_dtype()))])
+            loss += identity.scaled(self.dark_rate / 2)
+        return pair, loss
+
+    def counted_at(self, t: Float[Array, ""]) -> AbstractMatrix:
+        """√η M(t)."""
+        return self.M.at(t).scaled(safe_sqrt(self.efficiency))
+
+
+def counters_in(model: Any) -> list[Counter]:
+    """The counters inside a model, in the order of their counts."""
+    return nodes_in(model, Counter)
 
 
 def detectors_in(model: Any) -> list[AbstractDetector]:

@@ -12,6 +12,7 @@ from jaxtyping import Array, Complex, Float
 from jaxmagnus.algebra.packing import stacked_matrix
 from jaxmagnus.algebra.quadrature import Rule
 from jaxmagnus.algebra.terms import Terms
+from jaxmagnus.model.detectors import counters_in
 from jaxmagnus.operators.matrix import AbstractMatrix
 from jaxmagnus.operators.signals import signals_in
 from jaxmagnus.spaces.hermitian import Hermitian, Pair, Superoperator
@@ -44,17 +45,26 @@ class AbstractGenerator(eqx.Module):
         """The number of measured currents."""
 
     @property
+    def counters(self) -> int:
+        """The number of photon counters."""
+        return len(counters_in(self))
+
+    @property
     def space(self) -> AbstractSpace:
         """How the integrated states are packed into real vectors."""
         return Hermitian(self.dim)
 
     @abc.abstractmethod
     def at(self, t: Float[Array, ""], stratonovich: bool = False) -> AbstractLinearMap:
-        """A(t), or A_S = A − ½ΣB² of the linear equation in Stratonovich form."""
+        """A(t), or A_S = A − ½ΣB² − ΣJ: the linear Stratonovich equation between clicks."""
 
     @abc.abstractmethod
     def measured_at(self, t: Float[Array, ""]) -> list[AbstractMatrix]:
         """√η M of each channel, so that Bρ = measured ρ + ρ measured†."""
+
+    def counted_at(self, t: Float[Array, ""]) -> list[AbstractMatrix]:
+        """C = √η M of each counter, so that Jρ = CρC† + dark_rate · ρ."""
+        return []
 
     def terms(self, t: Float[Array, ""], stratonovich: bool = False) -> Terms:
         """`at` in dense n × n matrices."""

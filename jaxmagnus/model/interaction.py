@@ -79,6 +79,9 @@ class InteractionPicture(AbstractGenerator):
     def measured_at(self, t: Float[Array, ""]) -> list[AbstractMatrix]:
         return [in_basis(M, self._unitary(t)) for M in self.gen.measured_at(t)]
 
+    def counted_at(self, t: Float[Array, ""]) -> list[AbstractMatrix]:
+        return [in_basis(C, self._unitary(t)) for C in self.gen.counted_at(t)]
+
     def is_closed(self) -> bool:
         return self.gen.is_closed()
 

@@ -42,6 +42,9 @@ class OnKets(AbstractGenerator):
     def measured_at(self, t: Float[Array, ""]) -> list[AbstractMatrix]:
         return self.gen.measured_at(t)
 
+    def counted_at(self, t: Float[Array, ""]) -> list[AbstractMatrix]:
+        return self.gen.counted_at(t)
+
     def measured_parts(self) -> list[Complex[Array, "parts n n"]] | None:
         return self.gen.measured_parts()
 

@@ -10,7 +10,7 @@ from jaxtyping import Array, Complex, Float
 
 from jaxmagnus.algebra.quadrature import Rule
 from jaxmagnus.model.bath import Bath
-from jaxmagnus.model.detectors import AbstractDetector
+from jaxmagnus.model.detectors import AbstractDetector, counters_in
 from jaxmagnus.model.expansion import expanded_moments
 from jaxmagnus.model.generator import AbstractGenerator
 from jaxmagnus.model.memory.base import Run
@@ -105,6 +105,9 @@ class Liouvillian(AbstractGenerator):
 
     def measured_at(self, t: Float[Array, ""]) -> list[AbstractMatrix]:
         return [M for detector in self.detectors for M in detector.measured_at(t)]
+
+    def counted_at(self, t: Float[Array, ""]) -> list[AbstractMatrix]:
+        return [counter.counted_at(t) for counter in counters_in(self.detectors)]
 
     def measured_parts(self) -> list[Complex[Array, "parts n n"]]:
         return [parts for detector in self.detectors for parts in detector.measured_parts()]

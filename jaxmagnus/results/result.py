@@ -9,12 +9,12 @@ from typing import Any
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import Array, Complex, Float, Inexact, Int
+from jaxtyping import Array, Complex, Float, Inexact, Int, Shaped
 
 from jaxmagnus.support.tracing import is_traced
 
 _STATE_FIELDS = ("states", "mean_states", "final_state")
-_BOOKKEEPING = ("final_state", "final_noise", "steps_elapsed", "settings_json")
+_BOOKKEEPING = ("final_state", "final_noise", "final_feedback", "steps_elapsed", "settings_json")
 
 
 class Result(eqx.Module):
@@ -26,12 +26,16 @@ class Result(eqx.Module):
     | `states` | (trajectories,) times, n, n; kets are trajectories, times, n |
     | `expects` | (trajectories,) observables, times; real if all are known to be Hermitian |
     | `record` | trajectories, channels, times − 1: the bin average ΔY/Δt |
+    | `counts` | trajectories, counters, times − 1: the clicks in each bin |
+    | `clicks` | trajectories, counters, max_clicks: their times, padded with inf |
+    | `weights` | trajectories: ones, whose derivatives make those of a mean over clicks unbiased |
+    | `controls` | trajectories, controls, times − 1: the bin average of what feedback applied |
     | `mean_states`, `mean_expects`, `expects_stderr` | the same without trajectories |
     | `log_likelihood` | one per filtered record, relative to pure noise |
     | `innovations` | like `record`, for a filter |
     | `steps`, `dt` | the number of steps, and the longest |
     | `error_estimate` | the (rms) Frobenius error of the states, if steps chose themselves |
-    | `final_state`, `final_noise`, `steps_elapsed` | what a later run needs to continue this one |
+    | `final_state`, `final_noise`, `final_feedback`, `steps_elapsed` | what a later run needs |
 
     Pass a result as `rho0` to continue from its last time.
     """
@@ -54,6 +58,11 @@ class Result(eqx.Module):
     trajectories: int | None = eqx.field(static=True, default=None)
     # JSON, because a static field must be hashable.
     settings_json: str = eqx.field(static=True, default="{}")
+    counts: Int[Array, "trajectories counters bins"] | None = None
+    clicks: Float[Array, "trajectories counters max_clicks"] | None = None
+    weights: Float[Array, " trajectories"] | None = None
+    controls: Float[Array, "trajectories controls bins"] | None = None
+    final_feedback: tuple[Shaped[Array, "trajectories ..."], ...] | None = None
 
     @property
     def settings(self) -> dict[str, Any]:

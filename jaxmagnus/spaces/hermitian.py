@@ -61,6 +61,10 @@ class Hermitian(AbstractSpace):
     def measurement(self, M: AbstractMatrix) -> "Superoperator":
         return Superoperator(Banded({}, self.dim), M.scaled(-1), ())
 
+    def click(self, C: AbstractMatrix) -> "Superoperator":
+        nothing = Banded({}, self.dim)
+        return Superoperator(nothing, nothing, (Pair(C, C.scaled(0.5), False),))
+
     def _expect_bands(self, X: Banded, x: Array) -> Complex[Array, " *batch"]:
         n, total = self.dim, jnp.zeros(x.shape[1:], complex_dtype())
         for d, power, values in X.terms():

@@ -59,6 +59,9 @@ class Stack(AbstractSpace):
     def measurement(self, M: AbstractMatrix) -> "StackMap":
         return StackMap(Hermitian(self.dim).measurement(M), None, (), self.members)
 
+    def click(self, C: AbstractMatrix) -> "StackMap":
+        return StackMap(Hermitian(self.dim).click(C), None, (), self.members)
+
 
 class Hops(NamedTuple):
     """V[m] = Σ_s (real[s, m] + i imag[s, m]) ρ[sources[s, m]]. Missing rows of weights are zero."""

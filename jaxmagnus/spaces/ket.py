@@ -47,6 +47,9 @@ class Ket(AbstractSpace):
     def measurement(self, M: AbstractMatrix) -> "KetMap":
         return KetMap(Banded({}, self.dim), M.scaled(-1))
 
+    def click(self, C: AbstractMatrix) -> "KetMap":
+        return self.measurement(C)
+
 
 class KetMap(AbstractLinearMap):
     """ψ → Gψ with G = −iH − K."""

@@ -127,3 +127,7 @@ class AbstractSpace(Node):
     @abc.abstractmethod
     def measurement(self, M: AbstractMatrix) -> AbstractLinearMap:
         """The map B whose exponential is the kick by exp M: for density matrices, Mρ + ρM†."""
+
+    @abc.abstractmethod
+    def click(self, C: AbstractMatrix) -> AbstractLinearMap:
+        """The map ρ → CρC†, or ψ → Cψ."""

@@ -135,6 +135,9 @@ class WithPseudomodes(AbstractGenerator):
     def measured_at(self, t: Float[Array, ""]) -> list[AbstractMatrix]:
         return [self.lift(t, M) for M in self.system.measured_at(t)]
 
+    def counted_at(self, t: Float[Array, ""]) -> list[AbstractMatrix]:
+        return [self.lift(t, C) for C in self.system.counted_at(t)]
+
     def measured_parts(self) -> list[Complex[Array, "parts n n"]] | None:
         parts = self.system.measured_parts()
         return None if parts is None else [to_jax(self._widen(part)) for part in parts]

@@ -89,6 +89,9 @@ class WithHierarchy(AbstractGenerator):
     def measured_at(self, t: Float[Array, ""]) -> list[AbstractMatrix]:
         return self.system.measured_at(t)
 
+    def counted_at(self, t: Float[Array, ""]) -> list[AbstractMatrix]:
+        return self.system.counted_at(t)
+
     def measured_parts(self) -> list[Complex[Array, "parts n n"]] | None:
         return self.system.measured_parts()
 
