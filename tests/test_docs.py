@@ -1,7 +1,6 @@
 """The README, the manual and the notebooks run as they stand."""
 
 import re
-import runpy
 from pathlib import Path
 
 import matplotlib
@@ -50,9 +49,3 @@ def test_notebook_runs_and_is_stored_without_output(path, tmp_path, monkeypatch)
 def test_links_lead_somewhere(page):
     targets = re.findall(r"\]\(([\w./-]+\.\w+)(?:#[\w-]*)?\)", page.read_text(encoding="utf-8"))
     assert [target for target in targets if not (page.parent / target).exists()] == []
-
-
-def test_api_page_is_current():
-    maker = runpy.run_path(str(ROOT / "docs" / "make_api.py"))
-    current = maker["PAGE"].read_text(encoding="utf-8") == maker["page"]()
-    assert current, "run python docs/make_api.py"

@@ -8,6 +8,7 @@ from pathlib import Path
 import jaxmagnus as jm
 
 LAYERS = [
+    "types",
     "support",
     "algebra",
     "operators",
@@ -41,7 +42,8 @@ def test_no_import_points_up():
         (path.name, name)
         for path, name in imports()
         if name.split(".")[0] == "jaxmagnus"
-        and level([*name.split("."), ""][1]) > level(path.relative_to(PACKAGE).parts[0])
+        and level([*name.split("."), ""][1])
+        > level(path.relative_to(PACKAGE).with_suffix("").parts[0])
     ]
     assert upward == []
 
