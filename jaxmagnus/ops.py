@@ -12,7 +12,7 @@ matrix. Kets are plain arrays. For a spin or a qubit, index 0 is the highest lev
 import functools
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, overload
 
 import jax.numpy as jnp
 import numpy as np
@@ -24,6 +24,7 @@ from jaxmagnus.operators.operator import Operator, as_operator, is_ket
 from jaxmagnus.operators.structure import structured, widened
 from jaxmagnus.support.inputs import as_array, as_complex, as_count
 from jaxmagnus.support.tracing import is_traced, namespace, to_jax
+from jaxmagnus.types import ScalarLike, StateLike, TimeOperatorLike
 
 __all__ = [
     "basis",
@@ -44,46 +45,107 @@ __all__ = [
 ]
 
 
-def operator(matrix: Any) -> Operator:
-    """An n × n matrix of NumPy, JAX, SciPy, QuTiP or dynamiqs, with its structure and dims found.
+def operator(matrix: TimeOperatorLike) -> Operator:
+    """Any matrix as an operator, with its structure and dims found.
 
     Wrap a matrix in this before multiplying it by a traced number, which would hide its zeros.
 
-    >>> X = jm.ops.operator(np.diag([1.0, 2.0, 3.0]))
-    >>> (X @ X)().real.diagonal().tolist()
-    [1.0, 4.0, 9.0]
+    Args:
+        matrix: a matrix (n, n) of NumPy, JAX, SciPy, QuTiP or dynamiqs.
+
+    Returns:
+        The same matrix as an operator (n, n).
+
+    Examples:
+        >>> X = jm.ops.operator(np.diag([1.0, 2.0, 3.0]))
+        >>> (X @ X)().real.diagonal().tolist()
+        [1.0, 4.0, 9.0]
     """
     X = as_operator(matrix, "matrix")
     return Operator(structured(X.constant), X.signals, tuple(map(structured, X.matrices)), X.dims)
 
 
 def identity(n: int) -> Operator:
-    """The n × n identity."""
+    """The n × n identity.
+
+    Args:
+        n: the number of levels.
+
+    Returns:
+        An operator (n, n).
+
+    Examples:
+        >>> jm.ops.identity(2)().real.tolist()
+        [[1.0, 0.0], [0.0, 1.0]]
+    """
     return _diagonal(np.ones(as_count(n, "n")))
 
 
 def destroy(n: int) -> Operator:
-    """An oscillator's a|k⟩ = √k |k − 1⟩, on the levels 0 to n − 1."""
+    """An oscillator's a|k⟩ = √k |k − 1⟩, on the levels 0 to n − 1.
+
+    Args:
+        n: the number of levels.
+
+    Returns:
+        An operator (n, n).
+
+    Examples:
+        >>> (jm.ops.destroy(5) @ jm.ops.basis(5, 4)).real.tolist()
+        [0.0, 0.0, 0.0, 2.0, 0.0]
+    """
     return Operator(lowering(as_count(n, "n")))
 
 
 def create(n: int) -> Operator:
-    """The adjoint of `destroy(n)`."""
+    """a†|k⟩ = √(k + 1) |k + 1⟩, the adjoint of `destroy(n)`.
+
+    Args:
+        n: the number of levels.
+
+    Returns:
+        An operator (n, n).
+
+    Examples:
+        >>> (jm.ops.create(3) @ jm.ops.basis(3, 0)).real.tolist()
+        [0.0, 1.0, 0.0]
+    """
     return destroy(n).dag()
 
 
 def number(n: int) -> Operator:
-    """a†a = diag(0, 1, …, n − 1)."""
+    """a†a = diag(0, 1, …, n − 1).
+
+    Args:
+        n: the number of levels.
+
+    Returns:
+        An operator (n, n).
+
+    Examples:
+        >>> jm.ops.number(3)().real.diagonal().tolist()
+        [0.0, 1.0, 2.0]
+    """
     return _diagonal(np.arange(as_count(n, "n")))
 
 
-def spin(j: float, axis: str | None = None) -> Any:
-    """J_axis of a spin j, for an `axis` in "x", "y", "z", "+" and "-"; with none, (Jx, Jy, Jz).
+@overload
+def spin(j: float, axis: str) -> Operator: ...
+@overload
+def spin(j: float, axis: None = None) -> tuple[Operator, Operator, Operator]: ...
+def spin(j: float, axis: str | None = None) -> Operator | tuple[Operator, Operator, Operator]:
+    """The components of a spin j, on the 2j + 1 levels from m = j down to −j.
 
-    The 2j + 1 levels run from m = j down to −j.
+    Args:
+        j: one of 0, 1/2, 1, 3/2, …
+        axis: "x", "y", "z", "+" or "-".
 
-    >>> jm.ops.spin(1, "z")().real.diagonal().tolist()
-    [1.0, 0.0, -1.0]
+    Returns:
+        That component (2j + 1, 2j + 1), or with no `axis` the three operators (Jx, Jy, Jz).
+
+    Examples:
+        >>> jm.ops.spin(1, "z")().real.diagonal().tolist()
+        [1.0, 0.0, -1.0]
     """
     if not isinstance(j, int | float | np.number) or j < 0 or (2 * j) % 1:
         raise ValueError(f"`j` must be one of 0, 1/2, 1, 3/2, …, but is {j!r}.")
@@ -97,43 +159,103 @@ def spin(j: float, axis: str | None = None) -> Any:
 
 
 def sigmax() -> Operator:
-    """Pauli's σx."""
+    """Pauli's σx = σ₊ + σ₋.
+
+    Returns:
+        An operator (2, 2).
+
+    Examples:
+        >>> jm.ops.sigmax()().real.tolist()
+        [[0.0, 1.0], [1.0, 0.0]]
+    """
     return 2 * spin(0.5, "x")
 
 
 def sigmay() -> Operator:
-    """Pauli's σy."""
+    """Pauli's σy = −i(σ₊ − σ₋).
+
+    Returns:
+        An operator (2, 2).
+
+    Examples:
+        >>> jm.ops.sigmay()().imag.tolist()
+        [[0.0, -1.0], [1.0, 0.0]]
+    """
     return 2 * spin(0.5, "y")
 
 
 def sigmaz() -> Operator:
-    """Pauli's σz = diag(1, −1)."""
+    """Pauli's σz = diag(1, −1).
+
+    Returns:
+        An operator (2, 2).
+
+    Examples:
+        >>> jm.ops.sigmaz()().real.tolist()
+        [[1.0, 0.0], [0.0, -1.0]]
+    """
     return 2 * spin(0.5, "z")
 
 
 def sigmap() -> Operator:
-    """σ₊, which takes index 1 to the excited index 0."""
+    """σ₊, which takes index 1 to the excited index 0.
+
+    Returns:
+        An operator (2, 2).
+
+    Examples:
+        >>> jm.ops.sigmap()().real.tolist()
+        [[0.0, 1.0], [0.0, 0.0]]
+    """
     return spin(0.5, "+")
 
 
 def sigmam() -> Operator:
-    """σ₋, which takes the excited index 0 to index 1."""
+    """σ₋, which takes the excited index 0 to index 1.
+
+    Returns:
+        An operator (2, 2).
+
+    Examples:
+        >>> jm.ops.sigmam()().real.tolist()
+        [[0.0, 0.0], [1.0, 0.0]]
+    """
     return spin(0.5, "-")
 
 
 def basis(n: int, k: int = 0) -> Complex[Array, " n"]:
-    """The ket of level k among n."""
+    """The ket |k⟩.
+
+    Args:
+        n: the number of levels.
+        k: the level, from 0 to n − 1.
+
+    Returns:
+        A ket (n,).
+
+    Examples:
+        >>> jm.ops.basis(3, 1).real.tolist()
+        [0.0, 1.0, 0.0]
+    """
     n, k = as_count(n, "n"), as_count(k, "k", 0)
     if k >= n:
         raise ValueError(f"`k` is {k}, but the levels of `n` = {n} end at {n - 1}. Raise `n`.")
     return to_jax((np.arange(n) == k).astype(complex))
 
 
-def coherent(n: int, alpha: Any) -> Complex[Array, " n"]:
+def coherent(n: int, alpha: ScalarLike) -> Complex[Array, " n"]:
     """The ket ∝ Σ_k alpha^k / √k! |k⟩ on n levels, normalised after the cut.
 
-    >>> round(float(abs(jm.ops.coherent(30, 1.0)[0]) ** 2), 6)  # 1/e
-    0.367879
+    Args:
+        n: the number of levels.
+        alpha: the complex amplitude.
+
+    Returns:
+        A ket (n,).
+
+    Examples:
+        >>> round(float(abs(jm.ops.coherent(30, 1.0)[0]) ** 2), 6)  # 1/e
+        0.367879
     """
     n, alpha = as_count(n, "n"), as_array(alpha, "alpha")
     if alpha.ndim:
@@ -148,13 +270,20 @@ def coherent(n: int, alpha: Any) -> Complex[Array, " n"]:
     return as_complex(ket / xp.sqrt((ket * ket.conj()).real.sum()))
 
 
-def tensor(*factors: Any) -> Any:
-    """The tensor product of operators, which is an operator, or of kets, which is a ket.
+def tensor(*factors: TimeOperatorLike | StateLike) -> Any:
+    """The tensor product X₁ ⊗ X₂ ⊗ … of operators, or of kets.
 
-    >>> jm.ops.tensor(jm.ops.sigmaz(), jm.ops.destroy(3)).dims
-    (2, 3)
-    >>> jm.ops.tensor(jm.ops.basis(2, 1), jm.ops.basis(2, 0)).real.tolist()
-    [0.0, 0.0, 1.0, 0.0]
+    Args:
+        *factors: operators (n_k, n_k) or kets (n_k,), one by one or in a list.
+
+    Returns:
+        An operator that knows its `dims`, or a ket. Its size is the product of the n_k.
+
+    Examples:
+        >>> jm.ops.tensor(jm.ops.sigmaz(), jm.ops.destroy(3)).dims
+        (2, 3)
+        >>> jm.ops.tensor(jm.ops.basis(2, 1), jm.ops.basis(2, 0)).real.tolist()
+        [0.0, 0.0, 1.0, 0.0]
     """
     if len(factors) == 1 and isinstance(factors[0], list | tuple):
         factors = tuple(factors[0])
@@ -168,14 +297,23 @@ def tensor(*factors: Any) -> Any:
     return functools.reduce(_kron, map(operator, factors))
 
 
-def ptrace(state: Any, keep: Any, dims: Sequence[int] | None = None) -> Complex[Array, "..."]:
-    """The density matrix of the factors `keep` (an index, or several in rising order).
+def ptrace(
+    state: StateLike, keep: int | Sequence[int], dims: Sequence[int] | None = None
+) -> Complex[Array, "..."]:
+    """The partial trace over all the factors but `keep`.
 
-    `state` is one ket (n,), or density matrices (…, n, n). `dims` are the sizes of all factors,
-    such as `H.dims` or `result.dims`; a state of QuTiP or dynamiqs brings its own.
+    Args:
+        state: one ket (n,), or density matrices (…, n, n).
+        keep: the index of a factor, or several in rising order.
+        dims: the sizes of all factors, such as `H.dims` or `result.dims`. A state of QuTiP or
+            dynamiqs brings its own.
 
-    >>> jm.ops.ptrace(np.array([1, 0, 0, 1]) / 2**0.5, 0, dims=(2, 2)).real.round(6).tolist()
-    [[0.5, 0.0], [0.0, 0.5]]
+    Returns:
+        The density matrices (…, m, m) of the kept factors.
+
+    Examples:
+        >>> jm.ops.ptrace(np.array([1, 0, 0, 1]) / 2**0.5, 0, dims=(2, 2)).real.round(6).tolist()
+        [[0.5, 0.0], [0.0, 0.5]]
     """
     dims, rho = tuple(dims or dims_of(state) or ()), as_complex(as_array(state, "state"))
     if is_ket(rho):

@@ -12,6 +12,7 @@ import numpy as np
 
 __all__ = [
     "ArrayLike",
+    "Environment",
     "Key",
     "OperatorLike",
     "ScalarLike",
@@ -27,6 +28,12 @@ class HasShape(Protocol):
 
     @property
     def shape(self) -> tuple[int, ...]: ...
+
+
+class Environment(Protocol):
+    """A bosonic environment of QuTiP's, such as `DrudeLorentzEnvironment`, fitted or not."""
+
+    def spectral_density(self, w: Any) -> Any: ...
 
 
 ScalarLike: TypeAlias = complex | np.number | np.ndarray | jax.Array

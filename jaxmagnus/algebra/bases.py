@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,10 +14,20 @@ from jaxmagnus.algebra.superoperators import anticommuting, both_sides, coherent
 from jaxmagnus.support.inputs import as_count, as_matrix
 from jaxmagnus.support.limits import check_memory
 from jaxmagnus.support.tracing import to_jax
+from jaxmagnus.types import OperatorLike
 
 
 class Expansion(NamedTuple):
-    """One entry, a number or a matrix, for each H_j, each D_jl and each K_j."""
+    """One entry, a number or a matrix, for each H_j, each D_jl and each K_j.
+
+    Attributes:
+        H: the Hamiltonian part (n² − 1, …).
+        D: the dissipative part (n² − 1, n² − 1, …).
+        K: the part that changes the trace (n², …).
+
+    Examples:
+        >>> H, D, K = jm.lie.superoperator_basis(2)
+    """
 
     H: Complex[Array, "n*n-1 ..."]
     D: Complex[Array, "n*n-1 n*n-1 ..."]
@@ -29,8 +39,15 @@ def hermitian_basis(n: int) -> Complex[Array, "n*n n n"]:
 
     Each pair of levels gives its σx/√2 and σy/√2; the diagonal matrices come last.
 
-    >>> bool(jnp.allclose(jm.lie.hermitian_basis(2)[1:] * 2**0.5, jnp.array([sx, sy, sz])))
-    True
+    Args:
+        n: the number of levels.
+
+    Returns:
+        The matrices (n², n, n).
+
+    Examples:
+        >>> bool(jnp.allclose(jm.lie.hermitian_basis(2)[1:] * 2**0.5, jnp.array([sx, sy, sz])))
+        True
     """
     n = as_count(n, "n")
     check_memory(48 * n**4, f"The basis for `n` = {n}", "Use a smaller space.")
@@ -47,16 +64,20 @@ def hermitian_basis(n: int) -> Complex[Array, "n*n n n"]:
 def superoperator_basis(n: int) -> Expansion:
     """A basis of all n² × n² matrices on column-stacked states, built on `hermitian_basis(n)`.
 
-    | field | map | shape |
-    |---|---|---|
-    | `H[j−1]` | −i[F_j, ρ] | n²−1, n², n² |
-    | `D[j−1, l−1]` | F_j ρ F_l − ½{F_lF_j, ρ} | n²−1, n²−1, n², n² |
-    | `K[j]`, from j = 0 | {F_j, ρ} | n², n², n² |
+        H_j ρ = −i[F_j, ρ],    D_jl ρ = F_j ρ F_l − ½{F_lF_j, ρ},    K_j ρ = {F_j, ρ}
 
-    H and D are the paper's. They span the maps that keep the trace, such as A; B needs K.
+    H and D are the paper's, with indices from 1 that are stored from position 0. They span the maps
+    that keep the trace, such as A. B needs K, whose index runs from 0.
 
-    >>> [part.shape for part in jm.lie.superoperator_basis(2)]
-    [(3, 4, 4), (3, 3, 4, 4), (4, 4, 4)]
+    Args:
+        n: the number of levels.
+
+    Returns:
+        `H` (n² − 1, n², n²), `D` (n² − 1, n² − 1, n², n²) and `K` (n², n², n²).
+
+    Examples:
+        >>> [part.shape for part in jm.lie.superoperator_basis(2)]
+        [(3, 4, 4), (3, 3, 4, 4), (4, 4, 4)]
     """
     check_memory(
         48 * as_count(n, "n") ** 8,
@@ -73,16 +94,22 @@ def _superoperators(F: Complex[Array, "n*n n n"]) -> Expansion:
     return Expansion(coherent(F[1:]), dissipators, anticommuting(F))
 
 
-def coefficients(superoperator: Any) -> Expansion:
-    """The numbers in S = Σ H[j] H_j + Σ D[j, l] D_jl + Σ K[j] K_j; see `superoperator_basis`.
+def coefficients(superoperator: OperatorLike) -> Expansion:
+    """The coordinates of S = Σ h_j H_j + Σ d_jl D_jl + Σ k_j K_j in `superoperator_basis`.
 
-    S is any n² × n² matrix on column-stacked states, such as `gen(t)` or a `diffusion`. If it
-    keeps ρ Hermitian, H and K are real and D is Hermitian; the eigenvalues of D are then the decay
-    rates, which memory can turn negative. K vanishes if S keeps the trace.
+    If S keeps ρ Hermitian, h and k are real and d is Hermitian. The eigenvalues of d are then the
+    decay rates, which memory can turn negative. k vanishes if S keeps the trace.
 
-    >>> found = jm.lie.coefficients(jm.Liouvillian(sz, jump_ops=[sm])(0.0))
-    >>> round(float(jnp.linalg.eigvalsh(found.D)[-1]), 6)
-    1.0
+    Args:
+        superoperator: S (n², n²) on column-stacked states, such as `gen(t)` or a `diffusion`.
+
+    Returns:
+        `H` (n² − 1,), `D` (n² − 1, n² − 1) and `K` (n²,).
+
+    Examples:
+        >>> found = jm.lie.coefficients(jm.Liouvillian(sz, jump_ops=[sm])(0.0))
+        >>> round(float(jnp.linalg.eigvalsh(found.D)[-1]), 6)
+        1.0
     """
     S = as_matrix(superoperator, "superoperator")
     n = math.isqrt(len(S))

@@ -1,7 +1,5 @@
 """Real Lie algebras of matrices: closure under commutators, and structure constants."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -12,6 +10,7 @@ from jaxmagnus.support.guards import require
 from jaxmagnus.support.inputs import as_array, as_complex
 from jaxmagnus.support.limits import check_memory
 from jaxmagnus.support.tracing import epsilon, evaluate_now
+from jaxmagnus.types import ArrayLike
 
 # Directions weaker than this share of the strongest wait for a later round.
 _STRONG = 0.03
@@ -62,14 +61,21 @@ def _as_matrices(rows: np.ndarray, m: int) -> np.ndarray:
     return np.ascontiguousarray(rows).view(complex).reshape(-1, m, m)
 
 
-def structure_constants(basis: Any) -> Complex[Array, "count count count"]:
-    """The numbers in [X_j, X_k] = Σ_l c[j, k, l] X_l, for independent matrices (count, m, m).
+def structure_constants(basis: ArrayLike) -> Complex[Array, "count count count"]:
+    """The numbers in [X_j, X_k] = Σ_l c_jkl X_l.
 
     They are imaginary for `hermitian_basis`, and real for the H_j and for `generated_algebra`.
     Matrices whose commutators leave their span are refused.
 
-    >>> complex(jm.lie.structure_constants([sx, sy, sz])[0, 1, 2]).imag
-    2.0
+    Args:
+        basis: independent matrices X_j (count, m, m).
+
+    Returns:
+        The constants c (count, count, count).
+
+    Examples:
+        >>> complex(jm.lie.structure_constants([sx, sy, sz])[0, 1, 2]).imag
+        2.0
     """
     X = as_complex(as_array(basis, "basis"))
     if X.ndim != 3 or X.shape[1] != X.shape[2] or X.size == 0:

@@ -1,7 +1,5 @@
 """The map from initial states to later ones."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Complex
@@ -13,19 +11,27 @@ from jaxmagnus.model.generator import AbstractGenerator
 from jaxmagnus.solvers.mesolve import mesolve
 from jaxmagnus.support.inputs import as_instance, as_times
 from jaxmagnus.support.limits import check_memory
+from jaxmagnus.types import TimesLike
 
 
 def propagator(
-    gen: AbstractGenerator, ts: Any, *, method: AbstractMethod | None = None
+    gen: AbstractGenerator, ts: TimesLike, *, method: AbstractMethod | None = None
 ) -> Complex[Array, "times m*m m*m"]:
     """The matrices Φ with vec ρ(t) = Φ(t) vec ρ(ts[0]), on column-stacked states of the system.
 
-    `method` is as in `mesolve`, which runs on n² states at once; a tolerance applies to each of
-    them, and to Φ within a factor of 2n. `jm.Magnus(order=1, substeps=1)` gives exp Λ₁.
+    Args:
+        gen: the model.
+        ts: the save times (times,), sorted.
+        method: as in `mesolve`, which runs on n² states at once. A tolerance applies to each of
+            them, and to Φ within a factor of 2n. `jm.Magnus(order=1, substeps=1)` gives exp Λ₁.
 
-    >>> gen = jm.Liouvillian(sz, jump_ops=[sm])
-    >>> jm.lie.propagator(gen, [0, 1], method=jm.Magnus(order=1, substeps=1)).shape
-    (2, 4, 4)
+    Returns:
+        The matrices (times, n², n²).
+
+    Examples:
+        >>> gen = jm.Liouvillian(sz, jump_ops=[sm])
+        >>> jm.lie.propagator(gen, [0, 1], method=jm.Magnus(order=1, substeps=1)).shape
+        (2, 4, 4)
     """
     as_instance(gen, AbstractGenerator, "gen", "jm.Liouvillian(H, ...)")
     n, ts = gen.system_dim, as_times(ts, "ts")

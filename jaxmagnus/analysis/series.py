@@ -19,45 +19,75 @@ from jaxmagnus.model.generator import AbstractGenerator
 from jaxmagnus.support.guards import caution, require
 from jaxmagnus.support.inputs import as_count, as_positive, as_real
 from jaxmagnus.support.tracing import epsilon, namespace, to_jax, value_of
+from jaxmagnus.types import ScalarLike
 
 _NODES = 16
 
 
 class NormIntegral(NamedTuple):
-    """∫‖A‖₂ dt, and whether it is below π."""
+    """∫‖A‖₂ dt, and whether it is below π.
+
+    Attributes:
+        integral: its value.
+        below_pi: whether the Magnus series is sure to converge.
+
+    Examples:
+        >>> integral, below_pi = jm.lie.norm_integral(jm.Liouvillian(sz), 0.0, 1.0)
+    """
 
     integral: Float[Array, ""]
     below_pi: Bool[Array, ""]
 
 
 def magnus_terms(
-    gen: AbstractGenerator, t0: Any, h: Any, *, substeps: int = 8
+    gen: AbstractGenerator, t0: ScalarLike, h: ScalarLike, *, substeps: int = 8
 ) -> Complex[Array, "3 n*n n*n"]:
     """Λ₁, Λ₂ and Λ₃ over [t0, t0 + h], as matrices on column-stacked states.
 
         Λ₁ = ∫A,    Λ₂ = −½∫[Λ₁(t), A],    Λ₃ = ∫(−½[Λ₂(t), A] + [Λ₁(t), [Λ₁(t), A]]/12)
 
-    These are the nested integrals themselves, not an integrator's approximation of them. They take
-    16 nodes in each of `substeps` pieces, cut again at pulse edges; a warning asks for more.
+    These are the nested integrals themselves, not an integrator's approximation of them. A warning
+    says if they need more `substeps`.
 
-    >>> terms = jm.lie.magnus_terms(jm.Liouvillian(sz + jm.modulated(jnp.sin, sx)), 0.0, 0.1)
-    >>> [f"{jnp.linalg.norm(term):.0e}" for term in terms]
-    ['3e-01', '5e-04', '5e-07']
+    Args:
+        gen: the model.
+        t0: the start of the step.
+        h: its length.
+        substeps: the number of pieces, which are cut again at pulse edges and take 16 nodes each.
+
+    Returns:
+        The three terms (3, n², n²).
+
+    Examples:
+        >>> terms = jm.lie.magnus_terms(jm.Liouvillian(sz + jm.modulated(jnp.sin, sx)), 0.0, 0.1)
+        >>> [f"{jnp.linalg.norm(term):.0e}" for term in terms]
+        ['3e-01', '5e-04', '5e-07']
     """
     return _integrate(_add_terms, gen, t0, h, substeps, (3,), max(1e-6, 1000 * epsilon()))
 
 
-def norm_integral(gen: AbstractGenerator, t0: Any, h: Any, *, substeps: int = 8) -> NormIntegral:
+def norm_integral(
+    gen: AbstractGenerator, t0: ScalarLike, h: ScalarLike, *, substeps: int = 8
+) -> NormIntegral:
     """∫‖A‖₂ dt over [t0, t0 + h]. Below π, the Magnus series of that interval converges.
 
-    The condition is sufficient, not necessary. For an `InteractionPicture`, A is the rotating
-    generator. The result has `integral` and `below_pi`; `substeps` is as in `magnus_terms`.
+    The condition is sufficient, not necessary.
 
-    >>> gen = jm.Liouvillian(25 * sz, jump_ops=[sm])
-    >>> for model in (gen, jm.InteractionPicture(gen, 25 * sz)):
-    ...     print("{:.3f} {}".format(*jm.lie.norm_integral(model, 0.0, 1.0)))
-    50.002 False
-    1.414 True
+    Args:
+        gen: the model. For an `InteractionPicture`, A is the rotating generator.
+        t0: the start of the step.
+        h: its length.
+        substeps: the number of pieces, which are cut again at pulse edges and take 16 nodes each.
+
+    Returns:
+        `integral` and `below_pi`.
+
+    Examples:
+        >>> gen = jm.Liouvillian(25 * sz, jump_ops=[sm])
+        >>> for model in (gen, jm.InteractionPicture(gen, 25 * sz)):
+        ...     print("{:.3f} {}".format(*jm.lie.norm_integral(model, 0.0, 1.0)))
+        50.002 False
+        1.414 True
     """
     integral = _integrate(_add_norms, gen, t0, h, substeps, None, 1e-2)
     return NormIntegral(integral, integral < np.pi)

@@ -18,43 +18,62 @@ from jaxmagnus.model.memory.choices import Bare, Explicit
 from jaxmagnus.operators.operator import Operator
 from jaxmagnus.support.inputs import as_instance, as_real, as_times
 from jaxmagnus.support.tracing import complex_dtype
+from jaxmagnus.types import ScalarLike, TimesLike
 
 
 class Split(eqx.Module):
-    """A(t) = H + Σ_j gamma(t)[j] V[j], on column-stacked states. Calling it gives this sum."""
+    """A(t) = ℍ + Σ_j Γ_j(t) V_j, on column-stacked states. Calling it on a time gives this sum.
+
+    `gamma(t)` gives the signals Γ_j (terms,).
+
+    Attributes:
+        H: ℍ (n², n²).
+        V: the V_j (terms, n², n²).
+
+    Examples:
+        >>> jm.lie.split(jm.Liouvillian(sz + jm.modulated(jnp.sin, sx)))(0.5).shape
+        (4, 4)
+    """
 
     H: Complex[Array, "n*n n*n"]
     V: Complex[Array, "terms n*n n*n"]
     gen: AbstractGenerator = eqx.field(repr=False)
 
-    def gamma(self, t: Any) -> Complex[Array, " terms"]:
+    def gamma(self, t: ScalarLike) -> Complex[Array, " terms"]:
         """The signals Γ_j at one time."""
         t, parts = as_real(t, "t", 0, finite=False), _parts(self.gen)
         f = [coupling.weights(t).ravel() for coupling in parts.moving]
         return jnp.concatenate([*f, *(values.conj() for values in f), parts.drive_weights(t)])
 
-    def __call__(self, t: Any) -> Complex[Array, "n*n n*n"]:
+    def __call__(self, t: ScalarLike) -> Complex[Array, "n*n n*n"]:
         return self.H + contract("j,jab->ab", self.gamma(t), self.V)
 
 
-def split(gen: AbstractGenerator, ts: Any = None) -> Split:
+def split(gen: AbstractGenerator, ts: TimesLike | None = None) -> Split:
     """Write A(t) = ℍ + Σ_j Γ_j(t) V_j, with constant n² × n² matrices ℍ and V_j.
 
-    The result has `H` (n², n²), `V` (terms, n², n²) and `gamma(t)` (terms,). ℍ holds the constant
-    Hamiltonian and the constant Lindblad terms. For O = Σ f_j L_j, the first 2N terms are
+    ℍ holds the constant Hamiltonian and the constant Lindblad terms. For O = Σ f_j L_j, the first
+    2N terms are
 
         Γ_j = f_j,        V_j = L* ⊗ L_j − I ⊗ L†L_j,
         Γ_j+N = f_j*,     V_j+N = L_j* ⊗ L − LᵀL_j* ⊗ I,
 
     with one j for each part of a modulated L too. The drives of H come last. Where an operator has
     no finite list of signals (a solved memory, a rotating frame), its entries serve as the signals
-    and matrix units as the L_j. Pass the run's times as `ts` unless every memory is `Bare` or
-    `Explicit`.
+    and matrix units as the L_j.
 
-    >>> bath = jm.Bath(sm, jm.Lorentzian(gamma=2.0), memory=jm.Bare())
-    >>> parts = jm.lie.split(jm.Liouvillian(sz, baths=[bath]))
-    >>> parts.H.shape, parts.V.shape, parts.gamma(0.5).shape
-    ((4, 4), (2, 4, 4), (2,))
+    Args:
+        gen: the model.
+        ts: the run's times (times,). They are needed unless every memory is `Bare` or `Explicit`.
+
+    Returns:
+        `H` (n², n²), `V` (terms, n², n²) and the function `gamma(t)` (terms,).
+
+    Examples:
+        >>> bath = jm.Bath(sm, jm.Lorentzian(gamma=2.0), memory=jm.Bare())
+        >>> parts = jm.lie.split(jm.Liouvillian(sz, baths=[bath]))
+        >>> parts.H.shape, parts.V.shape, parts.gamma(0.5).shape
+        ((4, 4), (2, 4, 4), (2,))
     """
     as_instance(gen, AbstractGenerator, "gen", "jm.Liouvillian(H, ...)")
     if ts is not None:

@@ -1,7 +1,6 @@
 """The rms error of one step of a stochastic method."""
 
 import math
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -20,6 +19,7 @@ from jaxmagnus.results.readout import user_states
 from jaxmagnus.solvers.arguments import as_density_matrix, check_state_size, refuse_method
 from jaxmagnus.support.inputs import as_count, as_positive
 from jaxmagnus.support.limits import check_memory
+from jaxmagnus.types import Key, ScalarLike, StateLike
 
 # The reference's own error is then under 1% of a single step's; where detectors do not
 # commute it misses 1/32 of the variance.
@@ -28,23 +28,34 @@ _REFERENCE_STEPS = 32
 
 def rms_step_error(
     gen: AbstractGenerator,
-    rho0: Any,
-    t0: Any,
-    h: Any,
+    rho0: StateLike,
+    t0: ScalarLike,
+    h: ScalarLike,
     method: StochasticMethod,
     *,
     trajectories: int = 1024,
-    key: Any = None,
+    key: Key | None = None,
 ) -> Float[Array, ""]:
     """√E‖ρ_method − ρ‖² in the Frobenius norm, after one step of `smesolve` from ρ(t0) = rho0.
 
-    The step has length `h`, whatever step `method` was given. ρ comes from 32 `SplitMagnus` steps
-    on the same Brownian path. The mean is over `trajectories` paths, which `key` fixes, so this is
-    a sampled estimate that is smooth in the model's parameters.
+    ρ comes from 32 `SplitMagnus` steps on the same Brownian path.
 
-    >>> gen = jm.Liouvillian(sx, detectors=[jm.Homodyne(sz)])
-    >>> bool(jm.rms_step_error(gen, [1, 0], 0.0, 0.01, jm.SplitMagnus()) < 1e-3)
-    True
+    Args:
+        gen: a model with detectors.
+        rho0: the state (n, n) or (n,) at t0.
+        t0: the start of the step.
+        h: its length.
+        method: any method of `smesolve`. Its own step is ignored.
+        trajectories: the number of paths in the mean.
+        key: it fixes the paths, so that the value is smooth in the model's parameters.
+
+    Returns:
+        One number, which is a sampled estimate.
+
+    Examples:
+        >>> gen = jm.Liouvillian(sx, detectors=[jm.Homodyne(sz)])
+        >>> bool(jm.rms_step_error(gen, [1, 0], 0.0, 0.01, jm.SplitMagnus()) < 1e-3)
+        True
     """
     if not isinstance(method, StochasticMethod):
         raise refuse_method(method, "rms_step_error", "a method of smesolve, like jm.SplitMagnus()")

@@ -20,6 +20,7 @@ from jaxmagnus.support.guards import caution, require
 from jaxmagnus.support.inputs import as_instance, as_positive, as_real, as_times
 from jaxmagnus.support.loops import repeat
 from jaxmagnus.support.tracing import epsilon, is_traced, namespace, to_jax, value_of
+from jaxmagnus.types import ScalarLike, TimesLike
 
 Form = Literal["leading", "printed", "commutator"]
 
@@ -28,7 +29,7 @@ _SEARCH_NODES = 33
 
 
 def truncation_error(
-    gen: AbstractGenerator, t0: Any, h: Any, order: int = 2, *, form: Form = "leading"
+    gen: AbstractGenerator, t0: ScalarLike, h: ScalarLike, order: int = 2, *, form: Form = "leading"
 ) -> Float[Array, ""]:
     """The Frobenius norm of what `Magnus(order)` omits from the exponent of a step [t0, t0 + h].
 
@@ -43,12 +44,21 @@ def truncation_error(
     | "printed" | 2 | the paper's theorem, h⁵/240 ‖[Ȧ,[A,Ȧ]]‖, which can be far too small |
     | "commutator" | 1 | h²/4 max ‖[A(τ),A(τ₁)]‖ over the step |
 
-    "leading" is an estimate, exact as h → 0. "commutator" bounds the second Magnus term Λ₂ at any
-    h. None bounds the whole remainder. Gradients are zero where the error is.
+    Args:
+        gen: the model.
+        t0: the start of the step.
+        h: its length.
+        order: the number of Magnus terms that are kept: 1, 2 or 3.
+        form: "leading" is an estimate, exact as h → 0. "commutator" bounds the second Magnus term
+            Λ₂ at any h. None bounds the whole remainder.
 
-    >>> gen = jm.Liouvillian(sz + jm.modulated(lambda t: t, sx))
-    >>> round(float(jm.truncation_error(gen, 0.0, 1.0, order=1)), 6)  # √32 / 12
-    0.471405
+    Returns:
+        One number. Its gradient is zero where it is.
+
+    Examples:
+        >>> gen = jm.Liouvillian(sz + jm.modulated(lambda t: t, sx))
+        >>> round(float(jm.truncation_error(gen, 0.0, 1.0, order=1)), 6)  # √32 / 12
+        0.471405
     """
     estimate = _estimate(order, form)
     gen, ends = on_step(gen, t0, h, smooth=form != "commutator")
@@ -56,16 +66,26 @@ def truncation_error(
 
 
 def total_truncation_error(
-    gen: AbstractGenerator, ts: Any, method: Magnus, *, form: Form = "leading"
+    gen: AbstractGenerator, ts: TimesLike, method: Magnus, *, form: Form = "leading"
 ) -> Float[Array, ""]:
     """The sum of `truncation_error` over the steps of `mesolve(gen, rho0, ts, method=method)`.
 
-    It estimates the Frobenius error of the final state from above, since errors of different
-    steps partly cancel. It is no bound, and needs steps that resolve the model.
+    It estimates the Frobenius error of the final state from above, since errors of different steps
+    partly cancel. It is no bound, and needs steps that resolve the model.
 
-    >>> gen = jm.Liouvillian(sz + jm.modulated(lambda t: t, sx))
-    >>> round(float(jm.total_truncation_error(gen, [0, 1], jm.Magnus(1, dt=0.1))), 6)
-    0.004714
+    Args:
+        gen: the model.
+        ts: the run's save times (times,).
+        method: a `Magnus` with fixed steps.
+        form: as in `truncation_error`.
+
+    Returns:
+        One number.
+
+    Examples:
+        >>> gen = jm.Liouvillian(sz + jm.modulated(lambda t: t, sx))
+        >>> round(float(jm.total_truncation_error(gen, [0, 1], jm.Magnus(1, dt=0.1))), 6)
+        0.004714
     """
     as_instance(gen, AbstractGenerator, "gen", "jm.Liouvillian(H, ...)")
     as_instance(method, Magnus, "method", "jm.Magnus(order=2, dt=0.01)")

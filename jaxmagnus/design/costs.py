@@ -20,6 +20,7 @@ from jaxmagnus.solvers.sesolve import sesolve
 from jaxmagnus.support.guards import caution, require
 from jaxmagnus.support.inputs import as_array, as_complex, as_instance, as_matrix, as_positive
 from jaxmagnus.support.tracing import epsilon, value_of
+from jaxmagnus.types import ArrayLike, OperatorLike, ScalarLike, StateLike, TimesLike
 
 __all__ = [
     "amplitude_penalty",
@@ -30,13 +31,19 @@ __all__ = [
 ]
 
 
-def state_infidelity(rho: Any, target: Any) -> Float[Array, " *batch"]:
-    """1 − ⟨ψ|ρ|ψ⟩ for a `target` ket, or 1 − (Tr √(√σ ρ √σ))² for a density matrix σ.
+def state_infidelity(rho: StateLike, target: StateLike) -> Float[Array, " *batch"]:
+    """1 − ⟨ψ|ρ|ψ⟩ for a target ket, or 1 − (Tr √(√σ ρ √σ))² for a target density matrix σ.
 
-    `rho` is (…, n, n), such as the final states of all trajectories, with one value for each.
+    Args:
+        rho: density matrices (…, n, n), such as the final states of all trajectories.
+        target: ψ (n,) or σ (n, n).
 
-    >>> float(jm.costs.state_infidelity(np.diag([0.75, 0.25]), [1, 0]))
-    0.25
+    Returns:
+        One value for each state (…).
+
+    Examples:
+        >>> float(jm.costs.state_infidelity(np.diag([0.75, 0.25]), [1, 0]))
+        0.25
     """
     rho, target = as_complex(as_array(rho, "rho")), as_array(target, "target")
     is_ket = target.ndim == 1 or target.shape[1:] == (1,)
@@ -55,20 +62,29 @@ def state_infidelity(rho: Any, target: Any) -> Float[Array, " *batch"]:
 
 def gate_infidelity(
     gen: AbstractGenerator,
-    target: Any,
-    ts: Any,
+    target: OperatorLike,
+    ts: TimesLike,
     *,
     method: AbstractMethod | None = None,
-    subspace: Any = None,
+    subspace: ArrayLike | None = None,
 ) -> Float[Array, ""]:
     """1 − ∫dψ ⟨ψ|U† E(|ψ⟩⟨ψ|) U|ψ⟩, for the map E of `mesolve` from ts[0] to ts[-1].
 
-    `target` is the d × d unitary U. If the model is larger, the orthonormal columns of the n × d
-    matrix `subspace` are the states that U acts on, and leakage out of them counts as error.
+    Args:
+        gen: the model.
+        target: the unitary U (d, d).
+        ts: the gate's start and end, with any times between (times,).
+        method: as in `mesolve`.
+        subspace: for a model larger than d, the states that U acts on, as orthonormal columns (n,
+            d). Leakage out of them counts as error.
 
-    >>> gen, method = jm.Liouvillian(sx), jm.Magnus(order=1, substeps=1)
-    >>> round(float(jm.costs.gate_infidelity(gen, sx, [0, np.pi / 4], method=method)), 6)
-    0.333333
+    Returns:
+        The infidelity, averaged over all pure inputs.
+
+    Examples:
+        >>> gen, method = jm.Liouvillian(sx), jm.Magnus(order=1, substeps=1)
+        >>> round(float(jm.costs.gate_infidelity(gen, sx, [0, np.pi / 4], method=method)), 6)
+        0.333333
     """
     as_instance(gen, AbstractGenerator, "gen", "jm.Liouvillian(H, ...)")
     target = _require_orthonormal(as_matrix(target, "target"), "`target` must be unitary.")
@@ -103,39 +119,62 @@ def _of_density_matrices(
     return contract("kij,kji->", duals, undone), contract("kii,kjj->", duals, undone)
 
 
-def amplitude_penalty(values: Any, limit: Any) -> Float[Array, ""]:
+def amplitude_penalty(values: ArrayLike, limit: ScalarLike) -> Float[Array, ""]:
     """The mean of max(|u|/limit − 1, 0)² over samples of a real or complex pulse.
 
-    >>> float(jm.costs.amplitude_penalty([1.0, -4.0], limit=2.0))
-    0.5
+    Args:
+        values: the samples u (…, samples).
+        limit: the amplitude above which the penalty begins.
+
+    Returns:
+        One number.
+
+    Examples:
+        >>> float(jm.costs.amplitude_penalty([1.0, -4.0], limit=2.0))
+        0.5
     """
     values = _as_samples(values, 1) / as_positive(limit, "limit")
     return (jnp.maximum(jnp.abs(values) - 1, 0) ** 2).mean()
 
 
-def roughness(values: Any) -> Float[Array, ""]:
-    """(N − 1) Σ|u_{k+1} − u_k|² ≈ T ∫|du/dt|² dt, for N equally spaced samples on the last axis.
+def roughness(values: ArrayLike) -> Float[Array, ""]:
+    """(N − 1) Σ|u_{k+1} − u_k|² ≈ T ∫|du/dt|² dt.
 
-    Several pulses along leading axes are summed.
+    Args:
+        values: N equally spaced samples u (…, N).
 
-    >>> float(jm.costs.roughness([0.0, 1.5, 3.0]))
-    9.0
+    Returns:
+        One number. Several pulses along the leading axes are summed.
+
+    Examples:
+        >>> float(jm.costs.roughness([0.0, 1.5, 3.0]))
+        9.0
     """
     rises = jnp.diff(_as_samples(values, 2))
     return rises.shape[-1] * (rises * rises.conj()).real.sum()
 
 
 def truncation_penalty(
-    gen: AbstractGenerator, ts: Any, method: Magnus, *, tol: Any
+    gen: AbstractGenerator, ts: TimesLike, method: Magnus, *, tol: ScalarLike
 ) -> Float[Array, ""]:
     """max(log(e / tol), 0)², where e is `total_truncation_error(gen, ts, method)`.
 
     It keeps an optimiser from pulses that only work through the integrator's error, and leaves
     alone those that the steps resolve to `tol`.
 
-    >>> gen = jm.Liouvillian(sz + jm.modulated(lambda t: t, sx))
-    >>> float(jm.costs.truncation_penalty(gen, [0, 1], jm.Magnus(1, dt=0.1), tol=0.01))
-    0.0
+    Args:
+        gen: the model.
+        ts: the run's save times (times,).
+        method: a `Magnus` with fixed steps.
+        tol: the summed error above which the penalty begins.
+
+    Returns:
+        One number.
+
+    Examples:
+        >>> gen = jm.Liouvillian(sz + jm.modulated(lambda t: t, sx))
+        >>> float(jm.costs.truncation_penalty(gen, [0, 1], jm.Magnus(1, dt=0.1), tol=0.01))
+        0.0
     """
     excess = total_truncation_error(gen, ts, method) / as_positive(tol, "tol")
     return jnp.log(jnp.maximum(excess, 1)) ** 2

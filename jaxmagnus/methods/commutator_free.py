@@ -5,7 +5,6 @@ A commutator of generators is a dense superoperator, but a weighted sum of them 
 """
 
 from collections.abc import Callable
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -50,17 +49,25 @@ _MOST_DAMPING = 30.0
 class CommutatorFree(DeterministicMethod, StochasticMethod):
     """Magnus steps for large systems: time grows as n³, and memory as n².
 
-    Each exponential acts on the state as a Taylor series of n × n products, so no n² × n² array is
-    formed. The work also grows with ‖A‖ times the length of the run. Steps are at most `dt` long,
-    or `substeps` per save interval; with neither they choose themselves.
+    With the Legendre moments a_k of A, a step of order 2 is exp(h a₀/2 + h a₁/3) exp(h a₀/2 − h
+    a₁/3). Each exponential acts on the state as a Taylor series, so no n² × n² array is formed, and
+    the work grows with ‖A‖ times the length of the run. In `smesolve` it takes the steps of
+    `SplitMagnus`, on the same noise. It is also the method of `qsdsolve`.
 
-    In `mesolve`, orders 1, 2 and 3 take 1, 2 and 5 exponentials per step and converge as h², h⁴ and
-    h⁶. The default is 3 for adaptive steps, and for fixed ones 2, which stays stable under strong
-    damping. `rtol`, `atol` and `max_steps` are as in `Magnus`. In `smesolve` it takes the steps of
-    `SplitMagnus`, on the same noise. It is also the method of `qsdsolve`. Both of those aim for an
-    rms error `tol` in the states (default 1e-3), and take no `order`.
+    Args:
+        order: for `mesolve` only. 1, 2 and 3 take 1, 2 and 5 exponentials per step and converge as
+            h², h⁴ and h⁶. The default is 3 for adaptive steps, and for fixed ones 2, which stays
+            stable under strong damping.
+        dt: the longest fixed step.
+        substeps: in place of `dt`, the number of steps in each save interval.
+        rtol: for the adaptive steps of `mesolve`, which are taken when no step is fixed. The
+            Frobenius error of the whole run is about atol + rtol‖ρ‖.
+        atol: see `rtol`. Each defaults to the other, or to 1e-8 (1.2e-5 in single precision).
+        tol: for trajectories with no fixed step, the rms error of the states; by default 1e-3.
+        max_steps: the most adaptive steps, besides those that pulse edges force.
 
-    >>> fixed, adaptive = jm.CommutatorFree(order=2, dt=0.01), jm.CommutatorFree(rtol=1e-6)
+    Examples:
+        >>> fixed, adaptive = jm.CommutatorFree(order=2, dt=0.01), jm.CommutatorFree(rtol=1e-6)
     """
 
     order: int | None = eqx.field(static=True)
@@ -73,12 +80,12 @@ class CommutatorFree(DeterministicMethod, StochasticMethod):
     def __init__(
         self,
         order: int | None = None,
-        dt: Any = None,
+        dt: float | None = None,
         *,
         substeps: int | None = None,
-        rtol: Any = None,
-        atol: Any = None,
-        tol: Any = None,
+        rtol: float | None = None,
+        atol: float | None = None,
+        tol: float | None = None,
         max_steps: int = 2**15,
     ) -> None:
         if order not in (None, *_SCHEMES):

@@ -1,6 +1,6 @@
 """Any Diffrax solver as a method. Diffrax is slow to import, so it loads on first use."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
 
@@ -15,23 +15,31 @@ from jaxmagnus.methods.sde.stepper import AbstractStepper
 from jaxmagnus.model.generator import AbstractGenerator
 from jaxmagnus.support.inputs import as_count, as_instance, as_setting
 
+if TYPE_CHECKING:
+    import diffrax
+
 
 class Diffrax(DeterministicMethod, StochasticMethod):
     """The steps of a Diffrax solver, as a reference that shares no integrator with the others.
 
-    Steps are at most `dt` long, or `substeps` per save interval, and stop at pulse edges.
+    `mesolve` takes explicit, implicit and IMEX solvers for dρ/dt = Aρ. `smesolve` takes Itô and
+    Stratonovich solvers, with fixed steps. Each gets the nonlinear equation with the drift of its
+    own calculus, and the Lévy areas if it uses them. Solvers for additive noise are refused, and so
+    are Milstein's if the detectors do not commute. Steps stop at pulse edges.
 
-    `mesolve` takes explicit, implicit and IMEX solvers of ODEs. With no step given, steps adapt
-    as those of `Magnus` do: the error of the whole run is about atol + rtol‖ρ‖, in at most
-    `max_steps` steps.
+    Args:
+        solver: such as `diffrax.Dopri8()`.
+        dt: the longest fixed step.
+        substeps: in place of `dt`, the number of steps in each save interval.
+        rtol: for the adaptive steps of `mesolve`, which are taken when no step is fixed. The
+            Frobenius error of the whole run is about atol + rtol‖ρ‖.
+        atol: see `rtol`. Each defaults to the other, or to 1e-8 (1.2e-5 in single precision).
+        max_steps: the most adaptive steps, besides those that pulse edges force.
 
-    `smesolve` takes Itô and Stratonovich solvers, with fixed steps. Each gets the nonlinear
-    equation with the drift of its own calculus, and the Lévy areas if it uses them. Solvers for
-    additive noise are refused, and so are Milstein's if the detectors do not commute.
-
-    >>> import diffrax
-    >>> ode = jm.Diffrax(diffrax.Dopri8(), rtol=1e-10, atol=1e-10)
-    >>> sde = jm.Diffrax(diffrax.SlowRK(), dt=0.01)
+    Examples:
+        >>> import diffrax
+        >>> ode = jm.Diffrax(diffrax.Dopri8(), rtol=1e-10, atol=1e-10)
+        >>> sde = jm.Diffrax(diffrax.SlowRK(), dt=0.01)
     """
 
     # Static, because implicit solvers hold functions.
@@ -42,12 +50,12 @@ class Diffrax(DeterministicMethod, StochasticMethod):
 
     def __init__(
         self,
-        solver: Any,
-        dt: Any = None,
+        solver: "diffrax.AbstractSolver",
+        dt: float | None = None,
         *,
         substeps: int | None = None,
-        rtol: Any = None,
-        atol: Any = None,
+        rtol: float | None = None,
+        atol: float | None = None,
         max_steps: int = 2**15,
     ) -> None:
         import diffrax

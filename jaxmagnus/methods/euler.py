@@ -1,6 +1,6 @@
 """Euler and Euler-Maruyama steps: the paper's first-order Runge-Kutta method."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -25,19 +25,25 @@ from jaxmagnus.support.tracing import to_jax
 class Euler(DeterministicMethod, StochasticMethod):
     """ρ → ρ + Aρ h + Σ_k (B_k − m_k)ρ ΔW_k, with A, B and m from the start of the step.
 
-    It converges as h in `mesolve` and as √h along the paths of `smesolve`, and does not keep
-    states positive. Steps are at most `dt` long, or `substeps` per save interval.
+    It converges as h in `mesolve` and as √h along the paths of `smesolve`, and does not keep states
+    positive. It needs `dt` or `substeps`.
 
-    `freeze` is a length of time. With it, `smesolve` renews B − m only at the steps that start
-    nearest to ts[0], ts[0] + freeze, …, whatever the save times, as in the paper's last figure.
-    The trace then drifts.
+    Args:
+        dt: the longest fixed step.
+        substeps: in place of `dt`, the number of steps in each save interval.
+        freeze: a length of time. With it, `smesolve` renews B − m only at the steps that start
+            nearest to ts[0], ts[0] + freeze, …, whatever the save times, as in the paper's last
+            figure. The trace then drifts.
 
-    >>> plain, frozen = jm.Euler(dt=0.001), jm.Euler(dt=0.001, freeze=0.1)
+    Examples:
+        >>> plain, frozen = jm.Euler(dt=0.001), jm.Euler(dt=0.001, freeze=0.1)
     """
 
     freeze: float | None = eqx.field(static=True)
 
-    def __init__(self, dt: Any = None, *, substeps: int | None = None, freeze: Any = None) -> None:
+    def __init__(
+        self, dt: float | None = None, *, substeps: int | None = None, freeze: float | None = None
+    ) -> None:
         self.dt, self.substeps = step_rule(dt, substeps)
         self.freeze = None if freeze is None else as_setting(freeze, "freeze")
         if not self.is_fixed:

@@ -2,7 +2,6 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -30,21 +29,27 @@ from jaxmagnus.support.tracing import evaluate_now, is_traced, nodes_in, value_o
 
 
 class Magnus(DeterministicMethod, StochasticMethod):
-    """One matrix exponential of the truncated Magnus series per step.
+    """ρ → exp(Λ)ρ in each step, with the series Λ = ∫A − ½∫[∫A, A] + … cut after `order` terms.
 
-    `order` counts Magnus terms, as in the paper. In `mesolve`, orders 1, 2 and 3 (the default)
-    converge as h², h⁴ and h⁶. Steps are at most `dt` long, or `substeps` per save interval. With
-    neither they adapt, so that the error of the whole run is about atol + rtol‖ρ‖ in the Frobenius
-    norm, in at most `max_steps` steps. `nodes` is the number of quadrature nodes per step.
+    In `smesolve` with no step, a pilot run picks one for an rms error of 1e-3. Every trajectory
+    needs its own exponential there, so `SplitMagnus` is much faster.
 
-    In `smesolve`, orders 1 and 2 (the default) have strong orders 1 and 1.5, or 0.5 if the
-    detectors do not commute. With no step, a pilot run picks one for an rms error of 1e-3. Every
-    trajectory needs its own exponential, so `SplitMagnus` is much faster.
+    Args:
+        order: the number of terms, as in the paper. In `mesolve`, 1, 2 and 3 (the default) converge
+            as h², h⁴ and h⁶. In `smesolve`, 1 and 2 (the default) have strong orders 1 and 1.5, or
+            0.5 if the detectors do not commute.
+        dt: the longest fixed step.
+        substeps: in place of `dt`, the number of steps in each save interval.
+        rtol: for the adaptive steps of `mesolve`, which are taken when no step is fixed. The
+            Frobenius error of the whole run is about atol + rtol‖ρ‖.
+        atol: see `rtol`. Each defaults to the other, or to 1e-8 (1.2e-5 in single precision).
+        max_steps: the most adaptive steps, besides those that pulse edges force.
+        nodes: the number of quadrature nodes in a step; by default 8 or more.
+        use_expm: form exp(Λ) at every step of `mesolve`. By default a short step applies it to the
+            state as a Taylor series, which is faster and as accurate.
 
-    In `mesolve`, a short step applies its exponential to the state as a Taylor series, which is
-    faster and as accurate; `use_expm=True` forms it with `expm` at every step.
-
-    >>> fixed, adaptive = jm.Magnus(order=2, dt=0.01), jm.Magnus(rtol=1e-10, atol=1e-10)
+    Examples:
+        >>> fixed, adaptive = jm.Magnus(order=2, dt=0.01), jm.Magnus(rtol=1e-10, atol=1e-10)
     """
 
     order: int | None = eqx.field(static=True)
@@ -57,11 +62,11 @@ class Magnus(DeterministicMethod, StochasticMethod):
     def __init__(
         self,
         order: int | None = None,
-        dt: Any = None,
+        dt: float | None = None,
         *,
         substeps: int | None = None,
-        rtol: Any = None,
-        atol: Any = None,
+        rtol: float | None = None,
+        atol: float | None = None,
         max_steps: int = 2**15,
         nodes: int | None = None,
         use_expm: bool = False,

@@ -1,7 +1,5 @@
 """An environment with memory."""
 
-from typing import Any
-
 import equinox as eqx
 from jaxtyping import Array, Complex, Float
 
@@ -13,23 +11,36 @@ from jaxmagnus.operators.operator import Operator, as_operator
 from jaxmagnus.spaces.hermitian import Pair
 from jaxmagnus.support.inputs import as_instance
 from jaxmagnus.support.tracing import epsilon, is_traced
+from jaxmagnus.types import Environment, TimeOperatorLike
 
 
 class Bath(eqx.Module):
-    """A bath coupled through L (n, n) as L B† + L† B, with the `kernel` α(τ) = ⟨B(τ) B†(0)⟩.
+    """A bath, coupled as L B† + L† B, with the correlation α(τ) = ⟨B(τ) B†(0)⟩.
 
-    `kernel` is one of this library's, or a bosonic environment of QuTiP's. `memory` says how the
-    bath is solved. It has no default, because it is a choice of physics. The bath starts at t = 0,
-    whatever time a run starts at.
+    The bath starts at t = 0, whatever time a run starts at.
 
-    >>> bath = jm.Bath(sm, jm.Lorentzian(gamma=2.0, omega=1.0), memory=jm.Bare())
+    Args:
+        L: the system's coupling operator (n, n).
+        kernel: α, as a `Lorentzian`, `Exponentials`, `DrudeLorentz`, `Underdamped`, `Ohmic` or
+            `SpectralDensity`, or a bosonic environment of QuTiP's. `Explicit` needs none.
+        memory: how the bath is solved: `Hierarchy`, `Pseudomode`, `Redfield`, `SelfConsistent`,
+            `Bare` or `Explicit`. It has no default, because it is a choice of physics.
+
+    Examples:
+        >>> bath = jm.Bath(sm, jm.Lorentzian(gamma=2.0, omega=1.0), memory=jm.Bare())
     """
 
     L: Operator
     kernel: AbstractKernel | None
     memory: AbstractMemory
 
-    def __init__(self, L: Any, kernel: Any = None, *, memory: AbstractMemory) -> None:
+    def __init__(
+        self,
+        L: TimeOperatorLike,
+        kernel: AbstractKernel | Environment | None = None,
+        *,
+        memory: AbstractMemory,
+    ) -> None:
         self.L = as_operator(L, "L")
         self.memory = as_instance(memory, AbstractMemory, "memory", "jm.Bare()")
         self.kernel = memory.accept(self.L, None if kernel is None else as_kernel(kernel))

@@ -16,21 +16,26 @@ from jaxmagnus.operators.structure import for_space
 from jaxmagnus.spaces.linear_map import AbstractLinearMap, AbstractSpace
 from jaxmagnus.support.inputs import as_instance, as_real
 from jaxmagnus.support.tracing import evaluate_now, is_traced, namespace, to_jax
+from jaxmagnus.types import OperatorLike
 
 
 class InteractionPicture(AbstractGenerator):
     """The model `gen`, integrated as ρ_I = U†ρU with U(t) = exp(−iH₀t).
 
-    `H0` is any constant Hermitian matrix of the system's size. H becomes U†(H − H₀)U and every
-    other operator X becomes U†XU; the memory is that of the laboratory model. Pass the picture to
-    a solver in place of `gen`. Calling it gives the rotating generator, on column-stacked states.
+    H becomes U†(H − H₀)U and every other operator X becomes U†XU; the memory is that of the
+    laboratory model. Pass the picture to a solver in place of `gen`. Calling it gives the rotating
+    generator, on column-stacked states. `rho0` and `final_state` are always in the laboratory
+    frame, which ρ_I meets at t = 0.
 
-    States and expectations come back in the laboratory frame; with `rotating=True` they are those
-    of ρ_I. `rho0` and `final_state` are always in the laboratory frame, which ρ_I meets at t = 0.
+    Args:
+        gen: the model in the laboratory frame.
+        H0: a constant Hermitian matrix (n, n).
+        rotating: whether results hold the states and expectations of ρ_I, in place of ρ's.
 
-    >>> picture = jm.InteractionPicture(jm.Liouvillian(25 * sz, jump_ops=[sm]), 25 * sz)
-    >>> round(float(jnp.abs(picture(0.3)).max()), 6)  # only the decay is left
-    1.0
+    Examples:
+        >>> picture = jm.InteractionPicture(jm.Liouvillian(25 * sz, jump_ops=[sm]), 25 * sz)
+        >>> round(float(jnp.abs(picture(0.3)).max()), 6)  # only the decay is left
+        1.0
     """
 
     gen: AbstractGenerator
@@ -39,7 +44,7 @@ class InteractionPicture(AbstractGenerator):
     # Set for a run only, so that H0 is the one leaf that an optimiser has to replace.
     solved: Rotation | None = eqx.field(repr=False)
 
-    def __init__(self, gen: AbstractGenerator, H0: Any, *, rotating: bool = False) -> None:
+    def __init__(self, gen: AbstractGenerator, H0: OperatorLike, *, rotating: bool = False) -> None:
         self.gen = as_instance(gen, AbstractGenerator, "gen", "jm.Liouvillian(H, ...)")
         if isinstance(gen, InteractionPicture):
             raise TypeError(

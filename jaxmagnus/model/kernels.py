@@ -19,6 +19,7 @@ from jaxmagnus.support.tracing import (
     real_dtype,
     value_of,
 )
+from jaxmagnus.types import ArrayLike, Environment, ScalarLike
 
 # An expansion that may leave this error in the states is refused.
 _HOPELESS = 0.1
@@ -58,7 +59,7 @@ class AbstractKernel(eqx.Module):
     """The correlation function α(τ) of a bath, with α(−τ) = α(τ)*."""
 
     @abc.abstractmethod
-    def __call__(self, tau: Any) -> Complex[Array, "..."]:
+    def __call__(self, tau: ArrayLike) -> Complex[Array, "..."]:
         """α(τ), for a lag or an array of lags."""
 
     @abc.abstractmethod
@@ -89,7 +90,7 @@ class AbstractExponentialKernel(AbstractKernel):
     def exponents(self) -> tuple[Complex[Array, " terms"], Complex[Array, " terms"]]:
         """The coefficients c_k and the rates w_k, known now if the parameters are."""
 
-    def __call__(self, tau: Any) -> Complex[Array, "..."]:
+    def __call__(self, tau: ArrayLike) -> Complex[Array, "..."]:
         """α(τ), for a lag or an array of lags."""
         tau = jnp.asarray(tau, real_dtype())
         value = sum(c * jnp.exp(-w * jnp.abs(tau)) for c, w in zip(*self.exponents(), strict=True))
@@ -134,18 +135,25 @@ class AbstractExponentialKernel(AbstractKernel):
 class Lorentzian(AbstractExponentialKernel):
     """α(τ) = strength · (γ/2) · exp(−γ|τ| − iΩτ).
 
-    1/γ is the memory time and Ω the centre frequency. As γ → ∞ the bath becomes the Lindblad
-    term strength · D[L], so `strength` is a rate.
+    As γ → ∞ the bath becomes the Lindblad term strength · D[L]. Calling a kernel on lags gives α.
 
-    >>> complex(jm.Lorentzian(gamma=2.0, omega=1.0, strength=3.0)(0.0)).real
-    3.0
+    Args:
+        gamma: γ, the line's half-width and the inverse of the memory time.
+        omega: Ω, the centre frequency.
+        strength: a rate, zero or positive.
+
+    Examples:
+        >>> complex(jm.Lorentzian(gamma=2.0, omega=1.0, strength=3.0)(0.0)).real
+        3.0
     """
 
     gamma: Float[Array, ""]
     omega: Float[Array, ""]
     strength: Float[Array, ""]
 
-    def __init__(self, gamma: Any, omega: Any = 0.0, strength: Any = 1.0) -> None:
+    def __init__(
+        self, gamma: ScalarLike, omega: ScalarLike = 0.0, strength: ScalarLike = 1.0
+    ) -> None:
         self.gamma = as_positive(gamma, "gamma")
         self.omega = as_real(omega, "omega", 0)
         self.strength = as_positive(strength, "strength", or_zero=True)
@@ -160,20 +168,25 @@ class Lorentzian(AbstractExponentialKernel):
 
 
 class Exponentials(AbstractExponentialKernel):
-    """α(τ) = Σ_k coefficients[k] · exp(−rates[k] τ) for τ ≥ 0. Both may be complex; Re rates > 0.
+    """α(τ) = Σ_k c_k exp(−w_k τ) for τ ≥ 0.
 
-    The coupling is L B† + L† B with α(τ) = ⟨B(τ) B†(0)⟩. For a Hermitian L that describes a bath
-    at any temperature. A non-Hermitian L such as σ₋ only emits into its bath, so heating takes a
+    The coupling is L B† + L† B with α(τ) = ⟨B(τ) B†(0)⟩. For a Hermitian L that describes a bath at
+    any temperature. A non-Hermitian L such as σ₋ only emits into its bath, so heating takes a
     second `Bath`, on L†, with the kernel ⟨B†(τ) B(0)⟩.
 
-    >>> complex(jm.Exponentials([1.0, 0.5j], [2.0, 3.0 + 1j])(0.0))
-    (1+0.5j)
+    Args:
+        coefficients: the real or complex c_k (terms,).
+        rates: the w_k (terms,), with positive real parts.
+
+    Examples:
+        >>> complex(jm.Exponentials([1.0, 0.5j], [2.0, 3.0 + 1j])(0.0))
+        (1+0.5j)
     """
 
     coefficients: Complex[Array, " terms"]
     rates: Inexact[Array, " terms"]
 
-    def __init__(self, coefficients: Any, rates: Any) -> None:
+    def __init__(self, coefficients: ArrayLike, rates: ArrayLike) -> None:
         c, w = as_array(coefficients, "coefficients"), as_array(rates, "rates")
         if c.ndim != 1 or c.shape != w.shape or c.size == 0:
             raise ValueError(
@@ -189,11 +202,20 @@ class Exponentials(AbstractExponentialKernel):
         self.rates = require(w, slowest > 0, message, slowest=slowest)
 
     @staticmethod
-    def from_qutip(environment: Any) -> "Exponentials":
+    def from_qutip(environment: Environment) -> "Exponentials":
         """The correlation function of one of QuTiP's exponential bosonic environments.
 
-        `DrudeLorentzEnvironment(T, lam, gamma).approximate("pade", Nk=3)` is one. Unless its
-        temperature is zero, `Bath` takes the result only with a Hermitian L.
+        Args:
+            environment: what `approximate` of a QuTiP environment gives.
+
+        Returns:
+            Its kernel. Unless the temperature is zero, `Bath` takes it only with a Hermitian L.
+
+        Examples:
+            >>> import qutip
+            >>> environment = qutip.DrudeLorentzEnvironment(T=1.0, lam=0.1, gamma=0.5)
+            >>> jm.Exponentials.from_qutip(environment.approximate("pade", Nk=3)).rates.shape
+            (4,)
         """
         terms = getattr(environment, "exponents", None)
         if not isinstance(terms, list | tuple):

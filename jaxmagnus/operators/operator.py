@@ -27,16 +27,25 @@ from jaxmagnus.support.tracing import (
     real_dtype,
     to_jax,
 )
+from jaxmagnus.types import ScalarLike, SignalLike, TimeOperatorLike, TimesLike
 
 # A plain array, or a matrix in a format that holds only the entries of its structure.
 Stored = Any
 
 
 class Operator(eqx.Module):
-    """X(t) = constant + Σ_j signals[j](t) matrices[j]. Build one with `ops`, `modulated` and `+`.
+    """X(t) = X₀ + Σ_j f_j(t) X_j. Build one with `jm.ops`, `jm.modulated` and `+`.
 
     Operators add, scale, multiply with `@` and take powers, and keep their structure and their
-    tensor `dims` when they do. `X(t)` is the dense matrix.
+    tensor dims when they do. `X(t)` is the dense matrix (n, n), and `X.dag()` the adjoint.
+
+    Attributes:
+        dims: the sizes of the tensor factors, or None if they are not known.
+
+    Examples:
+        >>> a = jm.ops.destroy(3)
+        >>> (a.dag() @ a)().real.diagonal().round(6).tolist()
+        [0.0, 1.0, 2.0]
     """
 
     constant: Stored
@@ -58,7 +67,7 @@ class Operator(eqx.Module):
         """(n, n)."""
         return self.dim, self.dim
 
-    def __call__(self, t: Any = 0.0) -> Complex[Array, "n n"]:
+    def __call__(self, t: ScalarLike = 0.0) -> Complex[Array, "n n"]:
         """The dense matrix at time t."""
         return jnp.asarray(self.at(jnp.asarray(t, real_dtype())).dense())
 
@@ -201,17 +210,24 @@ def is_ket(value: Any) -> bool:
     return len(shape) == 1 or (tuple(shape[1:]) == (1,) and shape[0] > 1)
 
 
-def modulated(signal: Any, matrix: Any, *, edges: Any = None) -> Operator:
-    """The operator signal(t) × matrix. Add arrays and other operators to it with `+`.
+def modulated(
+    signal: SignalLike, matrix: TimeOperatorLike, *, edges: TimesLike | None = None
+) -> Operator:
+    """The operator f(t) X. Add arrays and other operators to it with `+`.
 
-    `signal` is a `PiecewiseConstant`, `Spline` or `Fourier`, a product or sum of signals, or any
-    f(t); one written with `jax.numpy` can also be differentiated. `edges` names the times where
-    such a function jumps or has a kink, so that no step crosses them. `matrix` may itself be
-    modulated, as an envelope's carrier is. `X.dag()` is the adjoint, as in `drive + drive.dag()`.
+    Args:
+        signal: f, as a `PiecewiseConstant`, `Spline` or `Fourier`, a product or sum of signals, or
+            any function of t. One written with `jax.numpy` can also be differentiated.
+        matrix: X (n, n). It may itself be modulated, as an envelope's carrier is.
+        edges: the times (edges,) where a plain function jumps or has a kink. No step crosses them.
 
-    >>> H = sz + jm.modulated(jnp.cos, sx)
-    >>> H(0.0).real.tolist()
-    [[1.0, 1.0], [1.0, -1.0]]
+    Returns:
+        An operator (n, n). For a complex drive, H takes `drive + drive.dag()`.
+
+    Examples:
+        >>> H = sz + jm.modulated(jnp.cos, sx)
+        >>> H(0.0).real.tolist()
+        [[1.0, 1.0], [1.0, -1.0]]
     """
     signal, X = as_signal(signal, edges), as_operator(matrix, "matrix")
     signals, matrices = tuple(signal * own for own in X.signals), X.matrices

@@ -12,6 +12,7 @@ from jaxtyping import Array, Float, Inexact
 
 from jaxmagnus.support.inputs import as_array, as_positive, as_times
 from jaxmagnus.support.tracing import namespace, real_dtype, to_jax
+from jaxmagnus.types import ArrayLike, ScalarLike, TimesLike
 
 
 class AbstractSignal(eqx.Module):
@@ -20,7 +21,7 @@ class AbstractSignal(eqx.Module):
     # NumPy then leaves `number * signal` to `__rmul__`.
     __array_ufunc__ = None
 
-    def __call__(self, t: Any) -> Inexact[Array, "..."]:
+    def __call__(self, t: ArrayLike) -> Inexact[Array, "..."]:
         """The value at a time, or at an array of times."""
         t = jnp.asarray(t, real_dtype())
         return self.at(t) if t.ndim == 0 else jax.vmap(self.at)(t.ravel()).reshape(t.shape)
@@ -66,14 +67,19 @@ class AbstractSignal(eqx.Module):
 class PiecewiseConstant(AbstractSignal):
     """`values[i]` on [edges[i], edges[i+1]), and zero outside the edges.
 
-    >>> jm.PiecewiseConstant([0, 1, 3], [5, 7])([-1, 0, 2, 3]).tolist()
-    [0.0, 5.0, 7.0, 0.0]
+    Args:
+        edges: the times where the pieces begin and end (pieces + 1,), sorted. Steps end there.
+        values: the real or complex value of each piece (pieces,).
+
+    Examples:
+        >>> jm.PiecewiseConstant([0, 1, 3], [5, 7])([-1, 0, 2, 3]).tolist()
+        [0.0, 5.0, 7.0, 0.0]
     """
 
     edges: Float[Array, " pieces+1"]
     values: Inexact[Array, " pieces"]
 
-    def __init__(self, edges: Any, values: Any) -> None:
+    def __init__(self, edges: TimesLike, values: ArrayLike) -> None:
         self.edges = as_times(edges, "edges")
         self.values = as_array(values, "values")
         if self.values.shape != (self.edges.size - 1,) or self.values.size == 0:
@@ -92,14 +98,19 @@ class PiecewiseConstant(AbstractSignal):
 class Spline(AbstractSignal):
     """The natural cubic spline through (times, values), and zero outside the times.
 
-    >>> float(jm.Spline([0, 1, 2], [0, 1, 0])(0.5))
-    0.6875
+    Args:
+        times: the knots (knots,), at least two and strictly rising. Steps end there.
+        values: the real or complex value at each knot (knots,).
+
+    Examples:
+        >>> float(jm.Spline([0, 1, 2], [0, 1, 0])(0.5))
+        0.6875
     """
 
     times: Float[Array, " knots"]
     values: Inexact[Array, " knots"]
 
-    def __init__(self, times: Any, values: Any) -> None:
+    def __init__(self, times: TimesLike, values: ArrayLike) -> None:
         self.times = as_times(times, "times", strict=True)
         self.values = as_array(values, "values")
         if self.values.shape != self.times.shape or self.times.size < 2:
@@ -134,10 +145,17 @@ class Spline(AbstractSignal):
 
 
 class Fourier(AbstractSignal):
-    """offset + Σ_k cos[k−1] cos(2πkt/period) + sin[k−1] sin(2πkt/period), for k = 1, 2, …
+    """offset + Σ_k (c_k cos(2πkt/period) + s_k sin(2πkt/period)), for k = 1, 2, …
 
-    >>> float(jm.Fourier(period=4.0, sin=[2.0], offset=1.0)(1.0))
-    3.0
+    Args:
+        period: the period of the lowest harmonic.
+        cos: the real or complex coefficients c_1, c_2, … (cosines,).
+        sin: the coefficients s_1, s_2, … (sines,).
+        offset: the constant term.
+
+    Examples:
+        >>> float(jm.Fourier(period=4.0, sin=[2.0], offset=1.0)(1.0))
+        3.0
     """
 
     period: Float[Array, ""]
@@ -145,7 +163,9 @@ class Fourier(AbstractSignal):
     sin: Inexact[Array, " sines"]
     offset: Inexact[Array, ""]
 
-    def __init__(self, period: Any, cos: Any = (), sin: Any = (), offset: Any = 0.0) -> None:
+    def __init__(
+        self, period: ScalarLike, cos: ArrayLike = (), sin: ArrayLike = (), offset: ScalarLike = 0.0
+    ) -> None:
         self.period = as_positive(period, "period")
         self.cos, self.sin = as_array(cos, "cos"), as_array(sin, "sin")
         self.offset = as_array(offset, "offset")

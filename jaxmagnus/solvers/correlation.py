@@ -39,15 +39,16 @@ from jaxmagnus.support.boundary import entry_point
 from jaxmagnus.support.guards import require
 from jaxmagnus.support.inputs import as_instance, as_times
 from jaxmagnus.support.tracing import is_traced, namespace, nodes_in, to_jax, value_of, values_of
+from jaxmagnus.types import OperatorLike, StateLike, TimesLike
 
 
 @entry_point
 def correlation(
     gen: AbstractGenerator,
-    rho0: Any,
-    taus: Any,
-    A: Any,
-    B: Any,
+    rho0: StateLike | Result | None,
+    taus: TimesLike,
+    A: OperatorLike,
+    B: OperatorLike,
     *,
     tol: float | None = None,
     method: AbstractMethod | None = None,
@@ -56,18 +57,25 @@ def correlation(
 ) -> Complex[Array, " delays"]:
     """⟨A(τ)B(0)⟩ = Tr[A · propagate(Bρ)], where B acts on the state of the baths too.
 
-    | argument | meaning |
-    |---|---|
-    | `gen` | the model; it may depend on time if `rho0` is given |
-    | `rho0` | the state at t = 0, a result to go on from, or None for the steady state |
-    | `taus` | the delays (delays,), sorted and not negative |
-    | `A`, `B` | operators (n, n) of the system |
-    | `tol`, `method`, `progress` | as in `mesolve`; `tol` is relative to the size of Bρ |
-    | `matrix_free` | as in `steadystate`, for `rho0=None` |
+    Args:
+        gen: the model. It may depend on time if `rho0` is given.
+        rho0: the state (n, n) or (n,) at t = 0, a result to go on from, or None for the steady
+            state.
+        taus: the delays (delays,), sorted and not negative.
+        A: the later operator (n, n).
+        B: the earlier operator (n, n).
+        tol: as in `mesolve`, relative to the size of Bρ.
+        method: as in `mesolve`.
+        matrix_free: as in `steadystate`, for `rho0=None`.
+        progress: as in `mesolve`.
 
-    >>> gen = jm.Liouvillian(0 * sz, jump_ops=[sm, sm.T])
-    >>> jm.correlation(gen, None, [0, 1], sm.T, sm).real.round(6).tolist()  # exp(−τ)/2
-    [0.5, 0.18394]
+    Returns:
+        The complex correlation at each delay (delays,).
+
+    Examples:
+        >>> gen = jm.Liouvillian(0 * sz, jump_ops=[sm, sm.T])
+        >>> jm.correlation(gen, None, [0, 1], sm.T, sm).real.round(6).tolist()  # exp(−τ)/2
+        [0.5, 0.18394]
     """
     as_instance(gen, AbstractGenerator, "gen", "jm.Liouvillian(H, ...)")
     pair, method, ts = as_pair(gen, A, B), as_method(method, tol, "correlation"), _times(rho0, taus)

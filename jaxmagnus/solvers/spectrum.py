@@ -1,7 +1,5 @@
 """The spectrum of the fluctuations in a steady state."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
@@ -25,25 +23,36 @@ from jaxmagnus.support.boundary import entry_point
 from jaxmagnus.support.guards import require
 from jaxmagnus.support.inputs import as_real
 from jaxmagnus.support.tracing import values_of
+from jaxmagnus.types import ArrayLike, OperatorLike
 
 
 @entry_point
 def spectrum(
-    gen: AbstractGenerator, omegas: Any, A: Any, B: Any, *, matrix_free: bool | None = None
+    gen: AbstractGenerator,
+    omegas: ArrayLike,
+    A: OperatorLike,
+    B: OperatorLike,
+    *,
+    matrix_free: bool | None = None,
 ) -> Float[Array, " frequencies"]:
     """S(ω) = 2 Re ∫₀^∞ e^(−iωτ) (⟨A(τ)B(0)⟩ − ⟨A⟩⟨B⟩) dτ in the steady state, as in QuTiP.
 
     For A = B† this is the integral over all τ, without the delta peak at ω = 0.
 
-    | argument | meaning |
-    |---|---|
-    | `gen`, `matrix_free` | as in `steadystate` |
-    | `omegas` | angular frequencies (frequencies,), in any order |
-    | `A`, `B` | operators (n, n) of the system |
+    Args:
+        gen: a model that does not depend on time, with one steady state.
+        omegas: angular frequencies (frequencies,), in any order.
+        A: the later operator (n, n).
+        B: the earlier operator (n, n).
+        matrix_free: as in `steadystate`.
 
-    >>> gen = jm.Liouvillian(2.5 * sz, jump_ops=[sm, sm.T])
-    >>> jm.spectrum(gen, [5, 6], sm.T, sm).round(6).tolist()  # a line of half-width 1
-    [1.0, 0.5]
+    Returns:
+        The real spectrum (frequencies,).
+
+    Examples:
+        >>> gen = jm.Liouvillian(2.5 * sz, jump_ops=[sm, sm.T])
+        >>> jm.spectrum(gen, [5, 6], sm.T, sm).round(6).tolist()  # a line of half-width 1
+        [1.0, 0.5]
     """
     gen = as_constant_model(gen, "spectrum")
     pair, omegas = as_pair(gen, A, B), as_real(omegas, "omegas", 1)

@@ -22,26 +22,31 @@ from jaxmagnus.solvers.stationary import (
 from jaxmagnus.solvers.truncation import settle
 from jaxmagnus.support.boundary import entry_point
 from jaxmagnus.support.tracing import to_jax
+from jaxmagnus.types import OperatorLike
 
 
 @entry_point
 def steadystate(
-    gen: AbstractGenerator, *, observables: Sequence[Any] = (), matrix_free: bool | None = None
+    gen: AbstractGenerator,
+    *,
+    observables: Sequence[OperatorLike] = (),
+    matrix_free: bool | None = None,
 ) -> Result:
     """Solve Aρ = 0 with Tr ρ = 1. Detectors act on average, through D[M].
 
-    | argument | meaning |
-    |---|---|
-    | `gen` | a model that does not depend on time, with one steady state |
-    | `observables` | operators X (n, n), whose Tr[Xρ] is returned |
-    | `matrix_free` | iterate in place of a dense factorisation; by default, above n = 32 |
+    Args:
+        gen: a model that does not depend on time, with one steady state.
+        observables: operators X (n, n), whose Tr[Xρ] is returned.
+        matrix_free: whether to iterate in place of a dense factorisation; by default, above n = 32.
 
-    The result has the one time 0, with `states` (1, n, n), `expects` (observables, 1) and
-    `error_estimate`. Pass it as `rho0` to start from it, with the state of any baths.
+    Returns:
+        A result at the one time 0, with `states` (1, n, n), `expects` (observables, 1) and
+        `error_estimate`. Pass it as `rho0` to start from it, with the state of any baths.
 
-    >>> result = jm.steadystate(jm.Liouvillian(sx / 2, jump_ops=[sm]), observables=[sz])
-    >>> round(float(result.expects[0, 0]), 6)
-    -0.333333
+    Examples:
+        >>> result = jm.steadystate(jm.Liouvillian(sx / 2, jump_ops=[sm]), observables=[sz])
+        >>> round(float(result.expects[0, 0]), 6)
+        -0.333333
     """
     gen = as_constant_model(gen, "steadystate")
     refuse_time_local(gen, "whose generator depends on time; follow it with mesolve")

@@ -9,12 +9,17 @@ from jaxmagnus.model.memory.base import AbstractOperatorMemory
 from jaxmagnus.model.memory.local import with_exponentials
 from jaxmagnus.operators.matrix import AbstractMatrix
 from jaxmagnus.operators.operator import Operator, as_operator, check_size
+from jaxmagnus.types import TimeOperatorLike
 
 
 class Bare(AbstractOperatorMemory):
     """O(t) = f(t) L(t) with f = ∫₀ᵗ α, as in the paper's simulations.
 
-    It ignores the system's own motion during the memory time, so it can be far from the physics.
+    The bath adds [L, ρO†] + [Oρ, L†] to dρ/dt. This O ignores the system's own motion during the
+    memory time, so it can be far from the physics.
+
+    Examples:
+        >>> bath = jm.Bath(sm, jm.Lorentzian(gamma=50.0), memory=jm.Bare())
     """
 
     stage = 0
@@ -31,14 +36,23 @@ class Bare(AbstractOperatorMemory):
 
 
 class Explicit(AbstractOperatorMemory):
-    """The memory operator O(t) = Σ f_j(t) L_j, given by hand. It needs no kernel."""
+    """The memory operator O(t) = Σ f_j(t) L_j, given by hand. It needs no kernel.
+
+    The bath adds [L, ρO†] + [Oρ, L†] to dρ/dt.
+
+    Args:
+        O: the operator (n, n).
+
+    Examples:
+        >>> bath = jm.Bath(sm, memory=jm.Explicit(jm.modulated(jnp.tanh, sm / 2)))
+    """
 
     O: Operator
 
     stage = 0
     attach = staticmethod(with_exponentials)
 
-    def __init__(self, O: Any) -> None:
+    def __init__(self, O: TimeOperatorLike) -> None:
         self.O = as_operator(O, "O")
 
     def accept(self, L: Operator, kernel: AbstractKernel | None) -> AbstractKernel | None:

@@ -38,16 +38,20 @@ _FULL = 1e-4
 class Pseudomode(AbstractMemory):
     """The exact bath: each exponential c·exp(−(γ + iΩ)τ) becomes a mode a with `levels` states.
 
-    H gains Ω a†a + √c (L a† + L† a), and √(2γ) a joins the jump operators. The modes are empty at
-    t = 0 and are traced out on saving. This holds for any system, under measurement too, and needs
+    H gains Ω a†a + √c (L a† + L† a), and √(2γ) a joins the jump operators. The modes are empty at t
+    = 0 and are traced out on saving. This holds for any system, under measurement too, and needs
     every c real and non-negative. A warning says when `levels` is too small.
 
     A result's `final_state` keeps the modes (system ⊗ modes), so passing the result as `rho0`
     continues the run. A state of the system alone cannot start a run after t = 0.
 
-    >>> bath = jm.Bath(sm, jm.Lorentzian(gamma=0.5, omega=5.0), memory=jm.Pseudomode(2))
-    >>> jm.Liouvillian(2.5 * sz, baths=[bath])(0.0).shape  # the qubit and the mode
-    (16, 16)
+    Args:
+        levels: the number of states of each mode, at least 2.
+
+    Examples:
+        >>> bath = jm.Bath(sm, jm.Lorentzian(gamma=0.5, omega=5.0), memory=jm.Pseudomode(2))
+        >>> jm.Liouvillian(2.5 * sz, baths=[bath])(0.0).shape  # the qubit and the mode
+        (16, 16)
     """
 
     levels: int = eqx.field(static=True)

@@ -16,6 +16,7 @@ from jaxmagnus.operators.signals import AbstractSignal, Spline
 from jaxmagnus.support.guards import require
 from jaxmagnus.support.inputs import as_array, as_instance, as_positive, as_times
 from jaxmagnus.support.tracing import evaluate_now, is_traced, namespace, value_of
+from jaxmagnus.types import ArrayLike, ScalarLike
 
 # A known function is read in blocks of one size, so that it compiles once.
 _BLOCK = 4096
@@ -29,23 +30,28 @@ def _numbers(omega: Any, *parameters: Array) -> tuple[Any, ...]:
 class DrudeLorentz(AbstractRationalKernel):
     """The thermal kernel of J(ω) = 2λγω/(ω² + γ²), with k_B = 1.
 
-    `lam` is the reorganisation energy and 1/`gamma` the memory time. All three arguments are
-    numbers, which may be traced. Re α(τ) diverges as τ → 0.
+    α(τ) is as in `SpectralDensity`. Its real part diverges as τ → 0.
 
-    >>> kernel = jm.DrudeLorentz(lam=0.1, gamma=0.5, temperature=0.5)
-    >>> round(float(kernel(2.0).imag), 6)  # −λγ exp(−γτ)
-    -0.018394
+    Args:
+        lam: λ, the reorganisation energy.
+        gamma: γ, the inverse of the memory time.
+        temperature: T, zero or positive.
+
+    Examples:
+        >>> kernel = jm.DrudeLorentz(lam=0.1, gamma=0.5, temperature=0.5)
+        >>> round(float(kernel(2.0).imag), 6)  # −λγ exp(−γτ)
+        -0.018394
     """
 
     lam: Float[Array, ""]
     gamma: Float[Array, ""]
 
-    def __init__(self, lam: Any, gamma: Any, temperature: Any) -> None:
+    def __init__(self, lam: ScalarLike, gamma: ScalarLike, temperature: ScalarLike) -> None:
         self.lam = as_positive(lam, "lam", or_zero=True)
         self.gamma = as_positive(gamma, "gamma")
         self.temperature = as_positive(temperature, "temperature", or_zero=True)
 
-    def __call__(self, tau: Any) -> Complex[Array, "..."]:
+    def __call__(self, tau: ArrayLike) -> Complex[Array, "..."]:
         """α(τ) by quadrature, for a lag or an array of lags."""
         return jnp.where((jnp.asarray(tau) == 0) & (self.lam > 0), jnp.inf, super().__call__(tau))
 
@@ -64,19 +70,27 @@ class DrudeLorentz(AbstractRationalKernel):
 class Underdamped(AbstractRationalKernel):
     """The thermal kernel of J(ω) = λ²γω/((ω² − ω₀²)² + γ²ω²), with k_B = 1.
 
-    It is a vibration of frequency `omega` = ω₀, whose energy decays at the rate `gamma`. All four
-    arguments are numbers, which may be traced.
+    It is one damped vibration. α(τ) is as in `SpectralDensity`.
 
-    >>> kernel = jm.Underdamped(lam=0.5, gamma=0.1, omega=1.0, temperature=0.0)
-    >>> round(float(kernel(0.0).real), 3)  # near λ²/2ω₀
-    0.121
+    Args:
+        lam: λ, the coupling strength.
+        gamma: γ, the rate at which the vibration's energy decays.
+        omega: ω₀, its frequency.
+        temperature: T, zero or positive.
+
+    Examples:
+        >>> kernel = jm.Underdamped(lam=0.5, gamma=0.1, omega=1.0, temperature=0.0)
+        >>> round(float(kernel(0.0).real), 3)  # near λ²/2ω₀
+        0.121
     """
 
     lam: Float[Array, ""]
     gamma: Float[Array, ""]
     omega: Float[Array, ""]
 
-    def __init__(self, lam: Any, gamma: Any, omega: Any, temperature: Any) -> None:
+    def __init__(
+        self, lam: ScalarLike, gamma: ScalarLike, omega: ScalarLike, temperature: ScalarLike
+    ) -> None:
         self.lam = as_positive(lam, "lam", or_zero=True)
         self.gamma = as_positive(gamma, "gamma")
         self.omega = as_positive(omega, "omega")
@@ -105,19 +119,28 @@ class Underdamped(AbstractRationalKernel):
 class Ohmic(AbstractThermalKernel):
     """The thermal kernel of J(ω) = α ω^s cutoff^(1−s) exp(−ω/cutoff), with k_B = 1.
 
-    It is sub-Ohmic for s < 1 and super-Ohmic for s > 1. All four arguments are numbers, which may
-    be traced. Its exponentials are fitted for each run, and the fit is measured.
+    α(τ) is as in `SpectralDensity`. Its exponentials are fitted for each run, and the fit is
+    measured.
 
-    >>> kernel = jm.Ohmic(alpha=np.pi, cutoff=2.0, s=1.0, temperature=0.0)
-    >>> round(float(kernel(0.5).imag), 6)  # α cutoff²/π(1 + i cutoff τ)²
-    -2.0
+    Args:
+        alpha: α, the dimensionless coupling strength.
+        cutoff: the frequency above which J falls off.
+        s: the exponent: sub-Ohmic below 1, and super-Ohmic above.
+        temperature: T, zero or positive.
+
+    Examples:
+        >>> kernel = jm.Ohmic(alpha=np.pi, cutoff=2.0, s=1.0, temperature=0.0)
+        >>> round(float(kernel(0.5).imag), 6)  # α cutoff²/π(1 + i cutoff τ)²
+        -2.0
     """
 
     alpha: Float[Array, ""]
     cutoff: Float[Array, ""]
     s: Float[Array, ""]
 
-    def __init__(self, alpha: Any, cutoff: Any, s: Any, temperature: Any) -> None:
+    def __init__(
+        self, alpha: ScalarLike, cutoff: ScalarLike, s: ScalarLike, temperature: ScalarLike
+    ) -> None:
         self.alpha = as_positive(alpha, "alpha", or_zero=True)
         self.cutoff = as_positive(cutoff, "cutoff")
         self.s = as_positive(s, "s")
@@ -132,14 +155,18 @@ class Ohmic(AbstractThermalKernel):
 class SpectralDensity(AbstractThermalKernel):
     """The thermal kernel α(τ) = (1/π) ∫₀^∞ J(ω) (coth(ω/2T) cos ωτ − i sin ωτ) dω, with k_B = 1.
 
-    `J` is a function of ω > 0, or a pair (frequencies, values) of shape (2, samples). Samples are
-    joined by a cubic spline from J(0) = 0, and J is zero beyond the last. Results are
-    differentiable in `temperature`, in the samples, and in whatever a `jax.numpy` function reads.
-    The exponentials are fitted for each run, and the fit is measured.
+    Results are differentiable in `temperature`, in the samples, and in whatever a `jax.numpy`
+    function reads. The exponentials are fitted for each run, and the fit is measured.
 
-    >>> kernel = jm.SpectralDensity(lambda w: np.pi * w * np.exp(-w / 2), temperature=0.0)
-    >>> round(float(kernel(0.0).real), 6)
-    4.0
+    Args:
+        J: a function of ω > 0, or a pair (frequencies, values) of shape (2, samples). Samples are
+            joined by a cubic spline from J(0) = 0, and J is zero beyond the last.
+        temperature: T, zero or positive.
+
+    Examples:
+        >>> kernel = jm.SpectralDensity(lambda w: np.pi * w * np.exp(-w / 2), temperature=0.0)
+        >>> round(float(kernel(0.0).real), 6)
+        4.0
     """
 
     # J as a signal in ω, taken apart so that it is never mistaken for a signal in time.
@@ -148,11 +175,11 @@ class SpectralDensity(AbstractThermalKernel):
     # A function that JAX cannot trace is called on the host instead.
     on_host: Callable[[Any], Any] | None = eqx.field(static=True)
 
-    def __init__(self, J: Any, temperature: Any) -> None:
+    def __init__(self, J: Callable[[Any], Any] | ArrayLike, temperature: ScalarLike) -> None:
         self.temperature = as_positive(temperature, "temperature", or_zero=True)
         signal = _traced(J) if callable(J) else _through_samples(J)
         self.leaves, self.structure = jax.tree.flatten(signal)
-        self.on_host = J if signal is None else None
+        self.on_host = J if callable(J) and signal is None else None
 
     @property
     def J(self) -> AbstractSignal | None:

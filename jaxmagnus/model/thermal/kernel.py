@@ -23,6 +23,7 @@ from jaxmagnus.support.tracing import (
     value_of,
     values_of,
 )
+from jaxmagnus.types import ArrayLike
 
 # The number of terms where values are not known: with a terminator, and without one.
 _USUAL_FIT, _USUAL_POLES = {True: 6, False: 14}, {True: 2, False: 12}
@@ -47,7 +48,7 @@ class AbstractThermalKernel(AbstractKernel):
         temperature = value_of(self.temperature)
         return is_traced(temperature) or bool(temperature > 0)
 
-    def __call__(self, tau: Any) -> Complex[Array, "..."]:
+    def __call__(self, tau: ArrayLike) -> Complex[Array, "..."]:
         """α(τ) by quadrature, for a lag or an array of lags."""
         lags = as_real(tau, "tau", np.ndim(tau))
         longest = abs(value_of(lags)).max()
