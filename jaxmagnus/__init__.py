@@ -17,6 +17,7 @@ from jaxmagnus.methods.sde.frozen_magnus import FrozenMagnus
 from jaxmagnus.methods.sde.split_magnus import SplitMagnus
 from jaxmagnus.model.bath import Bath
 from jaxmagnus.model.detectors import Counter, Heterodyne, Homodyne
+from jaxmagnus.model.feedback import Feedback, Seen
 from jaxmagnus.model.interaction import InteractionPicture
 from jaxmagnus.model.kernels import Exponentials, Lorentzian
 from jaxmagnus.model.liouvillian import Liouvillian
@@ -57,6 +58,7 @@ __all__ = [
     "Euler",
     "Explicit",
     "Exponentials",
+    "Feedback",
     "Fourier",
     "FrozenMagnus",
     "Heterodyne",
@@ -72,6 +74,7 @@ __all__ = [
     "Pseudomode",
     "Redfield",
     "Result",
+    "Seen",
     "SelfConsistent",
     "SpectralDensity",
     "Spline",

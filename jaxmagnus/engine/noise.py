@@ -10,6 +10,7 @@ from jax.ad_checkpoint import checkpoint_name
 from jaxtyping import Array, Float, Int, PyTree, UInt32
 
 from jaxmagnus.methods.sde.stepper import Noise
+from jaxmagnus.support.cipher import threefry
 from jaxmagnus.support.inputs import as_count, as_real
 from jaxmagnus.support.tracing import compute_once, real_dtype
 
@@ -117,18 +118,6 @@ def key_words(key: Any) -> UInt32[Array, " 2"]:
 @jax.jit
 def _bits(key: Array) -> UInt32[Array, " 2"]:
     return jax.random.bits(key, (2,), jnp.uint32)
-
-
-def threefry(key: tuple[Array, Array], counter: tuple[Array, Array]) -> tuple[Array, Array]:
-    """JAX's own cipher, Threefry-2x32, written out: on CPUs JAX runs it as a slow loop."""
-    schedule = key[0], key[1], key[0] ^ key[1] ^ jnp.uint32(0x1BD11BDA)
-    a, b = counter[0] + key[0], counter[1] + key[1]
-    for block in range(1, 6):
-        for shift in (13, 15, 26, 6) if block % 2 else (17, 29, 16, 24):
-            a = a + b
-            b = ((b << shift) | (b >> (32 - shift))) ^ a
-        a, b = a + schedule[block % 3], b + schedule[(block + 1) % 3] + jnp.uint32(block)
-    return a, b
 
 
 def _normal(bits: UInt32[Array, "..."]) -> Float[Array, "..."]:

@@ -56,6 +56,8 @@ class Pilot(NamedTuple):
     progress: bool | None
     # Whether the states are kets that stand for ψψ†.
     ignores_phase: bool = False
+    # Whether paths can jump. The few in which a jump has just crossed a save time are left out.
+    has_jumps: bool = False
 
     def error(self, grid: Grid, order: float) -> float:
         """The rms error of the worst save time on `grid`, with a margin for the sampling error."""
@@ -75,6 +77,8 @@ class Pilot(NamedTuple):
                 turn = np.angle((fine.conj() * coarse).sum(axis=-1, keepdims=True))
                 coarse, fine = 2**0.5 * coarse, 2**0.5 * fine * np.exp(1j * turn)
             squares = (np.abs(coarse - fine) ** 2).reshape(*coarse.shape[:2], -1).sum(axis=-1)
+            if self.has_jumps and np.isfinite(squares).all():
+                squares = np.sort(squares, axis=0)[: count - -(-count // 16)]
             upper = squares.mean(axis=0) + squares.std(axis=0) / count**0.5
             # Errors that add coherently leave this much of themselves in the difference.
             return float(np.sqrt(upper.max()) / (1 - 2.0**-order))
@@ -117,6 +121,7 @@ def choose_step_for_means(
     gen: AbstractGenerator,
     target: tuple[float, float],
     culprits: str,
+    breaks: Sequence[Array] = (),
 ) -> tuple[float, float]:
     """The step and error where noises do not commute. `alone` has the run with each in turn.
 
@@ -124,9 +129,14 @@ def choose_step_for_means(
     """
     tol, order = target
     dt, _ = choose_step(
-        lambda grid: max(pilot.error(grid, order) for pilot in alone), gen, whole.ts, tol, order
+        lambda grid: max(pilot.error(grid, order) for pilot in alone),
+        gen,
+        whole.ts,
+        tol,
+        order,
+        breaks,
     )
-    grid = make_grid(whole.ts, gen.breaks(), dt, None, transformed=False, noisy=True)
+    grid = make_grid(whole.ts, [*gen.breaks(), *breaks], dt, None, transformed=False, noisy=True)
     # Missing Lévy areas add up at random, so the difference is 1/√2 of the error.
     error = whole.error(grid, -np.log2(1 - 0.5**0.5))
     caution(
@@ -139,9 +149,14 @@ def choose_step_for_means(
 
 
 def choose_step(
-    error_on: Callable[[Grid], float], gen: AbstractGenerator, ts: Array, tol: float, order: float
+    error_on: Callable[[Grid], float],
+    gen: AbstractGenerator,
+    ts: Array,
+    tol: float,
+    order: float,
+    breaks: Sequence[Array] = (),
 ) -> tuple[float, float]:
-    """A step whose `error_on` its grid is within `tol`, and that error."""
+    """A step whose `error_on` its grid is within `tol`, and that error. Steps end at `breaks`."""
     caution(
         tol < 100 * epsilon(),
         f"`tol` = {tol:.1e} is out of reach in {ts.dtype} precision. For double precision in "
@@ -151,17 +166,15 @@ def choose_step(
     span = float(ts[-1] - ts[0])
     if span == 0:
         return 1.0, 0.0
-    dt = _first_step(gen, ts, span)
+    dt, edges = _first_step(gen, ts, span), [*gen.breaks(), *breaks]
     while True:
-        grid = make_grid(ts, gen.breaks(), dt, None, transformed=False, noisy=True)
+        grid = make_grid(ts, edges, dt, None, transformed=False, noisy=True)
         dt, error = float(grid.longest()), error_on(grid)
         if error <= tol:
             return dt, error
         if grid.count() > _LONG_RUN and error <= 3 * tol:
             # Another round would cost several runs. First order is a safe guess for so short a way.
-            finer = make_grid(
-                ts, gen.breaks(), dt * tol / error, None, transformed=False, noisy=True
-            )
+            finer = make_grid(ts, edges, dt * tol / error, None, transformed=False, noisy=True)
             return float(finer.longest()), error * float(finer.longest()) / dt
         shrink = 0.93 * (tol / error) ** (1 / order) if np.isfinite(error) else 0
         if span / dt > _MOST_STEPS or (span / dt > 4096 and span / dt > _MOST_STEPS * shrink):

@@ -1,11 +1,12 @@
 """An ensemble of measured states, and its result."""
 
+import functools
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Complex, Float, Int
+from jaxtyping import Array, Bool, Complex, Float, Int, PyTree, Shaped
 
 from jaxmagnus.algebra.products import contract
 from jaxmagnus.engine.ensemble import AbstractEnsemble, Kept
@@ -16,7 +17,14 @@ from jaxmagnus.engine.windows import run_windows
 from jaxmagnus.methods.sde.stepper import AbstractStepper
 from jaxmagnus.model.generator import AbstractGenerator
 from jaxmagnus.results.readout import Observables, expectations, user_states
-from jaxmagnus.results.statistics import Statistics, average, mean_and_spread
+from jaxmagnus.results.statistics import (
+    Statistics,
+    Weights,
+    average,
+    mean_and_spread,
+    total_weight,
+    weighted,
+)
 from jaxmagnus.spaces.ket import Ket
 
 
@@ -54,35 +62,55 @@ class MeasuredEnsemble(AbstractEnsemble):
             "expects": output.observables.reals,
             "record": output.channels,
         }
-        reals = self.ts.size * sum(per_time[name] for name in output.keep)
+        reals = self.ts.size * sum(per_time.get(name, 0) for name in output.keep)
         return (reals + 2 * gen.space.size * ("states" in output.keep)) * self.ts.dtype.itemsize
 
     def simulate(
         self, ids: Int[Array, "chunks chunk"], valid: Bool[Array, "chunks chunk"]
     ) -> tuple[Kept, Statistics]:
-        gen, output = self.stepper.gen, self.output
-
-        def observe(t: Array, state: Array, Y: Array) -> tuple[Kept, tuple[Array, ...]]:
-            kept, statistics = observe_states(gen, t, state, valid, output.observables, output.keep)
-            if "record" in output.keep:
-                kept["record"] = by_trajectory(Y[:, : output.channels])
-            return kept, statistics
-
-        state = initial_states(gen, self.ts[0], self.rho, ids - self.first)
+        observe = functools.partial(self.observe, valid=valid)
         state, (kept, statistics) = run_windows(
-            self.stepper, self.grid, self.ts, self.noise, ids, state, observe, self.repeats
+            self.stepper,
+            self.grid,
+            self.ts,
+            self.noise,
+            ids,
+            self.begin(ids),
+            observe,
+            self.repeats,
         )
-        kept = move_times(kept)
+        return self.finish(move_times(kept), state), Statistics(*statistics)
+
+    def begin(self, ids: Int[Array, "chunks chunk"]) -> PyTree:
+        """What the stepper starts from."""
+        return initial_states(self.stepper.gen, self.ts[0], self.rho, ids - self.first)
+
+    def observe(self, t: Array, state: PyTree, Y: Array, valid: Weights) -> tuple[Kept, tuple]:
+        """What is kept at one save time, and that time's `Statistics`."""
+        gen, output = self.stepper.gen, self.output
+        kept, statistics = observe_states(gen, t, state, valid, output.observables, output.keep)
+        if "record" in output.keep:
+            kept["record"] = by_trajectory(Y[:, : output.channels])
+        return kept, (valid.sum(dtype=Y.dtype)[None], *statistics)
+
+    def finish(self, kept: Kept, state: PyTree) -> Kept:
+        """The fields of the result, from what was kept at the saves and the final state."""
+        gen = self.stepper.gen
         if "record" in kept:
-            # A bin of zero length has no average, and reads zero.
-            widths = jnp.diff(self.ts)
-            kept["record"] = kept["record"][..., 1:] / jnp.where(widths > 0, widths, 1)[None, None]
+            kept["record"] = self.bin_averages(kept["record"])
         if "states" in kept:
             kept["final_state"] = final_states(gen, self.ts[-1], state)
-            if isinstance(gen.space, Ket) and not output.as_kets:
+            if isinstance(gen.space, Ket) and not self.output.as_kets:
                 for name in "states", "final_state":
                     kept[name] = kept[name][..., :, None] * kept[name].conj()[..., None, :]
-        return kept, Statistics(valid.sum().astype(state.dtype), *statistics)
+        return kept
+
+    def bin_averages(
+        self, sums: Float[Array, "batch rows times"]
+    ) -> Float[Array, "batch rows bins"]:
+        """A bin of zero length has no average, and reads zero."""
+        widths = jnp.diff(self.ts)
+        return sums[..., 1:] / jnp.where(widths > 0, widths, 1)[None, None]
 
 
 def initial_states(
@@ -107,7 +135,7 @@ def observe_states(
     gen: AbstractGenerator,
     t: Float[Array, ""],
     state: Float[Array, "chunks size chunk"],
-    valid: Bool[Array, "chunks chunk"],
+    valid: Weights,
     observables: Observables,
     keep: tuple[str, ...],
 ) -> tuple[Kept, tuple[Array, ...]]:
@@ -122,22 +150,18 @@ def observe_states(
     return kept, (mean(state, valid), *mean_and_spread(expects, valid))
 
 
-def mean_projector(
-    kets: Float[Array, "chunks 2*n chunk"], valid: Bool[Array, "chunks chunk"]
-) -> Float[Array, " n*n"]:
+def mean_projector(kets: Float[Array, "chunks 2*n chunk"], valid: Weights) -> Float[Array, " n*n"]:
     """The packed mean of ψψ†, as one real product over the trajectories."""
     real, imag = jnp.split(kets, 2, axis=1)
-    counted = jnp.concatenate(
-        [jnp.where(valid[:, None], x, 0) for x in (real + imag, imag - real)], 2
-    )
+    counted = jnp.concatenate([weighted(x, valid) for x in (real + imag, imag - real)], 2)
     total = contract("cib,cjb->cij", counted, jnp.concatenate([real, imag], axis=2)).sum(axis=0)
-    return total.ravel() / jnp.maximum(valid.sum(), 1)
+    return total.ravel() / total_weight(valid.sum())
 
 
-def by_trajectory(values: Float[Array, "chunks rows chunk"]) -> Float[Array, "batch rows"]:
+def by_trajectory(values: Shaped[Array, "chunks *rows chunk"]) -> Shaped[Array, "batch *rows"]:
     """The same values with the trajectory axis first."""
-    chunks, rows, chunk = values.shape
-    return values.swapaxes(1, 2).reshape(chunks * chunk, rows)
+    chunks, *rows, chunk = values.shape
+    return jnp.moveaxis(values, -1, 1).reshape(chunks * chunk, *rows)
 
 
 def move_times(kept: Kept) -> Kept:

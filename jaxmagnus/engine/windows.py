@@ -23,6 +23,7 @@ class Window(NamedTuple):
     start: Int[Array, ""]
     steps: Int[Array, ""]
     plans: PyTree
+    times: Float[Array, " *steps"]
     lengths: Float[Array, " *steps"]
 
 
@@ -34,7 +35,7 @@ class Schedule(NamedTuple):
     marks: Int[Array, " times"]  # where each save interval ends
     windows: Callable[[Array, Array], Array]  # how many lie between two marks
     window: Callable[[Array, Array, Array], Window]  # window w between two marks
-    step: Callable[[Window, Array], tuple[PyTree, Array]]  # the plan and the length of its step j
+    step: Callable[[Window, Array], tuple[PyTree, Array, Array]]  # its step j: plan, t0 and length
 
 
 def run_windows(
@@ -49,12 +50,12 @@ def run_windows(
 ) -> tuple[PyTree, PyTree]:
     """Advance `state`, whose leaves are (chunks, …, chunk), through the grid.
 
-    `observe(t, state, Y)` is called at each save, with Y the (chunks, channels, chunk) sum of the
-    ΔY since the last one. Returns the final state and the stacked observations. Between windows
-    the states are normalised and in the model's own basis, so that a control can act on them.
+    `observe(t, state, Y)` is called at each save, with Y the (chunks, increments, chunk) sum of
+    the steps' increments since the last one.
+    Returns the final state and the stacked observations.
     """
     selected = jax.vmap(noise.select)(ids)
-    schedule = _fresh(stepper, grid) if repeats is None else _repeating(stepper, repeats)
+    schedule = _fresh(stepper, grid) if repeats is None else _repeating(stepper, grid, repeats)
     size, windows = schedule.size, schedule.most_per_save
     steps = grid.most_per_save and min(size, grid.most_per_save)
     # Compiled functions are traced once, for both forms of the loop.
@@ -63,7 +64,8 @@ def run_windows(
     @jax.jit
     def step(window: Window, own: PyTree, j: Array, carry: PyTree) -> PyTree:
         j = jnp.minimum(j, window.steps - 1)
-        plan, h = schedule.step(window, j)
+        plan, t0, h = schedule.step(window, j)
+        plan = stepper.starting_at(plan, t0)
         state, dY = stepper.step(plan, carry[0], noise.draw(own, window.start + j, h))
         return state, carry[1] + dY
 
@@ -91,7 +93,7 @@ def run_windows(
 
         def interval(state: PyTree, bounds: tuple[Array, Array, Array]) -> tuple[PyTree, PyTree]:
             first, last, t = bounds
-            carry = state, jnp.zeros((ids.shape[0], stepper.gen.channels, ids.shape[1]))
+            carry = state, jnp.zeros((ids.shape[0], stepper.increments, ids.shape[1]))
             if windows != 0:
                 body = functools.partial(advance, first, last)
                 carry = loop(body, carry, schedule.windows(first, last), windows)
@@ -120,7 +122,7 @@ def _fresh(stepper: AbstractStepper, grid: Grid) -> Schedule:
         count = jnp.clip(last - start, 1, size)
         steps = start + jnp.minimum(jnp.arange(size, dtype=jnp.int32), count - 1)
         t0, t1 = jax.vmap(grid.step)(steps)
-        return Window(start, count, stepper.prepare(t0, t1, count), t1 - t0)
+        return Window(start, count, stepper.prepare(t0, t1, count), t0, t1 - t0)
 
     return Schedule(
         size,
@@ -128,11 +130,11 @@ def _fresh(stepper: AbstractStepper, grid: Grid) -> Schedule:
         grid.saves,
         lambda first, last: -(-(last - first) // size),
         window,
-        lambda window, j: node((window.plans, window.lengths), j),
+        lambda window, j: node((window.plans, window.times, window.lengths), j),
     )
 
 
-def _repeating(stepper: AbstractStepper, repeats: Repeats) -> Schedule:
+def _repeating(stepper: AbstractStepper, grid: Grid, repeats: Repeats) -> Schedule:
     """Each kind of step gets one plan, before the run. The marks count windows."""
     assert isinstance(stepper, AbstractRepeatingStepper)
     kinds = jnp.int32(repeats.times.size)
@@ -142,7 +144,12 @@ def _repeating(stepper: AbstractStepper, repeats: Repeats) -> Schedule:
 
     def window(first: Array, _: Array, w: Array) -> Window:
         start, count, kind = repeats.window(first + w)
-        return Window(start, count, None if only else node(plans, kind), repeats.lengths[kind])
+        plan = None if only else node(plans, kind)
+        return Window(start, count, plan, grid.step(start)[0], repeats.lengths[kind])
+
+    def step(window: Window, j: Array) -> tuple[PyTree, Array, Array]:
+        h = window.lengths
+        return stepper.in_window(only or window.plans, j), window.times + j * h, h
 
     return Schedule(
         repeats.size,
@@ -150,5 +157,5 @@ def _repeating(stepper: AbstractStepper, repeats: Repeats) -> Schedule:
         repeats.saves,
         lambda first, last: last - first,
         window,
-        lambda window, j: (stepper.in_window(only or window.plans, j), window.lengths),
+        step,
     )

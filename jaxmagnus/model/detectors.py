@@ -57,6 +57,10 @@ class AbstractDetector(eqx.Module):
         M = self.M.at(t)
         return [M.scaled(phase).scaled(safe_sqrt(self.efficiency)) for phase in self.phases]
 
+    def missed(self) -> "AbstractDetector":
+        """A detector of the share 1 − η. This one has already added all of D[M]."""
+        return Homodyne(self.M, 1 - self.efficiency, backaction=False)
+
     def measured_parts(self) -> list[Complex[Array, "parts n n"]]:
         """For each channel, matrices whose real combinations hold phase × M(t) at all times."""
         xp = namespace(self.M.constant, self.M.matrices)
@@ -121,6 +125,11 @@ class Counter(AbstractDetector):
             identity = Banded.of(loss.dim, [(0, 0, np.ones(loss.dim, real_dtype()))])
             loss += identity.scaled(self.dark_rate / 2)
         return pair, loss
+
+    def missed(self) -> "Counter":
+        counter = Counter(self.M, 1 - self.efficiency)
+        object.__setattr__(counter, "backaction", False)
+        return counter
 
     def counted_at(self, t: Float[Array, ""]) -> AbstractMatrix:
         """√η M(t)."""

@@ -135,6 +135,10 @@ class AbstractGenerator(eqx.Module):
         """The adjoint of `leave`: Tr[lift(X) ρ] = Tr[X leave(ρ)]."""
         return X
 
+    def embed(self, t: Float[Array, ""], X: AbstractMatrix) -> AbstractMatrix:
+        """An operator of the laboratory in the integrated space, whichever frame results are in."""
+        return self.lift(t, X)
+
     def review(self, ts: Float[Array, " times"], states: Complex[Array, "times n n"]) -> None:
         """Warn if the (mean) integrated states show that the model is out of its depth."""
 

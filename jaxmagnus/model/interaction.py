@@ -121,7 +121,10 @@ class InteractionPicture(AbstractGenerator):
         return rho if self.rotating else state_in_basis(rho, self.rotation(t).dag())
 
     def lift(self, t: Float[Array, ""], X: AbstractMatrix) -> AbstractMatrix:
-        return self.gen.lift(t, X if self.rotating else in_basis(X, self.rotation(t)))
+        return self.gen.lift(t, X) if self.rotating else self.embed(t, X)
+
+    def embed(self, t: Float[Array, ""], X: AbstractMatrix) -> AbstractMatrix:
+        return self.gen.lift(t, in_basis(X, self.rotation(t)))
 
     def review(self, ts: Float[Array, " times"], states: Complex[Array, "times n n"]) -> None:
         self.gen.review(ts, evaluate_now(_in_laboratory, self, ts, states))

@@ -65,3 +65,6 @@ class OnKets(AbstractGenerator):
 
     def lift(self, t: Float[Array, ""], X: AbstractMatrix) -> AbstractMatrix:
         return self.gen.lift(t, X)
+
+    def embed(self, t: Float[Array, ""], X: AbstractMatrix) -> AbstractMatrix:
+        return self.gen.embed(t, X)

@@ -3,7 +3,7 @@
 import equinox as eqx
 import numpy as np
 
-from jaxmagnus.model.detectors import Homodyne
+from jaxmagnus.model.detectors import Counter, Homodyne, counters_in
 from jaxmagnus.model.generator import AbstractGenerator
 from jaxmagnus.model.interaction import InteractionPicture
 from jaxmagnus.model.liouvillian import Liouvillian
@@ -20,22 +20,23 @@ def stays_pure(gen: AbstractGenerator) -> bool:
     model = laboratory_model(gen)
     if not isinstance(model, Liouvillian) or model.baths or model.jump_ops:
         return False
-    return all(own.backaction and _is_one(own.efficiency) for own in model.detectors)
+    has_no_dark = all(_equals(own.dark_rate, 0) for own in counters_in(model))
+    sees_all = all(own.backaction and _equals(own.efficiency, 1) for own in model.detectors)
+    return sees_all and has_no_dark
 
 
 def fully_observed(gen: AbstractGenerator) -> AbstractGenerator:
-    """The same master equation, with homodyne detectors after its own for all that those miss."""
+    """The same master equation, with further detectors after its own for all that those miss."""
     model = laboratory_model(gen)
     assert isinstance(model, Liouvillian)
-    # The detector that misses this share has already added all of D[M].
-    missed = [
-        Homodyne(own.M, 1 - own.efficiency, backaction=False)
-        for own in model.detectors
-        if not _is_one(own.efficiency)
-    ]
-    detectors = (*model.detectors, *missed, *map(Homodyne, model.jump_ops))
+    missed = [own.missed() for own in model.detectors if not _equals(own.efficiency, 1)]
+    # Counters alone are sampled exactly, and a current would end that.
+    kind = Homodyne if model.channels else Counter
+    detectors = (*model.detectors, *missed, *map(kind, model.jump_ops))
+    if len(detectors) == len(model.detectors):
+        return gen
     return eqx.tree_at(laboratory_model, gen, Liouvillian(model.H, detectors=detectors))
 
 
-def _is_one(value: object) -> bool:
-    return not is_traced(value) and bool(np.asarray(value) == 1)
+def _equals(value: object, number: int) -> bool:
+    return not is_traced(value) and bool(np.asarray(value) == number)

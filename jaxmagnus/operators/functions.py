@@ -9,19 +9,14 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Inexact
 
 from jaxmagnus.operators.signals import AbstractSignal
-from jaxmagnus.support.identity import Program, identify
+from jaxmagnus.support.identity import Program
 from jaxmagnus.support.inputs import as_times
-from jaxmagnus.support.meshes import trace_without_mesh
-from jaxmagnus.support.tracing import real_dtype, to_jax
+from jaxmagnus.support.pinning import pin
+from jaxmagnus.support.tracing import real_dtype
 
 
 class Function(AbstractSignal):
-    """A function of time, traced when it is wrapped.
-
-    JAX caches compiled code by the function's identity, so a function that reads a global would
-    keep the old value after the global changed. Tracing here pins today's numbers instead, and
-    turns the arrays that it closes over into leaves. Functions that compute the same share code.
-    """
+    """A function of time, pinned when it is wrapped."""
 
     parameters: list[Array]
     closed_over: list[Array]
@@ -29,24 +24,15 @@ class Function(AbstractSignal):
     program: Program = eqx.field(static=True)
 
     def __init__(self, function: Callable[[Any], Any], edges: Any = None) -> None:
-        arrays, rest = eqx.partition(function, eqx.is_array)
-        parameters, structure = jax.tree.flatten(arrays)
-
-        def evaluate(parameters: list[Array], t: Array) -> Array:
-            value = eqx.combine(jax.tree.unflatten(structure, parameters), rest)(t)
+        def evaluate(function: Callable[[Any], Any], t: Array) -> Array:
+            value = function(t)
             if value is None or jnp.shape(value) != ():
                 raise not_one_number(value)
             return jnp.asarray(value, jnp.result_type(value, real_dtype()))
 
-        self.parameters = [_as_leaf(leaf) for leaf in parameters]
-        types = [
-            jax.ShapeDtypeStruct(x.shape, x.dtype, weak_type=x.weak_type) for x in self.parameters
-        ]
         time = jax.ShapeDtypeStruct((), real_dtype())
-        jaxpr, constants = trace_without_mesh(evaluate, types, time)
-        self.closed_over = [_as_leaf(constant) for constant in constants]
+        self.parameters, self.closed_over, self.program = pin(function, evaluate, time)
         self.edges = None if edges is None else as_times(edges, "edges")
-        self.program = Program(jaxpr, identify(jaxpr), rest)
 
     def at(self, t: Float[Array, ""]) -> Inexact[Array, ""]:
         return jax.core.eval_jaxpr(self.program.jaxpr, self.closed_over, *self.parameters, t)[0]
@@ -62,10 +48,6 @@ def not_one_number(value: Any) -> ValueError:
         f"`signal` must return one number, but returns {got}. "
         "Write the operator as a sum of jm.modulated(signal, matrix) terms."
     )
-
-
-def _as_leaf(value: Any) -> Array:
-    return value if isinstance(value, jax.Array) else to_jax(value)
 
 
 def as_signal(signal: Any, edges: Any = None) -> AbstractSignal:

@@ -7,11 +7,14 @@ from jaxtyping import Array, Bool, Float, Inexact
 
 from jaxmagnus.algebra.products import safe_sqrt
 
+# Which trajectories count, or how much: padding does not, and clicks weigh on derivatives.
+Weights = Bool[Array, "chunks chunk"] | Float[Array, "chunks chunk"]
+
 
 class Statistics(NamedTuple):
     """A count, means, and the expectations' summed squared deviations from their mean."""
 
-    count: Float[Array, ""]  # type: ignore[assignment]
+    count: Float[Array, "..."]  # type: ignore[assignment]
     mean_state: Inexact[Array, "..."]
     mean: Inexact[Array, "..."]
     spread: Float[Array, "..."]
@@ -19,7 +22,7 @@ class Statistics(NamedTuple):
     def merge(self, other: "Statistics") -> "Statistics":
         """The statistics of both sets (Chan, Golub and LeVeque), free of cancellation."""
         count = self.count + other.count
-        share = other.count / jnp.maximum(count, 1)
+        share = other.count / total_weight(count)
         gap = other.mean - self.mean
         return Statistics(
             count,
@@ -34,17 +37,23 @@ class Statistics(NamedTuple):
         return jnp.where(self.count > 1, safe_sqrt(self.spread / pairs), jnp.inf)
 
 
-def average(
-    values: Inexact[Array, "chunks rows chunk"], valid: Bool[Array, "chunks chunk"]
-) -> Inexact[Array, " rows"]:
-    """The mean over the trajectories that are not padding."""
-    return jnp.where(valid[:, None], values, 0).sum(axis=-1).sum(axis=0) / jnp.maximum(
-        valid.sum(), 1
-    )
+def total_weight(count: Array) -> Array:
+    """A count to divide by, even if there are no trajectories."""
+    return jnp.where(count > 0, count, 1)
+
+
+def weighted(values: Inexact[Array, "chunks rows chunk"], valid: Weights) -> Array:
+    """Each trajectory's values times its weight."""
+    return jnp.where(valid[:, None], values, 0) if valid.dtype == bool else values * valid[:, None]
+
+
+def average(values: Inexact[Array, "chunks rows chunk"], valid: Weights) -> Inexact[Array, " rows"]:
+    """The weighted mean over the trajectories."""
+    return weighted(values, valid).sum(axis=-1).sum(axis=0) / total_weight(valid.sum())
 
 
 def mean_and_spread(
-    values: Inexact[Array, "chunks rows chunk"], valid: Bool[Array, "chunks chunk"]
+    values: Inexact[Array, "chunks rows chunk"], valid: Weights
 ) -> tuple[Inexact[Array, " rows"], Float[Array, " rows"]]:
     """The mean, and the summed squared deviations from it."""
     mean = average(values, valid)

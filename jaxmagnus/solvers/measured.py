@@ -1,34 +1,24 @@
-"""What `smesolve` and `ssesolve` share: the noise, the step and the means of a measured run."""
+"""What `smesolve` and `ssesolve` share: the noise, the stepper and the means of a measured run."""
 
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import Array
 
 from jaxmagnus.engine.ensemble import plan_layout
 from jaxmagnus.engine.grid import Grid
-from jaxmagnus.engine.noise import AbstractNoise, Increments, KeyedNoise, key_words
-from jaxmagnus.engine.pilot import (
-    Pilot,
-    choose_step,
-    choose_step_for_means,
-    pilot_rows,
-    pilot_trajectories,
-    run_pilot,
-)
+from jaxmagnus.engine.noise import Increments, KeyedNoise, key_words
 from jaxmagnus.engine.repeats import find_repeats
 from jaxmagnus.engine.trajectories import MeasuredEnsemble, Output
 from jaxmagnus.methods.base import StochasticMethod
-from jaxmagnus.methods.sde.kick_choice import detectors_commute
 from jaxmagnus.methods.sde.split_magnus import SplitMagnus
-from jaxmagnus.methods.sde.stepper import AbstractStepper, Workload
-from jaxmagnus.model.detectors import AbstractDetector
-from jaxmagnus.model.generator import AbstractGenerator
+from jaxmagnus.methods.sde.stepper import Workload
 from jaxmagnus.model.kets import OnKets
 from jaxmagnus.results.result import Result, describe
-from jaxmagnus.solvers.arguments import Start, as_observables, refuse_method
+from jaxmagnus.solvers.arguments import Start, refuse_method
+from jaxmagnus.solvers.events import Events
+from jaxmagnus.solvers.measured_step import stochastic_step
 from jaxmagnus.solvers.sampling import (
     Batch,
     agreed_count,
@@ -37,24 +27,25 @@ from jaxmagnus.solvers.sampling import (
     noisy_grid,
     sample,
 )
-from jaxmagnus.spaces.ket import Ket
 from jaxmagnus.support.guards import require
 from jaxmagnus.support.inputs import as_count, as_instance
 from jaxmagnus.support.tracing import is_traced, namespace, to_jax, value_of
 
-# A pilot's means are chosen once, for about this many steps, so that it compiles once.
-_PILOT_STEPS = 64
-
 
 class Source(NamedTuple):
-    """Where the noise comes from: exactly one is given."""
+    """Where the noise comes from: exactly one is given, but clicks always need the key."""
 
     key: Any
     noise: Increments | None
 
-    def trajectories(self, asked: Any, first: int, continued: dict[str, int]) -> int:
+    def trajectories(self, asked: Any, first: int, continued: dict[str, int], counters: int) -> int:
         """The number of trajectories, on which the arguments must agree."""
-        if (self.key is None) == (self.noise is None):
+        if counters and self.key is None:
+            raise ValueError(
+                "Pass `key`, such as jax.random.key(0): the clicks of a Counter are drawn from it, "
+                "even if `noise` gives the currents."
+            )
+        if not counters and (self.key is None) == (self.noise is None):
             raise ValueError(
                 "Pass exactly one of `key` (such as jax.random.key(0)) and `noise` (jm.Increments)."
             )
@@ -86,6 +77,7 @@ def solve_measured(
     source: Source,
     batch: Batch,
     output: Output,
+    events: Events | None,
     *,
     on_kets: bool,
     **settings: Any,
@@ -95,13 +87,17 @@ def solve_measured(
     reals = 2 * gen.system_dim ** (1 if output.as_kets else 2)
     check_output(gen, ts, batch.trajectories, output.keep, reals)
     stepper = method.stepper(OnKets(gen, to_jax(0.0)) if on_kets else gen)
-    noise = source.noise or KeyedNoise(key_words(source.key), steps_before, gen.channels)
-    dt, error = method.dt, None
-    if not method.is_fixed:
-        if source.noise is not None:
-            raise ValueError("`noise` fixes the steps, so `method` needs `dt` or `substeps`.")
-        dt, error = run_pilot(_search_step, method, stepper.gen, ts, state, batch.progress)
-    grid = noisy_grid(start, method, dt, noise)
+    keyed = None
+    if source.key is not None:
+        keyed = KeyedNoise(key_words(source.key), steps_before, gen.channels)
+    noise = source.noise or keyed
+    assert noise is not None
+    if events is not None:
+        stepper, settings = events.stepper(stepper, keyed), settings | events.settings
+    if not method.is_fixed and source.noise is not None:
+        raise ValueError("`noise` fixes the steps, so `method` needs `dt` or `substeps`.")
+    rule, dt, error = stochastic_step(method, stepper.gen, ts, state, events, batch.progress)
+    grid = noisy_grid(start, rule, dt, noise, events, breaks=events.breaks if events else ())
     if source.noise is not None:
         noise = _matching(source.noise, gen.channels, grid)
     method.review(gen, grid.sample)
@@ -113,10 +109,13 @@ def solve_measured(
         Workload(layout.chunks * layout.chunk, steps, distinct, grid.sample)
     )
     first = to_jax(np.int32(batch.first))
-    ensemble = MeasuredEnsemble(stepper, grid, repeats, ts, noise, state, first, output)
+    fields = stepper, grid, repeats, ts, noise, state, first, output
     picked = {"integrated": "kets" if on_kets else "density matrices", **stepper.choices}
     described = describe(solver, method, first_trajectory=batch.first, **picked, **settings)
-    return sample(ensemble, start, grid, batch, error, described)
+    if events is None:
+        return sample(MeasuredEnsemble(*fields), start, grid, batch, error, described)
+    ensemble = events.ensemble(batch.trajectories, *fields)
+    return sample(ensemble, start, grid, batch, error, described, events.run)
 
 
 def _matching(noise: Increments, channels: int, grid: Grid) -> Increments:
@@ -137,43 +136,3 @@ def _matching(noise: Increments, channels: int, grid: Grid) -> Increments:
 
 def _known(steps: Any) -> str:
     return "steps" if is_traced(steps) else str(steps)
-
-
-def _search_step(
-    method: StochasticMethod, gen: AbstractGenerator, ts: Array, state: Array, progress: bool | None
-) -> tuple[float, float]:
-    """The step that meets the method's tolerance, and the estimated error."""
-    (tol, order), count = method.pilot_target(), pilot_trajectories(gen.space.size)
-    on_kets, first = isinstance(gen.space, Ket), to_jax(np.int32(0))
-    state = pilot_rows(state, count) if state.ndim == 3 - on_kets else state
-    output = Output(as_observables((), gen.system_dim), ("states",), gen.channels, on_kets)
-
-    def pilot(model: AbstractGenerator) -> Pilot:
-        stepper: AbstractStepper | None = None
-
-        def build(grid: Grid, times: Array, noise: AbstractNoise) -> MeasuredEnsemble:
-            nonlocal stepper
-            repeats = find_repeats(untuned := stepper or method.stepper(model), grid)
-            steps = max(int(grid.count()), _PILOT_STEPS)
-            distinct = steps if repeats is None else repeats.times.size
-            stepper = stepper or untuned.suited_to(Workload(count, steps, distinct, grid.sample))
-            return MeasuredEnsemble(stepper, grid, repeats, times, noise, state, first, output)
-
-        return Pilot(build, ts, gen.channels, count, gen.dim, progress, ignores_phase=on_kets)
-
-    if detectors_commute(gen) is not False:
-        whole = pilot(gen)
-        return choose_step(lambda grid: whole.error(grid, order), gen, ts, tol, order)
-    alone = [pilot(model) for model in _one_detector_each(gen)]
-    return choose_step_for_means(pilot(gen), alone, gen, (tol, order), "detectors")
-
-
-def _one_detector_each(gen: AbstractGenerator) -> list[AbstractGenerator]:
-    """Copies of the model in which all detectors but one have zero efficiency."""
-
-    def efficiencies(model: AbstractGenerator) -> list[Array]:
-        leaves = jax.tree.leaves(model, is_leaf=lambda node: isinstance(node, AbstractDetector))
-        return [leaf.efficiency for leaf in leaves if isinstance(leaf, AbstractDetector)]
-
-    etas = np.array(efficiencies(gen))
-    return [eqx.tree_at(efficiencies, gen, [to_jax(eta) for eta in row]) for row in np.diag(etas)]

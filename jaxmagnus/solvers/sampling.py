@@ -1,18 +1,19 @@
 """What the solvers of ensembles share: counting trajectories, and making a result of them."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
 from jaxtyping import Array
 
-from jaxmagnus.engine.ensemble import AbstractEnsemble, check_kept, run_ensemble
+from jaxmagnus.engine.ensemble import AbstractEnsemble, Kept, check_kept, run_ensemble
 from jaxmagnus.engine.grid import Grid, make_grid, reporting
 from jaxmagnus.engine.trajectories import summarise
 from jaxmagnus.methods.auto import Auto
 from jaxmagnus.methods.base import AbstractMethod
 from jaxmagnus.model.generator import AbstractGenerator
 from jaxmagnus.results.result import Result
+from jaxmagnus.results.statistics import Statistics
 from jaxmagnus.solvers.arguments import Start, check_saves, require_finite
 from jaxmagnus.support.inputs import as_count
 from jaxmagnus.support.tracing import is_staging, is_traced, to_jax, value_of
@@ -59,12 +60,19 @@ def check_output(
     check_kept(count, reals * ts.size * ts.dtype.itemsize)
 
 
-def noisy_grid(start: Start, method: AbstractMethod, dt: float | None, *inputs: Any) -> Grid:
-    """The steps of a run. `inputs` are its other arguments that may be traced."""
+def noisy_grid(
+    start: Start,
+    method: AbstractMethod,
+    dt: float | None,
+    *inputs: Any,
+    breaks: Sequence[Array] = (),
+) -> Grid:
+    """The steps of a run, which also end at `breaks`. Its other `inputs` may be traced."""
     gen, ts, state, _ = start
     # Loops have fixed lengths where they may be differentiated, and on accelerators.
     transformed = is_traced((gen, ts, state, inputs)) or jax.default_backend() != "cpu"
-    grid = make_grid(ts, gen.breaks(), dt, method.substeps, transformed=transformed, noisy=True)
+    breaks = [*gen.breaks(), *breaks]
+    grid = make_grid(ts, breaks, dt, method.substeps, transformed=transformed, noisy=True)
     return grid.cut(method.cuts)
 
 
@@ -75,13 +83,14 @@ def sample(
     batch: Batch,
     error: float | None,
     settings_json: str,
+    run: Callable[..., tuple[Kept, Statistics]] = run_ensemble,
 ) -> Result:
     """Run the ensemble, and check its result. `error` is the pilot's estimate, if one ran."""
     gen, ts, _, steps_before = start
     if batch.progress is None and jax.process_count() == 1 and not is_traced(ensemble):
         work = int(grid.count()) * (batch.trajectories * ensemble.width + 1000)
         ensemble = reporting(ensemble, work > _WORTH_REPORTING and not is_staging())
-    kept, statistics = run_ensemble(ensemble, **batch._asdict())
+    kept, statistics = run(ensemble, **batch._asdict())
     fields, integrated = summarise(gen, ts, statistics)
     result = Result(
         ts,

@@ -6,6 +6,7 @@ from typing import Any
 from jaxmagnus.engine.noise import Increments
 from jaxmagnus.engine.trajectories import Output
 from jaxmagnus.methods.base import AbstractMethod
+from jaxmagnus.model.feedback import Feedback
 from jaxmagnus.model.generator import AbstractGenerator
 from jaxmagnus.model.unravelling import stays_pure
 from jaxmagnus.results.result import Result
@@ -19,6 +20,7 @@ from jaxmagnus.solvers.arguments import (
     pure_kets,
     tensor_dims,
 )
+from jaxmagnus.solvers.events import Asked, as_events
 from jaxmagnus.solvers.measured import Source, as_method, solve_measured
 from jaxmagnus.solvers.sampling import Batch
 from jaxmagnus.solvers.truncation import settle
@@ -46,6 +48,8 @@ def smesolve(
     chunk_size: int | None = None,
     devices: Sequence[Any] | None = None,
     progress: bool | None = None,
+    feedback: Feedback | None = None,
+    max_clicks: int | None = None,
 ) -> Result:
     """Sample dρ = Aρ dt + Σ_k (B_k − m_k)ρ dW_k, with the currents dY_k = m_k dt + dW_k.
 
@@ -66,13 +70,17 @@ def smesolve(
     """
     start, source = as_start(gen, rho0, ts), Source(key, noise)
     ts, rho = start.ts, start.state
-    if gen.channels == 0:
+    if not (gen.channels or gen.counters):
         raise ValueError("`gen` has no `detectors`. Add one, or use mesolve.")
-    output = Output(as_observables(observables, gen.system_dim), as_keep(keep), gen.channels, False)
+    keep = as_keep(keep, (*KEEP, "clicks"))
+    output = Output(as_observables(observables, gen.system_dim), keep, gen.channels, False)
     dims = tensor_dims(gen, rho0, observables)
     first = as_count(first_trajectory, "first_trajectory", 0)
-    count = source.trajectories(trajectories, first, {"rho0": len(rho)} if rho.ndim == 3 else {})
+    count = source.trajectories(
+        trajectories, first, {"rho0": len(rho)} if rho.ndim == 3 else {}, gen.counters
+    )
     method = as_method(method, tol, noise, ts, "smesolve")
+    events = as_events(gen, rho0, ts, method, Asked(feedback, keep, max_clicks))
     settled = settle(gen, rho0, ts, measured=True)
     start = start._replace(gen=settled.gen.for_run(ts))
     check_state_size(start.gen, rho.shape[-1], "rho0")
@@ -82,6 +90,6 @@ def smesolve(
     start = start if kets is None else start._replace(state=kets)
     batch = Batch(count, first, chunk_size, devices, progress)
     result = solve_measured(
-        "smesolve", start, method, source, batch, output, on_kets=kets is not None, **dims
+        "smesolve", start, method, source, batch, output, events, on_kets=kets is not None, **dims
     )
     return settled.report(result)

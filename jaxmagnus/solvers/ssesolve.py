@@ -8,9 +8,10 @@ import numpy as np
 from jaxmagnus.engine.noise import Increments
 from jaxmagnus.engine.trajectories import Output
 from jaxmagnus.methods.base import AbstractMethod
+from jaxmagnus.model.feedback import Feedback
 from jaxmagnus.model.generator import AbstractGenerator
 from jaxmagnus.model.liouvillian import Liouvillian
-from jaxmagnus.model.unravelling import fully_observed, laboratory_model
+from jaxmagnus.model.unravelling import fully_observed, laboratory_model, stays_pure
 from jaxmagnus.results.result import Result
 from jaxmagnus.solvers.arguments import (
     KEEP,
@@ -23,6 +24,7 @@ from jaxmagnus.solvers.arguments import (
     refuse_method,
     tensor_dims,
 )
+from jaxmagnus.solvers.events import Asked, as_events
 from jaxmagnus.solvers.measured import Source, as_method, solve_measured
 from jaxmagnus.solvers.sampling import Batch
 from jaxmagnus.support.boundary import entry_point
@@ -48,6 +50,8 @@ def ssesolve(
     chunk_size: int | None = None,
     devices: Sequence[Any] | None = None,
     progress: bool | None = None,
+    feedback: Feedback | None = None,
+    max_clicks: int | None = None,
 ) -> Result:
     """Sample measured kets: dψ = (−iH − ½ΣM†M) ψ dt + Σ Mψ dY, kept normalised.
 
@@ -68,22 +72,34 @@ def ssesolve(
     model, ts, source = _unravellable(gen), as_times(ts, "ts"), Source(key, noise)
     psi, steps_before = _start(psi0, ts)
     check_state_size(gen, psi.shape[-1], "psi0")
-    output = Output(as_observables(observables, gen.dim), as_keep(keep), gen.channels, True)
+    keep = as_keep(keep, (*KEEP, "clicks"))
+    output = Output(as_observables(observables, gen.dim), keep, gen.channels, True)
     dims = tensor_dims(gen, psi0, observables)
     first = as_count(first_trajectory, "first_trajectory", 0)
-    count = source.trajectories(trajectories, first, {"psi0": len(psi)} if psi.ndim == 2 else {})
+    count = source.trajectories(
+        trajectories, first, {"psi0": len(psi)} if psi.ndim == 2 else {}, gen.counters
+    )
     method = as_method(method, tol, noise, ts, "ssesolve")
     if not method.takes_kets:
         raise refuse_method(method, "ssesolve", "jm.SplitMagnus(...), or leave it out")
-    if noise is not None and noise.dW.shape[1] == gen.channels and not model.jump_ops:
+    events = as_events(gen, psi0, ts, method, Asked(feedback, keep, max_clicks))
+    has_own_channels = noise is not None and noise.dW.shape[1] == gen.channels
+    if has_own_channels and not (model.jump_ops or gen.counters):
         # An efficiency may be known only at run time.
         for detector in model.detectors:
             psi = require(psi, value_of(detector.efficiency) == 1, _TOO_FEW_CHANNELS)
     else:
+        if feedback is not None and feedback.observe and not stays_pure(gen):
+            raise ValueError(
+                "`feedback` would `observe` kets that know more than the detectors of `gen` see, "
+                "as it has jump operators, dark counts or an efficiency below 1. Use smesolve."
+            )
         gen = fully_observed(gen)
     start = Start(gen.for_run(ts), ts, psi, steps_before)
     batch = Batch(count, first, chunk_size, devices, progress)
-    return solve_measured("ssesolve", start, method, source, batch, output, on_kets=True, **dims)
+    return solve_measured(
+        "ssesolve", start, method, source, batch, output, events, on_kets=True, **dims
+    )
 
 
 _TOO_FEW_CHANNELS = (

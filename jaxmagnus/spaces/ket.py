@@ -36,6 +36,11 @@ class Ket(AbstractSpace):
     def trace(self, x: Float[Array, "size *batch"]) -> Float[Array, " *batch"]:
         return (x * x).sum(axis=0)
 
+    def scaled(
+        self, x: Float[Array, "size batch"], factor: Float[Array, " batch"]
+    ) -> Float[Array, "size batch"]:
+        return super().scaled(x, jnp.sqrt(factor))
+
     def expect(
         self, X: AbstractMatrix, x: Float[Array, "size *batch"], is_hermitian: bool
     ) -> Inexact[Array, " *batch"]:

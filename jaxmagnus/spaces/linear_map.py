@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float, Inexact
 
 from jaxmagnus.algebra.action import MOST_SUBSTEPS, exponential_action
-from jaxmagnus.algebra.products import contract
+from jaxmagnus.algebra.products import contract, spread
 from jaxmagnus.operators.matrix import AbstractMatrix
 from jaxmagnus.support.nodes import Node
 
@@ -117,6 +117,16 @@ class AbstractSpace(Node):
     @abc.abstractmethod
     def trace(self, x: Float[Array, "size *batch"]) -> Float[Array, " *batch"]:
         """Tr ρ."""
+
+    def normalised(self, x: Float[Array, "size batch"]) -> Float[Array, "size batch"]:
+        """The states with unit trace."""
+        return self.scaled(x, 1 / self.trace(x))
+
+    def scaled(
+        self, x: Float[Array, "size batch"], factor: Float[Array, " batch"]
+    ) -> Float[Array, "size batch"]:
+        """The states with their traces multiplied by `factor`."""
+        return x * spread(factor, len(x))
 
     @abc.abstractmethod
     def expect(

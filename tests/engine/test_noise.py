@@ -6,7 +6,8 @@ import pytest
 import scipy.stats
 
 import jaxmagnus as jm
-from jaxmagnus.engine.noise import KeyedNoise, key_words, threefry
+from jaxmagnus.engine.noise import KeyedNoise, key_words
+from jaxmagnus.support.cipher import threefry
 
 
 def test_cipher_is_the_one_in_jax():

@@ -9,11 +9,12 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxmagnus.algebra.exponential import expm
+from jaxmagnus.algebra.products import apply_to_batch
 from jaxmagnus.methods.sde.series import MASKED_SQUARINGS, Series, growth_of
 from jaxmagnus.methods.sde.stepper import Workload
 from jaxmagnus.model.generator import AbstractGenerator, outline
 from jaxmagnus.spaces.ket import Ket
-from jaxmagnus.spaces.linear_map import AbstractLinearMap
+from jaxmagnus.spaces.linear_map import AbstractAction, AbstractLinearMap
 from jaxmagnus.support.tracing import evaluate_now, is_traced, values_of
 
 # The sizes of a packed state up to which drifts are always dense, and above which they never are.
@@ -21,6 +22,21 @@ _ALWAYS_DENSE, _NEVER_DENSE = 64, 2048
 # If nothing tells how stiff a model is, drifts are dense up to this size: they suit any stiffness.
 _DENSE_IF_UNKNOWN = 27**2
 _MULTIPLY_ADD = 0.06
+
+# A map that is applied many times.
+Ready = Float[Array, "size size"] | AbstractAction
+
+
+def ready(linear_map: AbstractLinearMap, size: int) -> Ready:
+    """The map in its cheaper form: a matrix if it is small."""
+    return linear_map.dense() if size <= _ALWAYS_DENSE // 2 else linear_map.prepared()
+
+
+def applied(linear_map: Ready, x: Float[Array, "size batch"]) -> Float[Array, "size batch"]:
+    """The image of each state."""
+    if isinstance(linear_map, AbstractAction):
+        return linear_map.apply(x)
+    return apply_to_batch(linear_map, x)
 
 
 def dense_drifts(

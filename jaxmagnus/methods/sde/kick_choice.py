@@ -33,11 +33,14 @@ _MOST_BANDS = 12
 def choose_kick(gen: AbstractGenerator) -> AbstractKick:
     """The fastest kick that is exact for the model's detectors."""
     space, n, parts = gen.space, gen.dim, gen.measured_parts()
+    if not gen.channels:
+        return ActionKick(space, None, None)
     if parts and not is_traced(parts):
         matrices = _normalised(np.concatenate(parts))
         if _close(matrices, matrices.conj().swapaxes(1, 2)) and _commute(matrices, matrices):
             kick = _diagonal_kick(space, matrices)
-            if kick is not None:
+            # Clicks fall between the kicks, and are found in the model's own basis.
+            if kick is not None and (kick.basis is None or not gen.counters):
                 return kick
         entries = np.stack([_known_entries(np.asarray(part)) for part in parts])
     else:

@@ -117,23 +117,26 @@ class SplitStepper(AbstractRepeatingStepper):
         return super().window if self.is_dense and self.gen.space.size <= 1024 else 1
 
     def plan(self, t0: Float[Array, ""], t1: Float[Array, ""]) -> Plan:
-        knots, rule = drift_knots(t0, t1), gauss(self.nodes)
-
-        def drift(start: Array, end: Array) -> Drift:
-            # exp Λ₁[A_S]. Λ₂ would not raise the order, and would break complete positivity.
-            weights = (end - start) * jnp.asarray(rule.weights[0])
-            exponent = self.gen.averaged(rule.times(start, end), weights, True)
-            return node(self._exponentials(exponent, jnp.ones(1)), 0)
-
-        drifts = self.map_steps(drift, jnp.int32(3), knots[:-1], knots[1:])
+        knots = drift_knots(t0, t1)
+        drifts = self.map_steps(self.drift, jnp.int32(3), knots[:-1], knots[1:])
         before, between, after = (node(drifts, i) for i in range(3))
         return self._completed(
             Plan(t1 - t0, before, between, after, None, (), ((), ())), knots[1:3]
         )
 
+    def exponent(self, start: Float[Array, ""], end: Float[Array, ""]) -> AbstractLinearMap:
+        """Λ₁[A_S]. Λ₂ would not raise the order, and would break complete positivity."""
+        rule = gauss(self.nodes)
+        weights = (end - start) * jnp.asarray(rule.weights[0])
+        return self.gen.averaged(rule.times(start, end), weights, True)
+
+    def drift(self, start: Float[Array, ""], end: Float[Array, ""]) -> Drift:
+        """The exponential of `exponent`."""
+        return node(self.exponentials(self.exponent(start, end), jnp.ones(1)), 0)
+
     def repeated_plan(self, t: Float[Array, ""], h: Float[Array, ""]) -> Plan:
         shares = [KICK_TIME, 1 - 2 * KICK_TIME] + ([] if self.is_dense else [2 * KICK_TIME])
-        drifts = self._exponentials(self.gen.at(t, True).scaled(h), jnp.asarray(shares))
+        drifts = self.exponentials(self.gen.at(t, True).scaled(h), jnp.asarray(shares))
         outer, between = node(drifts, 0), node(drifts, 1)
         joined = matmul(outer, outer) if self.is_dense else node(drifts, 2)
         return self._completed(Plan(h, outer, between, outer, joined, (), ((), ())), t[None])
@@ -156,32 +159,33 @@ class SplitStepper(AbstractRepeatingStepper):
     def step(
         self, plan: Plan, state: States, noise: Noise
     ) -> tuple[States, Float[Array, "channels batch"]]:
-        state = self._drifted(plan.before, state, ends_at_kick=True)
-        moments = self._moments(plan, state)
+        state = self.drifted(plan.before, state, ends_at_kick=True)
+        state, first, second = self.first_kick(plan, state, noise)
+        state = self.drifted(plan.between, state, starts_at_kick=True, ends_at_kick=True)
+        state = self.kick.apply(plan.kicks[1], state, second, True)
+        if not self._joins(plan):
+            state = self.drifted(plan.after, state, starts_at_kick=True)
+        return state, first + second
+
+    def first_kick(self, plan: Plan, state: States, noise: Noise) -> tuple[States, Array, Array]:
+        """The states after the first kick, and the sizes of both kicks."""
+        moments = self.moments(plan, state)
         scale = 1 / moments[0]
         first, second = compute_once(
             lambda: kick_sizes(moments * spread(scale, len(moments)), noise, plan.h), plan.h
         )
-        state = self._scaled(self.kick.apply(plan.kicks[0], state, first, False), scale)
-        state = self._drifted(plan.between, state, starts_at_kick=True, ends_at_kick=True)
-        state = self.kick.apply(plan.kicks[1], state, second, True)
-        if not self._joins(plan):
-            state = self._drifted(plan.after, state, starts_at_kick=True)
-        return state, first + second
+        state = self.gen.space.scaled(self.kick.apply(plan.kicks[0], state, first, False), scale)
+        return state, first, second
 
     def close(self, plan: Plan, state: States) -> States:
         if self._joins(plan):
-            state = self._drifted(plan.after, state, starts_at_kick=True)
-        return self._scaled(state, 1 / self.gen.space.trace(state))
+            state = self.drifted(plan.after, state, starts_at_kick=True)
+        return self.gen.space.normalised(state)
 
     def _joins(self, plan: Plan) -> bool:
         return self.is_dense or plan.joined is not None
 
-    def _scaled(self, state: States, factor: Float[Array, " batch"]) -> States:
-        """The states with their traces multiplied by `factor`."""
-        return state * spread(jnp.sqrt(factor) if self.kick.on_kets else factor, len(state))
-
-    def _exponentials(self, exponent: AbstractLinearMap, lengths: Float[Array, " count"]) -> Drift:
+    def exponentials(self, exponent: AbstractLinearMap, lengths: Float[Array, " count"]) -> Drift:
         """exp(length · exponent) for each length, stacked."""
         size = self.gen.space.size
         if self.is_dense:
@@ -190,9 +194,10 @@ class SplitStepper(AbstractRepeatingStepper):
         growth = growth_of(action, size)
         return jax.lax.map(lambda length: Series.of(action, growth, size, length), lengths)
 
-    def _drifted(
+    def drifted(
         self, drift: Drift, x: States, *, starts_at_kick: bool = False, ends_at_kick: bool = False
     ) -> States:
+        """The states after a drift. At a kick they are in the basis of the kicks."""
         if not isinstance(drift, Series):
             return apply_to_batch(drift, x)
         x = drift.times(self.kick.rotated(x, inward=False) if starts_at_kick else x)
@@ -236,13 +241,14 @@ class SplitStepper(AbstractRepeatingStepper):
         if not isinstance(plan.between, Series):
             return jnp.concatenate([early, matmul(late, plan.between)])
         back = plan.between.transposed()
-        late = self._drifted(back, late.T, starts_at_kick=True, ends_at_kick=True).T
+        late = self.drifted(back, late.T, starts_at_kick=True, ends_at_kick=True).T
         return jnp.concatenate([early, late])
 
-    def _moments(self, plan: Plan, state: States) -> Float[Array, "rows batch"]:
+    def moments(self, plan: Plan, state: States) -> Float[Array, "rows batch"]:
+        """The means of `moment_operators` at the first kick, then the first few at the second."""
         if not self.kick.on_kets:
             return apply_to_batch(plan.moments, state)
-        later = self._drifted(plan.between, state, starts_at_kick=True, ends_at_kick=True)
+        later = self.drifted(plan.between, state, starts_at_kick=True, ends_at_kick=True)
         items = zip(self._forms(), plan.moments, (state, later), strict=True)
         return jnp.concatenate([form.means(weights, x) for form, weights, x in items])
 

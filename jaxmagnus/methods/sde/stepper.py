@@ -54,6 +54,11 @@ class AbstractStepper(eqx.Module):
         return 16 if self.gen.space.size <= 4 else 8
 
     @property
+    def increments(self) -> int:
+        """How many numbers a step returns beside each state: ΔY, and any others that add up."""
+        return self.gen.channels
+
+    @property
     def choices(self) -> dict[str, str]:
         """What `suited_to` has picked, for the result's settings."""
         return {}
@@ -83,6 +88,10 @@ class AbstractStepper(eqx.Module):
     ) -> PyTree:
         """The stacked plans of a window, of which only the first `count` are used."""
         return self.map_steps(self.plan, count, t0, t1)
+
+    def starting_at(self, plan: PyTree, t0: Float[Array, ""]) -> PyTree:
+        """The plan as the step from t0 takes it, for a stepper that must know the time."""
+        return plan
 
     @abc.abstractmethod
     def step(

@@ -1,0 +1,73 @@
+"""An ensemble with clicks or feedback, and what it keeps of them."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+from jaxmagnus.engine.ensemble import Kept
+from jaxmagnus.engine.trajectories import MeasuredEnsemble, by_trajectory
+from jaxmagnus.methods.sde.events import EventStepper, Path
+from jaxmagnus.methods.sde.steering import Loop
+from jaxmagnus.results.statistics import Weights
+
+
+class EventEnsemble(MeasuredEnsemble):
+    """Its means are weighted, so that their derivatives are unbiased although clicks are fixed."""
+
+    stepper: EventStepper
+    # With trajectories first: one row for all, or one for each trajectory of an earlier run.
+    loop: Loop | None
+    weights: Float[Array, " rows"]
+    # N/(N − 1) for N trajectories, or None for one. Dividing by the mean weight takes most of the
+    # noise from a derivative, and this power of the weights takes back the bias of doing so.
+    power: Float[Array, ""] | None
+    # How many counters are returned, and how many time tags of each.
+    counters: int = eqx.field(static=True)
+    max_clicks: int | None = eqx.field(static=True)
+
+    @property
+    def kept_bytes(self) -> int:
+        binned = (self.stepper.increments - self.stepper.gen.channels) * self.ts.size
+        reals = binned * ("record" in self.output.keep) + self.counters * (self.max_clicks or 0)
+        return super().kept_bytes + reals * self.ts.dtype.itemsize
+
+    def begin(self, ids: Int[Array, "chunks chunk"]) -> Path:
+        def rows(leaf: Array) -> Array:
+            return jnp.moveaxis(jnp.take(leaf, ids - self.first, axis=0, mode="clip"), 1, -1)
+
+        tally, clicker = None, self.stepper.clicker
+        if clicker is not None:
+            start = jax.vmap(lambda own, weight: clicker.start(own, weight, self.max_clicks))
+            tally = start(ids, rows(self.weights))
+        return Path(super().begin(ids), tally, jax.tree.map(rows, self.loop))
+
+    def observe(self, t: Array, path: Path, Y: Array, valid: Weights) -> tuple[Kept, tuple]:
+        gen, output, weights = self.stepper.gen, self.output, valid
+        if path.tally is not None and self.power is not None:
+            weights = jnp.where(valid, path.tally.weight**self.power, 0)
+        kept, (count, state, mean, spread) = super().observe(t, path.state, Y, weights)
+        if path.tally is not None and self.power is None:
+            state, mean = state * path.tally.weight[0, 0], mean * path.tally.weight[0, 0]
+        if "record" in output.keep:
+            _, counts, controls = jnp.split(Y, [gen.channels, gen.channels + gen.counters], 1)
+            if self.counters:
+                kept["counts"] = by_trajectory(counts[:, : self.counters]).astype(jnp.int32)
+            if path.loop is not None:
+                kept["controls"] = by_trajectory(controls)
+        return kept, (count, state, mean, spread)
+
+    def finish(self, kept: Kept, path: Path) -> Kept:
+        kept = super().finish(kept, path.state)
+        if "counts" in kept:
+            kept["counts"] = kept["counts"][..., 1:]
+        if "controls" in kept:
+            kept["controls"] = self.bin_averages(kept["controls"])
+        if path.tally is not None and self.output.keep:
+            kept["weights"] = path.tally.weight.ravel()
+            if path.tally.tags is not None:
+                kept["clicks"] = by_trajectory(path.tally.tags[:, : self.counters])
+                kept["total_counts"] = by_trajectory(path.tally.counts[:, : self.counters])
+        if path.loop is not None and "states" in kept:
+            kept["final_feedback"] = tuple(map(by_trajectory, jax.tree.leaves(path.loop)))
+        return kept

@@ -1,0 +1,82 @@
+"""The drift of each state as a polynomial in time, and where a function of it reaches a level."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxmagnus.algebra.products import matmul
+from jaxmagnus.methods.sde.drifts import Ready, applied
+from jaxmagnus.support.tracing import real_dtype
+
+# By precision: the degree, the largest last term, the largest ‖A‖ × time, and the nodes.
+_DEGREE, _TAIL = {8: 16, 4: 10}, {8: 1e-11, 4: 1e-7}
+_REACH, _NODES = {8: 4.0, 4: 2.0}, {8: 12, 4: 7}
+_BISECTIONS, _NEWTON_STEPS = 10, 2
+
+Terms = Float[Array, "degree+1 size batch"]
+PerState = Float[Array, " batch"]
+
+
+def tail() -> float:
+    """About how much of a state one polynomial leaves out."""
+    return _TAIL[real_dtype().itemsize]
+
+
+def longest_span(norm: Float[Array, ""]) -> Float[Array, ""]:
+    """How much of the unit interval one polynomial may cover, for a map of this norm."""
+    return 1 / jnp.maximum(norm / _REACH[real_dtype().itemsize], 1)
+
+
+def taylor_terms(A: Ready, span: Float[Array, ""], x: Float[Array, "size batch"]) -> Terms:
+    """(span · A)^k x / k!, so that exp(s · span · A) x is their polynomial in s."""
+
+    def following(term: Array, k: Array) -> tuple[Array, Array]:
+        return applied(A, term) * (span / k), term
+
+    powers = jnp.arange(1, _DEGREE[x.dtype.itemsize] + 2, dtype=x.dtype)
+    return jax.lax.scan(following, x, powers)[1]
+
+
+def trusted_length(terms: Terms) -> PerState:
+    """Up to which s ≤ 1 each polynomial is exact. Empty levels, however fast, do not shorten it."""
+    first, *last = (abs(terms[k]).max(axis=0) for k in (0, -2, -1))
+    return jnp.minimum((tail() * first / jnp.maximum(*last)) ** (1 / (len(terms) - 2)), 1)
+
+
+def evaluated(coefficients: Float[Array, "degree+1 *rows batch"], s: PerState) -> Array:
+    """Each polynomial at its own s."""
+    s = s.reshape(*[1] * (coefficients.ndim - 2), -1)
+    return functools.reduce(lambda total, c: total * s + c, jnp.unstack(coefficients)[::-1])
+
+
+def node_fractions() -> Float[np.ndarray, " nodes"]:
+    """Chebyshev points from 0 to 1."""
+    return (1 - np.cos(np.linspace(0, np.pi, _NODES[real_dtype().itemsize]))) / 2
+
+
+def at_nodes(terms: Terms, length: PerState) -> Float[Array, "size nodes batch"]:
+    """The states at `node_fractions` of each one's `length`."""
+    powers = jnp.stack([length**k for k in range(len(terms))])
+    table = np.vander(node_fractions(), len(terms), increasing=True).astype(terms.dtype)
+    states = matmul(jnp.asarray(table), (terms * powers[:, None]).reshape(len(terms), -1))
+    return states.reshape(-1, *terms.shape[1:]).swapaxes(0, 1)
+
+
+def falls_to(values: Float[Array, "nodes batch"], level: PerState) -> PerState:
+    """The fraction at which a falling function, given at `node_fractions`, reaches `level`."""
+    inverse = np.linalg.inv(np.vander(2 * node_fractions() - 1, increasing=True))
+    excess = matmul(jnp.asarray(inverse, values.dtype), values - level[None])
+
+    def bisect(z: Array, width: Array) -> tuple[Array, None]:
+        return z + jnp.where(evaluated(excess, z) > 0, width, -width), None
+
+    widths = 0.5 ** np.arange(1, _BISECTIONS + 1, dtype=values.dtype)
+    z = middle = jax.lax.scan(bisect, jnp.zeros_like(level), widths)[0]
+    for _ in range(_NEWTON_STEPS):
+        value, slope = jax.jvp(functools.partial(evaluated, excess), (z,), (jnp.ones_like(z),))
+        z -= jnp.where(slope < 0, value / slope, 0)
+        z = jnp.clip(z, middle - widths[-1], middle + widths[-1])
+    return (z + 1) / 2

@@ -1,0 +1,74 @@
+"""The unitary exp(−i Σ_k θ_k H_k), with each trajectory's own angles θ."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxmagnus.algebra.action import MOST_SUBSTEPS, exponential_action
+from jaxmagnus.algebra.products import spread
+from jaxmagnus.methods.sde.drifts import Ready, applied, ready
+from jaxmagnus.methods.sde.kicks import AbstractKick
+from jaxmagnus.model.generator import AbstractGenerator
+from jaxmagnus.operators.dense import Dense
+from jaxmagnus.operators.matrix import AbstractMatrix, add_up
+
+States = Float[Array, "size batch"]
+Angles = Float[Array, "controls batch"]
+
+
+class Turn(NamedTuple):
+    """The maps F_k of the controls at one time, in the basis of the kicks."""
+
+    maps: list[Ready]
+    norms: Float[Array, " controls"]
+    # For a two-level system F = Σθ_k F_k has F³ = −ω²F, with ω² = θᵀ gram θ.
+    gram: Float[Array, "controls controls"] | None
+
+    @staticmethod
+    def of(
+        gen: AbstractGenerator,
+        controls: tuple[AbstractMatrix, ...],
+        kick: AbstractKick,
+        t: Float[Array, ""],
+    ) -> "Turn":
+        """From the user's H_k."""
+        gram = None
+        if gen.system_dim == 2:
+            H = jnp.stack([own.dense() for own in controls])
+            H -= jnp.einsum("kii->k", H)[:, None, None] * jnp.eye(2, dtype=H.dtype)[None] / 2
+            overlaps = (H[:, None] * H[None].conj()).real.sum(axis=(2, 3))
+            controls, gram = tuple(map(Dense, H)), overlaps * (0.5 if kick.on_kets else 2)
+        embedded = kick.in_basis([gen.embed(t, H) for H in controls])
+        maps = [gen.space.measurement(H.scaled(-1j)) for H in embedded]
+        norms = jnp.stack([jax.lax.stop_gradient(F).norm() for F in maps])
+        return Turn([ready(F, gen.space.size) for F in maps], norms, gram)
+
+    def apply(self, angles: Angles, x: States) -> States:
+        """The turned states."""
+        operands = self.maps, angles
+        if self.gram is None:
+            norm = (self.norms[:, None] * abs(jax.lax.stop_gradient(angles))).sum(axis=0).max()
+            return exponential_action(_weighted, MOST_SUBSTEPS, operands, x, norm)
+        pairs = [(j, k) for j in range(len(angles)) for k in range(len(angles))]
+        sine, versine = _rodrigues(
+            add_up([self.gram[j, k] * angles[j] * angles[k] for j, k in pairs])
+        )
+        once = _weighted(operands, x)
+        return x + spread(sine, len(x)) * once + spread(versine, len(x)) * _weighted(operands, once)
+
+
+def _weighted(operands: tuple[list[Ready], Angles], x: States) -> States:
+    pairs = zip(*operands, strict=True)
+    return add_up([applied(F, x) * spread(angle, len(x)) for F, angle in pairs])
+
+
+def _rodrigues(square: Float[Array, " batch"]) -> tuple[Array, Array]:
+    """sin ω / ω and (1 − cos ω) / ω², as smooth functions of ω²."""
+    is_small = square < 1e-3
+    half = jnp.sqrt(jnp.where(is_small, 1, square)) / 2
+    q = square / 4
+    sinc = jnp.where(is_small, 1 - q / 6 * (1 - q / 20 * (1 - q / 42)), jnp.sin(half) / half)
+    cosine = jnp.where(is_small, 1 - q / 2 * (1 - q / 12 * (1 - q / 30)), jnp.cos(half))
+    return sinc * cosine, sinc**2 / 2
