@@ -185,3 +185,21 @@ def rms_distance(a, b):
     """The rms over the first axis of the Frobenius distance."""
     squares = np.abs(np.asarray(a) - np.asarray(b)) ** 2
     return np.sqrt(squares.reshape(len(squares), -1).sum(axis=1).mean())
+
+
+def sandwich(left, right):
+    """ρ → left ρ right, as a matrix on `ρ.ravel()`."""
+    return np.kron(left, np.transpose(right))
+
+
+def lindblad_matrix(H, jumps=()):
+    """The generator on `ρ.ravel()`."""
+    one = np.eye(len(H))
+    G = -1j * np.asarray(H) - sum(dag(J) @ J for J in jumps) / 2
+    return sandwich(G, one) + sandwich(one, dag(G)) + sum(sandwich(J, dag(J)) for J in jumps)
+
+
+def assert_within_sampling_error(mean, stderr, expected):
+    """Four standard errors, of a mean whose error is known to be small."""
+    assert np.max(stderr) < 0.05 * max(np.abs(expected).max(), 1)
+    assert np.all(np.abs(np.asarray(mean) - expected) <= 4 * np.asarray(stderr) + 1e-9)

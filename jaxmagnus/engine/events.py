@@ -68,6 +68,8 @@ class EventEnsemble(MeasuredEnsemble):
             if path.tally.tags is not None:
                 kept["clicks"] = by_trajectory(path.tally.tags[:, : self.counters])
                 kept["total_counts"] = by_trajectory(path.tally.counts[:, : self.counters])
+        if path.loop is not None:
+            kept["fault"] = path.loop.fault.ravel()
         if path.loop is not None and "states" in kept:
             kept["final_feedback"] = tuple(map(by_trajectory, jax.tree.leaves(path.loop)))
         return kept

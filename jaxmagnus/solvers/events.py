@@ -42,6 +42,10 @@ from jaxmagnus.support.tracing import (
 )
 
 _DEFAULT_CLICKS = 128
+_FAULT = (
+    "`policy` returned NaN or infinity at t = {time:g}. Make it finite for all that it can see: "
+    "the current of a short period is large, and has either sign."
+)
 
 
 class Events(eqx.Module):
@@ -87,8 +91,11 @@ class Events(eqx.Module):
         return dataclasses.replace(self, loop=loop, weights=weights, max_clicks=None)
 
     def run(self, ensemble: EventEnsemble, **batch: Any) -> tuple[Kept, Statistics]:
-        """`run_ensemble`, which loses no time tag."""
+        """`run_ensemble`, which hides no failed policy and loses no time tag."""
         kept, statistics = run_ensemble(ensemble, **batch)
+        if self.steering is not None:
+            time = value_of(kept.pop("fault")).min()
+            kept, statistics = require((kept, statistics), time == np.inf, _FAULT, time=time)
         if ensemble.max_clicks is None:
             return kept, statistics
         needed = value_of(kept.pop("total_counts")).max()
@@ -167,7 +174,7 @@ def _with_loop(
     )
     shapes = sizes[:1], sizes[1:], (feedback.slots, len(controls))
     sums = [to_jax(np.zeros((1, *shape))) for shape in shapes]
-    loop = Loop(sums[0], sums[1], sums[2], [_as_row(leaf) for leaf in memory])
+    loop = Loop(sums[0], sums[1], sums[2], to_jax([np.inf]), [_as_row(leaf) for leaf in memory])
     origin = float(value_of(ts)[0])
     if earlier is not None and earlier.final_feedback is not None:
         loop, origin = _continued(loop, feedback, earlier)

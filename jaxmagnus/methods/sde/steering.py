@@ -22,6 +22,8 @@ class Loop(NamedTuple):
     counts: Float[Array, "counters batch"]
     # The value from the end of period j is in slot j mod slots.
     values: Float[Array, "slots controls batch"]
+    # When the policy first made NaN or infinity of finite numbers, or else infinity.
+    fault: Float[Array, " batch"]
     memory: Memory
 
 
@@ -68,8 +70,11 @@ class Steering(eqx.Module):
             )
             axes = Seen(None, -1, -1, -1), -1  # type: ignore[arg-type]
             u, memory = jax.vmap(self.policy, axes, -1)(seen, loop.memory)
-            values = loop.values.at[number % len(loop.values)].set(u)
-            return Loop(jnp.zeros_like(loop.Y), jnp.zeros_like(loop.counts), values, memory)
+            is_usable = jnp.isfinite(u).all(axis=0)
+            is_fault = ~is_usable & jnp.isfinite(gen.space.trace(state))
+            fault = jnp.where(is_fault, jnp.minimum(loop.fault, t1), loop.fault)
+            values = loop.values.at[number % len(loop.values)].set(jnp.where(is_usable[None], u, 0))
+            return Loop(jnp.zeros_like(loop.Y), jnp.zeros_like(loop.counts), values, fault, memory)
 
         def wait(loop: Loop) -> Loop:
             return loop
