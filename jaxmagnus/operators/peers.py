@@ -1,6 +1,7 @@
 """Time-dependent operators as QuTiP and dynamiqs write them, read without importing either."""
 
 import inspect
+import numbers
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -24,7 +25,8 @@ def terms_of(value: Any, name: str) -> list[Term] | None:
     if isinstance(value, list | tuple):
         if _is_pair(value):
             return [_pair(value, name)]
-        if any(map(_is_pair, value)):
+        are_qobjs = bool(value) and all(hasattr(item, "full") for item in value)
+        if are_qobjs or any(map(_is_pair, value)):
             return [_pair(item, name) if _is_pair(item) else Term(None, item) for item in value]
         return None
     if hasattr(value, "to_list") and hasattr(value, "isconstant"):
@@ -47,6 +49,8 @@ def _is_pair(value: Any) -> bool:
 
 def _pair(pair: Any, name: str) -> Term:
     matrix, coefficient = pair
+    if isinstance(coefficient, numbers.Number):
+        return Term(None, coefficient * matrix)
     if not callable(coefficient):
         raise TypeError(
             f"`{name}` has a coefficient that is a {type(coefficient).__name__}, not a function of "

@@ -23,11 +23,13 @@ def pulse(t, width):
     [
         [B, [A, np.cos], (A.dag(), lambda t, args: 1j * t)],
         [A, lambda t: t**2],
+        [A, B],
+        [A, [B, 0.5j]],
         qutip.QobjEvo([B, [A, pulse]], args={"width": 0.4}).dag(),
         qutip.QobjEvo([[A, np.exp(3j * TLIST)], [B, TLIST**2]], tlist=TLIST),
         qutip.QobjEvo([A, TLIST], tlist=TLIST, order=0) * qutip.QobjEvo([B, np.sin]),
     ],
-    ids=["list", "pair", "args", "samples", "product"],
+    ids=["list", "pair", "constants", "number", "args", "samples", "product"],
 )
 @pytest.mark.filterwarnings("ignore::FutureWarning")
 def test_qutips_forms(given):
