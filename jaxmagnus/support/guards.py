@@ -57,9 +57,10 @@ def require(value: T, ok: Any, message: str, /, **details: Any) -> T:
     else:
         failed = _on_host_if(failed, details, partial(call_host, _fail, message, always=False))
     # Depending on the flag keeps the check from being compiled away, derivatives included.
+    # In JAX 0.12 a choice between two plain numbers loses the flag's mesh.
     return jax.tree.map(
         lambda leaf: (
-            leaf * jnp.where(failed, jnp.nan, 1).astype(leaf.dtype)
+            leaf * jnp.where(failed, jnp.nan, jnp.ones_like(failed, leaf.dtype))
             if eqx.is_inexact_array(leaf)
             else leaf
         ),

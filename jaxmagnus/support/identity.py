@@ -41,6 +41,13 @@ class Program:
     identity: Identity
     source: Any = dataclasses.field(compare=False, repr=False)
 
+    @staticmethod
+    def of(jaxpr: Jaxpr, source: Any) -> "Program":
+        """Its constants do not count, although JAX 0.12 attaches them: the caller passes them."""
+        reader = _Reader(True)
+        reader.jaxpr(jaxpr)
+        return Program(jaxpr, reader.identity(), source)
+
 
 def identify(item: Any, *, derivatives: bool = True) -> Identity:
     """The identity of a jaxpr, a model or any nest of them with arrays and plain values.
@@ -49,7 +56,7 @@ def identify(item: Any, *, derivatives: bool = True) -> Identity:
     """
     reader = _Reader(derivatives)
     reader.read(item)
-    return Identity(reader.hash.hexdigest(), tuple(reader.unknown))
+    return reader.identity()
 
 
 def identify_call(function: Callable[..., Any], *args: Any, derivatives: bool = True) -> Identity:
@@ -78,6 +85,9 @@ class _Reader:
         self.unknown: list[object] = []
         # Nested programs recur many times in a solver's jaxpr.
         self.seen: dict[Jaxpr, bytes] = {}
+
+    def identity(self) -> Identity:
+        return Identity(self.hash.hexdigest(), tuple(self.unknown))
 
     def write(self, *values: Any) -> None:
         self.hash.update(repr(values).encode())
@@ -117,6 +127,12 @@ class _Reader:
                 self.read(part)
         elif hasattr(item, "dtype") and hasattr(item, "__array__") and item.dtype != object:
             self.array(item)
+        elif type(item).__module__.startswith("jax.") and hasattr(item, "out_aval"):
+            # JAX 0.12 holds some operations whole, such as the search within `interp`.
+            self.kind(type(item))
+            self.read(getattr(item, "params", object()))
+        elif type(item).__module__.startswith("jax.") and type(item).__name__ == "FTTuple":
+            self.write(item)  # how JAX 0.12 groups a loop's operands
         else:
             self.unknown.append(object())
 
@@ -156,7 +172,8 @@ class _Reader:
         variables(jaxpr.invars)
         for equation in jaxpr.eqns:
             self.read(equation.primitive)
-            self.write(equation.ctx.cur_abstract_mesh.axis_names)
+            with equation.ctx.manager:
+                self.write(jax.sharding.get_abstract_mesh().axis_names)
             variables(equation.invars)
             variables(equation.outvars)
             for name, value in sorted(equation.params.items()):

@@ -12,7 +12,7 @@ import equinox as eqx
 import jax
 from jaxtyping import Array
 
-from jaxmagnus.support.identity import Program, identify
+from jaxmagnus.support.identity import Program
 from jaxmagnus.support.meshes import trace_without_mesh
 from jaxmagnus.support.tracing import to_jax
 
@@ -30,7 +30,7 @@ def pin(
     parameters = [_as_leaf(leaf) for leaf in leaves]
     own = [jax.ShapeDtypeStruct(x.shape, x.dtype, weak_type=x.weak_type) for x in parameters]
     jaxpr, constants = trace_without_mesh(evaluate, own, *types)
-    return parameters, list(map(_as_leaf, constants)), Program(jaxpr, identify(jaxpr), rest)
+    return parameters, list(map(_as_leaf, constants)), Program.of(jaxpr, rest)
 
 
 def _as_leaf(value: Any) -> Array:
