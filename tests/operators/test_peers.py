@@ -21,13 +21,13 @@ def pulse(t, width):
 @pytest.mark.parametrize(
     "given",
     [
-        [B, [A, np.cos], (A.dag(), lambda t, args: 1j * t)],
+        [B, [A, lambda t: np.cos(t)], (A.dag(), lambda t, args: 1j * t)],
         [A, lambda t: t**2],
         [A, B],
         [A, [B, 0.5j]],
         qutip.QobjEvo([B, [A, pulse]], args={"width": 0.4}).dag(),
         qutip.QobjEvo([[A, np.exp(3j * TLIST)], [B, TLIST**2]], tlist=TLIST),
-        qutip.QobjEvo([A, TLIST], tlist=TLIST, order=0) * qutip.QobjEvo([B, np.sin]),
+        qutip.QobjEvo([A, TLIST], tlist=TLIST, order=0) * qutip.QobjEvo([B, lambda t: np.sin(t)]),
     ],
     ids=["list", "pair", "constants", "number", "args", "samples", "product"],
 )
