@@ -39,6 +39,11 @@ class AbstractEnsemble(eqx.Module):
         """About how many real numbers one trajectory works on. It sets the size of a chunk."""
 
     @property
+    def chunk(self) -> int | None:
+        """About how many trajectories a CPU should step at once, if `width` does not tell."""
+        return None
+
+    @property
     @abc.abstractmethod
     def kept_bytes(self) -> int:
         """The size of what is kept of one trajectory."""
@@ -64,9 +69,16 @@ class Layout(NamedTuple):
 
 
 def plan_layout(
-    trajectories: int, width: int, chunk_size: int | None, devices: Sequence[Any] | None
+    trajectories: int,
+    width: int,
+    chunk_size: int | None,
+    devices: Sequence[Any] | None,
+    suited: int | None = None,
 ) -> Layout:
-    """Chunks that fit a CPU's cache, in batches large enough to dwarf their shared work."""
+    """Chunks that fit a CPU's cache, in batches large enough to dwarf their shared work.
+
+    `chunk_size` is the user's, and `suited` the ensemble's own `chunk`.
+    """
     if devices is None:
         devices = jax.devices()
         if trajectories < 8 * len(devices) and jax.process_count() == 1:
@@ -75,15 +87,19 @@ def plan_layout(
         raise TypeError("`devices` must be a non-empty list, such as jax.devices()[:1].")
     each = math.ceil(trajectories / len(devices))
     on_cpu = devices[0].platform == "cpu"
-    most = max(8, min(2**14 if on_cpu else 2**18, (2**21 if on_cpu else 2**25) // width))
+    most = max(16, min(2**14 if on_cpu else 2**18, (2**21 if on_cpu else 2**25) // width))
     if chunk_size is None:
-        largest = min(most, max(256, min(1024, 2**14 // width))) if on_cpu else most
+        largest = min(most, suited or max(256, min(1024, 2**14 // width))) if on_cpu else most
     else:
         largest = as_count(chunk_size, "chunk_size")
     batches = math.ceil(each / max(most, largest))
     chunks = math.ceil(each / (batches * largest))
     chunk = math.ceil(each / (batches * chunks))
-    if chunk > 8:
+    if suited and on_cpu and chunk_size is None and chunk > 16:
+        # Rows that lie a power of two apart would push each other out of the cache.
+        chunk = 4 * math.ceil(chunk / 4)
+        chunk += 4 * (chunk % 16 == 0)
+    elif chunk > 8:
         chunk = min(largest, 8 * math.ceil(chunk / 8))  # whole SIMD registers
     return Layout(tuple(devices), chunks, chunk)
 
@@ -116,7 +132,7 @@ def run_ensemble(
     is_staged = is_traced(ensemble) or is_staging()
     if is_staged and _leaves_devices_to_user(ensemble, trajectories, devices):
         devices = jax.local_devices()[:1]
-    layout = plan_layout(trajectories, ensemble.width, chunk_size, devices)
+    layout = plan_layout(trajectories, ensemble.width, chunk_size, devices, ensemble.chunk)
     starts = np.arange(first, first + trajectories, layout.size, dtype=np.int32)
     end = to_jax(np.int32(first + trajectories))
     if is_staged:

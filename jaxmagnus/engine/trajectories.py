@@ -55,6 +55,10 @@ class MeasuredEnsemble(AbstractEnsemble):
         return self.stepper.width
 
     @property
+    def chunk(self) -> int | None:
+        return self.stepper.chunk
+
+    @property
     def kept_bytes(self) -> int:
         gen, output = self.stepper.gen, self.output
         per_time = {

@@ -18,7 +18,7 @@ from jaxmagnus.model.kets import OnKets
 from jaxmagnus.results.result import Result, describe
 from jaxmagnus.solvers.arguments import Start, refuse_method
 from jaxmagnus.solvers.events import Events
-from jaxmagnus.solvers.measured_step import stochastic_step
+from jaxmagnus.solvers.measured_step import series_slack, stochastic_step
 from jaxmagnus.solvers.sampling import (
     Batch,
     agreed_count,
@@ -105,8 +105,9 @@ def solve_measured(
     layout = plan_layout(batch.trajectories, stepper.gen.space.size, None, batch.devices)
     steps = int(grid.count()) if grid.most is None else grid.most
     distinct = steps if repeats is None else repeats.times.size
+    slack = series_slack(method, stepper.gen, ts)
     stepper = stepper.suited_to(
-        Workload(layout.chunks * layout.chunk, steps, distinct, grid.sample)
+        Workload(layout.chunks * layout.chunk, steps, distinct, grid.sample, slack)
     )
     first = to_jax(np.int32(batch.first))
     fields = stepper, grid, repeats, ts, noise, state, first, output

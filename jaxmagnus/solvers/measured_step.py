@@ -30,10 +30,12 @@ from jaxmagnus.model.generator import AbstractGenerator
 from jaxmagnus.solvers.arguments import as_observables
 from jaxmagnus.solvers.events import Events
 from jaxmagnus.spaces.ket import Ket
-from jaxmagnus.support.tracing import evaluate_now, is_traced, to_jax, values_of
+from jaxmagnus.support.tracing import evaluate_now, is_traced, to_jax, value_of, values_of
 
 # A pilot's means are chosen once, for about this many steps, so that it compiles once.
 _PILOT_STEPS = 64
+# The share of `tol` that shortened series may take, for the worst of all states.
+_SERIES_SHARE = 0.5
 
 
 def stochastic_step(
@@ -54,6 +56,15 @@ def stochastic_step(
         return SplitMagnus(substeps=1), None, None
     dt, error = evaluate_now(_cheapest_step, gen, ts)
     return method, dt, error
+
+
+def series_slack(method: StochasticMethod, gen: AbstractGenerator, ts: Array) -> float:
+    """The error in unit time that shortened series may leave, in a run that has a tolerance."""
+    # With counters, the trace that a drift leaves is a probability.
+    if method.is_fixed or gen.counters:
+        return 0.0
+    span = float(np.ptp(value_of(ts)))
+    return _SERIES_SHARE * method.pilot_target()[0] / span if span else 0.0
 
 
 def _cheapest_step(gen: AbstractGenerator, ts: Array) -> tuple[float, float]:
@@ -104,7 +115,8 @@ def _search_step(
             repeats, steps = find_repeats(stepper, grid), max(int(grid.count()), _PILOT_STEPS)
             if not is_tuned:
                 distinct = steps if repeats is None else repeats.times.size
-                stepper = stepper.suited_to(Workload(count, steps, distinct, grid.sample))
+                slack = series_slack(method, gen, ts)
+                stepper = stepper.suited_to(Workload(count, steps, distinct, grid.sample, slack))
                 is_tuned = True
             fields = stepper, grid, repeats, times, noise, state, first, output
             return MeasuredEnsemble(*fields) if events is None else events.ensemble(count, *fields)

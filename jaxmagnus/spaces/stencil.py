@@ -53,7 +53,7 @@ class GatheringStencil(Stencil):
         for coefficients, table in (self.direct, x), (self.mirrored, mirror):
             flat = table.reshape(entries.size, -1)
             for shift, coefficient in coefficients.items():
-                rows = flat.at[(entries + shift).clip(0, entries[-1])].get(mode="promise_in_bounds")
+                rows = rows_at(flat, (entries + shift).clip(0, entries[-1])) if shift else flat
                 terms.append(jnp.broadcast_to(coefficient, x.shape[:2]).reshape(-1, 1) * rows)
         return add_up(terms).reshape(x.shape) if terms else jnp.zeros_like(x)
 
@@ -66,6 +66,11 @@ class FlatStencil(Stencil):
     ) -> Float[Array, "rows columns *batch"]:
         tables = (jax.lax.collapse(table, 0, 2)[None] for table in (x, mirror))
         return super().apply(*tables).reshape(x.shape)
+
+
+def rows_at(table: Float[Array, "rows ..."], indices: np.ndarray) -> Float[Array, "count ..."]:
+    """`table[indices]`, without the work of checking them."""
+    return jnp.asarray(table).at[indices].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
 def gathering(tree: PyTree) -> PyTree:

@@ -101,6 +101,15 @@ def test_the_number_of_trajectories_picks_the_drifts_but_not_the_paths():
     np.testing.assert_allclose(few.states, many.states[:1], rtol=0, atol=1e-12)
 
 
+@pytest.mark.slow
+def test_series_that_stop_at_the_tolerance_leave_each_path_its_own():
+    gen, ket, _, _ = readout(levels=14)
+    few, many = (sample(jm.smesolve, gen, ket, trajectories=n, method=None) for n in (1, 20))
+    np.testing.assert_allclose(few.states, many.states[:1], rtol=0, atol=1e-12)
+    exact = sample(jm.smesolve, gen, ket, trajectories=20, method=jm.SplitMagnus(many.dt))
+    assert 1e-13 < np.abs(many.states - exact.states).max() < 1e-6
+
+
 def test_repeated_plans_are_those_of_each_step():
     edges, ts = np.array([0.1, 0.3, 0.45]), [0, 0.2, 0.2, 0.4, 0.5, 4.5]
     pulse = jm.PiecewiseConstant(edges, [2.0, -1.0])

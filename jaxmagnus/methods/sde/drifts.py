@@ -55,7 +55,7 @@ def dense_drifts(
 
 def dense_is_cheaper(gen: AbstractGenerator, workload: Workload) -> bool:
     """Whether a run is faster with dense drifts than with series on every state."""
-    size, (count, steps, distinct, sample) = gen.space.size, workload
+    size, (count, steps, distinct, sample, slack) = gen.space.size, workload
     if not _ALWAYS_DENSE < size <= _NEVER_DENSE:
         return size <= _ALWAYS_DENSE
     times = sample()
@@ -66,15 +66,15 @@ def dense_is_cheaper(gen: AbstractGenerator, workload: Workload) -> bool:
     else:
         norm = float(evaluate_now(_norm_per_step, gen, *times))
     generator, on_kets = outline(gen), isinstance(gen.space, Ket)
-    terms = (28 + 2.5 * norm) * (1.5 if on_kets else 1)
-    by_series = steps * terms * _pass(generator, count) + distinct * 120 * generator.cost
+    terms = (11 + 2 * norm if slack else 28 + 2.5 * norm) * (1.5 if on_kets else 1)
+    by_series = steps * terms * _pass(generator, count) + distinct * terms * generator.cost
     shared = distinct * 3 * min(_by_pade(size), _by_series(generator, size))
     return shared + steps * (3 + on_kets) * _MULTIPLY_ADD * size**2 * max(count, 8) < by_series
 
 
 def _pass(generator: AbstractLinearMap, count: int) -> float:
     """One application to a batch. Long rows vectorise better than one state does."""
-    return generator.cost * (0.7 + 0.3 * count)
+    return generator.cost * (0.8 + 0.18 * count)
 
 
 def _by_pade(size: int) -> float:

@@ -54,6 +54,10 @@ class EventStepper(AbstractRepeatingStepper):
         return self.split.width
 
     @property
+    def chunk(self) -> int | None:
+        return self.split.chunk
+
+    @property
     def window(self) -> int:
         return self.split.window
 

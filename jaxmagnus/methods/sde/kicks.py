@@ -4,26 +4,26 @@ The members of a hierarchy are kicked alike, as more of the batch.
 """
 
 import abc
-import functools
 import math
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Complex, Float, PyTree
+from jaxtyping import Array, Complex, Float, Inexact, PyTree
 
 from jaxmagnus.algebra.action import exponential_action
 from jaxmagnus.algebra.exponential import halvings, square_repeatedly
 from jaxmagnus.algebra.packing import pack, unpack
 from jaxmagnus.algebra.products import dagger, matmul, one_norm, spread
 from jaxmagnus.algebra.terms import change_basis
+from jaxmagnus.methods.sde.rungs import NEAR, Shifts, climb
 from jaxmagnus.operators.banded import Key
 from jaxmagnus.operators.dense import Dense
-from jaxmagnus.operators.matrix import AbstractMatrix, add_up
+from jaxmagnus.operators.matrix import AbstractMatrix
 from jaxmagnus.spaces.ket import Ket
 from jaxmagnus.spaces.linear_map import AbstractAction, AbstractSpace
-from jaxmagnus.support.tracing import compute_once
 
 # The Taylor series of K is cut where its next term is round-off, for ‖M y‖ up to the reach.
 _TAYLOR_REACH = 2.0
@@ -47,6 +47,10 @@ class AbstractKick(eqx.Module):
     @abc.abstractmethod
     def _kick(self, plan: PyTree, table: Array, y: Array, order: range) -> Array:
         """Kick a (2, n, batch) table of kets, or an (n, n, batch) one of matrices."""
+
+    def loosened(self, plan: PyTree, slack: Float[Array, ""]) -> PyTree:
+        """The plan of kicks that may leave an error of `slack`, if that saves work."""
+        return plan
 
     @property
     def on_kets(self) -> bool:
@@ -106,14 +110,21 @@ class DiagonalKick(AbstractKick):
         return table if self.on_kets else table * spread(K, len(K), 1)
 
 
+class Ladder(NamedTuple):
+    """The diagonals of (M/unit)^k / k! from k = 0 on, and the error that a kick may leave."""
+
+    series: Inexact[Array, "powers n"]
+    unit: Float[Array, ""]
+    slack: Float[Array, ""]
+
+
 class LadderKick(AbstractKick):
     """Operators with one diagonal each, such as a or σ₋ of a subsystem: the series of K ends."""
 
     # For each channel: the diagonal, the highest power that is not zero, and whether M is real.
     ladders: tuple[tuple[int, int, bool], ...] = eqx.field(static=True)
 
-    def plan(self, measured: list[AbstractMatrix]) -> list[tuple[Array, Array]]:
-        """For each channel the diagonals of (M/unit)^k / k!, and that unit."""
+    def plan(self, measured: list[AbstractMatrix]) -> list[Ladder]:
         n, plans = self.space.dim, []
         for M, (offset, powers, is_real) in zip(measured, self.ladders, strict=True):
             rungs = jnp.diagonal(M.dense(), offset)
@@ -124,52 +135,37 @@ class LadderKick(AbstractKick):
             k = np.arange(powers)[:, None]
             factors = rungs[(np.arange(n)[None] + k * offset).clip(0, n - 1)]
             factors /= (unit * jnp.asarray(k + 1, unit.dtype)).astype(factors.dtype)
-            plans.append((jnp.cumprod(factors, axis=0), unit))
+            series = jnp.pad(jnp.cumprod(factors, axis=0), ((1, 0), (0, 0)), constant_values=1)
+            plans.append(Ladder(series, unit, jnp.zeros_like(unit)))
         return plans
 
-    def _kick(self, plan: list[tuple[Array, Array]], table: Array, y: Array, order: range) -> Array:
+    def loosened(self, plan: list[Ladder], slack: Float[Array, ""]) -> list[Ladder]:
+        return [ladder._replace(slack=slack) for ladder in plan]
+
+    def _kick(self, plan: list[Ladder], table: Array, y: Array, order: range) -> Array:
         for channel in order:
-            if channel != order[0]:
-                table = compute_once(lambda table=table: table, y[0, 0])  # type: ignore[misc]
-            (series, unit), offset = plan[channel], self.ladders[channel][0]
-            times = functools.partial(_ladder_series, offset=offset, y=unit * y[channel])
-            if not jnp.iscomplexobj(series):
-                if not self.on_kets:
-                    table = compute_once(functools.partial(times, [(series, table)], 0), y[0, 0])
-                table = times([(series, table)], 1)
-            elif self.on_kets:
-                turned = jnp.stack([-table[1], table[0]])
-                table = times([(series.real, table), (series.imag, turned)], 1)
-            else:
-                # For packed R, the kicked state is Re[K (R − iRᵀ) K†].
-                mirror = table.swapaxes(0, 1)
-                real, imag = (
-                    compute_once(functools.partial(times, terms, 0), y[0, 0])
-                    for terms in (
-                        [(series.real, table), (series.imag, mirror)],
-                        [(series.real, -mirror), (series.imag, table)],
-                    )
-                )
-                table = times([(series.real, real), (series.imag, imag)], 1)
+            table = self._by_one(plan[channel], self.ladders[channel][0], table, y[channel])
         return table
 
+    def _by_one(self, ladder: Ladder, offset: int, table: Array, y: Array) -> Array:
+        series, y = ladder.series, ladder.unit * y
+        # The largest entry of each far power bounds what leaving it out would cost.
+        sizes, reach = (jnp.abs(jax.lax.stop_gradient(x)) for x in (series[NEAR:], y))
+        is_far = jnp.polyval(sizes.max(axis=1)[::-1], reach) * reach**NEAR >= ladder.slack / 2
 
-def _ladder_series(terms: list[tuple[Array, Array]], axis: int, offset: int, y: Array) -> Array:
-    """x + Σ_k y^k Σ_terms c[k] x[i + k offset] along `axis`, where x is that of the first term."""
-    (powers, n), reach = terms[0][0].shape, len(terms[0][0]) * abs(offset)
-    widths = [(0, 0)] * 3
-    widths[axis] = (0, reach) if offset > 0 else (reach, 0)
-    padded = [(c, jnp.pad(x, widths)) for c, x in terms]
-    total: Array | int = 0
-    for k in range(powers, 0, -1):
-        start = widths[axis][0] + k * offset
-        rungs = [
-            jnp.expand_dims(c[k - 1], (1 - axis, 2))
-            * jax.lax.slice_in_dim(x, start, start + n, 1, axis)
-            for c, x in padded
-        ]
-        total = (total + add_up(rungs)) * y[None, None]
-    return terms[0][1] + total
+        def times(axis: int, c: Array, x: Array) -> Array:
+            return climb(Shifts(axis, offset), c, x, y, is_far)
+
+        if not jnp.iscomplexobj(series):
+            return times(1, series, table if self.on_kets else times(0, series, table))
+        if self.on_kets:
+            real, imag = table, jnp.stack([-table[1], table[0]])
+        else:
+            # For packed R, the kicked state is Re[K (R − iRᵀ) K†].
+            mirror = table.swapaxes(0, 1)
+            real = times(0, series.real, table) + times(0, series.imag, mirror)
+            imag = times(0, series.imag, table) - times(0, series.real, mirror)
+        return times(1, series.real, real) + times(1, series.imag, imag)
 
 
 class ActionKick(AbstractKick):

@@ -1,7 +1,7 @@
 """exp(A) on many states at once, as a polynomial whose length is settled before any is seen.
 
 The powers of A on one vector of random signs have about the Frobenius norms of those powers. They
-tell where the Taylor series reaches round-off for every state, far sooner than a bound on ‖A‖ does.
+tell where the Taylor series has converged for every state, far sooner than a bound on ‖A‖ does.
 Each term is then one pass over the states, and no trajectory has a say in another's series.
 """
 
@@ -21,7 +21,7 @@ from jaxmagnus.spaces.linear_map import AbstractAction
 from jaxmagnus.spaces.stencil import gathering
 from jaxmagnus.support.loops import repeat
 from jaxmagnus.support.platforms import by_platform
-from jaxmagnus.support.tracing import batch_max, compute_once, epsilon, real_dtype
+from jaxmagnus.support.tracing import batch_max, epsilon, real_dtype
 
 _TERMS = 40
 _POWERS = np.arange(1, _TERMS + 1)
@@ -30,6 +30,8 @@ _LOG_FACTORIALS = np.cumsum(np.log(_POWERS))
 _LARGEST_TERM = 64
 # From this many states on, gathering rows beats slicing them.
 _LONG_BATCH = 8
+# A series that need not reach round-off still keeps the low derivatives where A vanishes.
+_LEAST_LOOSE_TERMS = 4
 # On an accelerator, a dense exponential is right up to a norm of about 2 to this power.
 MASKED_SQUARINGS = 28
 
@@ -41,22 +43,45 @@ class Growth(NamedTuple):
     log_norms: Float[Array, " terms"]
 
 
-def growth_of(action: AbstractAction, size: int) -> Growth:
-    """The growth of a map on states of this size. It has no derivative."""
+def growth_of(action: AbstractAction, size: int, slack: Array | float = 0.0) -> Growth:
+    """The growth of a map on states of this size, for series of lengths up to 1.
+
+    It has no derivative. `slack` is the least of those series'.
+    """
     action = jax.lax.stop_gradient(action)
     mixed = jnp.arange(1, size + 1, dtype=jnp.uint32) * jnp.uint32(2654435761)
     mixed = (mixed ^ (mixed >> 15)) * jnp.uint32(2246822519)
     probe = jnp.where(mixed >> 31 == 0, 1, -1).astype(real_dtype()) * size**-0.5
 
-    def power(carry: tuple[Array, Array], is_first: Array) -> tuple[tuple[Array, Array], Array]:
-        image = action.apply(carry[0])
-        centre = jnp.where(is_first, (probe * image).sum(), carry[1])
-        image -= centre * carry[0]
-        norm = jnp.sqrt((image**2).sum() + np.finfo(real_dtype()).tiny)
-        return (image / norm, centre), norm
+    tail, factorials = _log_tail(size, slack), jnp.asarray(_LOG_FACTORIALS, probe.dtype)
 
-    (_, centre), norms = jax.lax.scan(power, (probe, jnp.zeros((), probe.dtype)), _POWERS == 1)
-    return Growth(centre, jnp.cumsum(jnp.log(norms)))
+    def power(k: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        x, centre, logs = carry
+        image = action.apply(x)
+        centre = jnp.where(k == 0, (probe * image).sum(), centre)
+        image -= centre * x
+        norm = jnp.sqrt((image**2).sum() + np.finfo(real_dtype()).tiny)
+        # Later powers are taken to grow as this one does, until they are reached.
+        return image / norm, centre, jnp.where(jnp.arange(_TERMS) >= k, jnp.log(norm), logs)
+
+    def counts(carry: tuple[Array, tuple[Array, Array, Array]]) -> Array:
+        k, logs = carry[0], carry[1][2]
+        last = jnp.where(jnp.arange(_TERMS) < k, logs, 0).sum() - factorials[jnp.maximum(k - 1, 0)]
+        return (k < _TERMS) & batch_max((k < _LEAST_LOOSE_TERMS) | (last > tail))
+
+    start = probe, jnp.zeros((), probe.dtype), jnp.zeros(_TERMS, probe.dtype)
+
+    def needed_powers() -> tuple[Array, Array, Array]:
+        return jax.lax.while_loop(counts, lambda c: (c[0] + 1, power(*c)), (jnp.int32(0), start))[1]
+
+    _, centre, logs = by_platform(needed_powers, lambda: jax.lax.fori_loop(0, _TERMS, power, start))
+    return Growth(centre, jnp.cumsum(logs))
+
+
+def _log_tail(size: int, slack: Array | float) -> Float[Array, ""]:
+    """The size of the first term left out. The worst state outgrows the probe, hence the margin."""
+    least = min(64 * epsilon(), 1e-6)
+    return jnp.log(jnp.maximum(jax.lax.stop_gradient(slack), least) / size**0.25)
 
 
 class Series(eqx.Module):
@@ -70,22 +95,32 @@ class Series(eqx.Module):
 
     @staticmethod
     def of(
-        action: AbstractAction, growth: Growth, size: int, length: Array, *, doubling: bool = False
+        action: AbstractAction,
+        growth: Growth,
+        size: int,
+        length: Array,
+        *,
+        doubling: bool = False,
+        slack: Array | float = 0.0,
     ) -> "Series":
-        """The shortest series. With `doubling`, it is squared `substeps` times, by `dense`."""
-        tail = math.log(min(64 * epsilon(), 1e-6) / size**0.25)
+        """The shortest series whose error is round-off, or at most `slack`.
+
+        With `doubling`, it is squared `substeps` times, by `dense`.
+        """
         powers, factorials = (jnp.asarray(x, real_dtype()) for x in (_POWERS, _LOG_FACTORIALS))
         # A derivative mixes powers, so it needs terms even where the higher powers vanish.
         norms = jnp.maximum(growth.log_norms, powers * growth.log_norms[0])
         logs = norms + powers * jnp.log(jax.lax.stop_gradient(length)) - factorials
         excess = jnp.maximum(((logs - math.log(_LARGEST_TERM)) / powers).max(), 0)
-        needed = jnp.exp(jnp.maximum(excess, (logs[-1] - tail) / _TERMS))
+        needed = jnp.exp(jnp.maximum(excess, (logs[-1] - _log_tail(size, 0.0)) / _TERMS))
         fits = needed <= (2.0**48 if doubling else MOST_SUBSTEPS)
         count = jnp.ceil(jnp.where(fits, jnp.log2(needed) if doubling else needed, 1))
         count = batch_max(count)
         parts = jnp.ldexp(jnp.ones_like(count), count.astype(jnp.int32)) if doubling else count
+        tail = _log_tail(size, slack / parts)
         counted = logs - powers * jnp.log(parts) > tail
-        terms = jnp.where(counted, powers, LEAST_TERMS).max(initial=LEAST_TERMS)
+        least = jnp.where(slack > 0, _LEAST_LOOSE_TERMS, LEAST_TERMS)
+        terms = jnp.maximum(jnp.where(counted, powers, 0).max(), least)
         part = length / jnp.where(fits, parts, jnp.nan)
         whole = count.astype(jnp.int32), batch_max(terms.astype(jnp.int32))
         return Series(action, growth.centre, part, *whole)
@@ -137,7 +172,8 @@ def _horner(series: Series, x: Array, once: bool, *, differentiable: bool) -> Ar
     @jax.jit
     def term(power: Array, x: Array, total: Array) -> Array:
         weight = series.length / power.astype(x.dtype)
-        return x + weight * (series.action.apply(total) - series.centre * total)
+        image = x + weight * (series.action.apply(total) - series.centre * total)
+        return jnp.where(power == 1, scale, 1) * image
 
     def substep(_: Array | None, x: Array) -> Array:
         def one_term(i: Array, total: Array) -> Array:
@@ -146,7 +182,8 @@ def _horner(series: Series, x: Array, once: bool, *, differentiable: bool) -> Ar
         def two_terms(i: Array, total: Array) -> Array:
             # Two at a time, the terms take turns between two buffers, and neither is copied.
             power = terms + terms % 2 - 2 * i
-            return term(power - 1, x, compute_once(lambda: term(power, x, total), power))
+            total = jax.lax.cond(power > terms, lambda: x, lambda: term(power, x, total))
+            return term(power - 1, x, total)
 
         def needed_terms() -> Array:
             if differentiable:
@@ -157,7 +194,7 @@ def _horner(series: Series, x: Array, once: bool, *, differentiable: bool) -> Ar
             powers = jnp.arange(_TERMS, 0, -1, dtype=jnp.int32)
             return jax.lax.scan(lambda total, k: (term(k, x, total), None), x, powers)[0]
 
-        return scale * by_platform(needed_terms, every_term)
+        return by_platform(needed_terms, every_term)
 
     if once:
         return substep(None, x)

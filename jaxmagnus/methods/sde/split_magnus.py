@@ -23,10 +23,13 @@ from jaxmagnus.model.generator import AbstractGenerator, couplings_are_steady
 from jaxmagnus.operators.matrix import node
 from jaxmagnus.spaces.linear_map import AbstractLinearMap
 from jaxmagnus.support.inputs import as_setting
-from jaxmagnus.support.tracing import compute_once
+from jaxmagnus.support.tracing import compute_once, to_jax
 
 # The kicks sit at the two Gauss points of the step, this fraction from each end.
 KICK_TIME = (3 - 3**0.5) / 6
+_MANY = 2048
+# Enough for a row of states to dwarf the lookup of its neighbours.
+_SERIES_CHUNK = 72
 
 Drift = Float[Array, "size size"] | Series
 States = Float[Array, "size batch"]
@@ -92,17 +95,25 @@ class SplitStepper(AbstractRepeatingStepper):
     nodes: int = eqx.field(static=True)
     may_be_dense: bool = eqx.field(static=True)
     is_dense: bool = eqx.field(static=True)
+    # The error in unit time that series may leave. With zero, they reach round-off.
+    slack: Float[Array, ""]
 
     @staticmethod
     def of(gen: AbstractGenerator, *, may_be_dense: bool) -> "SplitStepper":
         """The stepper for a run whose size is not known yet."""
         nodes = 4 if may_be_dense or couplings_are_steady(gen) else 2
         is_dense = may_be_dense and gen.space.size <= 256
-        return SplitStepper(gen, choose_kick(gen), nodes, may_be_dense, is_dense)
+        return SplitStepper(gen, choose_kick(gen), nodes, may_be_dense, is_dense, to_jax(0.0))
 
     def suited_to(self, workload: Workload) -> "SplitStepper":
-        is_dense = self.may_be_dense and dense_is_cheaper(self.gen, workload)
-        return dataclasses.replace(self, is_dense=is_dense)
+        def is_dense(workload: Workload) -> bool:
+            return self.may_be_dense and dense_is_cheaper(self.gen, workload)
+
+        # Shortened series change the paths, so the number of trajectories has no say in them.
+        if workload.slack and not is_dense(workload._replace(trajectories=_MANY)):
+            return dataclasses.replace(self, is_dense=False, slack=to_jax(workload.slack))
+        exact = workload._replace(slack=0.0)
+        return dataclasses.replace(self, is_dense=is_dense(exact), slack=to_jax(0.0))
 
     @property
     def choices(self) -> dict[str, str]:
@@ -110,7 +121,11 @@ class SplitStepper(AbstractRepeatingStepper):
 
     @property
     def width(self) -> int:
-        return self.gen.space.size * (1 if self.is_dense else 32)
+        return self.gen.space.size * (1 if self.is_dense else 4)
+
+    @property
+    def chunk(self) -> int | None:
+        return None if self.is_dense else max(_SERIES_CHUNK, 2**14 // self.gen.space.size)
 
     @property
     def window(self) -> int:
@@ -132,11 +147,11 @@ class SplitStepper(AbstractRepeatingStepper):
 
     def drift(self, start: Float[Array, ""], end: Float[Array, ""]) -> Drift:
         """The exponential of `exponent`."""
-        return node(self.exponentials(self.exponent(start, end), jnp.ones(1)), 0)
+        return node(self.exponentials(self.exponent(start, end), jnp.ones(1), end - start), 0)
 
     def repeated_plan(self, t: Float[Array, ""], h: Float[Array, ""]) -> Plan:
         shares = [KICK_TIME, 1 - 2 * KICK_TIME] + ([] if self.is_dense else [2 * KICK_TIME])
-        drifts = self.exponentials(self.gen.at(t, True).scaled(h), jnp.asarray(shares))
+        drifts = self.exponentials(self.gen.at(t, True).scaled(h), jnp.asarray(shares), h)
         outer, between = node(drifts, 0), node(drifts, 1)
         joined = matmul(outer, outer) if self.is_dense else node(drifts, 2)
         return self._completed(Plan(h, outer, between, outer, joined, (), ((), ())), t[None])
@@ -185,14 +200,22 @@ class SplitStepper(AbstractRepeatingStepper):
     def _joins(self, plan: Plan) -> bool:
         return self.is_dense or plan.joined is not None
 
-    def exponentials(self, exponent: AbstractLinearMap, lengths: Float[Array, " count"]) -> Drift:
-        """exp(length · exponent) for each length, stacked."""
+    def exponentials(
+        self,
+        exponent: AbstractLinearMap,
+        lengths: Float[Array, " count"],
+        time: Float[Array, ""] | float = 0.0,
+    ) -> Drift:
+        """exp(length · exponent) for each length up to 1, stacked, with the slack of `time`."""
         size = self.gen.space.size
         if self.is_dense:
             return dense_drifts(exponent, lengths, size)
         action = exponent.prepared()
-        growth = growth_of(action, size)
-        return jax.lax.map(lambda length: Series.of(action, growth, size, length), lengths)
+        slack = jax.lax.stop_gradient(self.slack * time)
+        growth = growth_of(action, size, slack * lengths.min())
+        return jax.lax.map(
+            lambda length: Series.of(action, growth, size, length, slack=slack * length), lengths
+        )
 
     def drifted(
         self, drift: Drift, x: States, *, starts_at_kick: bool = False, ends_at_kick: bool = False
@@ -220,7 +243,8 @@ class SplitStepper(AbstractRepeatingStepper):
             measured = self.kick.in_basis(self.gen.measured_at(t))
             # The drift leaves out ½ΣB². Put back, it turns the drifted state into the mean state.
             operators = with_diffusion(moment_operators(measured), measured, elapsed)
-            return operators, self.kick.plan(measured)
+            slack = jax.lax.stop_gradient(self.slack * plan.h / 2)
+            return operators, self.kick.loosened(self.kick.plan(measured), slack)
 
         elapsed = plan.h * jnp.asarray([KICK_TIME, 1 - KICK_TIME])
         operators, kicks = jax.vmap(at_kick)(jnp.broadcast_to(times, 2), elapsed)

@@ -32,6 +32,7 @@ class Workload(NamedTuple):
     steps: int
     distinct: int  # how many of the steps need a plan of their own
     sample: Callable[[], tuple[Array, Array]]  # the starts and ends of some steps
+    slack: float = 0.0  # the error in unit time that its means may add to a path
 
 
 class AbstractStepper(eqx.Module):
@@ -47,6 +48,11 @@ class AbstractStepper(eqx.Module):
     def width(self) -> int:
         """About how many real numbers one trajectory works on."""
         return self.gen.space.size
+
+    @property
+    def chunk(self) -> int | None:
+        """About how many trajectories a CPU should step at once, if `width` does not tell."""
+        return None
 
     @property
     def window(self) -> int:
