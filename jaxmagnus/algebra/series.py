@@ -1,12 +1,14 @@
 """Truncated power series in one variable x_k per channel, with matrix coefficients.
 
 A series is an array (rows, terms, columns). Its terms are the monomials x^α up to a total degree,
-in rising degree, so that term 0 is the constant and term 1 + k is x_k.
+in rising degree, so that term 0 is the constant and term 1 + k is x_k. With counters, those terms
+are repeated for each power of one more variable w_j per counter.
 """
 
 import functools
 import itertools
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -33,30 +35,31 @@ class Monomials(NamedTuple):
 
     channels: int
     degree: int
+    limits: tuple[int, ...] = ()  # the highest power of each w_j
 
     @property
     def size(self) -> int:
         """The number of terms."""
-        return math.comb(self.degree + self.channels, self.channels)
+        return math.comb(self.degree + self.channels, self.channels) * slot_count(self.limits)
 
     @property
     def below_top(self) -> int:
-        """The number of terms below the highest degree."""
-        return self._replace(degree=self.degree - 1).size
+        """The number of leading terms, after which no product with a variable is a term."""
+        return self.size if self.limits else self._replace(degree=self.degree - 1).size
 
     @property
     def unit(self) -> float:
         """Series are held in x / unit, which keeps coefficients and Hermite weights in range."""
         return max(4.0, self.degree**0.5)
 
-    def powers(self) -> Int[np.ndarray, "terms channels"]:
-        """The α of each term."""
+    def powers(self) -> Int[np.ndarray, "terms variables"]:
+        """The α of each term, followed by its powers of w."""
         return _powers(*self)
 
-    def find(self, powers: Int[np.ndarray, "*batch channels"]) -> Int[np.ndarray, " *batch"]:
+    def find(self, powers: Int[np.ndarray, "*batch variables"]) -> Int[np.ndarray, " *batch"]:
         """The term of each α, or `size` if there is none."""
         position = {tuple(row): i for i, row in enumerate(self.powers().tolist())}
-        rows = powers.reshape(-1, self.channels).tolist()
+        rows = powers.reshape(math.prod(powers.shape[:-1]), powers.shape[-1]).tolist()
         found = [position.get(tuple(row), len(position)) for row in rows]
         return np.array(found, np.int32).reshape(powers.shape[:-1])
 
@@ -76,6 +79,8 @@ class Monomials(NamedTuple):
             higher = z / self.unit * pair[1] - k / self.unit**2 * pair[0]
             return (pair[1], higher), jnp.where(seen | (k == 0), pair[1], 0)
 
+        if not self.channels:
+            return jnp.ones((1, *z.shape[1:]), z.dtype)
         start = jnp.zeros_like(z), jnp.ones_like(z)
         _, table = jax.lax.scan(rise, start, jnp.arange(self.degree + 1, dtype=z.dtype))
         if self.channels == 1:
@@ -84,18 +89,27 @@ class Monomials(NamedTuple):
         return functools.reduce(jnp.multiply, factors)
 
 
+def slot_count(limits: tuple[int, ...]) -> int:
+    """How many powers of w there are within these limits."""
+    return math.prod(limit + 1 for limit in limits)
+
+
 @functools.cache
-def _powers(channels: int, degree: int) -> Int[np.ndarray, "terms channels"]:
+def _powers(
+    channels: int, degree: int, limits: tuple[int, ...]
+) -> Int[np.ndarray, "terms variables"]:
     choose = itertools.combinations_with_replacement
     factors = (chosen for d in range(degree + 1) for chosen in choose(range(channels), d))
-    return np.array([[chosen.count(k) for k in range(channels)] for chosen in factors])
+    of_x = [[chosen.count(k) for k in range(channels)] for chosen in factors]
+    of_w = itertools.product(*(range(limit + 1) for limit in limits))
+    return np.array([[*alpha, *counts] for counts in of_w for alpha in of_x], int)
 
 
 class Exponent(NamedTuple):
     """The matrix `constant` + Σ_k x_k `linear[k]`."""
 
     constant: Float[Array, "m m"]
-    linear: Float[Array, "channels m m"]
+    linear: Float[Array, "variables m m"]
 
     def norm(self, radius: Float[Array, ""]) -> Float[Array, ""]:
         """A bound on the 1-norm for |x_k| ≤ `radius`."""
@@ -104,55 +118,85 @@ class Exponent(NamedTuple):
     def times(self, flat: Flat, terms: Monomials) -> Flat:
         """The truncated product."""
         product, columns = matmul(self.constant, flat), flat.shape[1] // terms.size
-        if terms.channels == 1:
+        if len(self.linear) == 1:
             raised = matmul(self.linear[0], flat[:, :-columns])
             return product + jnp.pad(raised, ((0, 0), (columns, 0)))
         series = flat.reshape(len(flat), terms.size, columns)[:, : terms.below_top]
-        for matrix, unit in zip(self.linear, np.eye(terms.channels, dtype=int), strict=True):
+        for matrix, unit in zip(self.linear, np.eye(len(self.linear), dtype=int), strict=True):
             lower = np.minimum(terms.find(terms.powers() - unit), terms.below_top)
             product += _take(_left(matrix, series), lower).reshape(flat.shape)
         return product
 
 
 def taylor_change(
-    exponent: Exponent, series: Series, terms: Monomials, radius: Array, reversible: bool
-) -> Series:
-    """(exp(exponent) − 1) × series to round-off, for a norm within `TAYLOR_REACH`."""
+    times: Callable[[Array], Array], x: Array, norm: Array, reversible: bool
+) -> Array:
+    """(exp A − 1) x to round-off, where `times` applies A and ‖A‖ ≤ `norm` ≤ `TAYLOR_REACH`.
+
+    The number of terms follows `norm` alone, so a part of the result may be far smaller than x.
+    """
     orders = np.arange(LEAST_TERMS, _MOST_ORDER) + 1
     reaches = [(epsilon() * math.factorial(order)) ** (1 / order) for order in orders.tolist()]
-    order = batch_max(LEAST_TERMS + (exponent.norm(radius) > jnp.asarray(reaches)).sum())
+    order = batch_max(LEAST_TERMS + (norm > jnp.asarray(reaches)).sum())
 
-    flat = series.reshape(len(series), -1)  # long rows vectorise
+    def horner(i: Array, change: Array) -> Array:
+        return times(x + change) * (1 / (order - i).astype(x.dtype))
 
-    def horner(i: Array, change: Flat) -> Flat:
-        return exponent.times(flat + change, terms) * (1 / (order - i).astype(flat.dtype))
-
-    change = repeat(horner, jnp.zeros_like(flat), order, _MOST_ORDER if reversible else None)
-    return change.reshape(series.shape)
+    return repeat(horner, jnp.zeros_like(x), order, _MOST_ORDER if reversible else None)
 
 
-def squared_change(
-    exponent: Exponent, series: Series, terms: Monomials, radius: Array, reversible: bool
+def by_taylor(
+    exponent: Exponent, series: Series, terms: Monomials, norm: Array, reversible: bool
 ) -> Series:
-    """The same for square coefficients and any norm up to 4e9, by scaling and squaring.
+    """exp(exponent) × series to round-off, for a `norm` within `TAYLOR_REACH`."""
+    return series + _change(exponent, series, terms, norm, reversible)
 
-    Squaring exp − 1 rather than exp keeps slow motion from drowning in round-off.
+
+def by_squaring(
+    exponent: Exponent, series: Series, terms: Monomials, norm: Array, reversible: bool
+) -> Series:
+    """The same for any `norm` up to 4e9, by scaling and squaring.
+
+    The ones on the diagonal are held apart, which keeps slow motion from drowning in round-off.
+    Each rejoins the rest once half of it has decayed, so that small chances keep their digits too.
     """
-    count = halvings(exponent.norm(radius), TAYLOR_REACH)
-    scale = jnp.ldexp(jnp.ones((), series.dtype), -count)
-    start = jnp.where(count > 0, terms.constant(jnp.eye(len(series))), series)
-    scaled = Exponent(scale * exponent.constant, scale * exponent.linear)
-    change = taylor_change(scaled, start, terms, radius, reversible)
+    count = halvings(norm, TAYLOR_REACH)
+    identity = terms.constant(jnp.eye(len(series)))
+    if series.shape != identity.shape:
 
-    def square(i: Array, change: Series) -> Series:
-        # After its last squaring, the change goes onto `series`.
-        product = _multiply(change, jnp.where(i < count, change, series), terms)
-        finished = jnp.where((i == count) & (count > 0), product, change)
-        return jnp.where(i < count, 2 * change + product, finished)
+        def in_one_go() -> Series:
+            return by_taylor(exponent, series, terms, norm, reversible)
+
+        def through_matrices() -> Series:
+            whole = by_squaring(exponent, identity, terms, norm, reversible)
+            return _multiply(whole, series, terms)
+
+        return jax.lax.cond(batch_max(count) > 0, through_matrices, in_one_go)
+    scale = jnp.ldexp(jnp.ones((), series.dtype), -count)
+    scaled = Exponent(scale * exponent.constant, scale * exponent.linear)
+    rest = _change(scaled, jnp.where(count > 0, identity, series), terms, scale * norm, reversible)
+
+    def square(i: Array, both: tuple[Array, Series]) -> tuple[Array, Series]:
+        decayed = jnp.where((i < count) & (jnp.diagonal(both[1][:, 0]) < -0.5), both[0], 0)
+        ones, rest = both[0] - decayed, both[1] + decayed[:, None, None] * identity
+        # After its last squaring, the rest goes onto `series`.
+        product = _multiply(rest, jnp.where(i < count, rest, series), terms)
+        finished = jnp.where((i == count) & (count > 0), product, rest)
+        squared = (ones[:, None, None] + ones[None, None]) * rest + product
+        return ones, jnp.where(i < count, squared, finished)
 
     rounds = batch_max(jnp.minimum(count, MOST_SQUARINGS) + (count > 0))
-    change = repeat(square, change, rounds, MOST_SQUARINGS + 1 if reversible else None)
-    return jnp.where(count > MOST_SQUARINGS, jnp.nan, change)
+    start = jnp.ones(len(series), series.dtype), rest
+    ones, rest = repeat(square, start, rounds, MOST_SQUARINGS + 1 if reversible else None)
+    return jnp.where(count > MOST_SQUARINGS, jnp.nan, ones[:, None, None] * series + rest)
+
+
+def _change(
+    exponent: Exponent, series: Series, terms: Monomials, norm: Array, reversible: bool
+) -> Series:
+    flat = series.reshape(len(series), -1)  # long rows vectorise
+    times = functools.partial(exponent.times, terms=terms)
+    return taylor_change(times, flat, norm, reversible).reshape(series.shape)
 
 
 def _multiply(first: Series, second: Series, terms: Monomials) -> Series:

@@ -13,10 +13,12 @@ from jaxtyping import Array, Float
 
 from jaxmagnus.design.loop import as_parameters, minimise
 from jaxmagnus.design.ranges import Chart, Ranges, valid_ranges
+from jaxmagnus.methods.base import AbstractMethod
 from jaxmagnus.model.generator import AbstractGenerator
 from jaxmagnus.model.memory.hierarchy.memory import Truncation
+from jaxmagnus.results.result import Result
 from jaxmagnus.solvers.check_innovations import examine
-from jaxmagnus.solvers.filter_task import Plan, Task, as_task, prepared
+from jaxmagnus.solvers.filter_task import Measured, Plan, Task, as_task, prepared
 from jaxmagnus.solvers.innovations import InnovationReport, caution_if_misscaled
 from jaxmagnus.solvers.truncation import truncated
 from jaxmagnus.support.boundary import entry_point
@@ -24,6 +26,7 @@ from jaxmagnus.support.guards import caution
 from jaxmagnus.support.identity import Identity, identify_call
 from jaxmagnus.support.inputs import as_array, as_instance
 from jaxmagnus.support.tracing import epsilon, real_dtype, to_jax
+from jaxmagnus.types import ArrayLike, StateLike, TimesLike
 
 Model = Callable[[dict[str, Array]], AbstractGenerator]
 
@@ -35,9 +38,16 @@ _MOST_TRUNCATIONS = 3
 
 
 class Fit(NamedTuple):
-    """The outcome of `smefit`. The axes of `covariance` follow the order of `guess`.
+    """The outcome of `smefit`.
 
-    `history` is the log-likelihood at each step. `converged` says that a maximum was reached.
+    Attributes:
+        parameters: The fitted values, shaped like `guess`.
+        stderr: Their standard errors.
+        covariance: In the order of `guess` (parameters, parameters).
+        log_likelihood: Its value at the fit, summed over the records.
+        history: The log-likelihood at each step (steps,).
+        converged: Whether a maximum was reached.
+        innovations: The report of `check_innovations` on the fitted model.
     """
 
     parameters: dict[str, Float[np.ndarray, "..."]]
@@ -52,36 +62,55 @@ class Fit(NamedTuple):
 @entry_point
 def smefit(
     model: Model,
-    guess: Mapping[str, Any],
-    rho0: Any,
-    ts: Any,
-    record: Any,
+    guess: Mapping[str, ArrayLike],
+    rho0: StateLike | Result,
+    ts: TimesLike,
+    record: ArrayLike | None = None,
     *,
+    counts: ArrayLike | None = None,
+    clicks: ArrayLike | None = None,
     bounds: Mapping[str, tuple[Any, Any]] | None = None,
-    missing: Any = None,
-    method: Any = None,
+    missing: ArrayLike | None = None,
+    method: AbstractMethod | None = None,
     tol: float | None = None,
     optimiser: optax.GradientTransformation | None = None,
     steps: int = 200,
     progress: bool = True,
 ) -> Fit:
-    """Maximise the summed `smefilter` log-likelihood of `record` over a model's parameters.
-
-    `model(parameters)` builds the generator from a dict like `guess`, of real numbers or arrays.
-    A parameter that is used directly as an efficiency, or as a kernel's rate, strength or
-    temperature, stays in its valid range. `bounds` gives others, as {name: (lowest, highest)} with
-    None for an open end.
-    `optimiser` is any of Optax's, by default L-BFGS. `method` and `tol` are the filter's.
+    """Maximise the summed `smefilter` log-likelihood over a model's parameters.
 
     The covariance is the inverse Hessian of −log L at the maximum, so parameters ± 1.96 stderr are
     95% intervals. Warnings say when they are not: the maximum was not reached, lies on a bound or
     is flat, or the fitted model fails `check_innovations`. The maximum is a local one.
 
-    >>> def model(p):
-    ...     return jm.Liouvillian(p["drive"] * sx, detectors=[jm.Homodyne(sz, p["eta"])])
-    >>> fit = jm.smefit(model, {"drive": 1.0, "eta": 0.5}, [1, 0], ts, record)  # doctest: +SKIP
-    >>> fit.parameters["eta"], fit.stderr["eta"]  # doctest: +SKIP
+    Args:
+        model: Builds the generator from a dict like `guess`.
+        guess: A starting value for each parameter: a real number or an array. One that is used
+            directly as an efficiency, a dark rate, or a kernel's rate, strength or temperature
+            stays in its valid range.
+        rho0: The state at `ts[0]`, as (n,) or (n, n), or the result of the piece before.
+        ts: The edges of the bins (bins + 1,).
+        record: The currents, as in `smefilter`: ([records,] channels, bins).
+        counts: The binned counts, as in `smefilter`: ([records,] counters, bins).
+        clicks: The time tags, as in `smefilter`: ([records,] counters, clicks).
+        missing: True for each bin that was not observed (bins,), as in `smefilter`.
+        method: A `BinMap`, for the filter's settings.
+        tol: The error of the filtered states, by default 1e-6.
+        bounds: Other ranges, as `{name: (lowest, highest)}` with None for an open end.
+        optimiser: Any of Optax's, by default L-BFGS.
+        steps: The most steps that it takes.
+        progress: Whether to show a progress bar.
+
+    Returns:
+        A `Fit`, with the `parameters` and their `stderr`.
+
+    Examples:
+        >>> def model(p):
+        ...     return jm.Liouvillian(p["drive"] * sx, detectors=[jm.Homodyne(sz, p["eta"])])
+        >>> fit = jm.smefit(model, {"drive": 1.0, "eta": 0.5}, [1, 0], ts, record)  # doctest: +SKIP
+        >>> fit.parameters["eta"], fit.stderr["eta"]  # doctest: +SKIP
     """
+    measured = Measured(record, counts, clicks, missing)
     names, start = _as_guess(guess)
     as_instance(model, Callable, "model", "lambda p: jm.Liouvillian(p['drive'] * sx, ...)")
 
@@ -89,7 +118,7 @@ def smefit(
         gen = model(names.unflatten(values))
         return as_instance(gen, AbstractGenerator, "model(guess)", "jm.Liouvillian(H, ...)")
 
-    first = as_task(build(start), rho0, ts, record, missing, method, tol)
+    first = as_task(build(start), rho0, ts, measured, method, tol)
     method = first.method.settled(first.plan.matrix_free)
     caution_if_misscaled(first.profile, first.ceilings, True)
     ranges = _with_bounds(valid_ranges(build, start), bounds, names, start)
@@ -110,7 +139,7 @@ def smefit(
         )
         values = np.asarray(_values(chart, found.parameters))
         history += list(-found.history)
-        last = as_task(build(values), rho0, ts, record, missing, method, None)
+        last = as_task(build(values), rho0, ts, measured, method, None)
         # The fitted measurement or baths may be stronger than those of the guess.
         used, needed = truncations[-1], last.settled.truncation
         if used and needed and not used.covers(needed) and len(truncations) < _MOST_TRUNCATIONS:
@@ -240,7 +269,7 @@ def _chart(objective: _NegativeLogLikelihood, values: np.ndarray, ranges: Ranges
     value, _, hessian = map(np.asarray, _derivatives(objective, to_jax(values)))
     if not np.isfinite(value):
         raise ValueError(
-            "At `guess`, the likelihood of `record` is not a positive number. Call "
+            "At `guess`, the likelihood is not a positive number. Call "
             "jm.smefilter(model(guess), ...) to see where and why."
         )
     curvature = np.abs(np.diag(hessian))

@@ -13,7 +13,7 @@ from jaxmagnus.engine.ensemble import AbstractEnsemble, Kept
 from jaxmagnus.engine.records import Records
 from jaxmagnus.engine.trajectories import final_states, initial_states, move_times, observe_states
 from jaxmagnus.methods.filter.steps import Bin
-from jaxmagnus.methods.filter.update import LARGEST_Z, AbstractUpdate, Outcome, States
+from jaxmagnus.methods.filter.update import LARGEST_Z, AbstractUpdate, Outcome, Readings, States
 from jaxmagnus.results.readout import Observables
 from jaxmagnus.results.statistics import Statistics
 from jaxmagnus.support.tracing import epsilon
@@ -30,6 +30,7 @@ class Tally(NamedTuple):
     series_error: Float[Array, "..."]  # the worst bin's, as is the next
     round_off: Float[Array, "..."]
     sound_bins: Float[Array, "..."]  # how many bins came before the first breakdown
+    culprit: Float[Array, "..."]  # that bin's `Outcome.culprit`, plus one
 
 
 def reviewed_edges(bins: int) -> Int[np.ndarray, " edges"]:
@@ -38,7 +39,7 @@ def reviewed_edges(bins: int) -> Int[np.ndarray, " edges"]:
 
 
 class FilterEnsemble(AbstractEnsemble):
-    """Conditional states of records. `keep` may also name the "standardised" innovations."""
+    """Conditional states of records. `keep` may also name the "variances" of the innovations."""
 
     update: AbstractUpdate
     ts: Float[Array, " times"]
@@ -56,11 +57,12 @@ class FilterEnsemble(AbstractEnsemble):
     @property
     def kept_bytes(self) -> int:
         gen = self.update.gen
+        rows = gen.channels + gen.counters
         per_time = {
             "states": 2 * gen.system_dim**2,
             "expects": self.observables.reals,
         }
-        reals = self.ts.size * sum(per_time.get(name, gen.channels) for name in self.keep)
+        reals = self.ts.size * sum(per_time.get(name, rows) for name in self.keep)
         return (reals + 2 * gen.space.size) * self.ts.dtype.itemsize
 
     def simulate(
@@ -71,8 +73,8 @@ class FilterEnsemble(AbstractEnsemble):
         tally = Tally(*(jnp.zeros(ids.shape) for _ in Tally._fields))
         kept, statistics = self._observe(self.ts[:1], state[None], valid)
         per_bin = {
-            name: jnp.zeros((0, ids.size, gen.channels))
-            for name in {"innovations", "standardised"} & set(self.keep)
+            name: jnp.zeros((0, ids.size, gen.channels + gen.counters))
+            for name in {"innovations", "variances"} & set(self.keep)
         }
         if bins:
             (state, tally), (later, per_bin, more) = self._run_windows(ids, valid, state, tally)
@@ -87,14 +89,17 @@ class FilterEnsemble(AbstractEnsemble):
     def _run_windows(self, ids: Array, valid: Array, state: Array, tally: Tally) -> tuple:
         bins, most = self.ts.size - 1, min(self.update.window_size(ids.shape[1]), 1024)
         size = math.ceil(bins / math.ceil(bins / most))
-        shared = self.update.for_run(Bin(self.ts[0], self.ts[1], self.records.widths[0]))
+        counts = self.records.counts
+        highest = None if counts is None else counts.values.max(axis=0).T
+        all_spans = Bin(self.ts[:-1], self.ts[1:], self.records.widths, highest)
+        shared = self.update.for_run(jax.tree.map(lambda x: x[0], all_spans))
 
         @jax.checkpoint
         def window(carry: tuple[Array, Tally], start: Array) -> tuple[tuple[Array, Tally], tuple]:
             numbers = start + jnp.arange(size, dtype=jnp.int32)
             # Slots past the end repeat the last bin unobserved, and their outcome is dropped.
             real, numbers = numbers < bins, jnp.minimum(numbers, bins - 1)
-            spans = Bin(self.ts[numbers], self.ts[numbers + 1], self.records.widths[numbers])
+            spans = jax.tree.map(lambda x: x[numbers], all_spans)
             maps = self.update.for_window(shared, spans)
 
             def chunk(item: tuple[Array, States, Tally]) -> tuple:
@@ -146,24 +151,39 @@ class FilterEnsemble(AbstractEnsemble):
         seen &= real[None, :, None]
         root = jnp.sqrt(jnp.where(spans.width > 0, spans.width, 1))[None, :, None]
         z = jnp.where(jnp.abs(values * root) <= LARGEST_Z, values * root, jnp.nan)
-        after, outcomes = self.update.chain(maps, spans, jnp.where(seen, z, 0), seen, state)
+        counts, counted, tags = z[:0].astype(jnp.int32), seen[:0], None
+        if self.records.counts is not None:
+            counts, counted, tags = self.records.counts.window(ids, numbers, real)
+        readings = Readings(jnp.where(seen, z, 0), seen, counts, counted)
+        after, outcomes = self.update.chain(maps, spans, readings, tags, state)
         # Not within the loop: there JAX 0.10 lets `where(real, Φρ, ρ)` overwrite ρ as it reads it.
         after = jnp.where(real[:, None, None], after, after[real.sum() - 1][None])
-        innovations = jnp.where(seen, values - outcomes.mean.swapaxes(0, 1) / root, 0)
-        per_bin = {"innovations": innovations} if "innovations" in self.keep else {}
-        if "standardised" in self.keep:
-            per_bin["standardised"] = innovations * root / outcomes.variance.swapaxes(0, 1) ** 0.5
+        per_bin = {}
+        if "innovations" in self.keep:
+            unit = jnp.stack([*[root[0]] * len(z), *[jnp.ones_like(root[0])] * len(counts)])
+            mean, variance = (x.swapaxes(0, 1) for x in (outcomes.mean, outcomes.variance))
+            values, seen = jnp.concatenate([values, counts]), jnp.concatenate([seen, counted])
+            per_bin["innovations"] = jnp.where(seen, values - mean / unit, 0)
+            if "variances" in self.keep:
+                per_bin["variances"] = jnp.where(seen, variance / unit**2, 0)
         return after, _add_up(tally, outcomes, real), per_bin
 
 
 def _add_up(tally: Tally, outcomes: Outcome, real: Bool[Array, " window"]) -> Tally:
     gain, step_error = outcomes.gain, outcomes.step_error
     added = jnp.log1p(jnp.where(real[:, None], gain, 0)).sum(axis=0) + tally.lost
+    if outcomes.log_scale is not None:
+        added += jnp.where(real[:, None], outcomes.log_scale, 0).sum(axis=0)
     total = tally.log_likelihood + added
     scale = jax.lax.stop_gradient(jnp.where(real[:, None], 1 / (1 + gain), 0))
     sound = (gain > -1) & (gain < jnp.inf) & jnp.isfinite(step_error)[:, None]
+    sound |= ~real[:, None]
     leading = jnp.where(sound, len(real), jnp.arange(len(real))[:, None]).min(axis=0)
     was_sound = jnp.isfinite(tally.log_likelihood + tally.step_error)
+    culprit = tally.culprit
+    if outcomes.culprit is not None:
+        found = jnp.where(jnp.arange(len(real))[:, None] == leading[None], outcomes.culprit + 1, 0)
+        culprit = jnp.where(was_sound, found.sum(axis=0), culprit)
     return Tally(
         total,
         jax.lax.stop_gradient(added - (total - tally.log_likelihood)),
@@ -171,4 +191,5 @@ def _add_up(tally: Tally, outcomes: Outcome, real: Bool[Array, " window"]) -> Ta
         jnp.maximum(tally.series_error, (outcomes.last * scale).max(axis=0)),
         jnp.maximum(tally.round_off, epsilon() * ((1 + outcomes.gross) * scale).max(axis=0)),
         tally.sound_bins + jnp.where(was_sound, leading, 0),
+        culprit,
     )

@@ -1,5 +1,6 @@
 """A measured record with its bins, checked."""
 
+import dataclasses
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -8,8 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxmagnus.engine.counts import Counts
+from jaxmagnus.engine.samples import as_samples, entry, in_window
 from jaxmagnus.support.guards import require
-from jaxmagnus.support.inputs import as_array
 from jaxmagnus.support.tracing import evaluate_now, is_traced, to_jax
 
 
@@ -21,6 +23,7 @@ class Records(eqx.Module):
     widths: Float[Array, " bins"]
     is_batch: bool = eqx.field(static=True)
     is_even: bool = eqx.field(static=True)
+    counts: Counts | None = None
 
     def seen(self) -> Bool[Array, "records channels bins"]:
         """Which entries hold a measurement. A bin of no width holds none."""
@@ -30,13 +33,8 @@ class Records(eqx.Module):
         self, ids: Int[Array, " chunk"], bins: Int[Array, " window"]
     ) -> tuple[Float[Array, "channels window chunk"], Bool[Array, "channels window chunk"]]:
         """The values in some bins, zero where missing, and where they were not missing."""
-
-        def take(array: Array) -> Array:
-            rows = ids[:, None] if len(array) > 1 else np.zeros((1, 1), np.int32)
-            return array[rows, :, bins[None]].T
-
-        values = take(self.values)
-        seen = ~take(self.missing) & (self.widths[bins] > 0)[None, :, None]
+        values = in_window(self.values, ids, bins)
+        seen = ~in_window(self.missing, ids, bins) & (self.widths[bins] > 0)[None, :, None]
         return jnp.where(seen, values, 0), jnp.broadcast_to(seen, values.shape)
 
 
@@ -52,62 +50,37 @@ class Profile(NamedTuple):
 
 
 def as_records(
-    record: Any, missing: Any, given_ts: Any, ts: Float[Array, " times"], channels: int
+    record: Any,
+    missing: Any,
+    given_ts: Any,
+    ts: Float[Array, " times"],
+    channels: int,
+    counts: Counts | None,
 ) -> tuple[Records, Profile]:
     """Check `record` and `missing` against the model's channels and the bin edges `ts`."""
-    if isinstance(record, np.ma.MaskedArray):
-        if missing is not None:
-            raise ValueError("`record` is a masked array and `missing` is given. Pass only one.")
-        record, missing = record.data, np.ma.getmaskarray(record)
-    values = as_array(record, "record", finite=False)
-    if jnp.iscomplexobj(values):
-        raise TypeError(
-            "`record` must be real, but is complex. Pass the two quadratures of a heterodyne "
-            "current as two channels."
-        )
-    wanted = (channels, ts.size - 1)
-    if values.ndim > 3 or values.shape[-2:] != wanted or values.shape[:-2] == (0,):
+    if counts is not None and channels == 0:
+        missing = None
+        if record is None:
+            record = np.zeros((*counts.leading, 0, ts.size - 1))
+    values, missing, is_batch = as_samples(record, missing, "record", "channels", channels, ts.size)
+    if counts is not None and counts.leading != (values.shape[:1] if is_batch else ()):
         raise ValueError(
-            f"`record` has shape {values.shape}, but must have shape {wanted}, which is (channels, "
-            f"bins), or a leading axis of records before that. The {ts.size} times in `ts` are the "
-            "edges of the bins, so there is one more of them than there are samples."
+            f"`record` has the leading axes {np.shape(record)[:-2]}, but `{counts.name}` has "
+            f"{counts.leading}. Pass both for the same records."
         )
     widths, is_even = _widths(given_ts, ts)
-    is_batch = values.ndim == 3
-    missing = _as_missing(missing, values.shape)
-    values = values if is_batch else _leading_axes(values)
     records = Records(values, missing, widths, is_batch, is_even)
-    profile, finite, position = evaluate_now(_survey, records)
-    axes = dict(zip(("record", "channel", "bin"), position, strict=True))
-    index = ", ".join(f"{{{name}}}" for name in list(axes)[0 if is_batch else 1 :])
-    message = (
-        f"`record[{index}]` is NaN or infinite. Mark such bins as missing, for instance with "
-        "missing=np.isnan(record)."
-    )
-    return require(records, finite, message, **axes), profile
-
-
-def _leading_axes(array: Any) -> Array:
-    array = array if is_traced(array) else np.asarray(array)
-    return to_jax(array.reshape((1,) * (3 - array.ndim) + array.shape))
-
-
-def _as_missing(missing: Any, shape: tuple[int, ...]) -> Bool[Array, "#records #channels bins"]:
-    if missing is None:
-        return to_jax(np.zeros((1, 1, shape[-1]), bool))
-    missing = jnp.asarray(missing) if is_traced(missing) else np.asarray(missing)
-    if missing.dtype != bool:
-        raise TypeError(
-            f"`missing` must hold booleans, True where a bin is missing, but holds {missing.dtype}."
+    if channels == 0:
+        profile = Profile._make(map(to_jax, (*np.zeros((5, 0)), 0.0)))
+    else:
+        profile, finite, position = evaluate_now(_survey, records)
+        name, place = entry("record", position, is_batch)
+        message = (
+            f"{name} is NaN or infinite. Mark such bins as missing, for instance with "
+            "missing=np.isnan(record)."
         )
-    pairs = zip(missing.shape[::-1], shape[::-1], strict=False)
-    fits = missing.ndim <= len(shape) and all(own in (1, full) for own, full in pairs)
-    if not fits or missing.shape[-1:] != shape[-1:]:
-        raise ValueError(
-            f"`missing` has shape {missing.shape}, but `record` has shape {shape}. Pass one flag "
-            "per bin, or an array that broadcasts to the record."
-        )
-    return _leading_axes(missing)
+        records = require(records, finite, message, **place)
+    return dataclasses.replace(records, counts=counts), profile
 
 
 def _widths(given: Any, ts: Float[Array, " times"]) -> tuple[Float[Array, " bins"], bool]:

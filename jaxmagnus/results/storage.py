@@ -13,19 +13,30 @@ import numpy as np
 from jaxmagnus.results.result import Result
 from jaxmagnus.support.inputs import as_instance
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 _ARRAYS = [field.name for field in dataclasses.fields(Result) if not field.metadata.get("static")]
 
 
 def save(result: Result, path: str | os.PathLike) -> None:
-    """Write a result as a `.npz` archive. The file appears whole or not at all."""
+    """Write a result as a `.npz` archive. The file appears whole or not at all.
+
+    Args:
+        result: The output of a solver.
+        path: The file, in a folder that exists. An earlier file there is replaced.
+
+    Examples:
+        >>> jm.save(result, "run.npz")  # doctest: +SKIP
+    """
     as_instance(result, Result, "result", "the output of a solver, in jm.save(result, path)")
     path = Path(path).expanduser().resolve()
     if not path.parent.is_dir():
         raise FileNotFoundError(f"`path` is in {path.parent}, which is no folder. Create it first.")
     fields = {name: getattr(result, name) for name in (*_ARRAYS, "trajectories")}
     fields |= {"format_version": FORMAT_VERSION, "settings": result.settings_json}
+    if result.final_feedback is not None:
+        fields["final_feedback"] = len(result.final_feedback)
+        fields |= {f"final_feedback_{i}": own for i, own in enumerate(result.final_feedback)}
     arrays = {name: np.asarray(value) for name, value in fields.items() if value is not None}
     draft = path.with_name(f".{path.name}.{uuid.uuid4().hex}.tmp")
     try:
@@ -41,7 +52,14 @@ def save(result: Result, path: str | os.PathLike) -> None:
 def load(path: str | os.PathLike) -> Result:
     """Read a result written by `save` or by `jaxmagnus sample`.
 
-    Its fields are NumPy arrays in the stored precision, whatever JAX's setting is.
+    Args:
+        path: The file, of this release or of any earlier one.
+
+    Returns:
+        The `Result`. It holds NumPy arrays in the stored precision, whatever JAX's setting is.
+
+    Examples:
+        >>> result = jm.load("run.npz")  # doctest: +SKIP
     """
     with Path(path).expanduser().open("rb") as file:
         try:
@@ -74,6 +92,9 @@ def _result(arrays: dict[str, np.ndarray]) -> Result:
     settings = str(arrays["settings"])
     json.loads(settings)
     fields: dict = {name: arrays.get(name) for name in _ARRAYS} | {"ts": arrays["ts"]}
+    if "final_feedback" in arrays:
+        parts = range(int(arrays["final_feedback"]))
+        fields["final_feedback"] = tuple(arrays[f"final_feedback_{i}"] for i in parts)
     count = int(arrays["trajectories"]) if "trajectories" in arrays else None
     return Result(**fields, trajectories=count, settings_json=settings)
 

@@ -1,47 +1,77 @@
 """The test of a model against a measured record."""
 
-from typing import Any
-
 import numpy as np
 
 from jaxmagnus.methods.base import AbstractMethod
 from jaxmagnus.model.generator import AbstractGenerator
+from jaxmagnus.results.result import Result
 from jaxmagnus.solvers.filter_review import review
-from jaxmagnus.solvers.filter_task import Task, as_task
-from jaxmagnus.solvers.innovations import InnovationReport, judge_innovations
+from jaxmagnus.solvers.filter_task import Measured, Task, as_task
+from jaxmagnus.solvers.innovations import InnovationReport, judge_counts, judge_innovations
 from jaxmagnus.support.boundary import entry_point
 from jaxmagnus.support.tracing import is_traced
+from jaxmagnus.types import ArrayLike, StateLike, TimesLike
 
 
 @entry_point
 def check_innovations(
     gen: AbstractGenerator,
-    rho0: Any,
-    ts: Any,
-    record: Any,
+    rho0: StateLike | Result,
+    ts: TimesLike,
+    record: ArrayLike | None = None,
     *,
-    missing: Any = None,
+    counts: ArrayLike | None = None,
+    clicks: ArrayLike | None = None,
+    missing: ArrayLike | None = None,
     method: AbstractMethod | None = None,
     tol: float | None = None,
 ) -> InnovationReport:
-    """Test whether `record` could have come from this model; the arguments are `smefilter`'s.
+    """Test whether the measurements could have come from this model.
 
-    Each innovation is divided by its forecast standard deviation. For the right model they then
-    have mean 0, variance 1 and no correlation, in bins of any width. Each statistic that is more
-    than five standard errors off gives a warning. The report has `mean` and `variance` (channels),
-    `correlation` (channels, lags 1 to 10) and `passed`.
+    An innovation is a bin's current or count minus its forecast. Divided by the forecast standard
+    deviation, those of the right model have mean 0, variance 1 and no correlation, in bins of any
+    width. A statistic that is more than five standard errors off gives a warning. Time tags are
+    tested by their counts, so choose bins that resolve the motion.
 
-    >>> gen = jm.Liouvillian(0 * sz, detectors=[jm.Homodyne(sz / 2)])
-    >>> jm.check_innovations(gen, np.eye(2) / 2, [0, 1], [[0.5]]).passed
-    True
+    Args:
+        gen: The model, with the detectors that took the measurements.
+        rho0: The state at `ts[0]`, as (n,) or (n, n), or the result of the piece before.
+        ts: The edges of the bins (bins + 1,).
+        record: The currents, as in `smefilter`: ([records,] channels, bins).
+        counts: The binned counts, as in `smefilter`: ([records,] counters, bins).
+        clicks: The time tags, as in `smefilter`: ([records,] counters, clicks).
+        missing: True for each bin that was not observed (bins,), as in `smefilter`.
+        method: A `BinMap`, for the filter's settings.
+        tol: The error of the filtered states, by default 1e-6.
+
+    Returns:
+        An `InnovationReport`, whose `passed` gives the verdict.
+
+    Examples:
+        >>> gen = jm.Liouvillian(0 * sz, detectors=[jm.Homodyne(sz / 2)])
+        >>> jm.check_innovations(gen, np.eye(2) / 2, [0, 1], [[0.5]]).passed
+        True
     """
-    return examine(as_task(gen, rho0, ts, record, missing, method, tol))
+    return examine(as_task(gen, rho0, ts, Measured(record, counts, clicks, missing), method, tol))
 
 
 def examine(task: Task) -> InnovationReport:
     """`check_innovations` for checked arguments."""
-    kept, tally, statistics = task.run(("standardised",))
+    kept, tally, statistics = task.run(("innovations", "variances"))
     if is_traced(kept):
         raise TypeError("check_innovations cannot run inside jit, vmap or grad. Call it outside.")
     review(task, {}, tally, statistics, False)
-    return judge_innovations(np.asarray(kept["standardised"]), np.asarray(task.records.seen()))
+    channels, counts, reports = task.gen.channels, task.records.counts, []
+    innovations, variances = np.asarray(kept["innovations"]), np.asarray(kept["variances"])
+    if channels:
+        seen = np.asarray(task.records.seen())
+        spreads = np.sqrt(np.where(seen, variances[:, :channels], 1))
+        reports.append(judge_innovations(innovations[:, :channels] / spreads, seen))
+    if counts is not None:
+        counted = np.broadcast_to(~np.asarray(counts.missing), counts.values.shape)
+        own = innovations[:, channels:], variances[:, channels:]
+        reports.append(judge_counts(np.asarray(counts.values), *own, counted))
+    mean, variance, correlation, passed = zip(*reports, strict=True)
+    return InnovationReport(
+        np.concatenate(mean), np.concatenate(variance), np.concatenate(correlation), all(passed)
+    )

@@ -10,6 +10,7 @@ from jaxtyping import Array, Float
 
 from jaxmagnus.engine.ensemble import Kept
 from jaxmagnus.engine.filtering import Tally, reviewed_edges
+from jaxmagnus.engine.samples import entry
 from jaxmagnus.engine.trajectories import summarise
 from jaxmagnus.model.generator import AbstractGenerator
 from jaxmagnus.results.statistics import Statistics
@@ -31,6 +32,7 @@ def review(
     else:
         times = to_jax(ts[reviewed_edges(ts.size - 1)])
         integrated = _unpack(task.gen.space, statistics.mean_state)
+    fields = _require_allowed(task, fields, tally)
     task.gen.review(times, integrated)
     worst = tally.sound_bins.argmin()
     time = xp.asarray(ts)[xp.minimum(tally.sound_bins[worst], ts.size - 1).astype(int)]
@@ -38,7 +40,10 @@ def review(
         values.max() for values in (tally.step_error, tally.series_error, tally.round_off)
     )
     dense = " or jm.BinMap(matrix_free=False)" if task.plan.matrix_free else ""
-    more_steps = f"pass method=jm.BinMap(max_steps=...){dense}, or use an interaction picture."
+    more_steps = (
+        f"pass method=jm.BinMap(max_steps=...){dense}, or use narrower bins or an interaction "
+        "picture."
+    )
     fields = require(
         fields,
         xp.isfinite(steps),
@@ -46,13 +51,16 @@ def review(
         f"there and the units of `ts`. If they are right, {more_steps}",
         time=time,
     )
+    units = "the units of `ts`"
+    if task.gen.channels:
+        units = "that `record` holds currents ΔY/Δt of the right gain, with no spike there"
     higher = f"pass method=jm.BinMap(degree=...) with more than {task.plan.degree}"
     fields = require(
         fields,
         xp.isfinite(tally.log_likelihood),
         "The likelihood of record {index} is not a positive number in the bin from t = {time:g}. "
-        "Check that `record` holds currents ΔY/Δt of the right gain, with no spike there, and that "
-        f"the model is finite and keeps states positive. If so, use narrower bins or {higher}.",
+        f"Check {units}, and that the model is finite and keeps states positive. If so, use "
+        f"narrower bins{f' or {higher}' if task.gen.channels else ''}.",
         index=worst,
         time=time,
     )
@@ -65,8 +73,8 @@ def review(
     caution(
         round_off > tol,
         f"Round-off in {ts.dtype} precision leaves an error of {{error:.1e}} in a bin that the "
-        "model finds very unlikely or very informative. Check `record` for spikes and for its "
-        "gain, and use narrower bins or double precision.",
+        "model finds very unlikely or very informative. Check the measurements for spikes and for "
+        "their units, and use narrower bins or double precision.",
         error=round_off,
     )
     caution(
@@ -85,7 +93,47 @@ def review(
             "jax.config.update('jax_enable_x64', True).",
             error=blur,
         )
+    if ts.dtype == np.float32 and task.records.counts and task.records.counts.tags:
+        blur = evaluate_now(_tag_blur, task.gen, task.ts)
+        caution(
+            value_of(blur) > tol,
+            "Late in this record, single precision blurs the time tags: the error is up to "
+            "{error:.0e} at each. For double precision, call "
+            "jax.config.update('jax_enable_x64', True).",
+            error=blur,
+        )
     return fields, steps + series + round_off
+
+
+def _require_allowed(task: Task, fields: Kept, tally: Tally) -> Kept:
+    """`fields`, unless the model forbids a click."""
+    counts = jax.tree.map(value_of, task.records.counts)
+    if counts is None or task.ts.size == 1:
+        return fields
+    xp = namespace(tally, counts)
+    record = (tally.culprit > 0).argmax()
+    culprit = xp.maximum(tally.culprit[record] - 1, 0).astype(int)
+    if counts.tags is None:
+        column = xp.minimum(tally.sound_bins[record], task.ts.size - 2).astype(int)
+        position = record, culprit, column
+        got, what = xp.asarray(counts.values)[position], "count"
+    else:
+        times, counters = (xp.asarray(own)[record] for own in counts.tags)
+        earlier = (counters == counters[culprit]) & (np.arange(len(counters)) < culprit)
+        position, got, what = (record, counters[culprit], earlier.sum()), times[culprit], "click"
+    name, place = entry(counts.name, position, task.records.is_batch)
+    message = (
+        f"{name} is {{got:.9g}}, a {what} that the model forbids: after what came before, its "
+        "chance is zero to working precision. Give the Counter a `dark_rate`, or check `rho0`, "
+        "the units and the order of the counters."
+    )
+    return require(fields, tally.culprit[record] == 0, message, got=got, **place)
+
+
+@eqx.filter_jit
+def _tag_blur(gen: AbstractGenerator, ts: Array) -> Float[Array, ""]:
+    """What the typical round-off of a late time tag can change."""
+    return epsilon() / 4 * jnp.abs(ts).max() * gen.at(ts[-1]).norm()
 
 
 @jax.jit

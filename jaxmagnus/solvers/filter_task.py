@@ -8,12 +8,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float, Int
 
-from jaxmagnus.algebra.series import Monomials
+from jaxmagnus.algebra.series import Monomials, slot_count
+from jaxmagnus.engine.counts import as_counts
 from jaxmagnus.engine.ensemble import Kept, run_ensemble
 from jaxmagnus.engine.filtering import FilterEnsemble, Tally
 from jaxmagnus.engine.records import Profile, Records, as_records
 from jaxmagnus.methods.auto import Auto
 from jaxmagnus.methods.filter.bin_map import BinMap, Workload, is_faster_matrix_free
+from jaxmagnus.methods.filter.counting import AbstractCountingUpdate, WithForecasts
+from jaxmagnus.methods.filter.counting_dense import DenseCounting
+from jaxmagnus.methods.filter.counting_free import MatrixFreeCounting
 from jaxmagnus.methods.filter.dense import DenseUpdate
 from jaxmagnus.methods.filter.ladder import Ladder
 from jaxmagnus.methods.filter.matrix_free import MatrixFreeUpdate
@@ -30,7 +34,7 @@ from jaxmagnus.solvers.innovations import Ceilings, ceilings_of
 from jaxmagnus.solvers.truncation import Settled, settle
 from jaxmagnus.support.guards import caution
 from jaxmagnus.support.limits import check_memory
-from jaxmagnus.support.tracing import evaluate_now, is_traced, namespace, value_of
+from jaxmagnus.support.tracing import evaluate_now, is_traced, namespace, to_jax, value_of
 
 # Up to this size of a packed state, dense maps are the faster for any records.
 _SMALL_STATE = 9
@@ -41,6 +45,15 @@ class Plan(NamedTuple):
 
     degree: int
     matrix_free: bool
+
+
+class Measured(NamedTuple):
+    """The user's arguments that hold what was measured."""
+
+    record: Any
+    counts: Any
+    clicks: Any
+    missing: Any
 
 
 class Task(NamedTuple):
@@ -68,7 +81,7 @@ class Task(NamedTuple):
         **options: Any,
     ) -> tuple[Kept, Tally, Statistics]:
         """Filter every record, and check nothing. The `options` are those of `run_ensemble`."""
-        update = self._update(2 if "standardised" in keep else int("innovations" in keep))
+        update = self._update(2 if "variances" in keep else int("innovations" in keep))
         observables = observables or as_observables((), self.gen.system_dim)
         ensemble = FilterEnsemble(
             update, self.ts, self.records, self.rho, observables, keep, with_means
@@ -80,28 +93,53 @@ class Task(NamedTuple):
 
     def _update(self, moments: int) -> AbstractUpdate:
         """The update of the states, which forecasts so many `moments` of each bin."""
-        gen, ts = self.gen, self.ts
-        shared = gen, self._steps(), _is_uniform(gen, ts, self.records)
+        gen, counts, degree = self.gen, self.records.counts, self.plan.degree
+        shared = gen, self._steps(), _is_uniform(gen, self.ts, self.records)
+        if counts is None:
+            return self._for_currents(shared, gen.channels, degree, moments)
+        currents = self._for_currents(shared, gen.channels, degree, 0, slot_count(counts.limits))
+        update: AbstractCountingUpdate
+        if isinstance(currents, DenseUpdate):
+            update = DenseCounting(*shared, counts.limits, currents, counts.patterns)
+        else:
+            update = MatrixFreeCounting(*shared, counts.limits, currents)
+        if not moments:
+            return update
+        forecaster = self._for_currents(shared, gen.channels + gen.counters, None, moments)
+        return WithForecasts(*shared, update, forecaster)
+
+    def _for_currents(
+        self, shared: tuple, kicks: int, degree: int | None, moments: int, slots: int = 1
+    ) -> DenseUpdate | MatrixFreeUpdate:
+        """An update whose series has this `degree`, or only the terms of the forecasts."""
+        gen, bins = self.gen, self.ts.size - 1
         if not self.plan.matrix_free:
-            terms = Monomials(gen.channels, self.plan.degree)
+            terms = Monomials(kicks, degree or 2)
             gen.check_dense(
-                8 * terms.size + 32 * gen.channels,
-                f"The bin map has {terms.size} such terms. Pass jm.BinMap(matrix_free=True).",
+                8 * slots * terms.size + 32 * kicks,
+                f"The bin map has {slots * terms.size} such terms. Pass "
+                "jm.BinMap(matrix_free=True).",
             )
-            return DenseUpdate(*shared, self.profile.largest, terms)
-        ladder = Ladder(gen.channels, self.plan.degree // 2, moments)
+            largest = self.profile.largest if degree else to_jax(0.0)
+            return DenseUpdate(*shared, largest, terms)  # type: ignore[call-arg]
+        ladder = Ladder(kicks, (degree or 0) // 2, moments)
+        copies = slots * ladder.copies
         check_memory(
-            8 * ladder.copies * gen.space.size * ts.dtype.itemsize,
-            f"Filtering with {ladder.copies} copies of a state of {gen.space.size:,} numbers",
+            8 * copies * gen.space.size * self.ts.dtype.itemsize,
+            f"Filtering with {copies} copies of a state of {gen.space.size:,} numbers",
             "Use a smaller space or narrower bins.",
         )
-        bins = ts.size - 1
-        return MatrixFreeUpdate(*shared, self.strength, bins, self.method.allowance(bins), ladder)
+        rest = self.strength, bins, self.method.allowance(bins), ladder
+        return MatrixFreeUpdate(*shared, *rest)  # type: ignore[call-arg]
 
     def _steps(self) -> BinSteps:
         gen, ts = self.gen, self.ts
         transformed = is_traced((gen, ts, self.rho, self.records))
-        max_steps = self.method.max_steps or (2**10 if transformed else 2**14)
+        counts = self.records.counts
+        tags, binned = (0, 0) if counts is None else (counts.most_tags, sum(counts.limits))
+        # A bin with many clicks is a long one.
+        usual = max(2**10 if transformed else 2**14, 16 * (tags + binned))
+        max_steps = self.method.max_steps or usual
         declared, functions = gen.breaks(), plain_functions(gen)
         breaks = [*declared, np.full(1, np.inf, ts.dtype)]
         span = value_of(ts)[-1] - value_of(ts)[0]
@@ -110,7 +148,7 @@ class Task(NamedTuple):
             breaks.append(hidden_breaks(*jax.lax.stop_gradient((functions, ts[0], ts[-1]))))
         xp = namespace(breaks, span, for_derivative)
         limited = (span > 0) & (bool(functions) | for_derivative)
-        spare = sum(edges.size for edges in declared) + 4 * MOST_JUMPS * bool(functions)
+        spare = sum(edges.size for edges in declared) + 4 * MOST_JUMPS * bool(functions) + tags
         return BinSteps(
             xp.sort(xp.concatenate(breaks)),
             xp.asarray(self.method.allowance(ts.size - 1), ts.dtype),
@@ -122,7 +160,7 @@ class Task(NamedTuple):
         )
 
 
-def as_task(gen: Any, rho0: Any, ts: Any, record: Any, missing: Any, method: Any, tol: Any) -> Task:
+def as_task(gen: Any, rho0: Any, ts: Any, measured: Measured, method: Any, tol: Any) -> Task:
     """Check the arguments that everything built on the filter shares."""
     gen, times, rho, steps_before = as_start(gen, rho0, ts)
     if not isinstance(method, BinMap | Auto | None):
@@ -134,13 +172,26 @@ def as_task(gen: Any, rho0: Any, ts: Any, record: Any, missing: Any, method: Any
         )
     if not isinstance(method, BinMap):
         method = BinMap(tol=tol if method is None else method.tol)
-    if gen.channels == 0:
-        raise ValueError("`gen` has no `detectors`. Add the one that measured `record`.")
-    records, profile = as_records(record, missing, ts, times, gen.channels)
-    if rho.ndim == 3 and len(rho) != len(records.values):
+    record, counts, clicks, missing = measured
+    if gen.channels + gen.counters == 0:
+        raise ValueError("`gen` has no `detectors`. Add the one that took the measurements.")
+    if record is None and gen.channels:
         raise ValueError(
-            f"`rho0` is a result of {len(rho)} records, but `record` holds {len(records.values)}. "
-            "Continue the same records."
+            f"`record` is not given, but `gen` measures {gen.channels} current(s). Pass them. If "
+            "they were not recorded, move their operators to `jump_ops`."
+        )
+    if record is not None and not gen.channels and np.size(record):
+        raise ValueError(
+            "`record` is given, but `gen` has only counters. Pass their clicks as `counts=` or "
+            "`clicks=`, and leave `record` out or add the detector that measured it."
+        )
+    counts = as_counts(counts, clicks, missing, times, gen.counters, method.max_count)
+    records, profile = as_records(record, missing, ts, times, gen.channels, counts)
+    if rho.ndim == 3 and len(rho) != len(records.values):
+        name = counts.name if counts else "record"
+        raise ValueError(
+            f"`rho0` is a result of {len(rho)} records, but `{name}` "
+            f"holds {len(records.values)}. Continue the same records."
         )
     caution(
         method.tolerance > (method.tol or np.inf),
@@ -186,7 +237,9 @@ def _plan(
     depth = method.depth(gen.channels, _known(strength), bins)
     shape = size, gen.channels, len(records.values), bins
     kind = _is_uniform(gen, ts, records), gen.is_piecewise_constant()
-    work = Workload(*shape, *kind, cost, _known(stiffness) or 1.0, _known(strength) or 1.0)
+    rates, counts = (_known(stiffness) or 1.0, _known(strength) or 1.0), records.counts
+    counting = ((), False) if counts is None else (counts.limits, counts.tags is not None)
+    work = Workload(*shape, *kind, cost, *rates, *counting)
     if method.matrix_free or is_faster_matrix_free(work, terms, depth):
         return Plan(method.degree or 2 * depth, True), strength
     return Plan(terms.degree, False), strength
@@ -198,10 +251,11 @@ def _known(value: Any) -> float | None:
 
 @eqx.filter_jit
 def _sizes(gen: AbstractGenerator, ts: Array, widths: Array) -> tuple[float, Array, Array]:
-    """The nanoseconds that A and every B take, without overheads, and typical ‖A‖h and ‖B‖√h."""
+    """The nanoseconds that A, each B and each J take, and typical ‖A‖h and ‖B‖√h."""
     t, h = 0.382 * ts[0] + 0.618 * ts[-1], widths.max(initial=0)
     A, kicks = gen.at(t), [gen.space.measurement(M) for M in gen.measured_at(t)]
-    cost = sum(max(own.cost - 1000, 0) for own in (A, *kicks))
+    maps = A, *kicks, *map(gen.space.click, gen.counted_at(t))
+    cost = sum(max(own.cost - 1000, 0) for own in maps)
     return cost, A.norm() * h, (h * sum(B.norm() ** 2 for B in kicks)) ** 0.5
 
 

@@ -12,7 +12,7 @@ from jaxmagnus.algebra.products import dagger
 from jaxmagnus.engine.records import Profile
 from jaxmagnus.model.generator import AbstractGenerator
 from jaxmagnus.support.guards import caution
-from jaxmagnus.support.tracing import evaluate_now, namespace, value_of
+from jaxmagnus.support.tracing import evaluate_now, namespace, to_jax, value_of
 
 # In standard errors. A sound record passes all the tests of a channel but for 1 time in 100,000.
 _SIGNIFICANT = 5.0
@@ -37,6 +37,8 @@ def ceilings_of(gen: AbstractGenerator, ts: Float[Array, " times"]) -> Ceilings:
     """The ceilings, known now if the measured operators are. Constant ones count as fully
     efficient, so that nothing here depends on a fitted η."""
     parts = gen.measured_parts()
+    if not gen.channels:
+        return Ceilings(*map(to_jax, np.zeros((2, 0))))
     if parts is not None and all(len(part) == 1 for part in parts):
         samples = [value_of(part) for part in parts]
         return _ceilings(namespace(samples).stack(samples, axis=1))
@@ -66,6 +68,8 @@ def caution_if_misscaled(profile: Profile, ceilings: Ceilings, for_derivative: A
     So a wrong Hamiltonian, bath or efficiency sets nothing off. While the model is differentiated
     its operators M may be far too weak as well, and get more room.
     """
+    if not profile.count.size:
+        return
     profile, ceilings, for_derivative = jax.tree.map(value_of, (profile, ceilings, for_derivative))
     xp = namespace(profile, ceilings, for_derivative)
     count, width, mean, power, neighbours, _ = map(xp.asarray, profile)
@@ -100,12 +104,18 @@ def _caution_by_channel(suspect: Any, message: str, values: Any) -> None:
 class InnovationReport(NamedTuple):
     """Statistics of the standardised innovations, and whether all are within chance.
 
-    For the right model `mean` is 0, `variance` is 1, and `correlation` is 0 at lags 1 to 10.
+    The rows are the channels, followed by the counters.
+
+    Attributes:
+        mean: 0 for the right model (rows,).
+        variance: 1 for the right model (rows,).
+        correlation: 0 for the right model, at lags of 1 to 10 bins (rows, lags).
+        passed: Whether every statistic is within five standard errors.
     """
 
-    mean: Float[np.ndarray, " channels"]
-    variance: Float[np.ndarray, " channels"]
-    correlation: Float[np.ndarray, "channels lags"]
+    mean: Float[np.ndarray, " rows"]
+    variance: Float[np.ndarray, " rows"]
+    correlation: Float[np.ndarray, "rows lags"]
     passed: bool
 
 
@@ -117,23 +127,16 @@ def judge_innovations(
 
     Those of coarse bins are not Gaussian, so standard errors come from the sample itself.
     """
-
-    def total(values: np.ndarray) -> np.ndarray:
-        return values.sum(axis=(0, 2), dtype=float)
-
-    def divide(a: np.ndarray, b: np.ndarray) -> np.ndarray:
-        return a / np.where(b > 0, b, 1)
-
-    count, power = total(seen), total(innovations**2)
-    mean, variance = divide(total(innovations), count), divide(power, count)
+    count, power = _total(seen), _total(innovations**2)
+    mean, variance = _divide(_total(innovations), count), _divide(power, count)
     biased = count * abs(mean) > _SIGNIFICANT * np.sqrt(np.maximum(power, count))
-    tails = np.maximum((divide(count * total(innovations**4), power**2) - 1) / 2, 1)
+    tails = np.maximum((_divide(count * _total(innovations**4), power**2) - 1) / 2, 1)
     surprise = count / tails * (variance - 1 - np.log(np.maximum(variance, 1e-300)))
     correlation, coloured = np.zeros((2, len(count), _LAGS))
     for lag in range(1, _LAGS + 1):
         products = innovations[..., lag:] * innovations[..., :-lag]
-        correlation[:, lag - 1] = divide(total(products), power)
-        coloured[:, lag - 1] = divide(abs(total(products)), np.sqrt(total(products**2)))
+        correlation[:, lag - 1] = _divide(_total(products), power)
+        coloured[:, lag - 1] = _divide(abs(_total(products)), np.sqrt(_total(products**2)))
     worst = correlation[np.arange(len(count)), coloured.argmax(axis=1)]
     findings = {
         "a mean of {value:.3g} standard deviations. Subtract any offset.": (biased, mean),
@@ -149,3 +152,71 @@ def judge_innovations(
         _caution_by_channel(suspect, message + " Or else the model is wrong.", values)
     passed = not any(suspect.any() for suspect, _ in findings.values())
     return InnovationReport(mean, variance, correlation, passed)
+
+
+def judge_counts(
+    counts: Float[np.ndarray, "records counters bins"],
+    innovations: Float[np.ndarray, "records counters bins"],
+    variances: Float[np.ndarray, "records counters bins"],
+    seen: Bool[np.ndarray, "records counters bins"],
+) -> InnovationReport:
+    """The same for counts, with one predicted spread for all the bins of a counter.
+
+    A click in a narrow bin is many standard deviations out, so no test takes it for Gaussian. Most
+    compare the clicks in some set of bins with their forecast, by Poisson's likelihood ratio.
+    """
+    expected, variances = np.maximum(counts - innovations, 0), np.maximum(variances, 0)
+
+    def compare(chosen: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The squared standard errors between the clicks and their forecast, and their ratio."""
+        found, due, spread = (_total(np.where(chosen, x, 0)) for x in (counts, expected, variances))
+        ratio = _divide(found, due)
+        deviance = 2 * (found * np.log(np.maximum(ratio, 1e-300)) - found + due)
+        # Regular clicks have less spread than Poisson's, but a few of them have much the same.
+        return deviance * (due + 1) / (spread + 1), ratio
+
+    count, power, spread = _total(seen), _total(innovations**2), _total(variances)
+    excess = innovations**2 - variances
+    noise = np.maximum(_total(excess**2), _total(variances + 2 * variances**2))
+    is_dim = expected < _divide(_total(expected), count)[None, :, None]
+    correlation, after = np.zeros((len(count), _LAGS)), []
+    for lag in range(1, _LAGS + 1):
+        correlation[:, lag - 1] = _divide(
+            _total(innovations[..., lag:] * innovations[..., :-lag]), power
+        )
+        chosen = np.zeros_like(seen)
+        chosen[..., lag:] = innovations[..., :-lag] > 0
+        after.append(compare(chosen))
+    surprises, ratios = np.array(after).swapaxes(0, 1)
+    worst = surprises.argmax(axis=0), np.arange(len(count))
+    clicks = "clicks {value:.3g} times as often as forecast"
+    findings = {
+        f"{clicks}. Check its efficiency and dark rate, and the units of `ts`.": compare(seen),
+        f"{clicks} where the forecast is low. Check its dark rate.": compare(is_dim),
+        f"{clicks} where the forecast is high. Check for a dead time.": compare(~is_dim),
+        f"{clicks} soon after other clicks. Check for a dead time and for afterpulses.": (
+            surprises[worst],
+            ratios[worst],
+        ),
+        "has {value:.4g} times the predicted variance. Check that the source is steady.": (
+            _total(excess) ** 2 / np.maximum(noise, 1),
+            _divide(power, spread),
+        ),
+    }
+    failed = np.zeros(len(count), bool)
+    for finding, (surprise, values) in findings.items():
+        # A wrong rate fails every test, and the first says it best.
+        suspect = (surprise > _SIGNIFICANT**2) & ~failed
+        message = f"Counter {{channel}} {finding} Or else the model is wrong."
+        _caution_by_channel(suspect, message, values)
+        failed |= suspect
+    mean = _divide(_total(innovations), np.sqrt(count * spread))
+    return InnovationReport(mean, _divide(power, spread), correlation, not failed.any())
+
+
+def _total(values: np.ndarray) -> np.ndarray:
+    return values.sum(axis=(0, 2), dtype=float)
+
+
+def _divide(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    return a / np.where(b > 0, b, 1)

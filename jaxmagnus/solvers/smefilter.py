@@ -1,7 +1,6 @@
 """Conditional states and likelihoods of measured records."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import jax
 
@@ -11,51 +10,79 @@ from jaxmagnus.model.generator import AbstractGenerator
 from jaxmagnus.results.result import Result, describe
 from jaxmagnus.solvers.arguments import KEEP, as_keep, as_observables, tensor_dims
 from jaxmagnus.solvers.filter_review import review
-from jaxmagnus.solvers.filter_task import as_task, is_differentiated
+from jaxmagnus.solvers.filter_task import Measured, as_task, is_differentiated
 from jaxmagnus.solvers.innovations import caution_if_misscaled
 from jaxmagnus.support.boundary import entry_point
 from jaxmagnus.support.inputs import as_instance
 from jaxmagnus.support.tracing import to_jax
+from jaxmagnus.types import ArrayLike, OperatorLike, StateLike, TimesLike
 
 
 @entry_point
 def smefilter(
     gen: AbstractGenerator,
-    rho0: Any,
-    ts: Any,
-    record: Any,
+    rho0: StateLike | Result,
+    ts: TimesLike,
+    record: ArrayLike | None = None,
     *,
-    missing: Any = None,
+    counts: ArrayLike | None = None,
+    clicks: ArrayLike | None = None,
+    missing: ArrayLike | None = None,
     method: AbstractMethod | None = None,
     tol: float | None = None,
-    observables: Sequence[Any] = (),
+    observables: Sequence[OperatorLike] = (),
     keep: Sequence[str] = ("states", "expects", "innovations"),
     check: bool = True,
     chunk_size: int | None = None,
-    devices: Sequence[Any] | None = None,
+    devices: Sequence[jax.Device] | None = None,
     progress: bool | None = None,
 ) -> Result:
-    """The mean state given a binned record: ρ → Φ(ΔY)ρ / Tr Φ(ΔY)ρ, bin by bin.
+    """The mean state given what was measured: ρ → Φρ / Tr Φρ, bin by bin.
 
-    `ts` are the edges of the bins. `record` holds the bin averages ΔY/Δt, as (channels, bins) or
-    (records, channels, bins). Where `missing` is True, the system evolves unobserved.
+    Φ sums the linear equation over all paths that give the bin's currents and clicks, so it is
+    accurate to `tol` for coarse bins too. For k counts it is the coefficient of zᵏ in the
+    propagator of A + (z − 1)J. Time tags give … exp((A − J)Δ₂) J exp((A − J)Δ₁).
 
-    The result has `states` and `expects` at every edge, `innovations` (the record minus its
-    forecast), and `log_likelihood` = Σ log Tr Φρ, relative to pure noise. A batch adds a leading
-    axis, and the means over its records. To go on with the next piece of a record, pass the result
-    as `rho0`. Each result has the log-likelihood of its own piece given the earlier ones, so they
-    add up to that of the whole.
+    Args:
+        gen: The model, with the detectors that took the measurements.
+        rho0: The state at `ts[0]`, as (n,) or (n, n), or the result of the piece before.
+        ts: The edges of the bins (bins + 1,).
+        record: The bin averages ΔY/Δt of the currents, as (channels, bins) or (records, channels,
+            bins). Leave it out if the model has only counters.
+        counts: The clicks of each `Counter` in each bin, as (counters, bins) or (records,
+            counters, bins).
+        clicks: In place of `counts`, the sorted times of the clicks, as (counters, clicks) or
+            (records, counters, clicks): lists of any lengths, or an array padded with inf or NaN.
+            A time in `(ts[i], ts[i + 1]]` belongs to bin i.
+        missing: True where the system evolved unobserved: one flag per bin, or an array that
+            broadcasts to the bins of every detector.
+        method: A `BinMap`, for every setting.
+        tol: The error of the states, by default 1e-6.
+        observables: Operators (n, n) to take expectations of.
+        keep: What to keep of each record: "states", "expects", "innovations", and "record" for
+            the currents and the binned counts.
+        check: Whether to warn of a `record` whose scale, offset or correlation no state could
+            explain. `check_innovations` tests the model too.
+        chunk_size: How many records are filtered at once.
+        devices: The devices over which a batch is spread, by default all.
+        progress: Whether to show a progress bar.
 
-    The method is `BinMap`, accurate to `tol` (default 1e-6) for coarse bins too. `check` warns of a
-    record whose scale, offset or correlation no state could explain; `check_innovations` tests the
-    model too.
+    Returns:
+        A `Result` with `states` and `expects` at every edge, `innovations` (each current and then
+        each count, minus its forecast), and `log_likelihood` = Σ log Tr Φρ. That is relative to
+        pure noise for currents, a probability for counts and a density for time tags. The pieces
+        of a record add up to the whole. A batch adds a leading axis, and the means over it.
 
-    >>> gen = jm.Liouvillian(0 * sz, detectors=[jm.Homodyne(sz / 2)])
-    >>> result = jm.smefilter(gen, np.eye(2) / 2, [0, 1], [[0.5]], observables=[sz])
-    >>> round(float(result.expects[0, -1]), 6)  # tanh ΔY
-    0.462117
+    Examples:
+        >>> gen = jm.Liouvillian(0 * sz, detectors=[jm.Homodyne(sz / 2)])
+        >>> result = jm.smefilter(gen, np.eye(2) / 2, [0, 1], [[0.5]], observables=[sz])
+        >>> round(float(result.expects[0, -1]), 6)  # tanh ΔY
+        0.462117
+        >>> atom = jm.Liouvillian(sz, detectors=[jm.Counter(sm)])
+        >>> round(float(jm.smefilter(atom, [1, 0], [0, 1], clicks=[[0.25]]).log_likelihood), 6)
+        -0.25
     """
-    task = as_task(gen, rho0, ts, record, missing, method, tol)
+    task = as_task(gen, rho0, ts, Measured(record, counts, clicks, missing), method, tol)
     parts = as_observables(observables, task.gen.system_dim)
     keep = as_keep(keep, (*KEEP, "innovations"))
     if as_instance(check, bool, "check", "True or False"):
@@ -72,6 +99,8 @@ def smefilter(
     kept["log_likelihood"] = tally.log_likelihood
     if "record" in keep:
         kept["record"] = task.records.values
+        if task.records.counts is not None:
+            kept["counts"] = task.records.counts.values
     fields, error = review(task, kept, tally, statistics, is_batch)
     settings = task.plan._asdict() | tensor_dims(gen, rho0, observables)
     result = Result(

@@ -7,7 +7,7 @@ from scipy.linalg import expm
 
 import jaxmagnus as jm
 from jaxmagnus.algebra.quadrature import gauss
-from jaxmagnus.algebra.series import Exponent, Monomials, squared_change
+from jaxmagnus.algebra.series import Exponent, Monomials, by_squaring
 from jaxmagnus.methods.filter.dense import step_error
 from jaxmagnus.methods.filter.steps import factors
 from tests.reference import slope, solve_matrix_ode
@@ -36,7 +36,7 @@ def test_the_series_of_an_exponential_in_two_variables():
     @jax.jit
     def series():
         constant = terms.constant(start)
-        return constant + squared_change(Exponent(X, Y), constant, terms, 1.0, False)
+        return by_squaring(Exponent(X, Y), constant, terms, Exponent(X, Y).norm(1.0), False)
 
     x = np.array([0.03, -0.05])
     value = np.einsum("iaj,a->ij", series(), (x ** terms.powers()).prod(axis=1))

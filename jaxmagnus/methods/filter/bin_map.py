@@ -6,13 +6,13 @@ normal ξ.
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import numpy as np
 from numpy.polynomial import hermite_e
 
-from jaxmagnus.algebra.series import TAYLOR_REACH, Monomials
+from jaxmagnus.algebra.series import TAYLOR_REACH, Monomials, slot_count
 from jaxmagnus.methods.base import AbstractMethod
 from jaxmagnus.methods.filter.dense import MOST_TERMS_SQUARED
 from jaxmagnus.methods.filter.ladder import Ladder, log_leak, log_top_rung
@@ -39,36 +39,45 @@ class Workload(NamedTuple):
     cost: float  # nanoseconds to apply A and every B to one state
     stiffness: float  # ‖A‖h
     strength: float  # ‖B‖√h
+    limits: tuple[int, ...]  # the highest binned count of each counter
+    has_tags: bool
 
 
 class BinMap(AbstractMethod):
     """The method of `smefilter`: the exact map of a bin, as a series in the measured operators.
 
-    `tol` is the error allowed in the states (default 1e-6, or 1e-4 in single precision). With
-    `matrix_free=False` the series is a set of n² × n² matrices that all records share. With True
-    it is applied to each state through the structure of the operators. By default the faster is
-    taken.
+    By default each setting follows from the model and the records, and a warning or an error says
+    when one falls short.
 
-    The series ends at `degree`, which by default follows from the detectors, the bins and the
-    record. Where `jit` or `vmap` hide those, it is 32 for one channel, 20 for two, 12 for three
-    and 8 for more, and a warning says if that is too few. A bin takes up to `max_steps` steps
-    (default 16,384, or 1,024 inside `jit`, `vmap` and `grad`).
+    Args:
+        tol: The error allowed in the states: by default 1e-6, or 1e-4 in single precision.
+        degree: Where the series ends. If `jit` or `vmap` hide the detectors or the bins, it is 32
+            for one channel, 20 for two, 12 for three and 8 for more.
+        max_steps: The most steps in one bin: by default 16,384, or 1,024 inside `jit`, `vmap` and
+            `grad`.
+        matrix_free: With False, the series is a set of n² × n² matrices. With True it is applied
+            to each state through the structure of the operators. By default the faster is taken.
+        max_count: The highest count in one bin, for `counts` that `jit` or `vmap` hide: by default
+            64 for one counter, 12 for two, 4 for three and 2 for more. The cost grows with it.
 
-    >>> tight, short = jm.BinMap(tol=1e-9), jm.BinMap(degree=8)
+    Examples:
+        >>> tight, short = jm.BinMap(tol=1e-9), jm.BinMap(degree=8)
     """
 
     tol: float | None = eqx.field(static=True)
     degree: int | None = eqx.field(static=True)
     max_steps: int | None = eqx.field(static=True)
     matrix_free: bool | None = eqx.field(static=True)
+    max_count: int | None = eqx.field(static=True)
 
     def __init__(
         self,
         *,
-        tol: Any = None,
+        tol: float | None = None,
         degree: int | None = None,
         max_steps: int | None = None,
         matrix_free: bool | None = None,
+        max_count: int | None = None,
     ) -> None:
         self.dt = self.substeps = None
         self.tol = None if tol is None else as_setting(tol, "tol")
@@ -77,6 +86,7 @@ class BinMap(AbstractMethod):
         if matrix_free is not None:
             as_instance(matrix_free, bool, "matrix_free", "True or False")
         self.matrix_free = matrix_free
+        self.max_count = None if max_count is None else as_count(max_count, "max_count")
 
     @property
     def tolerance(self) -> float:
@@ -85,8 +95,13 @@ class BinMap(AbstractMethod):
 
     def settled(self, matrix_free: bool) -> "BinMap":
         """The same method, with that choice made."""
-        options = {"tol": self.tol, "degree": self.degree, "max_steps": self.max_steps}
-        return BinMap(**options, matrix_free=matrix_free)  # type: ignore[arg-type]
+        return BinMap(
+            tol=self.tol,
+            degree=self.degree,
+            max_steps=self.max_steps,
+            matrix_free=matrix_free,
+            max_count=self.max_count,
+        )
 
     def allowance(self, bins: int) -> float:
         """One bin's share of the tolerance."""
@@ -121,18 +136,25 @@ class BinMap(AbstractMethod):
 
 def is_faster_matrix_free(work: Workload, terms: Monomials, depth: int) -> bool:
     """Compare estimates of both running times, in nanoseconds on a CPU."""
+    terms = terms._replace(limits=work.limits)
     if terms.size * work.size**2 > _MOST_DENSE_NUMBERS:
         return True
     product = terms.size * work.size**2 * (1 + 0.08 * work.size)  # of a matrix and a series
     norm = work.stiffness + terms.unit * work.strength
-    taylor = 20 * (1 + work.channels) * product
+    taylor = 20 * (1 + work.channels + len(work.limits)) * product
     if work.is_piecewise_constant and terms.size <= MOST_TERMS_SQUARED:
         one_map = taylor + math.log2(1 + norm) * terms.size * product
     else:
         one_map = 2 * taylor * (1 + norm / TAYLOR_REACH)
     weighting = terms.size * work.size**2 * (0.4 + 0.08 * work.records)
     dense = one_map * (1 if work.is_uniform else work.bins) + work.bins * weighting
-    applications = 12 + 5 * (work.stiffness + 2 * depth**0.5 * work.strength)
+    if work.has_tags:
+        # Each record has maps of its own, and one that needs no squaring acts on its state alone.
+        dense = work.records * work.bins * (one_map if norm > TAYLOR_REACH else taylor / work.size)
+    applications = (
+        12 + 5 * (work.stiffness + 2 * depth**0.5 * work.strength) + 12 * sum(work.limits)
+    )
     applications *= 1 if work.is_piecewise_constant else 4
-    each = 2000 + 0.5 * work.records * Ladder(work.channels, depth, 1).copies * work.cost
+    copies = Ladder(work.channels, depth, int(work.channels > 0)).copies * slot_count(work.limits)
+    each = 2000 + 0.5 * work.records * copies * work.cost
     return work.bins * applications * each < dense

@@ -10,7 +10,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
 from jaxmagnus.algebra.products import commutator, contract, matmul, one_norm
 from jaxmagnus.algebra.quadrature import Rule, gauss, lobatto
@@ -19,17 +19,21 @@ from jaxmagnus.algebra.series import (
     Exponent,
     Monomials,
     Series,
-    squared_change,
-    taylor_change,
+    by_squaring,
+    by_taylor,
 )
 from jaxmagnus.methods.filter.steps import Bin, Step, Survey, factors, probe
 from jaxmagnus.methods.filter.update import (
     LARGEST_Z,
     WINDOW_NUMBERS,
-    AbstractUpdate,
+    AbstractCurrentUpdate,
     Outcome,
+    Readings,
     States,
+    Tags,
 )
+from jaxmagnus.model.detectors import counters_in
+from jaxmagnus.model.generator import AbstractGenerator
 from jaxmagnus.operators.dense import Dense
 from jaxmagnus.support.tracing import epsilon
 
@@ -40,7 +44,7 @@ MOST_TERMS_SQUARED = 600
 Maps = tuple[Float[Array, "#window size terms size"], Float[Array, " #window"]]
 
 
-class DenseUpdate(AbstractUpdate):
+class DenseUpdate(AbstractCurrentUpdate):
     """Computes the D_α of each bin, and weights them by each record's He_α(z)."""
 
     largest: Float[Array, ""]  # a bound on |z|
@@ -60,7 +64,7 @@ class DenseUpdate(AbstractUpdate):
         if not self.is_uniform:
             return None
         if self._squares:
-            moments = self._moments(first.whole(), gauss(1))
+            moments = self.moments(first.whole(), gauss(1))
             series, error = self._advance(moments, self._identity()), jnp.zeros(())
         else:
             series, error = self._map(first)
@@ -70,14 +74,9 @@ class DenseUpdate(AbstractUpdate):
         return shared or jax.vmap(self._map)(spans)
 
     def chain(
-        self,
-        shared: Maps,
-        spans: Bin,
-        z: Float[Array, "channels window chunk"],
-        seen: Bool[Array, "channels window chunk"],
-        state: States,
+        self, shared: Maps, spans: Bin, readings: Readings, tags: Tags | None, state: States
     ) -> tuple[Float[Array, "window size chunk"], Outcome]:
-        weights = self.terms.hermite(z, seen).swapaxes(0, 1)
+        weights = self.terms.hermite(readings.z, readings.seen).swapaxes(0, 1)
         if self._is_lone(state.shape[1]):
             return self._chain_maps(*shared, weights, state)
 
@@ -89,6 +88,12 @@ class DenseUpdate(AbstractUpdate):
             return state, (state, self._outcome(series, weights, error))
 
         return jax.lax.scan(advance, state, (weights, None if self.is_uniform else shared))[1]
+
+    def forecast(
+        self, shared: Maps, spans: Bin, before: Float[Array, "window size chunk"]
+    ) -> Outcome:
+        weights = jnp.zeros((len(before), self.terms.size, before.shape[2])).at[:, 0].set(1)
+        return self._outcomes(*shared, weights, before)
 
     def _is_lone(self, chunk: int) -> bool:
         """Whether a bin is so little work that the overhead of the loop sets its cost."""
@@ -109,9 +114,15 @@ class DenseUpdate(AbstractUpdate):
 
         own = matmul(maps.swapaxes(2, 3).reshape(count, -1, terms), weights)
         _, after = jax.lax.scan(advance, state, own.reshape(len(own), size, size, -1))
-        series = matmul(maps, jnp.concatenate([state[None], after[:-1]])[:, None])
-        step_error = jnp.broadcast_to(step_error, len(own))
-        return after, jax.vmap(self._outcome)(series, weights, step_error)
+        before = jnp.concatenate([state[None], after[:-1]])
+        return after, self._outcomes(maps, step_error, weights, before)
+
+    def _outcomes(self, maps: Array, step_error: Array, weights: Array, before: Array) -> Outcome:
+        series, step_error = (
+            matmul(maps, before[:, None]),
+            jnp.broadcast_to(step_error, len(before)),
+        )
+        return jax.vmap(self._outcome)(series, weights, step_error)
 
     def _normalised(self, image: States) -> States:
         return image * (1 / self.gen.space.trace(image))[None]
@@ -123,22 +134,30 @@ class DenseUpdate(AbstractUpdate):
         terms, traces = self.terms, self.gen.space.trace(series)
         # D₀ keeps the trace. Leaving its 1 out keeps the digits of a small change.
         parts = weights[1:] * traces[1:]
-        # A Hermite polynomial may happen to vanish, so its typical size is added.
-        heights = jnp.abs(weights) + jnp.asarray(terms.hermite_rms())[:, None]
-        last = _total(jnp.abs(series[:, terms.below_top :]), 0) * heights[terms.below_top :]
-        sizes = jax.lax.stop_gradient((jnp.abs(parts).sum(axis=0), _total(last, 0)))
+        last = self.remainder(series, weights)
+        sizes = jax.lax.stop_gradient((jnp.abs(parts).sum(axis=0), last))
         # The mean of He_α(z) is α! Tr D_αρ.
         mean = traces[1 : 1 + terms.channels] / terms.unit
         squares = jnp.stack([traces[i] for i in terms.find(2 * np.eye(terms.channels, dtype=int))])
         variance = 1 + 2 * squares / terms.unit**2 - mean**2
         return Outcome(parts.sum(axis=0), *sizes, mean, variance, step_error)
 
+    def remainder(
+        self, series: Series, weights: Float[Array, "terms chunk"]
+    ) -> Float[Array, " chunk"]:
+        """The size of the terms of the highest degree."""
+        top = self.terms.below_top
+        # A Hermite polynomial may happen to vanish, so its typical size is added.
+        heights = jnp.abs(weights) + jnp.asarray(self.terms.hermite_rms())[:, None]
+        return _total(_total(jnp.abs(series[:, top:]), 0) * heights[top:], 0)
+
     @property
     def _squares(self) -> bool:
         return self.gen.is_piecewise_constant() and self.terms.size <= MOST_TERMS_SQUARED
 
     @property
-    def _radius(self) -> Float[Array, ""]:
+    def radius(self) -> Float[Array, ""]:
+        """A bound on each variable of the series."""
         return jnp.clip(self.largest, self.terms.unit, LARGEST_Z) / self.terms.unit
 
     def _identity(self) -> Series:
@@ -153,41 +172,47 @@ class DenseUpdate(AbstractUpdate):
         rule = gauss(1) if self.gen.is_piecewise_constant() else gauss(3, 2)
 
         def visit(step: Step, series: Series) -> Series:
-            return self._advance(self._moments(step, rule), series)
+            return self._advance(self.moments(step, rule), series)
 
         series, finished = self.steps.walk(span, count, visit, self._identity())
         return series, jnp.where(finished, error, jnp.nan)
 
     def _advance(self, moments: Exponent, series: Series) -> Series:
-        change = squared_change if self._squares else taylor_change
+        exponential = by_squaring if self._squares else by_taylor
 
         def factor(series: Series, exponent: Exponent) -> tuple[Series, None]:
-            reversible = self.steps.bound is not None
-            return series + change(exponent, series, self.terms, self._radius, reversible), None
+            norm, reversible = exponent.norm(self.radius), self.steps.bound is not None
+            return exponential(exponent, series, self.terms, norm, reversible), None
 
         if len(moments.constant) == 1:
             return factor(series, Exponent(moments.constant[0], moments.linear[0]))[0]
         return jax.lax.scan(factor, series, Exponent(*map(factors, moments)))[0]
 
-    def _moments(self, step: Step, rule: Rule) -> Exponent:
+    def moments(self, step: Step, rule: Rule) -> Exponent:
         """The exponent's Legendre moments, along a leading axis."""
-        samples = jax.vmap(self.gen.measured)(rule.times(step.start, step.end))
-        measured = matmul(jnp.asarray(rule.weights), samples.reshape(len(samples), -1))
-        kick = jax.vmap(jax.vmap(lambda M: self.gen.space.measurement(Dense(M)).dense()))
-        kicks = kick(measured.reshape(-1, *samples.shape[1:]))
-        drift = self.gen.moments(step.start, step.end, rule)
-        return Exponent(step.length * drift, step.root * self.terms.unit * kicks)
+        gen, weights = self.gen, jnp.asarray(rule.weights)
+        times, unit, kicks = rule.times(step.start, step.end), self.terms.unit, []
+        if gen.channels:
+            samples = jax.vmap(gen.measured)(times)
+            measured = matmul(weights, samples.reshape(len(samples), -1))
+            kick = jax.vmap(jax.vmap(lambda M: gen.space.measurement(Dense(M)).dense()))
+            kicks.append(step.root * unit * kick(measured.reshape(-1, *samples.shape[1:])))
+        if gen.counters:
+            samples = jax.vmap(functools.partial(click_matrices, gen))(times)
+            kicks.append(step.length * unit * contract("kq,qjab->kjab", weights, samples))
+        drift = gen.moments(step.start, step.end, rule)
+        return Exponent(step.length * drift, jnp.concatenate(kicks, axis=1))
 
     def _survey(self, span: Bin, count: Array) -> Survey:
         constant = self.gen.is_piecewise_constant()
         # Lobatto's nodes include both ends, so that no jump can hide beside them.
         rule = gauss(1) if constant else lobatto(5, 5)
-        where = (probe(self.gen.channels) / self.terms.unit).tolist()
+        where = (probe(self.gen.channels, self.gen.counters) / self.terms.unit).tolist()
         blur = jnp.abs(span.end) * count / jnp.where(span.width > 0, span.width, jnp.inf)
 
         def visit(step: Step, found: Survey) -> Survey:
-            moments = self._moments(step, rule)
-            norms = jax.vmap(lambda moment: moment.norm(self._radius))(moments)
+            moments = self.moments(step, rule)
+            norms = jax.vmap(lambda moment: moment.norm(self.radius))(moments)
             if constant:
                 error, norm = jnp.zeros(()), norms[0]
             else:
@@ -202,6 +227,14 @@ class DenseUpdate(AbstractUpdate):
         return self.steps.walk(span, count, visit, Survey(*jnp.zeros(3)), reversible=False)[0]
 
 
+def click_matrices(
+    gen: AbstractGenerator, t: Float[Array, ""]
+) -> Float[Array, "counters size size"]:
+    """The J of each counter, on packed states."""
+    identity, pairs = jnp.eye(gen.space.size), zip(gen.counted_at(t), counters_in(gen), strict=True)
+    return jnp.stack([gen.space.click(C).dense() + own.dark_rate * identity for C, own in pairs])
+
+
 def step_error(a: Float[Array, "5 m m"]) -> Float[Array, ""]:
     """The leading error of a step with these moments: commutators, and then quadrature."""
     bend = commutator(a[0], a[1])
@@ -214,7 +247,7 @@ def step_error(a: Float[Array, "5 m m"]) -> Float[Array, ""]:
 
 def _total(values: Array, axis: int) -> Array:
     """A sum. Written out, a short one fuses with its neighbours."""
-    if values.shape[axis] > 13:
+    if not 0 < values.shape[axis] <= 13:
         return values.sum(axis=axis)
     return functools.reduce(
         jnp.add, (jax.lax.index_in_dim(values, i, axis, False) for i in range(values.shape[axis]))

@@ -7,14 +7,21 @@ from typing import NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jaxtyping import Array, Bool, Float, PyTree
+from jaxtyping import Array, Float, PyTree
 
 from jaxmagnus.algebra.action import MOST_DIFFERENTIATED_SUBSTEPS, LinearMap, exponential_action
 from jaxmagnus.algebra.quadrature import Rule, gauss, lobatto
 from jaxmagnus.methods.filter.ladder import Copies, Ladder, log_leak
-from jaxmagnus.methods.filter.steps import Bin, Carry, Step, Survey, factors, probe
-from jaxmagnus.methods.filter.update import WINDOW_NUMBERS, AbstractUpdate, Outcome, States
+from jaxmagnus.methods.filter.steps import Bin, Carry, Step, Survey, doubled, factors, probe
+from jaxmagnus.methods.filter.update import (
+    WINDOW_NUMBERS,
+    AbstractCurrentUpdate,
+    Outcome,
+    Readings,
+    States,
+    Tags,
+)
+from jaxmagnus.model.detectors import counters_in
 from jaxmagnus.spaces.linear_map import AbstractAction, AbstractLinearMap
 from jaxmagnus.support.tracing import epsilon
 
@@ -24,16 +31,26 @@ _CHUNK_NUMBERS = 2**15
 _SUBSTEP_NORM = 3.0
 
 
-class _Exponent(NamedTuple):
+class Actions(NamedTuple):
     """`drift` + Σ_k x_k `kicks[k]`, with bounds on their norms."""
 
     drift: AbstractAction
     kicks: list[AbstractAction]
     drift_norm: Float[Array, ""]
-    kick_norms: Float[Array, " channels"]
+    kick_norms: Float[Array, " kicks"]
 
 
-class MatrixFreeUpdate(AbstractUpdate):
+class Click(AbstractAction):
+    """Jρ = CρC† + `dark` · ρ."""
+
+    bright: AbstractAction
+    dark: Float[Array, ""]
+
+    def apply(self, x: Float[Array, "size *batch"]) -> Float[Array, "size *batch"]:
+        return self.bright.apply(x) + self.dark * x
+
+
+class MatrixFreeUpdate(AbstractCurrentUpdate):
     """Evolves the `Ladder` of each state through each bin."""
 
     strength: Float[Array, ""]  # a bound on ‖B‖√h
@@ -52,15 +69,15 @@ class MatrixFreeUpdate(AbstractUpdate):
     def window_size(self, chunk: int) -> int:
         return max(WINDOW_NUMBERS // (chunk * self.gen.space.size), 8)
 
-    def for_run(self, first: Bin) -> _Exponent | None:
+    def for_run(self, first: Bin) -> Actions | None:
         return self._constant_exponent(first.whole()) if self.is_uniform else None
 
     def chain(
         self,
-        shared: _Exponent | None,
+        shared: Actions | None,
         spans: Bin,
-        z: Float[Array, "channels window chunk"],
-        seen: Bool[Array, "channels window chunk"],
+        readings: Readings,
+        tags: Tags | None,
         state: States,
     ) -> tuple[Float[Array, "window size chunk"], Outcome]:
         @jax.checkpoint
@@ -74,15 +91,28 @@ class MatrixFreeUpdate(AbstractUpdate):
                 broken[None], jnp.nan, self.gen.space.trace(copies.transpose(2, 0, 1))
             )
             state = copies[0].T * (1 / traces[0])[None]
-            sizes = self._sizes(jax.lax.stop_gradient(copies))
+            sizes = self.sizes(jax.lax.stop_gradient(copies))
             return state, (
                 state,
                 Outcome(traces[0] - 1, *sizes, *self.ladder.forecast(traces), error),
             )
 
-        return jax.lax.scan(advance, state, (spans, z.swapaxes(0, 1), seen.swapaxes(0, 1)))[1]
+        items = spans, readings.z.swapaxes(0, 1), readings.seen.swapaxes(0, 1)
+        return jax.lax.scan(advance, state, items)[1]
 
-    def _sizes(self, copies: Copies) -> tuple[Array, Array]:
+    def forecast(
+        self, shared: Actions | None, spans: Bin, before: Float[Array, "window size chunk"]
+    ) -> Outcome:
+        z = jnp.zeros((self.ladder.channels, 1, before.shape[2]))
+        nothing = Readings(z, z > 0, z[:0].astype(jnp.int32), z[:0] > 0)
+
+        def one_bin(item: tuple[Bin, States]) -> Outcome:
+            span = jax.tree.map(lambda x: x[None], item[0])
+            return jax.tree.map(lambda x: x[0], self.chain(shared, span, nothing, None, item[1])[1])
+
+        return jax.lax.map(one_bin, (spans, before))
+
+    def sizes(self, copies: Copies) -> tuple[Array, Array]:
         """The size of all rungs, and what the end of the ladder would cost if every bin were so."""
         rungs, squares = self.ladder.rungs, (copies**2).sum(axis=2)
         gross = squares[: rungs.size].sum(axis=0) ** 0.5
@@ -92,21 +122,19 @@ class MatrixFreeUpdate(AbstractUpdate):
         return gross, self.bins * magnified * jnp.exp(log_leak(self.ladder.depth, self.strength))
 
     def _through_bin(
-        self, shared: _Exponent | None, span: Bin, z: Array, seen: Array, state: States
+        self, shared: Actions | None, span: Bin, z: Array, seen: Array, state: States
     ) -> tuple[Copies, Float[Array, ""]]:
         """The copies after a bin, and the estimated error of the steps: NaN if they are too few."""
-        apply = functools.partial(_on_ladder, self.ladder)
+        apply = functools.partial(on_ladder, self.ladder)
         reach = self.ladder.reach(jax.lax.stop_gradient(z))
 
-        def factor(exponent: _Exponent, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        def factor(exponent: Actions, carry: tuple[Array, Array]) -> tuple[Array, Array]:
             norm = exponent.drift_norm + (reach * exponent.kick_norms).sum()
             copies = self._exponential(apply, (exponent, z, seen), carry[0], norm)
             return copies, carry[1] & (norm <= _SUBSTEP_NORM * self._most)
 
         def visit(step: Step, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-            if self.gen.is_piecewise_constant():
-                return factor(self._constant_exponent(step), carry)
-            return self._each_factor(factor, step, gauss(3, 2), carry)
+            return self.each_factor(factor, step, gauss(3, 2), carry)
 
         carry = self.ladder.start(state.T), jnp.asarray(True)
         count, error, finished = jnp.int32(1), jnp.zeros(()), jnp.asarray(True)
@@ -133,70 +161,81 @@ class MatrixFreeUpdate(AbstractUpdate):
             return self.steps.max_steps
         return min(self.steps.max_steps, MOST_DIFFERENTIATED_SUBSTEPS)
 
-    def _maps_at(self, t: Float[Array, ""]) -> list[AbstractLinearMap]:
-        return [self.gen.at(t), *map(self.gen.space.measurement, self.gen.measured_at(t))]
-
-    def _constant_exponent(self, step: Step) -> _Exponent:
-        return _exponent(self._maps_at(gauss(1).times(step.start, step.end)[0]), step)
-
-    def _each_factor(self, factor: Callable, step: Step, rule: Rule, carry: Carry) -> Carry:
-        """`carry = factor(exponent, carry)` for both exponents of a step."""
+    def each_factor(self, factor: Callable, step: Step, rule: Rule, carry: Carry) -> Carry:
+        """`carry = factor(exponent, carry)` for both exponents of a step, or for a constant one."""
+        if self.gen.is_piecewise_constant():
+            return factor(self._constant_exponent(step), carry)
         samples = jax.vmap(self._maps_at)(rule.times(step.start, step.end))
 
         def visit(carry: Carry, weights: Array) -> tuple[Carry, None]:
-            return factor(_exponent([own.weighted(weights) for own in samples], step), carry), None
+            maps = [own.weighted(weights) for own in samples]
+            return factor(self._exponent(maps, step, 0.5), carry), None
 
         return jax.lax.scan(visit, carry, factors(jnp.asarray(rule.weights)))[0]
 
+    def _maps_at(self, t: Float[Array, ""]) -> list[AbstractLinearMap]:
+        gen, space = self.gen, self.gen.space
+        kicks = *map(space.measurement, gen.measured_at(t)), *map(space.click, gen.counted_at(t))
+        return [gen.at(t), *kicks]
+
+    def _constant_exponent(self, step: Step) -> Actions:
+        return self._exponent(self._maps_at(gauss(1).times(step.start, step.end)[0]), step, 1.0)
+
+    def _exponent(self, maps: list[AbstractLinearMap], step: Step, share: float) -> Actions:
+        """The exponent of `maps` that stand for this `share` of a step."""
+        channels, counters = self.gen.channels, counters_in(self.gen)
+        lengths = [step.length, *[step.root] * channels, *[step.length] * len(counters)]
+        scaled = [own.scaled(length) for own, length in zip(maps, lengths, strict=True)]
+        norms = [own.norm() for own in jax.lax.stop_gradient(scaled)]
+        actions = [own.prepared() for own in scaled]
+        for i, counter in enumerate(counters, 1 + channels):
+            dark = share * step.length * counter.dark_rate
+            actions[i], norms[i] = Click(actions[i], dark), norms[i] + jax.lax.stop_gradient(dark)
+        return Actions(actions[0], actions[1:], norms[0], jnp.stack(norms[1:]))
+
     def _survey(self, span: Bin, state: States, count: Array) -> Survey:
         """Compare one copy of the states after `count` steps, and after twice as many."""
-        where = probe(self.gen.channels)
+        where = probe(self.gen.channels, self.gen.counters)
         apply = functools.partial(_at_point, tuple(where.tolist()))
 
-        def factor(exponent: _Exponent, carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        def factor(exponent: Actions, carry: tuple[Array, ...]) -> tuple[Array, ...]:
             norm = exponent.drift_norm + (jnp.asarray(where) * exponent.kick_norms).sum()
             sizes = norm / (_SUBSTEP_NORM * self._most / 4), 2 * exponent.drift_norm
             after = self._exponential(apply, exponent, carry[0], norm)
             return after, *map(jnp.maximum, carry[1:], sizes)
 
-        def run(item: tuple[Array, Rule]) -> tuple[Array, ...]:
+        def run(steps: Array, rule: Rule) -> tuple[Array, ...]:
             def visit(step: Step, carry: tuple[Array, ...]) -> tuple[Array, ...]:
-                return self._each_factor(factor, step, item[1], carry)
+                return self.each_factor(factor, step, rule, carry)
 
             start = state, *jnp.zeros(2)
-            return self.steps.walk(span, item[0], visit, start, reversible=False)[0]
+            return self.steps.walk(span, steps, visit, start, reversible=False)[0]
 
-        # Lobatto's nodes include both ends, so that no jump can hide beside them.
-        ends = lobatto(4, 2)
-        rules = Rule(*(np.stack(pair) for pair in zip(ends, gauss(4, 2), strict=True)))
-        after, load, drift = jax.lax.map(run, (jnp.stack([count, 2 * count]), rules))
+        after, load, drift = doubled(run, count)
         scale = _norms(after[1])
         error = (_norms(after[0] - after[1]) / jnp.where(scale > 0, scale, 1)).max()
         # Round-off in the sums and in the times is no error that steps could mend.
-        speeds = jax.vmap(lambda t: self.gen.at(t).apply(state))(ends.times(span.start, span.end))
+        times = lobatto(4).times(span.start, span.end)
+        speeds = jax.vmap(lambda t: self.gen.at(t).apply(state))(times)
         blur = jnp.abs(span.end) * _norms(jnp.diff(speeds, axis=0)).sum(axis=0).max()
         noise = epsilon() * (4 * count.astype(error.dtype) * (4 + drift[0]) + 4 * blur)
         return Survey(jnp.where(load[0] > 1, 0, jnp.maximum(error - noise, 0)), load[0], drift[0])
 
 
-def _exponent(maps: list[AbstractLinearMap], step: Step) -> _Exponent:
-    scaled = [maps[0].scaled(step.length), *(B.scaled(step.root) for B in maps[1:])]
-    norms = jnp.stack([own.norm() for own in jax.lax.stop_gradient(scaled)])
-    drift, *kicks = (own.prepared() for own in scaled)
-    return _Exponent(drift, kicks, norms[0], norms[1:])
+def on_each(action: AbstractAction, copies: Copies) -> Copies:
+    """The image of every copy."""
+    return jax.vmap(action.apply)(jax.lax.collapse(copies, 0, 2)).reshape(copies.shape)
 
 
-def _on_ladder(ladder: Ladder, operands: tuple[_Exponent, Array, Array], copies: Array) -> Array:
+def on_ladder(ladder: Ladder, operands: tuple[Actions, Array, Array], copies: Copies) -> Copies:
+    """The exponent times `copies`, with as many of its kicks as the ladder has channels."""
     exponent, z, seen = operands
-
-    def on_each(action: AbstractAction) -> Copies:
-        return jax.vmap(action.apply)(jax.lax.collapse(copies, 0, 2)).reshape(copies.shape)
-
-    kicks = (ladder.times(k, z[k], seen[k], on_each(B)) for k, B in enumerate(exponent.kicks))
-    return sum(kicks, on_each(exponent.drift))
+    kicks = enumerate(exponent.kicks[: ladder.channels])
+    moved = (ladder.times(k, z[k], seen[k], on_each(B, copies)) for k, B in kicks)
+    return sum(moved, on_each(exponent.drift, copies))
 
 
-def _at_point(where: tuple[float, ...], exponent: _Exponent, state: States) -> States:
+def _at_point(where: tuple[float, ...], exponent: Actions, state: States) -> States:
     kicks = (x * kick.apply(state) for x, kick in zip(where, exponent.kicks, strict=True))
     return sum(kicks, exponent.drift.apply(state))
 

@@ -14,6 +14,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxmagnus.algebra.products import safe_sqrt
+from jaxmagnus.algebra.quadrature import Rule, gauss, lobatto
 from jaxmagnus.support.loops import repeat
 from jaxmagnus.support.tracing import batch_max
 
@@ -26,6 +27,7 @@ class Bin(NamedTuple):
     start: Float[Array, "..."]
     end: Float[Array, "..."]
     width: Float[Array, "..."]
+    most: Int[Array, "... counters"] | None = None  # the highest count of any record
 
     def whole(self) -> "Step":
         """All of the bin as one step."""
@@ -39,6 +41,7 @@ class Step(NamedTuple):
     end: Float[Array, ""]
     length: Float[Array, ""]
     root: Float[Array, ""]  # length / √h
+    click: Int[Array, ""] | None = None  # the number of the time tag that ends it, or −1
 
 
 class Survey(NamedTuple):
@@ -50,12 +53,13 @@ class Survey(NamedTuple):
 
 
 class _Place(NamedTuple):
-    """A walk through a bin's equal steps, which the model's breaks cut further."""
+    """A walk through a bin's equal steps, which breaks and time tags cut further."""
 
     time: Float[Array, ""]
     share: Float[Array, ""]  # of the bin that lies behind
     step: Int[Array, ""]
     next_break: Int[Array, ""]
+    next_tag: Int[Array, ""] | None
 
 
 class BinSteps(eqx.Module):
@@ -67,7 +71,7 @@ class BinSteps(eqx.Module):
     # Whether a model that changes between its breaks is being differentiated.
     for_derivative: Bool[Array, ""]
     max_steps: int = eqx.field(static=True)
-    # A static limit on the steps and breaks in a bin. None rules reverse mode out, and is faster.
+    # A static limit on the steps and cuts in a bin. None rules reverse mode out, and is faster.
     bound: int | None = eqx.field(static=True)
     moving_breaks: bool = eqx.field(static=True)
 
@@ -79,23 +83,32 @@ class BinSteps(eqx.Module):
         carry: Carry,
         *,
         reversible: bool = True,
+        tags: Float[Array, " tags"] | None = None,
     ) -> tuple[Carry, Bool[Array, ""]]:
         """The carry after `visit`ing each step, and whether the end was reached.
 
-        Under `vmap`, steps of no length may follow the last one.
+        `tags` are sorted, and closed by infinity. Under `vmap`, steps of no
+        length may follow the last one.
         """
 
         def body(_: Array, both: tuple[_Place, Carry]) -> tuple[_Place, Carry]:
-            place, after = both[0], self._next(span, steps, both[0])
+            place, after = both[0], self._next(span, steps, both[0], tags)
             share, whole = after.share - place.share, span.whole()
             step = Step(place.time, after.time, share * whole.length, share * whole.root)
+            if place.next_tag is not None and after.next_tag is not None:
+                click = jnp.where(after.next_tag > place.next_tag, place.next_tag, -1)
+                step = step._replace(click=click)
             return after, visit(step, both[1])
 
         first = jnp.searchsorted(self.breaks, span.start, side="right")
         # A break on the bin's end cuts nothing, but needs a step after it to get its derivative.
         last = jnp.searchsorted(self.breaks, span.end, "right" if self.moving_breaks else "left")
-        place = _Place(span.start, jnp.zeros_like(span.start), jnp.int32(0), first)
-        count = batch_max(steps + jnp.maximum(last - first, 0))
+        cuts, first_tag = jnp.maximum(last - first, 0), None
+        if tags is not None:
+            first_tag, last_tag = jnp.searchsorted(tags, jnp.stack(span[:2]), side="right")
+            cuts += last_tag - first_tag
+        place = _Place(span.start, jnp.zeros_like(span.start), jnp.int32(0), first, first_tag)
+        count = batch_max(steps + cuts)
         place, carry = repeat(body, (place, carry), count, self.bound if reversible else None)
         return carry, place.step >= steps
 
@@ -119,15 +132,27 @@ class BinSteps(eqx.Module):
         start = least.astype(jnp.int32), jnp.zeros(()), jnp.asarray(True)
         return jax.lax.while_loop(lambda carry: carry[2], attempt, start)[:2]
 
-    def _next(self, span: Bin, steps: Array, place: _Place) -> _Place:
+    def _next(self, span: Bin, steps: Array, place: _Place, tags: Array | None) -> _Place:
         length, step = span.end - span.start, jnp.minimum(place.step + 1, steps)
         share = step.astype(length.dtype) / steps.astype(length.dtype)
         time = jnp.where(step == steps, span.end, span.start + share * length)
         edge = self.breaks[place.next_break]
         cut = (edge <= time if self.moving_breaks else edge < time) & (place.step < steps)
         time = jnp.where(cut, edge, time)
+        next_break, next_tag = place.next_break + cut, None
+        if tags is not None and place.next_tag is not None:
+            clicks = (tags[place.next_tag] <= time) & (place.step < steps)
+            next_break, next_tag = place.next_break + (cut & ~clicks), place.next_tag + clicks
+            time, cut = jnp.where(clicks, tags[place.next_tag], time), cut | clicks
         share = jnp.where(cut, (time - span.start) / jnp.where(cut, length, 1), share)
-        return _Place(time, share, jnp.where(cut, place.step, step), place.next_break + cut)
+        return _Place(time, share, jnp.where(cut, place.step, step), next_break, next_tag)
+
+
+def doubled(run: Callable[[Int[Array, ""], Rule], Carry], count: Int[Array, ""]) -> Carry:
+    """What `run` gives for `count` steps and for twice as many, along a leading axis."""
+    # Lobatto's nodes include both ends, so that no jump can hide beside them.
+    rules = Rule(*(np.stack(pair) for pair in zip(lobatto(4, 2), gauss(4, 2), strict=True)))
+    return jax.lax.map(lambda item: run(*item), (jnp.stack([count, 2 * count]), rules))
 
 
 def factors(a: Float[Array, "moments ..."]) -> Float[Array, "2 ..."]:
@@ -135,6 +160,6 @@ def factors(a: Float[Array, "moments ..."]) -> Float[Array, "2 ..."]:
     return jnp.stack([a[0] / 2 - a[1] / 3, a[0] / 2 + a[1] / 3])
 
 
-def probe(channels: int) -> Float[np.ndarray, " channels"]:
-    """The x at which the error of a step is judged."""
-    return 3 * 0.8 ** np.arange(channels)
+def probe(channels: int, counters: int = 0) -> Float[np.ndarray, " kicks"]:
+    """The x at which the error of a step is judged, and a zero for each counter."""
+    return np.pad(3 * 0.8 ** np.arange(channels), (0, counters))

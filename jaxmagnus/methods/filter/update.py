@@ -4,7 +4,7 @@ import abc
 from typing import NamedTuple
 
 import equinox as eqx
-from jaxtyping import Array, Bool, Float, PyTree
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from jaxmagnus.methods.filter.steps import Bin, BinSteps
 from jaxmagnus.model.generator import AbstractGenerator
@@ -17,15 +17,35 @@ WINDOW_NUMBERS = 2**17
 States = Float[Array, "size chunk"]
 
 
+class Tags(NamedTuple):
+    """The clicks of all counters in the order of time, closed by at least one infinity."""
+
+    times: Float[Array, "*records tags"]
+    counters: Int[Array, "*records tags"]
+
+
+class Readings(NamedTuple):
+    """What the detectors gave. Entries that are missing hold zero."""
+
+    z: Float[Array, "channels ..."]  # ΔY/√h
+    seen: Bool[Array, "channels ..."]
+    counts: Int[Array, "counters ..."]
+    counted: Bool[Array, "counters ..."]
+
+
 class Outcome(NamedTuple):
     """What a bin tells of each record. Stacked, these lead with the bins of a window."""
 
-    gain: Float[Array, " chunk"]  # Tr Φρ − 1
+    gain: Float[Array, " chunk"]  # Tr Φρ − 1, after any `log_scale` is taken out
     gross: Float[Array, " chunk"]  # the same sum with no cancellation
     last: Float[Array, " chunk"]  # a bound on the error of Φρ from where the series ends
-    mean: Float[Array, "channels chunk"]  # the forecast of z
-    variance: Float[Array, "channels chunk"]
+    # The forecast of each z, and then of each count.
+    mean: Float[Array, "kicks chunk"]
+    variance: Float[Array, "kicks chunk"]
     step_error: Float[Array, ""]
+    log_scale: Float[Array, " chunk"] | None = None
+    # The number of a time tag that the model forbids, or of the counter of such a count, or −1.
+    culprit: Int[Array, " chunk"] | None = None
 
 
 class AbstractUpdate(eqx.Module):
@@ -60,11 +80,19 @@ class AbstractUpdate(eqx.Module):
 
     @abc.abstractmethod
     def chain(
-        self,
-        shared: PyTree,
-        spans: Bin,
-        z: Float[Array, "channels window chunk"],
-        seen: Bool[Array, "channels window chunk"],
-        state: States,
+        self, shared: PyTree, spans: Bin, readings: Readings, tags: Tags | None, state: States
     ) -> tuple[Float[Array, "window size chunk"], Outcome]:
-        """The normalised states after each bin, for z = ΔY/√h. A NaN spoils its record alone."""
+        """The normalised states after each bin. A NaN spoils its record alone.
+
+        The `readings` end in the axes (window, chunk), and the `tags` lead with the chunk.
+        """
+
+
+class AbstractCurrentUpdate(AbstractUpdate):
+    """An update by currents alone. It takes each counter's J as one more kick beside the B."""
+
+    @abc.abstractmethod
+    def forecast(
+        self, shared: PyTree, spans: Bin, before: Float[Array, "window size chunk"]
+    ) -> Outcome:
+        """The outcomes of bins in which nothing is seen, from the state before each."""
