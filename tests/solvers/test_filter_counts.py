@@ -28,7 +28,7 @@ BOTH = pytest.mark.parametrize("matrix_free", [False, True])
 
 @dataclasses.dataclass
 class Reference:
-    """H + sin(3t) drive, counters (M, η, dark rate) whose M gains sin(3t) `wobble`, and a current."""
+    """H + sin(3t) drive, counters (M, η, dark rate) with M + sin(3t) wobble, and a current."""
 
     H: np.ndarray
     counters: list
