@@ -128,7 +128,7 @@ def test_a_second_command_compiles_nothing_and_any_code_page_will_do(folder):
     settings = {
         "XDG_CACHE_HOME": str(folder / "cache"),
         "JAX_ENABLE_COMPILATION_CACHE": "true",
-        "JAX_EXPLAIN_CACHE_MISSES": "true",
+        "JAX_LOGGING_LEVEL": "DEBUG",
         "PYTHONIOENCODING": "cp1252",
         "PYTHONPATH": str(Path(jm.__file__).parent.parent),
     }

@@ -51,7 +51,7 @@ except Exception as error:
 
 
 def test_a_cached_sweep_compiles_nothing_and_still_warns_and_raises(tmp_path):
-    settings = {"JAX_ENABLE_COMPILATION_CACHE": "true", "JAX_EXPLAIN_CACHE_MISSES": "true"}
+    settings = {"JAX_ENABLE_COMPILATION_CACHE": "true", "JAX_LOGGING_LEVEL": "DEBUG"}
     for is_first in True, False:
         done = run(SWEEP, FOLDER=str(tmp_path), PYTHONUTF8="1", **settings)
         assert ("PERSISTENT COMPILATION CACHE MISS" in done.stderr) == is_first
