@@ -43,6 +43,7 @@ def pieces(edges, values):
     return jm.modulated(jm.PiecewiseConstant(edges, values), sx)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("solver", SOLVERS)
 def test_short_pulse(solver):
     population = excited(solver, pieces([0, 1, 1.1, 2], [0, -10, 0]), GROUND, [0, 0, 0, 2])
@@ -54,12 +55,14 @@ def two_pulses(t):
     return jnp.where(first | second, np.pi / 4 / 0.02, 0.0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("solver", ["mesolve", "smefilter"])
 def test_pulses_hidden_in_a_function_are_found(solver):
     population = excited(solver, jm.modulated(two_pulses, sx), GROUND, [0, 1])[-1]
     assert population == pytest.approx(1, abs=1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("solver", ["smesolve", "qsdsolve"])
 def test_pulses_hidden_in_a_function_are_reported_until_declared(solver):
     with pytest.raises(jm.AccuracyWarning, match=r"jumps near t = 0\.39.*edges="):
@@ -68,6 +71,7 @@ def test_pulses_hidden_in_a_function_are_reported_until_declared(solver):
     assert excited(solver, H, GROUND, [0, 1], dt=1)[-1] == pytest.approx(1, abs=1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("solver", SOLVERS)
 def test_saves_on_pulse_edges(solver):
     H, ts = pieces([0, 3, 6, 9], [1, 1, 1]), np.array([0, 3, 6, 9])
@@ -75,11 +79,13 @@ def test_saves_on_pulse_edges(solver):
     np.testing.assert_array_equal(excited(solver, H, EXCITED, [0, 0, 0, 0]), 1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("solver", SOLVERS)
 def test_single_save(solver):
     np.testing.assert_array_equal(solve(solver, sx, EXCITED, [0]), [np.diag(EXCITED)])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("solver", DENSITY_SOLVERS)
 @pytest.mark.parametrize(("double", "tolerance"), [(True, 1e-12), (False, 2e-6)])
 def test_saves_off_the_step_grid(solver, double, tolerance):
@@ -89,6 +95,7 @@ def test_saves_off_the_step_grid(solver, double, tolerance):
     np.testing.assert_allclose(population, np.exp(-ts), atol=tolerance, rtol=0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("solver", DENSITY_SOLVERS)
 @pytest.mark.parametrize("angle", [7.5, 100.0])
 def test_long_rotation_in_single_precision(solver, angle, single_precision):
@@ -98,6 +105,7 @@ def test_long_rotation_in_single_precision(solver, angle, single_precision):
     np.testing.assert_allclose(states[-1, 0], expected, atol=1e-4, rtol=0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dt", [0.01, 0.001])
 def test_noise_of_the_current_is_that_of_the_bin(dt):
     gen, ts = jm.Liouvillian(sz, detectors=[jm.Homodyne(sm)]), np.linspace(0, 1, 11)
@@ -105,6 +113,7 @@ def test_noise_of_the_current_is_that_of_the_bin(dt):
     assert np.var(run.record) == pytest.approx(10, rel=3 * (2 / 20_000) ** 0.5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("solver", DENSITY_SOLVERS)
 def test_negative_rate(solver):
     bath = jm.Bath(sm, memory=jm.Explicit(jm.modulated(jm.Fourier(2 * np.pi, sin=[0.5]), sm)))
@@ -113,6 +122,7 @@ def test_negative_rate(solver):
     np.testing.assert_allclose(population, np.exp(np.cos(ts) - 1), atol=1e-6, rtol=0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("solver", DENSITY_SOLVERS)
 def test_huge_exponent_batched_with_none(solver):
     def final(rate):
@@ -122,6 +132,7 @@ def test_huge_exponent_batched_with_none(solver):
     np.testing.assert_allclose(populations, [0, 1], rtol=0, atol=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("solver", SOLVERS)
 def test_gradient_in_a_switching_time_and_at_zero_amplitude_under_jit(solver):
     def population(x):
@@ -132,6 +143,7 @@ def test_gradient_in_a_switching_time_and_at_zero_amplitude_under_jit(solver):
     np.testing.assert_allclose(gradient, [0.420735, np.sin(1)], rtol=0, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_gradient_with_a_degenerate_ideal_detector():
     def purity(scale):
         detector = jm.Homodyne(scale * np.kron(sz, np.eye(2)), efficiency=1.0)
@@ -173,11 +185,13 @@ def workload(solver, unit=1.0, gamma=2.0, omega=1.0, drive=1.5, seed=0):
     return getattr(jm, solver)(*arguments, key=jax.random.key(seed), trajectories=2).states
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("solver", SOLVERS)
 def test_units(solver):
     np.testing.assert_allclose(workload(solver, 1e9), workload(solver), atol=1e-9, rtol=0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("solver", SOLVERS)
 def test_new_values_compile_nothing(solver):
     workload(solver)
@@ -221,6 +235,7 @@ def test_wrong_input(solver, change, message):
         solve(solver, **{"H": sx, "state": EXCITED, "ts": [0, 1]} | change)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("solver", SOLVERS)
 def test_wrong_input_under_jit(solver):
     run = jax.jit(lambda H, state, ts: solve(solver, H, state, ts, substeps=2))
@@ -270,6 +285,7 @@ for call in [
 """
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="needs an enforced cap on memory")
 def test_too_large_is_refused_under_a_cap_on_memory_and_time():
     run = subprocess.run([sys.executable, "-c", TOO_LARGE], capture_output=True, text=True)

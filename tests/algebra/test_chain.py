@@ -31,11 +31,13 @@ def derivatives(scale):
     return [mode(0.0, scale) for mode in modes]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scale", SCALES)
 def test_values_and_derivatives_match_scipy(scale):
     np.testing.assert_allclose(derivatives(scale), exact(scale)[[0, 1, 1, 2]], rtol=1e-12)
 
 
+@pytest.mark.slow
 def test_third_derivative_at_a_zero_exponent():
     def moved(s):
         return expm_chain(s * DIRECTIONS[:1], VECTOR)[0]
@@ -44,6 +46,7 @@ def test_third_derivative_at_a_zero_exponent():
     np.testing.assert_allclose(third, np.linalg.matrix_power(DIRECTIONS[0], 3) @ VECTOR, rtol=1e-12)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scales", [SCALES[:3], SCALES[2:]], ids=["series", "expm"])
 def test_batches_match_scipy(scales):
     found = jax.jit(jax.vmap(derivatives))(np.array(scales))

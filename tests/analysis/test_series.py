@@ -46,6 +46,7 @@ def test_two_constant_pieces_give_baker_campbell_hausdorff():
     )
 
 
+@pytest.mark.slow
 def test_gradients_in_a_switching_time_and_the_length():
     def size(x):
         gen = switched(x)
@@ -88,6 +89,7 @@ def test_the_interaction_picture_can_lower_or_raise_the_integral():
     np.testing.assert_allclose([laboratory[0], rotating[0]], [1, 49], rtol=0.01)
 
 
+@pytest.mark.slow
 def test_the_propagator_solves_the_master_equation():
     ts = [0.2, 0.5, 1.1]
     expected = solve_matrix_ode(lambda t, P: A(t) @ P, np.eye(4), ts)
@@ -96,6 +98,7 @@ def test_the_propagator_solves_the_master_equation():
     )
 
 
+@pytest.mark.slow
 def test_one_first_order_step_is_the_exponential_of_the_first_term():
     gen = MODEL.generator()
     found = jm.lie.propagator(gen, [0.2, 0.5], method=jm.Magnus(order=1, substeps=1))[-1]
@@ -104,6 +107,7 @@ def test_one_first_order_step_is_the_exponential_of_the_first_term():
     )
 
 
+@pytest.mark.slow
 def test_single_precision(single_precision):
     integral = eqx.filter_jit(jm.lie.norm_integral)(switched(0.5), 0.0, 1.0).integral
     assert integral.dtype == np.float32

@@ -53,6 +53,7 @@ def test_the_papers_modulated_coupling_has_four_signals_and_their_conjugates():
     np.testing.assert_allclose(gamma, [*expected, *expected.conj()], rtol=0, atol=1e-15)
 
 
+@pytest.mark.slow
 def test_the_split_is_differentiable():
     size = jax.jit(lambda gamma: (jnp.abs(split(modulated_qubit(gamma))(0.6)) ** 2).sum())
     np.testing.assert_allclose(

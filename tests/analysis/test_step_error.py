@@ -31,11 +31,13 @@ def test_euler_misses_the_milstein_term():
     assert error(1e-5, EULER) == pytest.approx(1e-5 * np.linalg.norm(term) / 2**0.5, rel=0.06)
 
 
+@pytest.mark.slow
 def test_the_splitting_has_a_second_order_step():
     steps = np.array([4e-3, 2e-3, 1e-3])
     assert slope(steps, [error(h, jm.SplitMagnus()) for h in steps]) == pytest.approx(2, abs=0.05)
 
 
+@pytest.mark.slow
 def test_the_gradient_matches_finite_differences_and_is_finite_at_zero_error():
     def scaled(x):
         bath = jm.Bath(sx, jm.Lorentzian(1 + x, x, strength=x), memory=jm.Bare())

@@ -166,6 +166,7 @@ def test_a_pulse_inside_the_step_is_seen_or_warned_of():
     assert jm.truncation_error(gen, 0.11, 0.3, 1) == 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("form", "order"), FORMS)
 def test_gradients_in_both_modes_under_jit_and_vmap(form, order):
     def error(x):
@@ -195,6 +196,7 @@ def test_units_change_nothing_in_single_precision(single_precision):
     np.testing.assert_allclose(error(1e9), error(1.0), rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_the_total_sums_the_solvers_steps_and_covers_its_error():
     ts, method = [0, 0.3, 1], jm.Magnus(2, dt=0.04)
     knots = np.concatenate([np.linspace(0, 0.3, 9), np.linspace(0.3, 1, 19)[1:]])
@@ -210,6 +212,7 @@ def test_the_total_sums_the_solvers_steps_and_covers_its_error():
     assert jm.total_truncation_error(qubit(), [0.3, 0.3, 0.3], method) == 0
 
 
+@pytest.mark.slow
 def test_the_total_is_differentiable_in_a_pulse_and_its_edges():
     def total(x):
         u = jm.PiecewiseConstant(jnp.array([0, x[0], 1]), x[1:3])
@@ -245,6 +248,7 @@ def test_the_total_needs_fixed_magnus_steps():
         jm.total_truncation_error(qubit(), [0, 1], jm.SplitMagnus(dt=0.1))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "wrap",
     [

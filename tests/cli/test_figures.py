@@ -11,6 +11,7 @@ from jaxmagnus.examples import sm, sx, sz
 from tests.reference import dissipator, solve_matrix_ode
 
 
+@pytest.mark.slow
 def test_the_figures_bear_out_the_papers_claims(tmp_path, capsys):
     draw_figures(tmp_path / "new")
     pictures = sorted((tmp_path / "new").glob("*.png"))
@@ -45,6 +46,7 @@ def test_the_reference_of_the_second_study_is_converged():
     np.testing.assert_allclose(found.reference, expected, rtol=0, atol=1e-11)
 
 
+@pytest.mark.slow
 def test_the_papers_literal_qubit_does_not_decay():
     """ω₀ = 50 GHz, Ω = 40 GHz and γ = 50 kHz, read in rad/ns, over 100 µs."""
     qubit, ts = Qubit(50.0, 5e-5, 40.0), np.array([0, 1e5])

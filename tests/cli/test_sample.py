@@ -42,6 +42,7 @@ def contents(folder):
     return {path: path.read_bytes() for path in folder.rglob("*.npz")}
 
 
+@pytest.mark.slow
 def test_killed_run_resumes_and_refuses_other_settings_or_damage(folder, capsys):
     first = folder / "run.npz.progress" / "part-000000.npz"
     with subprocess.Popen([sys.executable, "-m", "jaxmagnus", *RUN]) as child:
@@ -110,6 +111,7 @@ def opaque():
 """
 
 
+@pytest.mark.slow
 def test_a_saved_run_is_kept_only_for_a_model_that_is_known_to_be_the_same(folder, capsys):
     run = ["--trajectories", "2", "--dt", "0.5", "--out", "run.npz"]
     (folder / "table.py").write_text(TABLE)
@@ -123,6 +125,7 @@ def test_a_saved_run_is_kept_only_for_a_model_that_is_known_to_be_the_same(folde
     assert "model_digest" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="the cache folder is moved by XDG_CACHE_HOME")
 def test_a_second_command_compiles_nothing_and_any_code_page_will_do(folder):
     settings = {

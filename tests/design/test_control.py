@@ -16,6 +16,7 @@ def bowl(x, method):
     return (x - 1) ** 2
 
 
+@pytest.mark.slow
 def test_a_gate_beats_the_plain_pulse_and_a_robust_one_beats_it_off_centre():
     bath = designs.PEAKED_BATH
     corners, strength = bath * [[1.2, 0.8], [0.8, 1.2]], designs.strength_of(bath)
@@ -33,6 +34,7 @@ def test_a_gate_beats_the_plain_pulse_and_a_robust_one_beats_it_off_centre():
     assert spread[1:].max() < tuned[1:].max() / 1.5
 
 
+@pytest.mark.slow
 def test_the_penalty_lowers_the_measured_error_of_a_coupling():
     with pytest.warns(jm.AccuracyWarning, match="on finer steps"):
         free = designs.design_coupling(0.0, 400)
@@ -41,6 +43,7 @@ def test_the_penalty_lowers_the_measured_error_of_a_coupling():
     assert abs(held.population - 0.8) < 1e-3
 
 
+@pytest.mark.slow
 def test_a_design_over_measured_trajectories_finds_the_known_optimum():
     """Measuring 0.3 σx shrinks the mean Bloch vector by exp(−0.18) while u σx turns it."""
 

@@ -24,6 +24,7 @@ def test_state_infidelity_matches_scipy_for_kets_matrices_and_batches():
         np.testing.assert_allclose(found, 1 - (ket.conj() @ states @ ket).real, rtol=1e-12)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("rho", "sigma"), [(0, 0), (0, 0.5), (0.5, 0), (0.3, 1), (1, 0)], ids=lambda r: f"radius {r}"
 )
@@ -52,6 +53,7 @@ def test_gate_infidelity_matches_qutip():
     np.testing.assert_allclose(found, exact, rtol=1e-9)
 
 
+@pytest.mark.slow
 def test_leakage_counts_as_gate_error():
     rng = np.random.default_rng(2)
     H, target = random_hermitian(rng, 3), expm(1j * random_hermitian(rng, 2))

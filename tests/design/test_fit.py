@@ -58,6 +58,7 @@ def test_covariance_inverts_the_curvature_of_the_likelihood(best, record):
     assert abs(log_likelihood(0) - best.log_likelihood) < 1e-8
 
 
+@pytest.mark.slow
 def test_another_guess_finds_the_same_maximum_and_compiles_nothing(best, record, caplog):
     with jax.log_compiles():
         again = fit(record, {"gamma": 0.3, "omega": 5.0, "eta": 0.05})
@@ -68,6 +69,7 @@ def test_another_guess_finds_the_same_maximum_and_compiles_nothing(best, record,
         assert abs(found[name] - value) < 0.02 * best.stderr[name]
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The innovations")
 def test_a_maximum_on_a_bound(record):
     with pytest.warns(jm.AccuracyWarning, match="on a bound of `eta`"):
@@ -142,6 +144,7 @@ def test_ranges_follow_the_parameters_and_not_their_values():
     np.testing.assert_array_equal(upper, [np.inf] * 5 + [1])
 
 
+@pytest.mark.slow
 def test_a_second_fit_sees_a_global_that_a_signal_reads(monkeypatch):
     def signal(t):
         return jnp.cos(frequency * t)

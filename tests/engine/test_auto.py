@@ -84,6 +84,7 @@ def test_way_meets_each_tolerance_at_saves_inside_steps(way):
     assert ends_only.steps == result.steps
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("way", list(WAYS)[::3] + list(WAYS)[2:3])
 def test_reverse_derivative_from_few_checkpoints(way, monkeypatch):
     monkeypatch.setattr(checkpoints, "_MOST_SLOTS", 5)
@@ -104,6 +105,7 @@ def test_reverse_derivative_from_few_checkpoints(way, monkeypatch):
         assert jax.grad(cost)(*point) == pytest.approx(expected(*point), abs=1e-7)
 
 
+@pytest.mark.slow
 def test_faber_derivatives_in_a_coefficient_and_an_edge_to_second_order():
     way, ts = "Faber polynomials", [0, 0.77, 2]
     moved = np.arange(12) == 4
@@ -124,6 +126,7 @@ def test_faber_derivatives_in_a_coefficient_and_an_edge_to_second_order():
     assert curve @ direction == pytest.approx(np.diff(sides, 2)[0] / 1e-6, rel=1e-4)
 
 
+@pytest.mark.slow
 def test_empty_levels_cost_nothing_until_they_fill():
     def run(n, drive):
         a = ops.destroy(n)
@@ -170,6 +173,7 @@ def test_nearly_periodic_function_is_not_taken_for_periodic():
     assert "period" not in jm.sesolve(gen, [1, 0], [0, 1]).settings["method"]
 
 
+@pytest.mark.slow
 def test_gradient_over_many_periods():
     def excited(amplitude):
         wave = amplitude * jm.Fourier(1 / 300.3, cos=[1.0], sin=[1j])
@@ -224,6 +228,7 @@ def test_wrong_arguments_are_named():
         jm.mesolve(jm.Liouvillian(sz), [1, 0], [0, 1], tol=-1.0)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::jaxmagnus.AccuracyWarning")
 @pytest.mark.parametrize("kind", KINDS)
 def test_error_estimate_holds(kind):
@@ -231,6 +236,7 @@ def test_error_estimate_holds(kind):
     assert (errors < 3 * estimates).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [None, jm.Magnus()])
 def test_tolerance_that_round_off_puts_out_of_reach_warns(method):
     first, second = (np.kron(*pair) for pair in ((sm, np.eye(2)), (np.eye(2), sm)))

@@ -8,6 +8,7 @@ from jaxmagnus.examples import sm, sx, sz
 from tests.reference import brownian_path, rms_distance
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("single_precision")
 def test_pseudomode_in_the_interaction_picture_in_single_precision():
     bath = jm.Bath(sm, jm.Lorentzian(2.0, 1.0, 0.02), memory=jm.Pseudomode(3))

@@ -31,6 +31,7 @@ def test_order(order):
     assert -slope(counts, errors) == pytest.approx(2 * order, abs=0.15)
 
 
+@pytest.mark.slow
 def test_adaptive_steps_meet_their_tolerance_across_a_short_pulse():
     n = 10
     a, psi = np.diag(np.sqrt(np.arange(1.0, n)), 1), np.eye(n)[2]
@@ -54,6 +55,7 @@ def test_adaptive_steps_meet_their_tolerance_across_a_short_pulse():
     assert result.steps < 100  # the zero of energy costs nothing
 
 
+@pytest.mark.slow
 def test_adaptive_gradient_in_a_switching_time_and_at_zero_decay():
     def excited(x):
         H = jm.modulated(jm.PiecewiseConstant(jnp.array([0, x[0]]), [0.5]), sx)
@@ -88,6 +90,7 @@ def test_order_three_warns_under_strong_damping():
         jm.mesolve(gen, MODEL.rho0, TS, method=jm.CommutatorFree(3, substeps=1))
 
 
+@pytest.mark.slow
 def test_strong_order_of_trajectories():
     path = brownian_path(0, 48, 1, 256, 1.0)
     states, records = MODEL.measured_path(1.0, path)
@@ -102,6 +105,7 @@ def test_strong_order_of_trajectories():
     assert -slope(counts, [rms_distance(r.record[..., 0], records) for r in results]) > 1.4
 
 
+@pytest.mark.slow
 def test_trajectories_and_their_derivatives_are_those_of_split_magnus():
     M = MODEL.detectors[0][1]  # made Hermitian, so that the kicks act in its eigenbasis
 
@@ -117,6 +121,7 @@ def test_trajectories_and_their_derivatives_are_those_of_split_magnus():
     np.testing.assert_allclose(change, finite_difference(dense, 1.0), rtol=0, atol=1e-8)
 
 
+@pytest.mark.slow
 def test_defaults_form_no_superoperator():
     gen, psi, _, _ = cavity(64)
     noise = brownian_path(0, 2, 1, 4, 1.0)

@@ -70,6 +70,7 @@ def test_steps_stop_at_pulse_edges_in_any_units(unit):
     assert result.steps < 40
 
 
+@pytest.mark.slow
 def test_derivative_in_a_switching_time():
     gradient = jax.grad(lambda x: pulsed(x)[0, 0])(jnp.array([0.2, 1.2, 0.5, 0.0]))
     np.testing.assert_allclose(gradient, np.sin(1) * np.array([-0.5, 0.5, 1, 0]), rtol=0, atol=1e-7)
@@ -81,10 +82,12 @@ def test_forward_derivative_where_the_state_does_not_move():
     assert change[0, 1] == pytest.approx((np.cos(20) - np.cos(10)) / 10, abs=1e-7)
 
 
+@pytest.mark.slow
 def test_slowrk_has_strong_order_three_halves():
     assert (strong_orders(SLOWRK) > 1.45).all()
 
 
+@pytest.mark.slow
 def test_one_path_drives_magnus_and_diffrax_at_different_steps():
     fine = run(COMMUTING, SLOWRK, PATH, 64)
     coarse = run(COMMUTING, jm.Magnus, PATH, 8)
@@ -108,6 +111,7 @@ def test_each_calculus_gets_its_own_drift(solver, power):
     assert slope(lengths, errors) > power - 0.05
 
 
+@pytest.mark.slow
 def test_gradient_along_paths():
     np.testing.assert_allclose(*derivatives(SLOWRK), rtol=1e-7)
 
@@ -145,6 +149,7 @@ def test_wrong_options_are_named():
         jm.smesolve(COMMUTING.generator(), [1, 0], [0, 1], key=jax.random.key(0), method=SLOWRK())
 
 
+@pytest.mark.slow
 def test_importing_the_library_does_not_load_diffrax():
     subprocess.run(
         [sys.executable, "-c", "import sys, jaxmagnus; assert 'diffrax' not in sys.modules"],

@@ -37,6 +37,7 @@ def euler_maruyama(model, dW, h, held):
         yield rho, ms * h + noise
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("freeze", "held"), [(None, 1), (0.001, 1), (0.07, 7), (0.5, 50), (9, 80)])
 def test_freeze_follows_neither_saves_nor_windows(freeze, held):
     path, method = brownian_path(2, 2, 2, 80, 0.8), jm.Euler(0.01, freeze=freeze)

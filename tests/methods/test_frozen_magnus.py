@@ -65,6 +65,7 @@ def chained_errors(method):
     return errors, drifts
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("method", "power"),
     [(ITO_1, 1), (PRINTED_ITO_2, 1), (STRATONOVICH_1, 1.5), (ITO_2, 2), (STRATONOVICH_2, 2)],
@@ -89,6 +90,7 @@ def test_record_uses_the_frozen_current():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [ITO_1, PRINTED_ITO_2])
 def test_chained_ito_1_warns_and_does_not_converge(method):
     with pytest.warns(jm.AccuracyWarning, match="do not converge"):
@@ -103,6 +105,7 @@ def test_freezing_m_costs_the_order_and_the_trace(method):
         assert slope([1 / 32, 1 / 512], measured) == pytest.approx(0.5, abs=0.1)
 
 
+@pytest.mark.slow
 def test_gradient():
     np.testing.assert_allclose(*derivatives(ITO_2, jax.jacfwd), rtol=1e-7)
 

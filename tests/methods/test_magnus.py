@@ -19,11 +19,13 @@ def test_slopes_are_2_4_and_6(order):
     assert slope(steps, errors) == pytest.approx(2 * order, abs=0.05)
 
 
+@pytest.mark.slow
 def test_series_on_the_state_equals_expm():
     dense = states(jm.Magnus(2, 0.05, use_expm=True))
     np.testing.assert_allclose(states(jm.Magnus(2, 0.05)), dense, atol=5e-15, rtol=0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("omega", "dt"), [(4.0, 0.5), (40.0, 0.1), (40.0, 1.0)])
 def test_order_1_is_exact_on_the_commuting_qubit(omega, dt):
     gamma, ts = 0.5, np.array([0.0, 1.0, 3.0])

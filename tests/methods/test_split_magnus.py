@@ -25,6 +25,7 @@ MODELS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", MODELS)
 def test_strong_order_against_the_nonlinear_equation(name):
     model, factors = MODELS[name], [128, 64, 32, 16]
@@ -39,6 +40,7 @@ def test_strong_order_against_the_nonlinear_equation(name):
     assert slope(factors, [rms_distance(run.record[..., 0], record) for run in runs]) > 1.4
 
 
+@pytest.mark.slow
 def test_one_step_mean_is_third_order_for_detectors_that_do_not_commute():
     model = RandomModel.draw(4, detectors=(jm.Homodyne, jm.Homodyne))
     # Gauss-Hermite nodes in all four noises give the mean with no sampling error.
@@ -54,6 +56,7 @@ def test_one_step_mean_is_third_order_for_detectors_that_do_not_commute():
     assert slope(steps, errors) > 2.8
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["non-normal", "two commuting"])
 def test_long_steps_keep_pure_states_physical(name):
     model = MODELS[name]
@@ -65,6 +68,7 @@ def test_long_steps_keep_pure_states_physical(name):
     assert np.linalg.eigvalsh(states).min() > -1e-14
 
 
+@pytest.mark.slow
 def test_saving_more_often_changes_nothing():
     problem, path = jm.examples.qubit(), brownian_path(2, 8, 1, 40, 2.0)
     sparse, dense = (
@@ -77,6 +81,7 @@ def test_saving_more_often_changes_nothing():
     )
 
 
+@pytest.mark.slow
 def test_mean_of_the_cavity_matches_the_master_equation():
     gen, rho0, _, observables = jm.examples.cavity(levels=4)
     common = {"observables": [*observables.values()], "keep": ("expects",)}

@@ -68,6 +68,7 @@ def path_of(increments):
     return increments.dW, increments.levy
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("jumps", "order"), [(0, 2.0), (1, 1.5)])
 def test_strong_order_with_two_baths_and_three_exponentials(jumps, order):
     path = brownian_path(1, COUNT, 6 + 2 * jumps, FINE, 1.0)

@@ -11,6 +11,7 @@ from tests.methods.paths import CLASHING, derivatives, run, strong_orders
 from tests.reference import brownian_path, rms_distance, slope
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("order", "low", "high"), [(1, 0.9, 1.3), (2, 1.45, 2.0)])
 def test_strong_order_with_two_moving_detectors(order, low, high):
     states, records = strong_orders(partial(jm.Magnus, order))
@@ -41,6 +42,7 @@ def test_paths_converge_as_root_h_when_detectors_do_not_commute():
     assert slope(lengths, errors) == pytest.approx(1, abs=0.05)  # h per step
 
 
+@pytest.mark.slow
 def test_without_backaction_states_lose_positivity():
     problem, key, method = two_atom(), jax.random.key(0), jm.Magnus(order=1, dt=0.005)
 
@@ -65,6 +67,7 @@ def test_a_step_past_pi_warns():
         run(CLASHING, jm.Magnus, brownian_path(0, 256, 2, 1, 1.5), 1, end=1.5)
 
 
+@pytest.mark.slow
 def test_pilot_picks_a_step_and_units_do_not_matter():
     def solve(unit):
         gen = jm.Liouvillian(unit * sx, detectors=[jm.Homodyne(unit**0.5 * sm, efficiency=0.8)])
@@ -75,6 +78,7 @@ def test_pilot_picks_a_step_and_units_do_not_matter():
     np.testing.assert_allclose(fast.states, plain.states, rtol=0, atol=1e-10)
 
 
+@pytest.mark.slow
 def test_gradient():
     np.testing.assert_allclose(*derivatives(jm.Magnus), rtol=1e-7)
 

@@ -54,12 +54,14 @@ def test_equal_to_qutip_at_equal_truncation(H, baths, jumps, depth):
     np.testing.assert_allclose(states, qutip_states(H, baths, depth, TS, jumps), rtol=0, atol=1e-7)
 
 
+@pytest.mark.slow
 def test_fmo():
     with pytest.warns(jm.AccuracyWarning, match="cut short at `depth` = 4"):
         result = jm.mesolve(fmo(jm.Hierarchy(4)), np.eye(7)[0], np.linspace(0, 1, 11))
     np.testing.assert_allclose(result.states[-1, 0, 0], 0.319581, rtol=0, atol=2e-6)
 
 
+@pytest.mark.slow
 def test_exact_decay_through_a_lowering_operator():
     states = jm.mesolve(qubit(jm.Hierarchy(2, tol=ANY), omega=4.0), PLUS, TS).states
     np.testing.assert_allclose(states, exact_decay(TS, omega=4.0), rtol=0, atol=1e-7)
@@ -79,6 +81,7 @@ def test_members_and_their_neighbours():
     assert np.array_equal(members.counts[:, : shallower.shape[1]], shallower)
 
 
+@pytest.mark.slow
 def test_a_moving_coupling_beside_other_memories_and_in_a_frame():
     L = 0.6 * sm + jm.modulated(jm.Fourier(2.0, [0.3], [0.2j]), sz + 0.5j * sm.T)
     H = 1.5 * sz + jm.modulated(jm.PiecewiseConstant([-1, 1, 2], [0.4, -0.7]), sx)
@@ -100,6 +103,7 @@ def test_a_moving_coupling_beside_other_memories_and_in_a_frame():
     np.testing.assert_allclose(second.states, exact[6:], rtol=0, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_the_dense_map_is_the_one_applied():
     kernel = jm.Underdamped(0.5, 0.5, 1.0, 0.0)
     couplings = random_hermitian(3, 1) + np.eye(3, k=1), np.diag([1, 0, 0]), np.diag([0, -2, 0])
@@ -112,6 +116,7 @@ def test_the_dense_map_is_the_one_applied():
     assert np.linalg.norm(matrix, 2) <= found.norm()
 
 
+@pytest.mark.slow
 def test_gradients_in_a_batch_down_to_zero_strength():
     def population(p):
         gen = qubit(jm.Hierarchy(2, tol=ANY), p[0], p[1], p[2])
@@ -145,6 +150,7 @@ def test_a_hierarchy_that_cannot_fit_is_refused_with_its_size():
         jm.mesolve(fmo(jm.Hierarchy(64)), np.eye(7)[0], TS)
 
 
+@pytest.mark.slow
 def test_single_precision(single_precision):
     gen = jm.Liouvillian(sx / 2, [jm.Bath(sz, jm.Ohmic(0.05, 2, 1, 0.5), memory=jm.Hierarchy(3))])
     states = jm.mesolve(gen, EXCITED, TS).states

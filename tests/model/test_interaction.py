@@ -37,6 +37,7 @@ def test_the_generator_is_the_papers():
         )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rotating", [False, True])
 def test_results_come_back_in_the_frame_asked_for(rotating):
     picture = jm.InteractionPicture(MODEL.generator(), FRAME, rotating=rotating)
@@ -52,6 +53,7 @@ def test_results_come_back_in_the_frame_asked_for(rotating):
     )
 
 
+@pytest.mark.slow
 def test_trajectories_converge_to_the_laboratory_ones():
     model = RandomModel.draw(8, n=2, detectors=[jm.Homodyne])
     picture, path = (
@@ -68,6 +70,7 @@ def test_trajectories_converge_to_the_laboratory_ones():
     assert rms_distance(result.record[..., 0], record) < 1e-3
 
 
+@pytest.mark.slow
 def test_gradients_at_a_degenerate_frame():
     """Coarse steps and rotating results, so that the derivative of the frame matters."""
 
@@ -86,6 +89,7 @@ def test_gradients_at_a_degenerate_frame():
         )
 
 
+@pytest.mark.slow
 def test_second_derivatives_at_a_degenerate_frame():
     def entry(x):
         picture = jm.InteractionPicture(jm.Liouvillian(sz), x * sx)
@@ -100,11 +104,13 @@ def decaying(omega0, memory, unit=1.0):
     return jm.InteractionPicture(jm.Liouvillian(H, baths=[bath]), H)
 
 
+@pytest.mark.slow
 def test_a_solved_memory_is_that_of_the_laboratory():
     result = jm.mesolve(decaying(5.0, jm.Redfield()), [1, 0], [0, 3], method=jm.Magnus(1, dt=0.1))
     np.testing.assert_allclose(result.states[-1, 0, 0], 0.235449, rtol=0, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_pseudomode_run_continues_in_the_picture():
     picture, method = decaying(5.0, jm.Pseudomode(2)), jm.Magnus(dt=0.05)
     first = jm.mesolve(picture, [1, 0], [0, 1], method=method)
@@ -113,6 +119,7 @@ def test_a_pseudomode_run_continues_in_the_picture():
     assert picture(0.5).shape == (16, 16)
 
 
+@pytest.mark.slow
 def test_a_sweep_in_single_precision_and_other_units(single_precision):
     def coherence(omega0):
         picture, method = decaying(omega0, jm.Bare(), 1e9), jm.Magnus(order=1, substeps=8)

@@ -70,6 +70,7 @@ def test_too_many_modes_are_refused():
         jm.mesolve(jm.Liouvillian(sz, baths=[bath]), EXCITED, TS)
 
 
+@pytest.mark.slow
 def test_heom_on_a_driven_qubit():
     H = 1.1 * sz + 0.4 * sx
     states = jm.mesolve(qubit(jm.Pseudomode(9), 0.8, 1.7, H=H, L=sx), EXCITED, TS).states
@@ -77,6 +78,7 @@ def test_heom_on_a_driven_qubit():
     np.testing.assert_allclose(states, expected, rtol=0, atol=1e-7)
 
 
+@pytest.mark.slow
 def test_heom_on_a_random_three_level_system():
     rng = np.random.default_rng(1)
     H, drive, L = (random_hermitian(rng, 3, scale) for scale in (1.5, 0.5, 0.6))
@@ -118,6 +120,7 @@ def test_several_modes_beside_another_bath():
     np.testing.assert_array_equal(prepared.lift(t, Dense(X)).dense(), np.kron(X, modes))
 
 
+@pytest.mark.slow
 def test_gradients_in_a_batch_down_to_zero_strength():
     def population(x):
         method = jm.Magnus(1, substeps=1)
@@ -134,6 +137,7 @@ def test_gradients_in_a_batch_down_to_zero_strength():
     np.testing.assert_allclose(gradients, [expected(x) for x in points], rtol=0, atol=1e-8)
 
 
+@pytest.mark.slow
 def test_measured_trajectories_match_the_model_written_out():
     one, a, noise = np.eye(2), np.kron(np.eye(2), sm.T), brownian_path(0, 4, 1, 30, 3.0)
     emission = 0.5 * np.kron(sm, sm)

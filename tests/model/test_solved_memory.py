@@ -72,6 +72,7 @@ def test_markov_limit(memory, gamma):
     np.testing.assert_allclose(states, expected, atol=max(10 / gamma, 1e-8), rtol=0)
 
 
+@pytest.mark.slow
 def test_heating_through_a_second_bath():
     occupation = 0.4
     emission = jm.Bath(sm, jm.Lorentzian(2.0, 5.0, 1 + occupation), memory=REDFIELD)
@@ -173,6 +174,7 @@ def test_single_precision(single_precision):
         np.testing.assert_allclose(found, expected, atol=2e-5 * abs(expected).max(), rtol=0)
 
 
+@pytest.mark.slow
 def test_thermal_redfield_approaches_heom_at_weak_coupling():
     H, couplings, errors = 0.5 * sz + 0.2 * sx, [0.008, 0.004, 0.002], []
     for lam in couplings:
@@ -258,6 +260,7 @@ class TestMixedBaths:
     def expected(self, ts):
         return across_edges(self.field, np.array([0 * self.rho0] * 3 + [self.rho0]), self.edges, ts)
 
+    @pytest.mark.slow
     def test_order_six_from_a_later_start(self):
         ts, steps = np.array([0.25, 2.25]), [1 / 8, 1 / 16, 1 / 32]
         start, end = self.expected(ts)[:, 3]
@@ -309,6 +312,7 @@ def _differences(function, x, h=1e-5):
     return np.stack([(function(x + e) - function(x - e)) / (2 * h) for e in h * np.eye(len(x))], -1)
 
 
+@pytest.mark.slow
 def test_reverse_mode_through_mesolve():
     H, L = 1.5 * sz, sm + 0.3j * sz
 
@@ -323,6 +327,7 @@ def test_reverse_mode_through_mesolve():
         np.testing.assert_allclose(gradient(x), expected, rtol=0, atol=2e-8)
 
 
+@pytest.mark.slow
 def test_forward_mode_at_degeneracies():
     cases = [
         # With no drive O commutes with H and hardly moves, but its derivative oscillates fast.

@@ -9,12 +9,14 @@ from tests.model.baths import PLUS, fmo, qubit
 TS, FIRST_SITE = np.linspace(0, 1, 11), np.eye(7)[0]
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The state is not positive")
 def test_redfield_warns_on_fmo():
     with pytest.warns(jm.AccuracyWarning, match="too strong for the Redfield.*Hierarchy"):
         jm.mesolve(fmo(jm.Redfield()), FIRST_SITE, TS, method=jm.Magnus(dt=0.005))
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::jaxmagnus.AccuracyWarning")
 def test_self_consistent_is_refused_on_fmo():
     with pytest.raises(ValueError, match=r"SelfConsistent memory.*Use jm.Hierarchy\(\)"):

@@ -46,6 +46,7 @@ def test_pure_dephasing_by_quadrature(name, T):
     assert error < 2 * result.error_estimate < 2e-3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "T"), [("drude", 2.0), ("mode", 0.0), ("samples", 0.3)])
 def test_redfield_is_exact_for_dephasing(name, T):
     kernel, environment = environments(T)[name]
@@ -65,6 +66,7 @@ def test_the_correlation_of_a_qutip_environment_as_it_is(name):
         np.testing.assert_allclose(own([0.9, -0.9]), [exact, exact.conjugate()], rtol=0, atol=1e-7)
 
 
+@pytest.mark.slow
 def test_rates_that_meet_and_an_overdamped_mode_are_fitted():
     for kernel in (jm.DrudeLorentz(0.1, 2 * np.pi, 1.0), jm.Underdamped(0.3, 3.0, 1.0, 1.0)):
         exact = dephased(H, L, lambda w, own=kernel: own.density(np.asarray(w)), 1.0, PLUS, TS)
@@ -80,6 +82,7 @@ BUILDERS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "transform", "terms", "atol"),
     [("drude", jax.jit, 2, 1e-7), ("ohmic", jax.jit, 6, 2e-4), ("function", lambda f: f, 6, 2e-4)],
@@ -121,6 +124,7 @@ def test_a_poor_fit_is_refused_or_warns():
         model(strong, jm.Hierarchy(2, terms=4), L=sz).for_run(TS)
 
 
+@pytest.mark.slow
 def test_a_cold_bath_takes_any_coupling_and_a_warm_one_a_hermitian_one():
     cold = jm.Ohmic(0.05, 2.0, 1.0, 0.0)
     exact = jm.mesolve(model(cold, jm.SelfConsistent(), L=sm), PLUS, TS).states

@@ -10,6 +10,7 @@ from jaxmagnus.operators.hidden_breaks import find_jumps
 SWITCHES = np.sort(np.random.default_rng(0).uniform(0, 3, 500))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("function", "end", "expected"),
     [

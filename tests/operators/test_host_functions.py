@@ -48,6 +48,7 @@ def final(height, function=gated, ts=(0, 2)):
     return jm.mesolve(gen, [1, 0], ts, observables=[sz], method=jm.Magnus(3, 0.02)).expects[0, -1]
 
 
+@pytest.mark.slow
 def test_a_run_and_its_derivative_in_anything_else():
     area = scipy.integrate.quad(gated, 0, 2, points=[0.3, 1.1])[0]
     found = jax.jit(jax.value_and_grad(final))(0.7)
@@ -55,6 +56,7 @@ def test_a_run_and_its_derivative_in_anything_else():
     np.testing.assert_allclose(found, expected, rtol=0, atol=1e-10)
 
 
+@pytest.mark.slow
 def test_a_memory_reads_the_function_before_the_run():
     def states(cos):
         gen = jm.Liouvillian(

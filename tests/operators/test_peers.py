@@ -57,6 +57,7 @@ def test_dynamiqs_forms():
     )
 
 
+@pytest.mark.slow
 def test_a_run_gives_qutips_answer():
     drive = qutip.QobjEvo([A, pulse], args={"width": 0.4})
     H, jumps = B + drive + drive.dag(), [qutip.QobjEvo([A, lambda t: np.cos(t)])]

@@ -85,6 +85,7 @@ def test_signals_add_and_multiply_and_keep_their_edges():
         envelope * sx
 
 
+@pytest.mark.slow
 def test_envelope_on_a_carrier_and_its_derivatives():
     def final(height, edge):
         drive = jm.PiecewiseConstant(jnp.stack([0.2, edge]), height[None]) * (

@@ -57,6 +57,7 @@ def normals_error():
     return np.abs(runs.normals() - np.load(DATA / "normals.npy")).max() * runs.DT**0.5
 
 
+@pytest.mark.slow
 def test_a_key_gives_the_same_normals():
     assert normals_error() < 2e-6
 
@@ -75,11 +76,13 @@ def compare(result, name):
             np.testing.assert_allclose(found, pinned, rtol=0, atol=atol, err_msg=field)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", runs.RUNS)
 def test_fixed_steps_give_the_released_result(name):
     compare(runs.RUNS[name](), name)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", runs.CONTINUED)
 def test_saved_run_continues_as_it_did(name):
     compare(runs.RUNS[name](jm.load(DATA / f"{name}.npz")), f"{name}-continued")

@@ -17,11 +17,13 @@ def check(solver, *contexts):
     assert done.returncode == 0, done.stderr
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("solver", [name for name in SOLVERS if "-" not in name])
 def test_every_solver_in_a_sweep_over_devices(solver):
     check(solver, "shard_map", *["sharded_vmap"] * (solver in ("mesolve", "smefilter")))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "contexts",
     [

@@ -42,6 +42,7 @@ def is_constant(value):
     return sources is not None and all(map(is_constant, sources))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", MODELS)
 def test_loop_lowered_for_cuda_never_waits_for_the_host(name):
     traced = jax.jit(sampler(name)).trace(jax.random.key(0))
@@ -57,6 +58,7 @@ def test_loop_lowered_for_cuda_never_waits_for_the_host(name):
         assert names == ["stablehlo.constant", "stablehlo.compare", "stablehlo.return"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["qubit", "ladder"])
 def test_that_loop_gives_the_same_paths(name, monkeypatch):
     expected = sampler(name)(PATH)

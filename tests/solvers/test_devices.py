@@ -12,6 +12,7 @@ from jaxmagnus.examples import sm, sx, sz
 from tests.solvers import sharded_job
 
 
+@pytest.mark.slow
 def test_two_processes_of_two_devices_match_one_device(tmp_path):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
@@ -51,6 +52,7 @@ def outputs(solver):
     return run
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("solver", ["mesolve", "smesolve", "smefilter", "qsdsolve"])
 def test_solver_and_gradient_lower_for_cuda_at_full_precision(solver, single_precision):
     run = outputs(solver)

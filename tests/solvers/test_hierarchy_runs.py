@@ -39,6 +39,7 @@ def reduced(states):
     return np.einsum("...iaja->...ij", states.reshape(*states.shape[:-2], 2, LEVELS, 2, LEVELS))
 
 
+@pytest.mark.slow
 def test_measured_paths_equal_those_of_a_warm_mode_on_the_same_noise():
     options = {"key": jax.random.key(0), "trajectories": 4, "method": jm.SplitMagnus(substeps=4)}
     exact = jm.smesolve(*warm_mode(), TS, **options)
@@ -52,6 +53,7 @@ def test_measured_paths_equal_those_of_a_warm_mode_on_the_same_noise():
     np.testing.assert_allclose(second.states, deep.states[:, 8:], rtol=0, atol=1e-10)
 
 
+@pytest.mark.slow
 def test_likelihoods_equal_those_of_a_warm_mode():
     record = np.random.default_rng(0).normal(size=(2, 1, 16)) * 4
     exact = jm.smefilter(*warm_mode(), TS / 4, record)
@@ -66,12 +68,14 @@ def spin_boson(memory, kernel=None, H=sz / 4 + sx / 2, **more):
     return jm.Liouvillian(H, [jm.Bath(sz, kernel, memory=memory)], **more)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", [3, 8, 9])
 def test_the_default_meets_its_tolerance_on_random_baths(seed):
     error, result = errors(draw(seed))
     assert error < 2 * result.error_estimate < 2e-3
 
 
+@pytest.mark.slow
 def test_a_run_continues_from_a_saved_file_and_deepens(tmp_path):
     gen = spin_boson(jm.Hierarchy(), jm.Ohmic(0.1, 2.0, 1.0, 0.5))
     whole, first = jm.mesolve(gen, EXCITED, TS), jm.mesolve(gen, EXCITED, TS * 0.75)
@@ -99,6 +103,7 @@ def test_a_depth_is_asked_for_where_values_are_traced():
         jax.jit(solve)(1.0)
 
 
+@pytest.mark.slow
 def test_design_control_chooses_the_truncation():
     def cost(amplitude, method, memory=None):
         gen = spin_boson(memory or jm.Hierarchy(), jm.DrudeLorentz(0.02, 1.0, 2.0), amplitude * sx)

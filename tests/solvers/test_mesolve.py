@@ -32,11 +32,13 @@ def test_adaptive_steps_see_quadrature_error_where_generators_commute():
     assert result.states[-1, 0, 0] == pytest.approx(np.cos(angle) ** 2, abs=1e-8)
 
 
+@pytest.mark.slow
 def test_running_out_of_steps_names_the_remedy():
     with pytest.raises(ValueError, match=r"`max_steps` = 5 .* Raise"):
         jm.mesolve(MODEL.generator(), MODEL.rho0, TS, method=jm.Magnus(max_steps=5))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", METHODS.values(), ids=METHODS)
 def test_signal_that_turns_nan_is_an_error(method):
     gen = jm.Liouvillian(sz, jump_ops=[jm.modulated(lambda t: jnp.sqrt(0.7 - t), sm)])
@@ -53,6 +55,7 @@ def test_matches_qutip_with_complex_observables():
     np.testing.assert_allclose(ours.expects, theirs.expect, rtol=0, atol=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", METHODS.values(), ids=METHODS)
 def test_gradients_in_both_modes_under_jit_and_vmap(method):
     def population(x):
@@ -72,6 +75,7 @@ def test_gradients_in_both_modes_under_jit_and_vmap(method):
     assert forward == pytest.approx(float(reverse[0].sum()), abs=1e-12)
 
 
+@pytest.mark.slow
 def test_adaptive_gradient_where_the_state_has_no_error():
     def coherence(amplitude):
         gen = jm.Liouvillian(25 * sz + jm.modulated(jm.Fourier(2 * np.pi, sin=[amplitude]), sx))
@@ -82,6 +86,7 @@ def test_adaptive_gradient_where_the_state_has_no_error():
     assert jax.grad(coherence)(0.0) == pytest.approx((-1j * integral).real, rel=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [None, jm.Magnus(2, dt=0.3)], ids=METHODS)
 def test_gradient_in_switching_times_that_coincide_with_each_other_and_a_save(method):
     def population(ends):
@@ -114,6 +119,7 @@ def test_gradient_at_zero_time_and_zero_hamiltonian():
     )
 
 
+@pytest.mark.slow
 def test_later_start_and_continuation_keep_the_memory():
     first = jm.mesolve(MODEL.generator(), MODEL.rho0, [0, 0.2, 0.5])
     second = jm.mesolve(MODEL.generator(), first, [0.5, 0.7, 1.0])
@@ -122,6 +128,7 @@ def test_later_start_and_continuation_keep_the_memory():
         jm.mesolve(MODEL.generator(), first, TS)
 
 
+@pytest.mark.slow
 def test_tolerance_beyond_single_precision_warns(single_precision):
     gen = jm.Liouvillian(sz, jump_ops=[sm])
     with pytest.warns(jm.AccuracyWarning, match="jax_enable_x64"):

@@ -98,6 +98,7 @@ def test_only_the_conjugated_noise_keeps_the_trace():
     assert expected == pytest.approx(0.18, abs=0.005)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("linear", [False, True])
 def test_means_match_a_linear_cavity(linear):
     a = np.diag(np.sqrt([1.0, 2, 3]), 1)
@@ -111,6 +112,7 @@ def test_means_match_a_linear_cavity(linear):
     assert result.states is None and result.expects is None and result.final_noise is None
 
 
+@pytest.mark.slow
 def test_sampled_noise_has_the_kernels_correlation_at_any_step():
     # With H = O = 0 and L = 1, log ψ is ∫z*. The steps are as long as the memory, and longer.
     c, w = np.array([0.03, 0.3]), np.array([0.6 + 1.1j, 7.0 - 3j])
@@ -134,6 +136,7 @@ def test_sampled_noise_has_the_kernels_correlation_at_any_step():
     np.testing.assert_allclose((abs(final) ** 2).mean(axis=0), c, rtol=4 / count**0.5)
 
 
+@pytest.mark.slow
 def test_jumps_that_do_not_commute_keep_their_means_and_warn():
     rng = np.random.default_rng(2)
     H, X = random_hermitian(rng, 3), random_hermitian(rng, 3)
@@ -156,6 +159,7 @@ def test_jumps_that_do_not_commute_keep_their_means_and_warn():
     assert abs(result.mean_states - exact).max() < 0.025
 
 
+@pytest.mark.slow
 def test_default_step_meets_its_tolerance():
     result = solve(qubit(), method=None)
     assert 3e-4 < result.error_estimate <= 1e-3 and 0.005 < result.dt < 0.05
@@ -173,6 +177,7 @@ def test_trajectory_depends_on_the_key_and_its_number_alone():
     assert abs(solve(qubit(), key=jax.random.key(10)).states - whole).max() > 0.1
 
 
+@pytest.mark.slow
 def test_continued_run_carries_the_memory():
     first = solve(qubit(), ts=[0, 0, 0.7, 0.7])  # also repeated save times
     np.testing.assert_allclose(first.states[:, 1], np.tile(PSI, (COUNT, 1)), rtol=0, atol=1e-15)
@@ -181,6 +186,7 @@ def test_continued_run_carries_the_memory():
     np.testing.assert_allclose(second.final_noise, qubit_run().final_noise, rtol=0, atol=1e-12)
 
 
+@pytest.mark.slow
 def test_interaction_picture_follows_the_same_paths():
     H0 = 2.2 * sz + 0.3 * sx
     plain = qubit_run()
@@ -210,11 +216,13 @@ def pulsed(x, rate=1.0):
 compiled_pulsed = jax.jit(pulsed)
 
 
+@pytest.mark.slow
 def test_gradient_matches_finite_differences():
     expected = finite_difference(lambda x: float(compiled_pulsed(x, 1.0)), 0.0)
     assert jax.jit(jax.grad(pulsed))(0.0) == pytest.approx(expected, rel=1e-6)
 
 
+@pytest.mark.slow
 def test_units_and_single_precision():
     value = float(compiled_pulsed(0.1, 1.0))
     assert compiled_pulsed(0.1, 1e9) == pytest.approx(value, abs=1e-12)

@@ -61,6 +61,7 @@ def noise(seed, ts, *shape):
     return np.random.default_rng(seed).normal(size=(*shape, widths.size)) / np.sqrt(widths)
 
 
+@pytest.mark.slow
 def test_coarse_uneven_bins_with_moving_detectors_that_do_not_commute():
     model = RandomModel.draw(1, n=2, detectors=[jm.Homodyne] * 2, moving=True)
     ts = np.array([0, 0.02, 0.3, 0.45, 0.8, 1.0])
@@ -81,6 +82,7 @@ def test_coarse_uneven_bins_with_moving_detectors_that_do_not_commute():
     assert result.mean_states is None
 
 
+@pytest.mark.slow
 def test_pseudomode_and_heterodyne_with_edges_inside_bins_and_in_pieces():
     edges, heights = [0.13, 0.2, 0.55], [2.0, -1.0]
     bath = jm.Bath(sm, jm.Lorentzian(1.0, 0.7, 0.2), memory=jm.Pseudomode(4))
@@ -109,6 +111,7 @@ def test_pseudomode_and_heterodyne_with_edges_inside_bins_and_in_pieces():
         jm.smefilter(gen, first, ts[:3], record[:, :2])
 
 
+@pytest.mark.slow
 def test_self_consistent_memory_in_the_interaction_picture():
     bath = jm.Bath(sm, jm.Lorentzian(2.0, 4.0, 1.0), memory=jm.SelfConsistent())
     gen = jm.Liouvillian(2.5 * sz, baths=[bath], detectors=[jm.Homodyne(sm, 0.64)])
@@ -220,6 +223,7 @@ def test_a_wrong_model_gives_no_warning():
     run_batch(qubit(9 * sx, 2 * sm, eta=0.01), [0, 1], 0.5, collapse_records(7, 0.5))
 
 
+@pytest.mark.slow
 def test_a_million_bins_in_single_precision(single_precision):
     # The log-likelihood is 20,000, and the edges keep two digits of their differences.
     ts = np.linspace(0, 1e4, 10**6 + 1)
@@ -231,6 +235,7 @@ def test_a_million_bins_in_single_precision(single_precision):
     np.testing.assert_allclose(result.final_state, np.diag([1, 0]), rtol=0, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_late_times_blur_a_drive_in_single_precision(single_precision):
     gen = qubit(jm.modulated(jm.Fourier(1.0, sin=[2.0]), sx))
     early, late = (start + np.linspace(0, 0.2, 5) for start in (0, 1e4))
@@ -240,6 +245,7 @@ def test_late_times_blur_a_drive_in_single_precision(single_precision):
         jm.smefilter(gen, [1, 0], late, record, method=method)
 
 
+@pytest.mark.slow
 def test_a_pulse_hidden_in_a_function():
     def pulses(t):
         return sum(jnp.exp(-(((t - t0) / 0.005) ** 2)) for t0 in (0.4, 0.45)) * np.pi**0.5 / 0.02
@@ -248,6 +254,7 @@ def test_a_pulse_hidden_in_a_function():
     assert abs(result.states[-1, 0, 0] - 1) < 1e-6
 
 
+@pytest.mark.slow
 def test_gradients_inside_jit_with_traced_times_and_detector():
     record = np.array([[1.0, -2.0, 0.4]])
 
@@ -273,6 +280,7 @@ def test_gradients_inside_jit_with_traced_times_and_detector():
         np.testing.assert_allclose(gradient, expected, rtol=0, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_switching_times_inside_and_on_the_edge_of_a_bin_under_vmap():
     def excited(T):
         gen = qubit(jm.modulated(jm.PiecewiseConstant(jnp.array([0, T]), [0.5]), sx), M=0 * sz)
@@ -366,6 +374,7 @@ assert abs(lowered.compile()(0.5) - (Y * np.tanh(Y / 2) - 2.5).sum()) < 1e-9
 """
 
 
+@pytest.mark.slow
 def test_gradients_shard_over_devices():
     settings = {"JAX_NUM_CPU_DEVICES": "3", "JAX_DISABLE_MOST_OPTIMIZATIONS": "1"}
     subprocess.run([sys.executable, "-c", SHARDED], env=os.environ | settings, check=True)

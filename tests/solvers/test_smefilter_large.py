@@ -16,6 +16,7 @@ from tests.solvers.test_smefilter import exact_filter, lindblad, noise
 FREE = jm.BinMap(matrix_free=True)
 
 
+@pytest.mark.slow
 def test_moving_detectors_that_do_not_commute_with_missing_bins():
     model = RandomModel.draw(1, n=3, detectors=[jm.Homodyne] * 2, moving=True)
     ts = np.array([0, 0.02, 0.2, 0.2, 0.35, 0.5])
@@ -59,6 +60,7 @@ def collapse_records(width):
     return currents + noise(3, width * np.arange(7), 21, 1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("width", [0.01, 3.0])
 def test_a_batch_collapses_as_the_closed_form(width):
     record = collapse_records(width)
@@ -70,6 +72,7 @@ def test_a_batch_collapses_as_the_closed_form(width):
     np.testing.assert_allclose(result.log_likelihood, total[:, 0] - np.log(12), rtol=0, atol=1e-7)
 
 
+@pytest.mark.slow
 def test_a_short_ladder_and_a_spike_are_reported():
     short = jm.BinMap(matrix_free=True, degree=6)
     with pytest.warns(jm.AccuracyWarning, match="degree=.*more than 6"):
@@ -82,6 +85,7 @@ def test_a_short_ladder_and_a_spike_are_reported():
         collapse(record, 0.01, method=short, check=False)
 
 
+@pytest.mark.slow
 def test_a_stiff_model_takes_dense_maps():
     a = ops.destroy(6)
     gen = jm.Liouvillian(a + a.dag(), jump_ops=[1e4 * a], detectors=[jm.Homodyne(0.1 * a)])
@@ -92,6 +96,7 @@ def test_a_stiff_model_takes_dense_maps():
         jm.smefilter(*arguments, method=FREE)
 
 
+@pytest.mark.slow
 def test_innovations_and_their_variance_are_those_of_the_dense_filter():
     gen = jm.Liouvillian(sx + sz, detectors=[jm.Heterodyne(sm + 0.4 * sz, 0.8)])
     ts = 0.3 * np.arange(13)
@@ -101,6 +106,7 @@ def test_innovations_and_their_variance_are_those_of_the_dense_filter():
         np.testing.assert_allclose(found, expected, rtol=0, atol=1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("matrix_free", [False, True])
 def test_a_hierarchy_is_filtered_as_its_mode(matrix_free):
     ts, detectors = np.linspace(0, 1, 5), [jm.Homodyne(0.5 * sz + 0.3 * sm, 0.8)]
@@ -113,6 +119,7 @@ def test_a_hierarchy_is_filtered_as_its_mode(matrix_free):
     assert abs(found.log_likelihood - expected.log_likelihood) < 1e-6
 
 
+@pytest.mark.slow
 def test_gradient_of_a_drive_that_is_off_and_of_a_switching_time():
     ts, record = np.array([0, 0.3, 0.7]), np.array([[1.0, -2.0]])
     rho, M = np.outer(*[[0.6, 0.8]] * 2), 0.7 * sz + 0.2j * sm
@@ -133,6 +140,7 @@ def test_gradient_of_a_drive_that_is_off_and_of_a_switching_time():
     np.testing.assert_allclose(jax.grad(score)(np.zeros(2)), expected, rtol=0, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_fit_without_dense_maps_has_the_closed_form_and_its_curvature():
     # A coherent state gives a Gaussian record whose mean is linear in the drive.
     a, ts = ops.destroy(10), 0.05 * np.arange(9)

@@ -31,6 +31,7 @@ def test_statistics_are_those_of_the_trajectories():
     )
 
 
+@pytest.mark.slow
 def test_many_batches_give_the_same_statistics_inside_jit_too():
     many = {"trajectories": 40_001, "keep": ("expects",), "method": jm.SplitMagnus(0.25)}
     run = sample(**many)
@@ -58,6 +59,7 @@ def test_continued_run_is_the_rest_of_the_long_one():
     np.testing.assert_allclose(rest.states[:, -1], sample().states[:, -1], atol=1e-13, rtol=0)
 
 
+@pytest.mark.slow
 def test_mean_matches_the_master_equation_for_detectors_that_do_not_commute():
     model = RandomModel.draw(5, n=2, detectors=(jm.Homodyne, jm.Heterodyne))
     with pytest.warns(jm.AccuracyWarning, match="do not commute"):
@@ -83,6 +85,7 @@ def test_pilot_meets_its_tolerance_without_much_waste(tol):
     np.testing.assert_array_equal(again.states, run.states)
 
 
+@pytest.mark.slow
 def test_pilot_runs_inside_jit_only_while_the_model_is_known():
     staged = jax.jit(lambda key: sample(key=key, method=None))(KEY)
     np.testing.assert_allclose(staged.states, sample(method=None).states, rtol=0, atol=1e-13)
@@ -90,6 +93,7 @@ def test_pilot_runs_inside_jit_only_while_the_model_is_known():
         jax.jit(lambda gen: sample(gen, method=None))(QUBIT.gen)
 
 
+@pytest.mark.slow
 def test_gradient_in_every_kind_of_leaf():
     def cost(x):
         pulse = jm.PiecewiseConstant(jnp.array([0.1, x[0], 2]), jnp.array([x[1], 0.3]))
@@ -105,6 +109,7 @@ def test_gradient_in_every_kind_of_leaf():
     np.testing.assert_allclose(jax.grad(cost)(x), expected, rtol=1e-6, atol=1e-7)
 
 
+@pytest.mark.slow
 def test_gradient_of_a_long_run_which_has_long_windows():
     def cost(gamma):
         bath = jm.Bath(sm, jm.Lorentzian(gamma, 1.0), memory=jm.Bare())
@@ -117,6 +122,7 @@ def test_gradient_of_a_long_run_which_has_long_windows():
     assert gradient == pytest.approx(float(finite_difference(cost, 2.0)), rel=1e-7)
 
 
+@pytest.mark.slow
 def test_sparse_kicks_equal_the_general_ones_that_a_traced_operator_takes():
     gen, ket, _, _ = jm.examples.cavity(levels=3)
 

@@ -50,6 +50,7 @@ def test_strong_order_against_a_fine_solution_of_the_linear_equation():
     assert 1.35 < slope(factors, errors) < 1.9
 
 
+@pytest.mark.slow
 def test_kets_give_the_paths_of_density_matrices():
     unpure = jm.Liouvillian(H, jump_ops=[0 * H], detectors=PURE.detectors)
     dense, inside = (sample(jm.smesolve, gen, observables=[M]) for gen in (unpure, PURE))
@@ -70,6 +71,7 @@ def test_kets_give_the_paths_of_density_matrices():
     np.testing.assert_allclose(again.states, projectors(rest.states), rtol=0, atol=1e-12)
 
 
+@pytest.mark.slow
 def test_what_is_unobserved_is_unravelled():
     gen = jm.Liouvillian(sx, jump_ops=[0.6 * sm.T], detectors=[jm.Homodyne(sm + 0.5j * sz, 0.4)])
     ts, current = np.linspace(0, 1, 21), 0.4**0.5 * sx
@@ -80,6 +82,7 @@ def test_what_is_unobserved_is_unravelled():
     assert np.mean(run.record) == pytest.approx(np.trapezoid(exact[1], ts), abs=4 / 20_000**0.5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("efficiency", [1.0, 0.5])
 def test_gradient_on_structured_operators(efficiency):
     a, ket = ops.destroy(9), np.asarray(ops.coherent(9, 0.7j)).ravel()
@@ -94,6 +97,7 @@ def test_gradient_on_structured_operators(efficiency):
     assert jax.grad(cost)(0.8) == pytest.approx(float(expected), rel=1e-7)
 
 
+@pytest.mark.slow
 def test_the_number_of_trajectories_picks_the_drifts_but_not_the_paths():
     gen, ket, _, _ = readout(levels=8)
     few, many = (sample(jm.smesolve, gen, ket, trajectories=count) for count in (1, 600))
@@ -110,6 +114,7 @@ def test_series_that_stop_at_the_tolerance_leave_each_path_its_own():
     assert 1e-13 < np.abs(many.states - exact.states).max() < 1e-6
 
 
+@pytest.mark.slow
 def test_repeated_plans_are_those_of_each_step():
     edges, ts = np.array([0.1, 0.3, 0.45]), [0, 0.2, 0.2, 0.4, 0.5, 4.5]
     pulse = jm.PiecewiseConstant(edges, [2.0, -1.0])
@@ -122,6 +127,7 @@ def test_repeated_plans_are_those_of_each_step():
     np.testing.assert_allclose(states(pulse), plain, rtol=0, atol=1e-12)
 
 
+@pytest.mark.slow
 def test_tol_sets_the_default_method():
     loose, tight = (sample(method=None, tol=tol) for tol in (1e-2, 1e-4))
     assert tight.settings["method"] == "SplitMagnus(tol=0.0001)"

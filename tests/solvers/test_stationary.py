@@ -55,6 +55,7 @@ def test_a_correlation_from_a_state_and_from_a_result():
         np.testing.assert_allclose(found, expected, rtol=0, atol=1e-8)
 
 
+@pytest.mark.slow
 def test_a_driven_warm_cavity_of_sixty_levels():
     # The eigenvectors of its evolution between jumps are far from orthogonal.
     a, detuning, drive, warmth = ops.destroy(60), 0.5, 2.0, 0.2
@@ -69,6 +70,7 @@ def test_a_driven_warm_cavity_of_sixty_levels():
     np.testing.assert_allclose(jm.spectrum(gen, [1.3], a.dag(), a), [line], rtol=0, atol=1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("memory", "matrix_free", "error"),
     [
@@ -94,12 +96,14 @@ def test_baths_agree_with_their_explicit_mode(memory, matrix_free, error):
     np.testing.assert_allclose(found, lines, rtol=0, atol=error * abs(lines).max() * 5)
 
 
+@pytest.mark.slow
 def test_a_weak_thermal_bath_leaves_the_gibbs_state():
     bath = jm.Bath(sx, jm.DrudeLorentz(1e-4, 1.0, temperature=1.0), memory=jm.Hierarchy())
     result = jm.steadystate(jm.Liouvillian(sz / 2, baths=[bath]), observables=[sz])
     assert abs(result.expects[0, 0] + np.tanh(0.5)) < 1.5e-3
 
 
+@pytest.mark.slow
 @BOTH
 def test_derivatives_under_jit_and_vmap(matrix_free):
     H, J, M, A, B = random_model()
@@ -117,6 +121,7 @@ def test_derivatives_under_jit_and_vmap(matrix_free):
     np.testing.assert_allclose(jax.jit(jax.vmap(jax.grad(ours)))(points), expected, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_derivatives_of_resonance_fluorescence():
     def excited(drive):
         return jm.steadystate(jm.Liouvillian(drive * sx / 2, jump_ops=[sm])).states[0, 0, 0].real

@@ -15,6 +15,7 @@ def run(script, **variables):
     return done
 
 
+@pytest.mark.slow
 def test_one_device_for_each_core_that_may_be_used_unless_the_user_chose():
     script = """
 os.sched_getaffinity, os.cpu_count = lambda _: range(1), lambda: 64
@@ -50,6 +51,7 @@ except Exception as error:
 """
 
 
+@pytest.mark.slow
 def test_a_cached_sweep_compiles_nothing_and_still_warns_and_raises(tmp_path):
     settings = {"JAX_ENABLE_COMPILATION_CACHE": "true", "JAX_LOGGING_LEVEL": "DEBUG"}
     for is_first in True, False:

@@ -12,6 +12,7 @@ from jaxmagnus.support.identity import identify
 GRID = np.linspace(0, 1, 2000)
 
 
+@pytest.mark.slow
 def test_a_rebuilt_jitted_table_is_not_stale():
     def signal(t):
         return table(t)
