@@ -88,13 +88,15 @@ def add_terms(
 ) -> Terms:
     """Fill the rows after `done`, up to `last`, for Ax = apply(operands, x)."""
 
-    def add(i: Array, terms: Terms) -> Terms:
-        k = done + i
-        term = _recur(apply, operands, ellipse, _row(terms, k))
-        term -= _lag(ellipse, k) * _row(terms, jnp.maximum(k - 1, 0))
-        return jax.lax.dynamic_update_index_in_dim(terms, term, k + 1, 0)
+    # The newest term is stored one turn late. Fused with that, its work would stay on one core.
+    def add(i: Array, carry: tuple[Terms, Array]) -> tuple[Terms, Array]:
+        k, latest = done + i, carry[1]
+        terms = _with_row(carry[0], k, latest)
+        before = _lag(ellipse, k) * _row(terms, jnp.maximum(k - 1, 0))
+        return terms, _recur(apply, operands, ellipse, latest) - before
 
-    return repeat(add, terms, last - done, bound)
+    terms, latest = repeat(add, (terms, _row(terms, done)), last - done, bound)
+    return _with_row(terms, jnp.maximum(last, done), latest)
 
 
 @functools.partial(jax.custom_vjp, nondiff_argnums=(0, 1))
@@ -142,5 +144,9 @@ def _lag(ellipse: Ellipse, k: Array) -> Float[Array, ""]:
     return ellipse.skew * jnp.where(k == 1, 2, jnp.minimum(k, 1))
 
 
-def _row(terms: Terms, k: Array) -> Float[Array, " size"]:
+def _row(terms: Terms, k: Array | int) -> Float[Array, " size"]:
     return jax.lax.dynamic_index_in_dim(terms, k, keepdims=False, allow_negative_indices=False)
+
+
+def _with_row(terms: Terms, k: Array, row: Float[Array, " size"]) -> Terms:
+    return jax.lax.dynamic_update_index_in_dim(terms, row, k, 0, allow_negative_indices=False)

@@ -31,6 +31,10 @@ from jaxmagnus.support.tracing import (
     values_of,
 )
 
+# The time that a run has reached, and 1 or 0 for whether it has stalled, has finished, or goes on.
+# As one array, it comes to the host in one transfer.
+_Status = Float[Array, " 4"]
+
 
 def reachable(goal: Tolerances) -> tuple[float, float]:
     """`atol` and `rtol` with their defaults, within the reach of the working precision."""
@@ -64,19 +68,19 @@ def integrate_adaptive(
     goal = Goal(limits[0], limits[1], span)
     most = MAX_STEPS if max_steps is None else min(max_steps + knots.size, MAX_STEPS)
     task = Task(rule, knots, ts, state, goal, saves, None, most)
-    if is_traced(task) or is_staging():
-        run, reached, stalled, finished = _solve(task)
-    else:
-        run, reached, stalled, finished = _follow(task, progress)
+    walk, status = _solve(task) if is_traced(task) or is_staging() else _follow(task, progress)
+    reached, stalled, finished, _ = value_of(status)
+    place = walk.place
+    run = Run(walk.saved, place.state, place.steps, walk.longest, walk.error, walk.round_off)
     run = require(
         run,
-        ~value_of(stalled),
+        stalled == 0,
         "The steps shrank to nothing at t = {time:g}. Check that every signal is finite there.",
         time=reached,
     )
     return require(
         run,
-        finished,
+        finished == 1,
         f"The solver used all `max_steps` = {max_steps or MAX_STEPS} steps by t = {{time:g}}. "
         "Raise `max_steps`, or leave `method` out: the default has no such limit.",
         time=reached,
@@ -101,30 +105,32 @@ def _with_stops(task: Task) -> Task:
     return dataclasses.replace(task, stops=stops)
 
 
-def _outcome(task: Task, walk: Walk) -> tuple[Run, Array, Array, Array]:
-    """The run, the time that it reached, and whether it stalled or finished."""
-    place = walk.place
-    saved = with_ends(task, walk.saved, place.state)
-    run = Run(saved, place.state, place.steps, walk.longest, walk.error, walk.round_off)
-    return run, place.position.t, place.stalled, ~place.position.is_before(finish_line(task))
+def _outcome(task: Task, walk: Walk) -> tuple[Walk, _Status]:
+    """The run with its first and last saves, and how it stands."""
+    place, end = walk.place, finish_line(task)
+    flags = place.stalled, ~place.position.is_before(end), is_going(task, place, end)
+    status = jnp.stack([place.position.t, *(flag.astype(task.ts.dtype) for flag in flags)])
+    return walk._replace(saved=with_ends(task, walk.saved, place.state)), status
 
 
 @quick_jit
-def _solve(task: Task) -> tuple[Run, Array, Array, Array]:
+def _solve(task: Task) -> tuple[Walk, _Status]:
     return _outcome(task, differentiable_walk(_with_stops(task)))
 
 
-def _follow(task: Task, progress: bool | None) -> tuple[Run, Array, Array, Array]:
+def _follow(task: Task, progress: bool | None) -> tuple[Walk, _Status]:
     """The same run in slices, between which it shows its progress and can be interrupted."""
-    stops, walk = _begin(task)
+    (stops, walk), status = _begin(task), task.knots
+    task = dataclasses.replace(task, stops=stops)
 
     def advance(attempts: int) -> float | None:
-        nonlocal walk
-        walk, done = _slice(task, stops, walk, np.int32(attempts))
-        return None if float(done) < 0 else float(done)
+        nonlocal walk, status
+        walk, status = _slice(task, walk, np.int32(attempts))
+        reached, _, _, is_open = value_of(status)
+        return float((reached - value_of(task.knots)[0]) / task.goal.span) if is_open else None
 
     in_slices(advance, max(2**20 // task.state.size, 2), progress)
-    return _finish(task, walk)
+    return walk, status
 
 
 @quick_jit
@@ -132,15 +138,6 @@ def _begin(task: Task) -> tuple[Array | None, Walk]:
     return _with_stops(task).stops, begin(task)
 
 
-@functools.partial(quick_jit, donate_argnums=2)
-def _slice(task: Task, stops: Array | None, walk: Walk, attempts: Any) -> tuple[Walk, Array]:
-    """The run after some attempts, and the share of it that is done, or −1 at its end."""
-    task = dataclasses.replace(task, stops=stops)
-    walk = walk_on(task, walk, attempts)
-    done = task.goal.share(walk.place.position.t - task.knots[0])
-    return walk, jnp.where(is_going(task, walk.place, finish_line(task)), done, -1)
-
-
 @functools.partial(quick_jit, donate_argnums=1)
-def _finish(task: Task, walk: Walk) -> tuple[Run, Array, Array, Array]:
-    return _outcome(task, walk)
+def _slice(task: Task, walk: Walk, attempts: Any) -> tuple[Walk, _Status]:
+    return _outcome(task, walk_on(task, walk, attempts))

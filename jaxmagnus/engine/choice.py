@@ -23,6 +23,7 @@ from jaxmagnus.operators.operator import Operator
 from jaxmagnus.operators.periods import common_period
 from jaxmagnus.operators.signals import PiecewiseConstant, replace_signals, signals_in
 from jaxmagnus.support.compiling import quick_jit
+from jaxmagnus.support.recall import recalled
 from jaxmagnus.support.tracing import evaluate_now, is_traced, nodes_in, value_of, values_of
 
 # Where `jit` or `vmap` hide the rates, rate × run length is taken to be this. It errs on the stiff
@@ -42,6 +43,7 @@ class Choice(NamedTuple):
     period: float | None = None
 
 
+@recalled
 def choose(gen: AbstractGenerator, ts: Float[Array, " times"], tolerance: float) -> Choice:
     """The cheapest way for a prepared generator."""
     if gen.is_piecewise_constant():
@@ -51,7 +53,7 @@ def choose(gen: AbstractGenerator, ts: Float[Array, " times"], tolerance: float)
         description = f"Runge-Kutta steps over one period of {period:.6g}"
         return Choice(description, tolerance, rule=RungeKutta(gen, False), period=period)
     # Kets do not decay, which saves compiling a survey of the rates.
-    decay, turn = (0, 0) if isinstance(gen, OnKets) else _phases(gen, ts) or (None, 0)
+    decay, turn, _ = (0, 0, 0) if isinstance(gen, OnKets) else _survey(gen, ts) or (None, 0, 0)
     rotation, dominance = _diagonal_phase(gen, ts)
     is_stiff = decay is not None and decay > 3000
     if decay is None:
@@ -75,38 +77,48 @@ def _for_constant(gen: AbstractGenerator, ts: Float[Array, " times"], tolerance:
     dense, kinds = Choice("dense propagators", tolerance, schedule), schedule.lengths.size
     if size <= 16 or (size <= 64 and kinds <= 4):
         return dense
-    pieces, phases = 1 + sum(edges.size for edges in breaks), None
+    pieces, survey = 1 + sum(edges.size for edges in breaks), None
     if kinds * size**2 <= _MOST_TABLE or pieces > 8:
-        phases = _phases(gen, ts)
-    decay, turn = phases or (0, _UNKNOWN_PHASE)
+        survey = _survey(gen, ts)
+    decay, turn, each = survey or (0, _UNKNOWN_PHASE, None)
     applications = 1.6 * turn + 0.6 * decay + 12 * pieces
     if kinds * size**2 <= _MOST_TABLE:
         products = 9 + math.log2(1 + (decay + turn) / schedule.kinds.size / 5)
         exponential = 2e4 + 30 * size**2 + products * size**3 / 17
         cost = kinds * exponential + schedule.kinds.size * (300 + 0.4 * size**2)
-        if cost < applications * outline(gen).cost + 3e4 * pieces + ts.size * (3e3 + 10 * size):
+        each = each or outline(gen).cost
+        if cost < applications * each + 3e4 * pieces + ts.size * (3e3 + 10 * size):
             return dense
     # Longer series are more efficient, but short pieces would leave their room empty.
-    is_short = pieces > 8 and (phases is None or applications < 28 * pieces)
+    is_short = pieces > 8 and (survey is None or applications < 28 * pieces)
     room = max(min(32 if is_short else 64, _MOST_TERMS // size), 20)
     return Choice("Faber polynomials", tolerance, rule=Faber(gen, room))
 
 
-def _phases(gen: AbstractGenerator, ts: Array) -> tuple[float, float] | None:
-    """The fastest decay and turning rates times the run's length, if their values are known."""
+class _Survey(NamedTuple):
+    """The fastest decay and turning rates times the run's length, and an application's cost."""
+
+    decay: float
+    turn: float
+    cost: float
+
+
+def _survey(gen: AbstractGenerator, ts: Array) -> _Survey | None:
+    """None if the values are not known."""
     gen, times = values_of(gen), value_of(ts)
     if is_traced((gen, times)):
         return None
     count = 5 if signals_in(gen) or not gen.is_piecewise_constant() else 1
-    rates = evaluate_now(_fastest, gen, _sample_times(times, count))
-    decay, turn = np.nan_to_num(np.asarray(rates, float), posinf=0) * float(times[-1] - times[0])
-    return decay, turn
+    found = np.asarray(evaluate_now(_fastest, gen, _sample_times(times, count)), float)
+    decay, turn = np.nan_to_num(found[:2], posinf=0) * float(times[-1] - times[0])
+    return _Survey(decay, turn, found[2])
 
 
 @quick_jit
-def _fastest(gen: AbstractGenerator, times: Float[Array, " samples"]) -> Float[Array, " 2"]:
+def _fastest(gen: AbstractGenerator, times: Float[Array, " samples"]) -> Float[Array, " 3"]:
     def fastest(t: Array) -> Array:
-        return jnp.stack([jnp.max(rates) for rates in gen.at(t).rates()])
+        generator = gen.at(t)
+        return jnp.stack([*map(jnp.max, generator.rates()), generator.cost])
 
     return jax.lax.map(fastest, times).max(axis=0)
 

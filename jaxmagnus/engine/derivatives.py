@@ -34,11 +34,13 @@ from jaxmagnus.engine.walk import (
     walk_on,
 )
 from jaxmagnus.methods.ode.control import Mode, State
+from jaxmagnus.support.guards import require
 from jaxmagnus.support.linear_calls import linear_call
 from jaxmagnus.support.loops import repeat
+from jaxmagnus.support.nodes import Node
 from jaxmagnus.support.tracing import batch_max
 
-# Past this many steps, second derivatives are NaN.
+# Past this many steps, second derivatives are refused.
 MOST_STEPS_OF_HIGHER_DERIVATIVES = 2**16
 
 Outputs = tuple[Saved, State]
@@ -46,7 +48,7 @@ Outputs = tuple[Saved, State]
 _Inside = tuple[Array, Array, PyTree]
 
 
-class _Variation(eqx.Module):
+class _Variation(Node):
     """A task, and the numbers of the leaves that are differentiated."""
 
     task: Task
@@ -190,8 +192,12 @@ def _repeated(task: Task, steps: Int[Array, ""], mode: Mode) -> Outputs:
     # Round-off may tip a decision the other way, so some steps are spare.
     bound = min(task.most_steps, MOST_STEPS_OF_HIGHER_DERIVATIVES)
     place, saved = repeat(visit, carry, batch_max(steps + steps // 8 + 2), bound)
-    factor = jnp.where(place.position.is_before(until), jnp.nan, 1)
-    return jax.tree.map(lambda leaf: leaf * factor, (saved, place.state))
+    message = (
+        f"Second derivatives are limited to {bound:,} steps that choose themselves, but this run "
+        "takes {steps}. Loosen the tolerance, split the run, or fix the steps, as in "
+        "method=jm.Magnus(dt=...)."
+    )
+    return require((saved, place.state), ~place.position.is_before(until), message, steps=steps)
 
 
 def _next_step(task: Task, place: Place) -> tuple[Place, Step]:

@@ -10,7 +10,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxmagnus.algebra.exponential import expm
 from jaxmagnus.algebra.products import matvec
 from jaxmagnus.algebra.quadrature import gauss
 from jaxmagnus.engine.grid import merged_times
@@ -60,7 +59,7 @@ def integrate_by_propagators(
         start, h = stretch
         generator = gen.at(gauss(1).times(start, start + h)[0])
         decay, turn = jax.lax.stop_gradient(generator).rates()
-        return expm(h * generator.dense()), jax.lax.stop_gradient(h * jnp.max(decay + turn))
+        return generator.propagator(h), jax.lax.stop_gradient(h * jnp.max(decay + turn))
 
     stretches = schedule.starts, schedule.lengths
     if schedule.lengths.size == 1:

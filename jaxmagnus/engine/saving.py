@@ -9,6 +9,7 @@ from jaxtyping import Array, Float, Int
 
 from jaxmagnus.model.generator import AbstractGenerator
 from jaxmagnus.results.readout import Observables, expectations
+from jaxmagnus.spaces.ket import Ket
 from jaxmagnus.support.nodes import Node
 
 Saved = dict[str, Array]
@@ -42,6 +43,10 @@ class Saves(Node):
     def error_gain(self) -> int:
         """|ψ⟩⟨ψ| can be off by twice as much as ψ."""
         return 2 if self.as_matrices else 1
+
+    def are_few_and_linear(self, gen: AbstractGenerator) -> bool:
+        """Whether rows are only expectations, which a series gives without summing its states."""
+        return self.stride is None and not self.states and not isinstance(gen.space, Ket)
 
     def read(
         self,

@@ -8,14 +8,16 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
+from jaxmagnus.algebra.products import matmul
 from jaxmagnus.engine.saving import Saved, Saves
 from jaxmagnus.methods.ode.control import AbstractRule, Attempt, Goal, Mode, State
 from jaxmagnus.operators.features import WIDEST_STEP
 from jaxmagnus.support.loops import repeat
+from jaxmagnus.support.nodes import Node
 from jaxmagnus.support.tracing import batch_max
 
 
-class Task(eqx.Module):
+class Task(Node):
     """A run. Stretch i lies between knots[i] and knots[i + 1], and holds no break."""
 
     rule: AbstractRule
@@ -188,7 +190,13 @@ def read_within(
 ) -> Saved:
     """The rows of the numbered saves, from the trace of the step that holds them."""
     times = jnp.where(numbers < task.ts.size, task.ts.at[numbers].get(mode="clip"), t0)
-    return task.saves.read(task.rule.gen, times, task.rule.interpolate(t0, t1, trace, times, mode))
+    rule, saves = task.rule, task.saves
+    series = rule.series(t0, trace, times) if saves.are_few_and_linear(rule.gen) else None
+    if series is None:
+        return saves.read(rule.gen, times, rule.interpolate(t0, t1, trace, times, mode))
+    weights, terms = series
+    rows = saves.read(rule.gen, jnp.full(len(terms), t0), terms)
+    return {name: matmul(weights.astype(row.dtype), row) for name, row in rows.items()}
 
 
 def select(condition: Bool[Array, ""], chosen: Any, other: Any) -> Any:

@@ -17,6 +17,7 @@ from jaxtyping import Array, Float
 from jaxmagnus.methods.sde.stepper import AbstractStepper
 from jaxmagnus.model.generator import AbstractGenerator
 from jaxmagnus.support.inputs import as_count, as_setting
+from jaxmagnus.support.nodes import Module
 
 
 class AbstractIntegrator(eqx.Module):
@@ -61,7 +62,7 @@ class AbstractAdaptiveIntegrator(AbstractIntegrator):
         return None if self.gen.is_piecewise_constant() else self.convergence_order / 6
 
 
-class AbstractMethod(eqx.Module):
+class AbstractMethod(Module):
     """An integration scheme with its step rule: an upper limit `dt`, or a count `substeps`."""
 
     dt: float | None = eqx.field(static=True)

@@ -10,11 +10,12 @@ from jaxmagnus.operators.hermiticity import is_hermitian, require_hermitian_duri
 from jaxmagnus.operators.operator import Operator, as_operator
 from jaxmagnus.spaces.hermitian import Pair
 from jaxmagnus.support.inputs import as_instance
+from jaxmagnus.support.nodes import Module
 from jaxmagnus.support.tracing import epsilon, is_traced
 from jaxmagnus.types import Environment, TimeOperatorLike
 
 
-class Bath(eqx.Module):
+class Bath(Module):
     """A bath, coupled as L B† + L† B, with the correlation α(τ) = ⟨B(τ) B†(0)⟩.
 
     The bath starts at t = 0, whatever time a run starts at.

@@ -3,7 +3,6 @@
 import abc
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -18,10 +17,11 @@ from jaxmagnus.operators.signals import signals_in
 from jaxmagnus.spaces.hermitian import Hermitian, Pair, Superoperator
 from jaxmagnus.spaces.linear_map import AbstractLinearMap, AbstractSpace
 from jaxmagnus.support.limits import check_memory
+from jaxmagnus.support.nodes import Module
 from jaxmagnus.support.tracing import complex_dtype, nodes_in, real_dtype
 
 
-class AbstractGenerator(eqx.Module):
+class AbstractGenerator(Module):
     """dρ = A(t)ρ dt + Σ_k (B_k − m_k)ρ dW_k, in the space that is integrated.
 
     That space need not be the user's: it may rotate, or hold extra modes. A solver calls
@@ -109,7 +109,10 @@ class AbstractGenerator(eqx.Module):
         return [times for times in found if times is not None]
 
     def is_piecewise_constant(self) -> bool:
-        """Whether the generator is known to change only at its breaks."""
+        """Whether the generator is known to change only at its breaks.
+
+        Unless its states are kets, `leave` and `lift` must then not depend on time.
+        """
         return False
 
     def for_run(self, ts: Float[Array, " times"]) -> "AbstractGenerator":

@@ -19,6 +19,7 @@ from jaxmagnus.operators.peers import terms_of
 from jaxmagnus.operators.signals import AbstractSignal, Conjugate
 from jaxmagnus.operators.structure import ALWAYS_DENSE, as_stored, for_space, structured, wrapped
 from jaxmagnus.support.inputs import as_array, as_count
+from jaxmagnus.support.nodes import Module
 from jaxmagnus.support.tracing import (
     complex_dtype,
     is_traced,
@@ -33,7 +34,7 @@ from jaxmagnus.types import ScalarLike, SignalLike, TimeOperatorLike, TimesLike
 Stored = Any
 
 
-class Operator(eqx.Module):
+class Operator(Module):
     """X(t) = X₀ + Σ_j f_j(t) X_j. Build one with `jm.ops`, `jm.modulated` and `+`.
 
     Operators add, scale, multiply with `@` and take powers, and keep their structure and their

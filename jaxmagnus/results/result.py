@@ -11,13 +11,14 @@ import jax
 import numpy as np
 from jaxtyping import Array, Complex, Float, Inexact, Int, Shaped
 
+from jaxmagnus.support.nodes import Module
 from jaxmagnus.support.tracing import is_traced
 
 _STATE_FIELDS = ("states", "mean_states", "final_state")
 _BOOKKEEPING = ("final_state", "final_noise", "final_feedback", "steps_elapsed", "settings_json")
 
 
-class Result(eqx.Module):
+class Result(Module):
     """The output of a solver. Fields that do not apply, or were not kept, are None.
 
     | field | axes, or meaning |

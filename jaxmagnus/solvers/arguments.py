@@ -31,6 +31,7 @@ from jaxmagnus.support.inputs import (
     as_times,
 )
 from jaxmagnus.support.limits import check_memory
+from jaxmagnus.support.recall import recalled
 from jaxmagnus.support.tracing import epsilon, is_traced, namespace, to_jax, value_of
 
 KEEP = ("states", "expects", "record")
@@ -153,6 +154,7 @@ def check_saves(gen: AbstractGenerator, ts: Float[Array, " times"]) -> None:
     )
 
 
+@recalled
 def as_observables(value: Any, dim: int) -> Observables:
     """Constant operators of size `dim`, in their cheapest formats."""
     matrices = []

@@ -1,10 +1,12 @@
 """What `mesolve` and `sesolve` share: from checked arguments to a result."""
 
+import functools
 from collections.abc import Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Complex, Float
 
 from jaxmagnus.engine.evolve import error_estimate, integrate, plan
@@ -24,7 +26,15 @@ from jaxmagnus.results.result import Result, describe
 from jaxmagnus.solvers.arguments import Start, check_state_size, refuse_method, require_finite
 from jaxmagnus.support.compiling import quick_jit
 from jaxmagnus.support.limits import check_memory
-from jaxmagnus.support.tracing import evaluate_now, is_traced, nodes_in, to_jax, value_of
+from jaxmagnus.support.recall import recalled
+from jaxmagnus.support.tracing import (
+    evaluate_now,
+    is_outermost,
+    is_traced,
+    nodes_in,
+    to_jax,
+    value_of,
+)
 
 # A model with baths reviews as many of its saved states as fit in this many bytes.
 _REVIEWED_BYTES, _FEWEST_REVIEWED = 2**23, 8
@@ -36,7 +46,14 @@ def as_method(method: Any, tol: Any, solver: str) -> Auto | DeterministicMethod:
         raise ValueError("`tol` is for the default method. With `method`, give it the tolerance.")
     if not isinstance(method, Auto | DeterministicMethod | None):
         raise refuse_method(method, solver, "jm.Magnus(...), or leave it out")
-    return Auto(tol=tol) if method is None else method
+    if method is not None:
+        return method
+    return _default(tol) if tol is None or type(tol) is float else Auto(tol=tol)
+
+
+@functools.lru_cache(maxsize=16)
+def _default(tol: float | None) -> Auto:
+    return Auto(tol=tol)
 
 
 def suits_kets(gen: AbstractGenerator, method: Any) -> bool:
@@ -60,7 +77,7 @@ def solve(
     """The result of `solver`, on kets if `start` holds one."""
     gen, ts, state, steps_before = start
     has_baths, is_ket = bool(nodes_in(gen, Bath)), state.ndim == 1
-    gen = (separate_edges(gen) if is_traced(gen.breaks()) else gen).for_run(ts)
+    gen = prepared(gen, ts)
     check_state_size(gen, state.shape[-1], "psi0" if solver == "sesolve" else "rho0")
     if is_ket:
         gen = OnKets(gen, evaluate_now(_mean_energy, gen, value_of(ts)[0], state))
@@ -78,13 +95,14 @@ def solve(
         run, _ = integrate(gen, ts, _packed(gen, ts, state), method, saves, progress, choice)
         fields, sound, reviewed = _read(gen, ts, run.saved, run.final, saves)
     if reviewed is not None:
-        gen.review(to_jax(value_of(ts)[:: saves.stride]), reviewed)
+        gen.review(value_of(ts)[:: saves.stride], reviewed)
     name = describe(
         solver, method, choice and choice.description + ", on kets" * is_ket, **settings
     )
     error = error_estimate(run, method, saves.error_gain)
+    if not is_outermost():
+        fields["ts"] = to_jax(ts) if isinstance(ts, np.ndarray) else ts  # so that they stay known
     result = Result(
-        ts,
         states=run.saved.get("states"),
         **fields,
         steps=run.steps,
@@ -94,6 +112,13 @@ def solve(
         settings_json=name,
     )
     return require_finite(result, sound)
+
+
+@recalled
+def prepared(gen: AbstractGenerator, ts: Float[Array, " times"]) -> AbstractGenerator:
+    """The generator to integrate over `ts`."""
+    gen = separate_edges(gen) if is_traced(gen.breaks()) else gen
+    return gen.for_run(to_jax(ts) if nodes_in(gen, Bath) else ts)
 
 
 def _review_stride(gen: AbstractGenerator, ts: Array) -> int:
@@ -139,7 +164,7 @@ def _read(
     gen: AbstractGenerator, ts: Array, saved: Saved, final: Array, saves: Saves
 ) -> tuple[dict[str, Any], Float[Array, " times"], Array | None]:
     """The result's other fields, a finite number for each sound save, and the states to review."""
-    fields = {"final_state": saves.shown(gen.snapshot(ts[-1], gen.space.unpack(final)))}
+    fields = {"ts": ts, "final_state": saves.shown(gen.snapshot(ts[-1], gen.space.unpack(final)))}
     sound = jnp.zeros_like(ts).at[-1].set(final.sum())
     if "expects" in saved:
         fields["expects"] = saved["expects"].T

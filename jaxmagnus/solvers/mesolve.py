@@ -19,7 +19,7 @@ from jaxmagnus.solvers.arguments import (
 from jaxmagnus.solvers.deterministic import as_method, solve, suits_kets
 from jaxmagnus.solvers.truncation import settle
 from jaxmagnus.support.boundary import entry_point
-from jaxmagnus.support.tracing import staying_on_host, to_jax
+from jaxmagnus.support.tracing import staying_on_host
 
 
 @entry_point
@@ -62,7 +62,7 @@ def mesolve(
             "`rho0` is an ensemble's result, but mesolve continues one state. "
             "Pass its `final_state.mean(axis=0)`."
         )
-    start = start._replace(ts=to_jax(start.ts), state=start.state if ket is None else ket)
+    start = start if ket is None else start._replace(state=ket)
     dims = tensor_dims(gen, rho0, observables)
     keep, settled = as_keep(keep), settle(gen, rho0, start.ts).padded()
     start = start._replace(gen=settled.gen)

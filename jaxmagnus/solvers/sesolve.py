@@ -9,7 +9,7 @@ from jaxmagnus.results.result import Result
 from jaxmagnus.solvers.arguments import KEEP, as_keep, as_ket_start, as_observables, tensor_dims
 from jaxmagnus.solvers.deterministic import as_method, solve
 from jaxmagnus.support.boundary import entry_point
-from jaxmagnus.support.tracing import staying_on_host, to_jax
+from jaxmagnus.support.tracing import staying_on_host
 
 
 @entry_point
@@ -42,6 +42,4 @@ def sesolve(
             "Use mesolve for the mean state, or ssesolve for measured kets."
         )
     dims = tensor_dims(gen, psi0, observables)
-    return solve(
-        "sesolve", start._replace(ts=to_jax(start.ts)), method, parts, as_keep(keep), progress, dims
-    )
+    return solve("sesolve", start, method, parts, as_keep(keep), progress, dims)

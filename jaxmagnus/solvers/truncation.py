@@ -32,6 +32,7 @@ from jaxmagnus.solvers.deterministic import solve
 from jaxmagnus.solvers.rehearsal import next_replayed, record
 from jaxmagnus.support.guards import AccuracyWarning, caution
 from jaxmagnus.support.limits import MemoryLimitError
+from jaxmagnus.support.recall import recalled
 from jaxmagnus.support.tracing import (
     computing_now,
     epsilon,
@@ -121,8 +122,9 @@ def settle(
     chooses = all(cast(Hierarchy, bath.memory).depth is None for bath in baths.values())
     if chooses and (truncation := next_replayed()):
         return Settled(truncated(gen, truncation), truncation)
-    model = sample_host_functions(model, ts, True)
-    shared = SharedBaths.of(values_of({i: model.baths[i] for i in baths}), values_of(model.run(ts)))
+    if earlier is None and not chooses:
+        return _as_given(gen, ts)
+    shared = _shared_baths(model, ts)
     if earlier is not None:
         _check_fits(earlier, shared)
     if chooses and not is_traced(values_of((gen, ts))):
@@ -133,10 +135,21 @@ def settle(
             truncation, error = _search(values_of(gen), shared, state, ts, probe, earlier, measured)
         record(truncation)
         return Settled(truncated(gen, truncation), truncation, error, shared.members(truncation))
-    if earlier is not None:
-        truncation = earlier._replace(depth=shared.depth or earlier.depth)
-    else:
-        truncation = shared.as_given()
+    if earlier is None:
+        return _as_given(gen, ts)
+    truncation = earlier._replace(depth=shared.depth or earlier.depth)
+    return Settled(truncated(gen, truncation), truncation)
+
+
+def _shared_baths(model: Liouvillian, ts: Float[Array, " times"]) -> SharedBaths:
+    model = sample_host_functions(model, ts, True)
+    baths = {i: bath for i, bath in enumerate(model.baths) if isinstance(bath.memory, Hierarchy)}
+    return SharedBaths.of(values_of(baths), values_of(model.run(ts)))
+
+
+@recalled
+def _as_given(gen: AbstractGenerator, ts: Float[Array, " times"]) -> Settled:
+    truncation = _shared_baths(nodes_in(gen, Liouvillian)[0], ts).as_given()
     # A fit on a window that is known only at run time is left to `for_run`.
     return Settled(gen if is_traced(truncation) else truncated(gen, truncation), truncation)
 

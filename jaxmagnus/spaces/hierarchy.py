@@ -24,6 +24,7 @@ from jaxmagnus.spaces.linear_map import (
     Change,
     Rates,
 )
+from jaxmagnus.support.nodes import Node
 
 # Up to this n, one product with the system's dense matrix beats its structure.
 _DENSE_SYSTEM = 8
@@ -80,7 +81,7 @@ class Hops(NamedTuple):
         return real, imag
 
 
-class Link(eqx.Module):
+class Link(Node):
     """Each member gains LV + V†L†, with V from its neighbours."""
 
     L: AbstractMatrix

@@ -8,7 +8,9 @@ import numpy as np
 from jaxtyping import Array, Complex, Float, Inexact
 
 from jaxmagnus.operators.banded import Banded
+from jaxmagnus.operators.dense import Dense
 from jaxmagnus.operators.matrix import AbstractMatrix, add_up
+from jaxmagnus.operators.rotation import Rotation
 from jaxmagnus.spaces.linear_map import (
     AbstractAction,
     AbstractLinearMap,
@@ -18,6 +20,9 @@ from jaxmagnus.spaces.linear_map import (
 )
 from jaxmagnus.spaces.stencil import Stencil
 from jaxmagnus.support.tracing import namespace
+
+# From this size on, diagonalising H is quicker than squaring, whatever its norm.
+_DIAGONALISED = 32
 
 
 class Ket(AbstractSpace):
@@ -72,8 +77,12 @@ class KetMap(AbstractLinearMap):
         return 500 + self.H.dim * (2 + 2 * (self.H.cost + self.K.cost))
 
     def dense(self) -> Float[Array, "size size"]:
-        G = jnp.asarray(self.G.dense())
-        return jnp.block([[G.real, -G.imag], [G.imag, G.real]])
+        return _on_packed(jnp.asarray(self.G.dense()))
+
+    def propagator(self, h: Float[Array, ""]) -> Float[Array, "size size"]:
+        if self.K.summands() or self.H.dim < _DIAGONALISED:
+            return super().propagator(h)
+        return _on_packed(Rotation(Dense(jnp.asarray(self.H.dense())))(h).dense())
 
     def prepared(self) -> "KetAction":
         parts, signs = self.G.summands(), np.array([[-1], [1]], np.int8)
@@ -105,6 +114,10 @@ class KetMap(AbstractLinearMap):
 
     def in_frame(self, H0: AbstractMatrix, turn: Change) -> "KetMap":
         return KetMap(turn(self.H + H0.scaled(-1)), turn(self.K))
+
+
+def _on_packed(X: Complex[Array, "n n"]) -> Float[Array, "size size"]:
+    return jnp.block([[X.real, -X.imag], [X.imag, X.real]])
 
 
 class KetAction(AbstractAction):

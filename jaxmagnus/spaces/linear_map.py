@@ -14,6 +14,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float, Inexact
 
 from jaxmagnus.algebra.action import MOST_SUBSTEPS, exponential_action
+from jaxmagnus.algebra.exponential import expm
 from jaxmagnus.algebra.products import contract, spread
 from jaxmagnus.operators.matrix import AbstractMatrix
 from jaxmagnus.support.nodes import Node
@@ -79,6 +80,10 @@ class AbstractLinearMap(Node):
     def dense_sums(self, weights: Float[Array, "sums nodes"]) -> Float[Array, "sums size size"]:
         """The matrix of `weighted(row)` for each row."""
         return contract("kq,qab->kab", weights, jax.vmap(lambda one: one.dense())(self))
+
+    def propagator(self, h: Float[Array, ""]) -> Float[Array, "size size"]:
+        """The matrix exp(hA)."""
+        return expm(h * self.dense())
 
     def apply(self, x: Float[Array, "size *batch"]) -> Float[Array, "size *batch"]:
         """The image of x, for a map that is applied once."""

@@ -6,7 +6,7 @@ from typing import Any, ParamSpec, TypeVar
 
 import jax
 
-from jaxmagnus.support.tracing import QUICK_COMPILE, is_staging, is_traced
+from jaxmagnus.support.tracing import QUICK_COMPILE, is_outermost, is_staging, is_traced
 
 Arguments = ParamSpec("Arguments")
 T = TypeVar("T")
@@ -21,6 +21,7 @@ def quick_jit(function: Callable[Arguments, T], **options: Any) -> Callable[Argu
 
     @functools.wraps(function)
     def call(*args: Arguments.args, **kwargs: Arguments.kwargs) -> T:
-        return (nested if is_staging() or is_traced(args) else alone)(*args, **kwargs)
+        is_nested = not is_outermost() and (is_staging() or is_traced(args))
+        return (nested if is_nested else alone)(*args, **kwargs)
 
     return call

@@ -29,6 +29,7 @@ T = TypeVar("T")
 
 _PACKAGE = str(Path(__file__).parent.parent) + os.sep
 _listeners: list[list[str]] = []
+_warned = 0
 
 
 class AccuracyWarning(UserWarning):
@@ -92,6 +93,11 @@ def failed_checks() -> Iterator[list[str]]:
         _listeners[:] = [other for other in _listeners if other is not messages]
 
 
+def warnings_given() -> int:
+    """How many times `caution` has warned in this process."""
+    return _warned
+
+
 def _fail(message: str, details: dict[str, Any]) -> None:
     message = _fill(message, details)
     for messages in _listeners:
@@ -100,6 +106,8 @@ def _fail(message: str, details: dict[str, Any]) -> None:
 
 
 def _warn(message: str, details: dict[str, Any]) -> None:
+    global _warned
+    _warned += 1
     # The first frame outside the package is the user's call.
     frames = traceback.walk_stack(inspect.currentframe())
     outside = (not frame.f_code.co_filename.startswith(_PACKAGE) for frame, _ in frames)

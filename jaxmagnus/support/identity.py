@@ -133,6 +133,8 @@ class _Reader:
             self.read(getattr(item, "params", object()))
         elif type(item).__module__.startswith("jax.") and type(item).__name__ == "FTTuple":
             self.write(item)  # how JAX 0.12 groups a loop's operands
+        elif type(item).__module__.startswith("equinox.") and _is_marker(item):
+            self.write("marker", type(item).__qualname__)
         else:
             self.unknown.append(object())
 
@@ -182,6 +184,12 @@ class _Reader:
                 if name not in _NO_EFFECT and equation.primitive.name != "debug_callback":
                     self.read((name, value))
         variables(jaxpr.outvars)
+
+
+def _is_marker(item: Any) -> bool:
+    """Whether it is a PyTree with nothing in it, like Equinox's mark for an absent field."""
+    structure = jax.tree.structure(item)
+    return structure.num_nodes == 1 and structure.node_data() == (type(item), None)
 
 
 def _is_fixed(function: types.FunctionType) -> bool:

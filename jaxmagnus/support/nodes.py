@@ -1,11 +1,21 @@
-"""A PyTree base class for internal values that every call builds many of."""
+"""PyTree base classes for the values that every call builds, or reads, many times."""
 
 import abc
 import dataclasses
-from typing import Any, dataclass_transform
+from typing import TYPE_CHECKING, Any, dataclass_transform
 
 import equinox as eqx
 import jax
+
+
+class Module(eqx.Module):
+    """An `equinox.Module` whose bound methods are plain ones, not PyTrees.
+
+    Making them PyTrees slows the reading of every field too, and took a third of a small run.
+    """
+
+    if not TYPE_CHECKING:
+        __getattribute__ = object.__getattribute__
 
 
 @dataclass_transform(frozen_default=True, field_specifiers=(eqx.field,))

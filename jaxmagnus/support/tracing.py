@@ -8,6 +8,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.extend.core import get_opaque_trace_state
 from jaxtyping import Array, PyTree, Shaped
 
 # For programs that are not part of a user's own. JAX 0.10's older CPU code generator compiles ours
@@ -17,6 +18,8 @@ QUICK_COMPILE = (
 )
 NO_MESH = jax.sharding.AbstractMesh((), ())
 _on_host = contextvars.ContextVar("on_host", default=False)
+with jax.core.eval_context():
+    _OUTERMOST = get_opaque_trace_state()
 
 
 def is_traced(tree: PyTree) -> bool:
@@ -32,9 +35,14 @@ def nodes_in(tree: PyTree, kind: Any) -> list[Any]:
     return [leaf for leaf in leaves if isinstance(leaf, kind)]
 
 
+def is_outermost() -> bool:
+    """Whether no JAX transformation is at work."""
+    return get_opaque_trace_state() == _OUTERMOST
+
+
 def is_staging() -> bool:
     """Whether operations are being recorded for compilation, as inside the user's `jit`."""
-    return is_traced(jnp.negative(0))
+    return not is_outermost() and is_traced(jnp.negative(0))
 
 
 def value_of(value: Any) -> Any:
@@ -49,6 +57,8 @@ def value_of(value: Any) -> Any:
 
 def values_of(tree: PyTree) -> PyTree:
     """`value_of` at every traced leaf."""
+    if not is_traced(tree):
+        return tree
     return jax.tree.map(lambda leaf: to_jax(value_of(leaf)) if is_traced(leaf) else leaf, tree)
 
 

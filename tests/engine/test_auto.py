@@ -11,7 +11,7 @@ import scipy.sparse
 
 import jaxmagnus as jm
 from jaxmagnus import ops
-from jaxmagnus.engine import checkpoints
+from jaxmagnus.engine import checkpoints, derivatives
 from jaxmagnus.examples import sm, sx, sz
 from jaxmagnus.support import progress
 from tests.estimates import KINDS, outcome
@@ -258,3 +258,45 @@ def test_long_run_shows_its_progress_unasked(monkeypatch, capsys):
         monkeypatch.setattr(progress, "monotonic", clock.__next__)
         progress.in_slices(lambda _, shares=shares: next(shares), 1, None)
         assert ("‰" in capsys.readouterr().err) is is_shown
+
+
+def test_expectations_alone_come_from_the_terms_with_their_derivative():
+    way, X = "Faber polynomials", random_matrix(np.random.default_rng(1), N)
+
+    def means(amplitude):
+        gen = model(way, amplitude)
+        return jm.mesolve(gen, PSI, TS, tol=1e-9, observables=[A, X], keep="expects").expects
+
+    def expected(amplitude):
+        return np.einsum("kij,tji->kt", [A, X], exact(way, amplitude))
+
+    np.testing.assert_allclose(means(1.0), expected(1.0), rtol=0, atol=1e-8)
+    slope = finite_difference(lambda x: expected(x).imag.sum(), 1.0, 1e-4)
+    assert jax.grad(lambda x: means(x).imag.sum())(1.0) == pytest.approx(slope, abs=1e-6)
+
+
+def test_large_closed_model_is_diagonalised_and_differentiable_at_a_degeneracy():
+    rng, ts = np.random.default_rng(0), np.linspace(0, 30, 20)
+    H = np.kron(random_hermitian(rng, 16, 300), np.eye(2))
+    V, psi = random_hermitian(rng, 32), np.eye(32)[0]
+
+    def final(x):
+        result = jm.sesolve(jm.Liouvillian(H + x * V), psi, ts)
+        assert "dense propagators" in result.settings["method"]
+        return result.states[-1]
+
+    exponent, change = -30j * H, -30j * V
+    propagator, slope = scipy.linalg.expm_frechet(exponent, change)
+    np.testing.assert_allclose(final(0.0), propagator[:, 0], rtol=0, atol=1e-10)
+    assert jax.grad(lambda x: final(x)[3].real)(0.0) == pytest.approx(slope[3, 0].real, abs=1e-8)
+
+
+@pytest.mark.slow
+def test_second_derivative_past_its_limit_is_an_error(monkeypatch):
+    monkeypatch.setattr(derivatives, "MOST_STEPS_OF_HIGHER_DERIVATIVES", 3)
+
+    def cost(amplitude):
+        return jm.mesolve(model("Faber polynomials", amplitude), PSI, [0, 2]).states[-1, 0, 0].real
+
+    with pytest.raises(Exception, match="Second derivatives are limited to 3 steps"):
+        jax.block_until_ready(jax.jacfwd(jax.jacfwd(cost))(1.0))

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PyTree
 
 from jaxmagnus.model.generator import AbstractGenerator
+from jaxmagnus.support.nodes import Module, Node
 from jaxmagnus.support.tracing import epsilon
 
 # How a repeated step will be differentiated: not at all, once in one mode, or in any way.
@@ -16,7 +17,7 @@ Mode = Literal["plain", "forward", "reverse", "any"]
 State = Float[Array, "size *batch"]
 
 
-class Goal(eqx.Module):
+class Goal(Node):
     """The error allowed in a whole run of length `span` is atol + rtol‖state‖."""
 
     atol: Float[Array, ""]
@@ -56,7 +57,7 @@ class Attempt(NamedTuple):
     round_off: Float[Array, ""]
 
 
-class AbstractRule(eqx.Module):
+class AbstractRule(Module):
     """A way to take steps of a given accuracy. No step crosses a break of the generator."""
 
     gen: AbstractGenerator
@@ -82,6 +83,12 @@ class AbstractRule(eqx.Module):
         self, t0: Array, t1: Array, trace: Any, times: Float[Array, " saves"], mode: Mode
     ) -> Float[Array, "saves size *batch"]:
         """The states at times within a step."""
+
+    def series(
+        self, t0: Array, trace: Any, times: Float[Array, " saves"]
+    ) -> tuple[Float[Array, "saves terms"], Float[Array, "terms size"]] | None:
+        """Weights and terms whose product is `interpolate`, for a generator that is constant."""
+        return None
 
     def saves_at_once(self, size: int) -> int:
         """How many times `interpolate` should get, for states of `size` numbers."""

@@ -23,6 +23,8 @@ from jaxmagnus.support.tracing import batch_max, epsilon
 
 # The flow into entries that sit out is measured at these parts of a step, in step with no period.
 _LEAK_TIMES = (0.23, 0.61, 1.0)
+# Bounds on turning rates are loose, so the ellipse narrows from step to step until terms grow.
+_FIRST_SHARE, _LEAST_SHARE, _NARROWING, _GROWTH = 0.85, 0.4, 0.88, 10
 
 
 class Control(NamedTuple):
@@ -30,6 +32,10 @@ class Control(NamedTuple):
 
     reach: Float[Array, ""]  # step × the ellipse's radius
     speed: Float[Array, ""]  # entries that are slower than this take part, even if they are empty
+    # The ellipse takes this share of the bound on the turning rates, and never less than `least`.
+    share: Float[Array, ""]
+    least: Float[Array, ""]
+    is_first: Bool[Array, ""]
 
 
 class Choices(NamedTuple):
@@ -48,7 +54,10 @@ class Faber(AbstractRule):
     room: int = eqx.field(static=True)
 
     def begin(self, goal: Goal) -> Control:
-        return Control(jnp.full_like(goal.span, self.room / 6), jnp.zeros_like(goal.span))
+        # A derivative may hold faster parts than the state, whose terms would not be watched.
+        shares = (1, 1) if goal.for_derivative else (_FIRST_SHARE, _LEAST_SHARE)
+        numbers = (jnp.full_like(goal.span, x) for x in (self.room / 5, 0, *shares))
+        return Control(*numbers, is_first=jnp.asarray(True))
 
     def saves_at_once(self, size: int) -> int:
         return max(1, min(2**21 // size, 16))
@@ -60,11 +69,11 @@ class Faber(AbstractRule):
         rates = Rates(*map(jnp.asarray, generator.rates()))
         action = flattened(generator.prepared(), state.size)
         tolerance = goal.tolerance(size)
-        speed, active = _taking_part(rates, state, control.speed, tolerance, goal)
+        speed, active = _taking_part(rates, state, control, tolerance, goal)
         decay, turn = (jnp.where(active, rate, 0).max() for rate in rates)
         # A tiny ellipse would leave derivatives in A to the last digits of the coefficients.
         length = jnp.where(end > t0, end - t0, jnp.where(goal.span > 0, goal.span, 1))
-        ellipse = Ellipse.around(decay, turn, 0.2 / length)
+        ellipse = Ellipse.around(decay, control.share * turn, 0.2 / length)
 
         # Cancellation may cost a third of the digits that can be spared.
         digits = jnp.log(jnp.maximum(tolerance / (epsilon() * size), 100))
@@ -76,7 +85,8 @@ class Faber(AbstractRule):
             allowed *= jnp.minimum(h * ellipse.radius, 1) / 10
 
         start = jnp.where(active, state, 0)
-        terms, last, error, noise = self._series(action, active, ellipse, start, h, allowed)
+        terms, last, rest, height = self._series(action, active, ellipse, start, h, allowed)
+        error, noise = rest * height, ellipse.noise(h) * jnp.minimum(height, 1000 * size)
         trace = terms, Choices(ellipse, last)
         fractions = jnp.asarray(_LEAK_TIMES[-1:] if goal.for_derivative else _LEAK_TIMES)
         states = _states(trace, h * fractions)
@@ -87,9 +97,15 @@ class Faber(AbstractRule):
 
         taken, growth = h * ellipse.radius, jnp.minimum((0.92 * self.room / last) ** 1.3, 2)
         reach = jnp.where(growth >= 1, jnp.maximum(taken * growth, control.reach), taken * growth)
+        was_narrow = ~(height <= _GROWTH * size) & (control.share < 1)
+        least = jnp.where(was_narrow, jnp.minimum(control.share * 1.2, 1), control.least)
+        reach = jnp.where(converged, jnp.maximum(reach, 0.1), jnp.nan_to_num(0.6 * taken))
         control = Control(
-            jnp.where(converged, jnp.maximum(reach, 0.1), jnp.nan_to_num(0.6 * taken)),
+            jnp.where(was_narrow, control.reach, reach),
             jnp.where(sealed, 0.9 * control.speed, jnp.clip(excess**0.1, 1.3, 5) * speed),
+            jnp.maximum(_NARROWING * control.share, least),
+            least,
+            jnp.asarray(False),
         )
         error += leak + norm(state - start)
         noise = noise / 16 + round_off(h * (decay + turn), size)
@@ -112,6 +128,11 @@ class Faber(AbstractRule):
     ) -> Float[Array, "saves size"]:
         return _states(trace, times - t0)
 
+    def series(
+        self, t0: Array, trace: Trace, times: Float[Array, " saves"]
+    ) -> tuple[Float[Array, "saves terms"], Terms]:
+        return _weights(trace, times - t0), trace[0]
+
     def _generator(self, t0: Array, t1: Array) -> AbstractLinearMap:
         return self.gen.at(gauss(1).times(t0, t1)[0])
 
@@ -124,7 +145,7 @@ class Faber(AbstractRule):
         h: Array,
         allowed: Array,
     ) -> tuple[Terms, Int[Array, ""], Float[Array, ""], Float[Array, ""]]:
-        """The terms, the last one, the estimated rest of the series, and its round-off.
+        """The terms, the last one, the weight of those that are left out, and the terms' norm.
 
         Terms stay below twice the state if A is normal and the ellipse holds its spectrum. Where
         they turn out larger, the series goes on.
@@ -151,21 +172,23 @@ class Faber(AbstractRule):
             extend,
             (first_term(state, self.room), jnp.int32(0), 2 * size),
         )
-        return terms, last, rests[last] * height, floor * jnp.minimum(height, 1000 * size)
+        return terms, last, rests[last], height
 
 
 def _taking_part(
-    rates: Rates, state: State, least: Array, tolerance: Array, goal: Goal
+    rates: Rates, state: State, control: Control, tolerance: Array, goal: Goal
 ) -> tuple[Float[Array, ""], Bool[Array, " size"]]:
     """The speed up to which entries take part in the step, and those entries."""
     speeds = rates.decay + rates.turn
     if goal.for_derivative:
         return speeds.max(), jnp.ones(state.shape, bool)
     matters = jnp.abs(state) * (1 + speeds * goal.span) > tolerance / 4
-    speed = jnp.maximum(1.1 * jnp.where(matters, speeds, 0).max(), least)
+    speed = jnp.maximum(1.1 * jnp.where(matters, speeds, 0).max(), control.speed)
     speed = jnp.maximum(speed, jnp.minimum(speeds.max() / 8, 60 / goal.span))
-    # A small saving is not worth the risk of repeating the step.
-    return speed, ~(speeds > speed) | (speed > 0.7 * speeds.max())
+    # A small saving is not worth the risk of repeating the step. That is high in the first, where
+    # a state such as a basis state has yet to spread.
+    is_near = speed > jnp.where(control.is_first, 0.3, 0.7) * speeds.max()
+    return speed, ~(speeds > speed) | is_near
 
 
 def _leak(action: AbstractAction, active: Array, states: Float[Array, "times size"]) -> Array:
@@ -179,9 +202,13 @@ def _leak(action: AbstractAction, active: Array, states: Float[Array, "times siz
 
 
 def _states(trace: Trace, elapsed: Float[Array, " times"]) -> Float[Array, "times size"]:
+    return matmul(_weights(trace, elapsed), trace[0])
+
+
+def _weights(trace: Trace, elapsed: Float[Array, " times"]) -> Float[Array, "times terms"]:
     terms, (ellipse, last) = trace
     weights = ellipse.coefficients(elapsed, len(terms))
-    return matmul(jnp.where(jnp.arange(len(terms))[None] <= last, weights, 0), terms)
+    return jnp.where(jnp.arange(len(terms))[None] <= last, weights, 0)
 
 
 def _apply(action: AbstractAction, x: Array) -> Array:

@@ -4,7 +4,6 @@ import abc
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
-import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
@@ -14,6 +13,7 @@ from jaxmagnus.model.window import Window, window_of
 from jaxmagnus.operators.matrix import AbstractMatrix
 from jaxmagnus.operators.operator import Operator
 from jaxmagnus.support.guards import require
+from jaxmagnus.support.nodes import Module
 from jaxmagnus.support.tracing import is_traced, value_of
 
 if TYPE_CHECKING:
@@ -35,7 +35,7 @@ class Run(NamedTuple):
         return window_of(self.H, couplings, self.jumps, value_of(self.ts)[-1])
 
 
-class AbstractMemory(eqx.Module):
+class AbstractMemory(Module):
     """How a bath acts on the system. A new memory defines `attach`."""
 
     # Whether it adds [L, ρO†] + [Oρ, L†] to dρ/dt. The others enlarge the state, and are exact.

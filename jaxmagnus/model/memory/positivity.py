@@ -18,6 +18,8 @@ def refuse_if_unbounded(
     """Raise if an entry has grown past `bound`. In a density matrix, none exceeds 1."""
     ts, sizes = value_of(ts), abs(value_of(states)).max(axis=(1, 2))
     xp, unbounded = namespace(ts, sizes), sizes > bound
+    if xp is np and not unbounded.any():
+        return
     checked = require(
         to_jax(0.0),
         ~unbounded,

@@ -1,5 +1,7 @@
 """A system together with the hierarchy of its baths."""
 
+from typing import Any, cast
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -14,8 +16,10 @@ from jaxmagnus.operators.operator import Operator
 from jaxmagnus.operators.signals import PiecewiseConstant, signals_in
 from jaxmagnus.spaces.hermitian import Pair, Superoperator
 from jaxmagnus.spaces.hierarchy import Drift, Hops, Link, Stack, StackMap
+from jaxmagnus.support.compiling import quick_jit
 from jaxmagnus.support.guards import caution
-from jaxmagnus.support.tracing import evaluate_now, is_traced, to_jax, value_of
+from jaxmagnus.support.nodes import Node
+from jaxmagnus.support.tracing import evaluate_now, is_traced, real_dtype, value_of
 
 UNSTABLE = (
     "the truncated hierarchy is unstable. Raise `depth` in jm.Hierarchy, or `terms` if the bath is "
@@ -27,7 +31,7 @@ _OVERESTIMATE = 8
 _SURVEYED = 2**17
 
 
-class Coupling(eqx.Module):
+class Coupling(Node):
     """One bath's part in the hierarchy."""
 
     L: Operator
@@ -96,7 +100,7 @@ class WithHierarchy(AbstractGenerator):
         return self.system.measured_parts()
 
     def breaks(self) -> list[Float[Array, " breaks"]]:
-        return [*super().breaks(), to_jax(np.zeros(1))]
+        return [*super().breaks(), cast(Any, np.zeros(1, real_dtype()))]
 
     def is_piecewise_constant(self) -> bool:
         pulses = all(isinstance(signal, PiecewiseConstant) for signal in signals_in(self.couplings))
@@ -144,7 +148,7 @@ class WithHierarchy(AbstractGenerator):
         )
 
 
-@eqx.filter_jit
+@quick_jit
 def _depth_error(
     gen: WithHierarchy, ts: Float[Array, " times"], states: Complex[Array, "times rows n"]
 ) -> Float[Array, ""]:

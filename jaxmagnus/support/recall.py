@@ -1,0 +1,88 @@
+"""Remember what was worked out in Python for a model, which takes longer than a small run does.
+
+A result is reused only for arguments with the same structure and the same bytes.
+"""
+
+import functools
+import threading
+from collections import OrderedDict
+from collections.abc import Callable, Hashable
+from typing import Any, TypeVar, cast
+
+import jax
+import numpy as np
+from jaxtyping import PyTree
+
+from jaxmagnus.support.guards import warnings_given
+from jaxmagnus.support.identity import identify
+from jaxmagnus.support.tracing import is_outermost, real_dtype
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+# The results kept for each function, and the most bytes in its arguments or in a result.
+_ENTRIES, _MOST_BYTES = 8, 2**22
+
+
+def recalled(function: F) -> F:
+    """`function`, run again only for new arguments. It must depend on nothing else.
+
+    Nothing is kept under a JAX transformation, or of a call that warns.
+    """
+    kept: OrderedDict[Hashable, PyTree] = OrderedDict()
+    lock = threading.Lock()
+
+    @functools.wraps(function)
+    def call(*args: Any) -> Any:
+        if (key := _content(args)) is None:
+            return function(*args)
+        with lock:
+            found = kept.pop(key, None)
+        if found is None or any(array.is_deleted() for array in found[1]):
+            before, result = warnings_given(), function(*args)
+            leaves, structure = jax.tree.flatten(result)
+            if warnings_given() != before or _bytes(leaves) > _MOST_BYTES:
+                return result
+            # The caller may change a NumPy array later, or donate a JAX array.
+            copies = [leaf.copy() if isinstance(leaf, np.ndarray) else leaf for leaf in leaves]
+            found = structure.unflatten(copies), [x for x in leaves if isinstance(x, jax.Array)]
+        with lock:
+            kept[key] = found
+            if len(kept) > _ENTRIES:
+                kept.popitem(last=False)
+        return found[0]
+
+    return cast(F, call)
+
+
+def _content(tree: PyTree) -> Hashable | None:
+    """A key that holds all of `tree`, unless some of it is traced, unreadable or too large."""
+    leaves, structure = jax.tree.flatten(tree)
+    if not is_outermost() or _bytes(leaves) > _MOST_BYTES:
+        return None
+    key: list[Any] = [structure, real_dtype(), cast(Any, jax.config).jax_default_device]
+    for leaf in leaves:
+        if type(leaf) in (bool, int, float, complex, str):
+            key.append(repr(leaf))
+        elif _is_plain_array(leaf):
+            key.append((leaf.shape, leaf.dtype, np.asarray(leaf).tobytes()))
+        else:
+            return None
+    return tuple(key) if _is_readable(structure) else None
+
+
+def _is_plain_array(leaf: Any) -> bool:
+    if type(leaf) is np.ndarray or isinstance(leaf, np.generic):
+        return leaf.dtype.kind in "biufc"
+    if isinstance(leaf, jax.core.Tracer) or not isinstance(leaf, jax.Array):
+        return False
+    return isinstance(leaf.dtype, np.dtype)  # and so not a random key
+
+
+@functools.lru_cache(maxsize=64)
+def _is_readable(structure: Any) -> bool:
+    """Whether it holds no function or class of the user's, which might read anything."""
+    return not identify(structure).unknown
+
+
+def _bytes(leaves: list[Any]) -> int:
+    return sum(getattr(leaf, "nbytes", 0) for leaf in leaves)
