@@ -19,7 +19,7 @@ from jaxmagnus.model.generator import AbstractGenerator
 from jaxmagnus.operators.features import plain_functions, scan_features
 from jaxmagnus.operators.hidden_breaks import find_jumps
 from jaxmagnus.support.compiling import quick_jit
-from jaxmagnus.support.guards import caution, require
+from jaxmagnus.support.guards import caution, require, require_sound
 from jaxmagnus.support.limits import MAX_STEPS
 from jaxmagnus.support.progress import in_slices
 from jaxmagnus.support.tracing import (
@@ -72,7 +72,7 @@ def integrate_adaptive(
     reached, stalled, finished, _ = value_of(status)
     place = walk.place
     run = Run(walk.saved, place.state, place.steps, walk.longest, walk.error, walk.round_off)
-    run = require(
+    run = require_sound(
         run,
         stalled == 0,
         "The steps shrank to nothing at t = {time:g}. Check that every signal is finite there.",

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float, Int
 
+from jaxmagnus.model.bath import Bath
 from jaxmagnus.model.generator import AbstractGenerator
 from jaxmagnus.operators.dense import Dense
 from jaxmagnus.operators.dims import agreed_dims, dims_of
@@ -18,10 +19,11 @@ from jaxmagnus.operators.operator import (
     is_ket,
     operators_in,
 )
+from jaxmagnus.operators.signals import separate_edges
 from jaxmagnus.operators.structure import structured
 from jaxmagnus.results.readout import Observables
 from jaxmagnus.results.result import Result
-from jaxmagnus.support.guards import require
+from jaxmagnus.support.guards import require, require_sound
 from jaxmagnus.support.inputs import (
     as_array,
     as_complex,
@@ -32,7 +34,7 @@ from jaxmagnus.support.inputs import (
 )
 from jaxmagnus.support.limits import check_memory
 from jaxmagnus.support.recall import recalled
-from jaxmagnus.support.tracing import epsilon, is_traced, namespace, to_jax, value_of
+from jaxmagnus.support.tracing import epsilon, is_traced, namespace, nodes_in, to_jax, value_of
 
 KEEP = ("states", "expects", "record")
 _FOR_CORRELATIONS = " If it is Bρ, for a correlation ⟨A(τ)B(0)⟩, use jm.correlation."
@@ -73,6 +75,13 @@ def as_ket_start(gen: Any, psi0: Any, ts: Any) -> Start:
     if psi.ndim != 1:
         raise ValueError("`psi0` is a result that does not end in one ket. Continue it by mesolve.")
     return Start(gen, ts, psi, steps_before)
+
+
+@recalled
+def prepared(gen: AbstractGenerator, ts: Float[Array, " times"]) -> AbstractGenerator:
+    """The generator to integrate over `ts`, in which each moving edge has its own derivative."""
+    gen = separate_edges(gen) if is_traced(gen.breaks()) else gen
+    return gen.for_run(to_jax(ts) if nodes_in(gen, Bath) else ts)
 
 
 def _projectors(kets: Complex[Array, "*batch n"]) -> Complex[Array, "*batch n n"]:
@@ -221,4 +230,4 @@ def require_finite(result: Result, values: Array) -> Result:
         "The state is not finite by t = {time:g}. Check that every signal is finite up to then, "
         "and take shorter steps (`dt`, `substeps`)."
     )
-    return require(result, finite, message, time=xp.asarray(ts)[xp.argmin(finite)])
+    return require_sound(result, finite, message, time=xp.asarray(ts)[xp.argmin(finite)])

@@ -13,7 +13,6 @@ from jaxmagnus.methods.base import AbstractMethod
 from jaxmagnus.model.bath import Bath
 from jaxmagnus.model.generator import AbstractGenerator
 from jaxmagnus.operators.matrix import AbstractMatrix
-from jaxmagnus.operators.signals import separate_edges
 from jaxmagnus.results.readout import Observables
 from jaxmagnus.results.result import Result
 from jaxmagnus.solvers.arguments import (
@@ -21,6 +20,7 @@ from jaxmagnus.solvers.arguments import (
     as_observables,
     as_start,
     check_state_size,
+    prepared,
     require_finite,
     tensor_dims,
 )
@@ -38,7 +38,7 @@ from jaxmagnus.solvers.truncation import settle
 from jaxmagnus.support.boundary import entry_point
 from jaxmagnus.support.guards import require
 from jaxmagnus.support.inputs import as_instance, as_times
-from jaxmagnus.support.tracing import is_traced, namespace, nodes_in, to_jax, value_of, values_of
+from jaxmagnus.support.tracing import namespace, nodes_in, to_jax, value_of, values_of
 from jaxmagnus.types import OperatorLike, StateLike, TimesLike
 
 
@@ -90,7 +90,7 @@ def correlation(
             raise ValueError("`rho0` is an ensemble's result. Pass its `final_state.mean(axis=0)`.")
 
     def run(model: AbstractGenerator, ts: Array, rho: Any, pair: list, is_trial: bool) -> Array:
-        model = (separate_edges(model) if is_traced(model.breaks()) else model).for_run(span)
+        model = prepared(model, span)
         if rho is None:
             steady = steady_of(model, matrix_free)
             state = (steady if is_trial else checked(model, steady)).state

@@ -19,18 +19,21 @@ from jaxmagnus.methods.magnus import Magnus
 from jaxmagnus.model.bath import Bath
 from jaxmagnus.model.generator import AbstractGenerator
 from jaxmagnus.model.kets import OnKets
-from jaxmagnus.operators.signals import separate_edges
 from jaxmagnus.operators.structure import ALWAYS_DENSE
 from jaxmagnus.results.readout import Observables
 from jaxmagnus.results.result import Result, describe
-from jaxmagnus.solvers.arguments import Start, check_state_size, refuse_method, require_finite
+from jaxmagnus.solvers.arguments import (
+    Start,
+    check_state_size,
+    prepared,
+    refuse_method,
+    require_finite,
+)
 from jaxmagnus.support.compiling import quick_jit
 from jaxmagnus.support.limits import check_memory
-from jaxmagnus.support.recall import recalled
 from jaxmagnus.support.tracing import (
     evaluate_now,
     is_outermost,
-    is_traced,
     nodes_in,
     to_jax,
     value_of,
@@ -112,13 +115,6 @@ def solve(
         settings_json=name,
     )
     return require_finite(result, sound)
-
-
-@recalled
-def prepared(gen: AbstractGenerator, ts: Float[Array, " times"]) -> AbstractGenerator:
-    """The generator to integrate over `ts`."""
-    gen = separate_edges(gen) if is_traced(gen.breaks()) else gen
-    return gen.for_run(to_jax(ts) if nodes_in(gen, Bath) else ts)
 
 
 def _review_stride(gen: AbstractGenerator, ts: Array) -> int:

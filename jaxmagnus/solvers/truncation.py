@@ -26,12 +26,10 @@ from jaxmagnus.solvers.arguments import (
     as_density_matrix,
     as_observables,
     as_start,
-    check_state_size,
 )
 from jaxmagnus.solvers.deterministic import solve
 from jaxmagnus.solvers.rehearsal import next_replayed, record
-from jaxmagnus.support.guards import AccuracyWarning, caution
-from jaxmagnus.support.limits import MemoryLimitError
+from jaxmagnus.support.guards import AccuracyWarning, BreakdownError, caution
 from jaxmagnus.support.recall import recalled
 from jaxmagnus.support.tracing import (
     computing_now,
@@ -185,19 +183,13 @@ def _search(
     def trial(truncation: Truncation) -> np.ndarray | None:
         try:
             return np.asarray(follow(truncated(gen, truncation)))
-        except MemoryLimitError:
-            raise
-        except ValueError:
+        except BreakdownError:
             if probe is not None:
                 raise
             return None
 
     search = Search(shared, trial, tol, earlier and earlier._replace(is_measured=True))
     with warnings.catch_warnings(action="ignore", category=AccuracyWarning):
-        # What is wrong with the model itself must not pass for an unstable trial.
-        first = truncated(gen, search.first()).for_run(to_jax(times))
-        for own in states:
-            check_state_size(first, len(own), "rho0")
         chosen = search.choose()
     _check_kernels(chosen, shared, margin, earlier is not None)
     return chosen.truncation, margin * (chosen.depth_error + chosen.kernel_error)

@@ -1,7 +1,7 @@
 """A stack of Hermitian matrices whose first is ρ, and the maps that couple its members.
 
-Packed, the stack has the axes (n, n, members), so a map on ρ alone takes members as a batch axis.
-Unpacked, it is one tall matrix with ρ on top.
+Packed, the members follow each other, so that a neighbour is read as one block. Unpacked, the stack
+is one tall matrix with ρ on top.
 """
 
 from typing import Any, NamedTuple
@@ -13,9 +13,9 @@ import numpy as np
 from jaxtyping import Array, Complex, Float, Inexact, Int
 
 from jaxmagnus.algebra.packing import pack, unpack
-from jaxmagnus.algebra.products import apply_to_batch
+from jaxmagnus.algebra.products import apply_to_batch, matmul
 from jaxmagnus.operators.banded import Banded
-from jaxmagnus.operators.matrix import AbstractMatrix, add_up, node
+from jaxmagnus.operators.matrix import AbstractMatrix, add_up, along_first_axis, node
 from jaxmagnus.spaces.hermitian import Hermitian, Superoperator
 from jaxmagnus.spaces.linear_map import (
     AbstractAction,
@@ -24,14 +24,16 @@ from jaxmagnus.spaces.linear_map import (
     Change,
     Rates,
 )
+from jaxmagnus.spaces.stencil import rows_at
 from jaxmagnus.support.nodes import Node
+from jaxmagnus.support.tracing import compute_once
 
 # Up to this n, one product with the system's dense matrix beats its structure.
 _DENSE_SYSTEM = 8
-# Up to this many neighbours are written out, so that they fuse. More are summed as an axis.
-_UNROLLED = 6
 # The eigenvalues of a truncated ladder reach about this share of its largest row sum.
 _ROW_SUM_SHARE = 0.7
+
+Matrices = Float[Array, "members n n batch"]
 
 
 class Stack(AbstractSpace):
@@ -44,18 +46,24 @@ class Stack(AbstractSpace):
         return self.dim**2 * self.members
 
     def pack(self, state: Complex[Array, "members*n n"]) -> Float[Array, " size"]:
-        return pack(state.reshape(self.members, self.dim, self.dim)).T.ravel()
+        return pack(state.reshape(self.members, self.dim, self.dim)).ravel()
 
     def unpack(self, x: Float[Array, " size"]) -> Complex[Array, "members*n n"]:
-        return unpack(x.reshape(-1, self.members).T).reshape(-1, self.dim)
+        return unpack(x.reshape(self.members, -1)).reshape(-1, self.dim)
 
     def trace(self, x: Float[Array, "size *batch"]) -> Float[Array, " *batch"]:
-        return Hermitian(self.dim).trace(x[:: self.members])
+        return Hermitian(self.dim).trace(x[: self.dim**2])
 
     def expect(
         self, X: AbstractMatrix, x: Float[Array, "size *batch"], is_hermitian: bool
     ) -> Inexact[Array, " *batch"]:
-        return Hermitian(self.dim).expect(X, x[:: self.members], is_hermitian)
+        return Hermitian(self.dim).expect(X, x[: self.dim**2], is_hermitian)
+
+    def side_by_side(self, x: Float[Array, "size batch"]) -> Float[Array, "entries columns"]:
+        return x.reshape(self.members, self.dim**2, -1).swapaxes(0, 1).reshape(self.dim**2, -1)
+
+    def stacked(self, columns: Float[Array, "..."]) -> Float[Array, "size batch"]:
+        return columns.reshape(self.dim**2, self.members, -1).swapaxes(0, 1).reshape(self.size, -1)
 
     def measurement(self, M: AbstractMatrix) -> "StackMap":
         return StackMap(Hermitian(self.dim).measurement(M), None, (), self.members)
@@ -98,7 +106,7 @@ class Link(Node):
         """The same neighbours, through another matrix."""
         return Link(L, self.hops, self.support)
 
-    def reach(self) -> tuple[Float[Array, "n n members"], Float[Array, "n n members"]]:
+    def reach(self) -> tuple[Float[Array, "members n n"], Float[Array, "members n n"]]:
         """Row sums of the anticommutator and of the commutator part."""
         levels, radii = jnp.asarray(self.L.diagonal()), jnp.asarray(self.L.radii())
         radii = radii[:, None] + radii[None]
@@ -106,7 +114,7 @@ class Link(Node):
             jnp.abs(levels[:, None] + sign * levels[None].conj()) + radii for sign in (1, -1)
         )
         real, imag = (jnp.abs(weights).sum(axis=0) for weights in self.hops[1:])
-        return both[:, :, None] * real[None, None], between[:, :, None] * imag[None, None]
+        return real[:, None, None] * both[None], imag[:, None, None] * between[None]
 
 
 class Drift(NamedTuple):
@@ -154,18 +162,18 @@ class StackMap(AbstractLinearMap):
 
     def dense(self) -> Float[Array, "size size"]:
         n, nothing = self.system.H.dim, Banded({}, self.system.H.dim)
-        matrix = jnp.kron(self.system.dense(), jnp.eye(self.members))
+        matrix = jnp.kron(jnp.eye(self.members), self.system.dense())
         if self.drift is not None:
             decay, partners, turn = self.drift
             own = Hops(partners, turn, turn[:0]).matrix()[0] - jnp.diag(decay)
-            matrix += jnp.kron(jnp.eye(n * n), own)
+            matrix += jnp.kron(own, jnp.eye(n * n))
         for link in self.links:
             for factor, hops in zip((-1, -1j), link.hops.matrix(), strict=True):
-                matrix += jnp.kron(Superoperator(nothing, link.L.scaled(factor), ()).dense(), hops)
+                matrix += jnp.kron(hops, Superoperator(nothing, link.L.scaled(factor), ()).dense())
         return matrix
 
     def rates(self) -> Rates:
-        decay, turn = (jnp.asarray(own)[:, None] for own in self.system.rates())
+        decay, turn = (jnp.asarray(own)[None] for own in self.system.rates())
         if 2 < self.system.H.dim <= _DENSE_SYSTEM:
             levels = jnp.linalg.eigvalsh(jnp.asarray(self.system.H.dense()))
             turn = jnp.minimum(turn, levels[-1] - levels[0] + decay)
@@ -196,11 +204,11 @@ class StackMap(AbstractLinearMap):
         return StackMap(self.system.in_frame(H0, turn), self.drift, links, self.members)
 
     def _own_rates(self, share: float) -> Rates:
-        """Without the system's, shaped (n², members), and with a `share` of the links' row sums."""
-        decay = turn = jnp.zeros((self.system.H.dim**2, self.members))
+        """Without the system's, shaped (members, n²), and with a `share` of the links' row sums."""
+        decay = turn = jnp.zeros((self.members, self.system.H.dim**2))
         if self.drift is not None:
-            decay += jnp.abs(self.drift.decay)[None]
-            turn += jnp.abs(self.drift.turn).sum(axis=0)[None]
+            decay += jnp.abs(self.drift.decay)[:, None]
+            turn += jnp.abs(self.drift.turn).sum(axis=0)[:, None]
         for link in self.links:
             turn += share * add_up(list(link.reach())).reshape(turn.shape)
         return Rates(decay, turn)
@@ -212,75 +220,77 @@ class StackAction(AbstractAction):
     system: AbstractAction | Float[Array, "n*n n*n"]
     drift: Drift | None
     diagonal: tuple[Link, ...]
-    # Diagonal links on different levels, joined: each row of a member has hops of its own.
+    # Diagonal links on different levels, joined: each row of a member has hops of its own, which
+    # number the rows of the whole stack.
     by_row: tuple[Hops, ...]
     others: tuple[Link, ...]
     dim: int = eqx.field(static=True)
 
     def apply(self, x: Float[Array, "size *batch"]) -> Float[Array, "size *batch"]:
         n = self.dim
-        R, columns = x.reshape(n, n, len(x) // n**2, -1), x.reshape(n * n, -1)
-        if isinstance(self.system, AbstractAction):
-            image = self.system.apply(columns).reshape(R.shape)
-        else:
-            image = apply_to_batch(self.system, columns).reshape(R.shape)
+        R = jnp.asarray(x).reshape(len(x) // n**2, n, n, -1)
+        image = _on_each(self.system, R)
         if self.drift is not None:
             decay, partners, turn = self.drift
-            image += _gathered(R, partners, turn) - decay[None, None, :, None] * R
+            image += _gathered(R, partners, turn) - decay[:, None, None, None] * R
         # A real coefficient acts on R, and an imaginary one on its transpose.
         for link in self.diagonal:
             levels, (sources, real, imag) = jnp.asarray(link.L.diagonal()), link.hops
-            levels = levels[:, None, None, None]
+            levels = levels[None, :, None, None]
             image += (levels + _mirror(levels)) * _gathered(R, sources, real)
-            image += (levels - _mirror(levels)) * _gathered(R, sources, imag, is_mirrored=True)
+            image += (levels - _mirror(levels)) * _mirror(_gathered(R, sources, imag))
         for hops in self.by_row:
-            for axis, sign in ((2, 1), (1, -1)):
-                sources, real, imag = (jnp.expand_dims(table, axis) for table in hops)
-                image += _gathered(R, sources, real)
-                image += sign * _gathered(R, sources, imag, is_mirrored=True)
-        halves = []
+            image += _row_by_row(hops, R)
         for link in self.others:
-            real, imag = (_gathered(R, link.hops.sources, weights) for weights in link.hops[1:])
-            V = jax.lax.complex(
-                real - imag + _mirror(real + imag), real + imag + _mirror(imag - real)
-            )
-            halves.append(link.L.times(V / 2))
-        if halves:
-            half = add_up(halves)
-            image += half.real + half.imag + _mirror(half.real - half.imag)
+            image += _through(link, R)
         return image.reshape(x.shape)
 
 
-def _mirror(R: Array) -> Array:
-    return R.swapaxes(0, 1)
+def _mirror(R: Matrices) -> Matrices:
+    return R.swapaxes(1, 2)
 
 
-def _gathered(
-    R: Float[Array, "n n members batch"],
-    sources: Int[Array, "slots *entries members"],
-    weights: Float[Array, "some *entries members"],
-    *,
-    is_mirrored: bool = False,
-) -> Float[Array, "n n members batch"]:
-    """Σ_s weights[s] R[i, j, sources[s]], or R[j, i, …]. The tables may depend on i and j.
+def _on_each(system: AbstractAction | Float[Array, "n*n n*n"], R: Matrices) -> Matrices:
+    """A map on matrices, applied to every member."""
+    members, n, _, batch = R.shape
+    if batch == 1 and not isinstance(system, AbstractAction):
+        return matmul(R.reshape(members, n * n), system.T).reshape(R.shape)
+    space = Stack(n, members)
+    columns = space.side_by_side(R)
+    if isinstance(system, AbstractAction):
+        return space.stacked(system.apply(columns)).reshape(R.shape)
+    return space.stacked(apply_to_batch(system, columns)).reshape(R.shape)
 
-    It reads the flat state, which on CPUs is four times as fast as a gather along one axis.
-    """
-    n, _, members, batch = R.shape
-    flat, levels = jnp.asarray(R).reshape(-1, batch), jnp.arange(n, dtype=sources.dtype) * members
-    starts = n * levels[:, None, None] + levels[None, :, None]
-    starts = _mirror(starts) if is_mirrored else starts
-    if sources.ndim == 2:
-        sources, weights = sources[:, None, None], weights[:, None, None]
 
-    def term(sources: Array, weights: Array) -> Array:
-        found = flat.at[starts + sources].get(mode="promise_in_bounds", wrap_negative_indices=False)
-        return weights[..., None] * found
+def _gathered(table: Array, sources: Int[Array, "slots ..."], weights: Array) -> Array:
+    """Σ_s weights[s] table[sources[s]]. Written out, it fuses: a sum over s is ten times slower."""
+    terms = [
+        along_first_axis(weights[slot].ravel(), table) * rows_at(table, sources[slot].ravel())
+        for slot in range(len(weights))
+    ]
+    return add_up(terms or [jnp.zeros_like(table)])
 
-    if len(weights) > _UNROLLED:
-        return jax.vmap(term)(sources[: len(weights)], weights).sum(axis=0)
-    terms = [term(sources[slot], weights[slot]) for slot in range(len(weights))]
-    return add_up(terms or [jnp.zeros_like(R)])
+
+def _row_by_row(hops: Hops, R: Matrices) -> Matrices:
+    """Joined diagonal links. Row i and column i of a member come from the same neighbour."""
+    (members, n, _, batch), anything = R.shape, R[0, 0, 0, 0]
+    lines = compute_once(lambda: jnp.stack([R, _mirror(R)], 2).reshape(-1, 2, n, batch), anything)
+
+    def gather() -> Array:
+        real, imag = (_gathered(lines, hops.sources, weights) for weights in hops[1:])
+        return real + imag[:, ::-1] * np.array([1, -1], np.int8)[None, :, None, None]
+
+    found = compute_once(gather, anything).reshape(members, n, 2, n, batch)
+    return found[:, :, 0] + _mirror(found[:, :, 1])
+
+
+def _through(link: Link, R: Matrices) -> Matrices:
+    """LV + V†L†, for any L."""
+    sources, *weights = link.hops
+    real, imag = compute_once(lambda: [_gathered(R, sources, w) for w in weights], R[0, 0, 0, 0])
+    V = jax.lax.complex(real - imag + _mirror(real + imag), real + imag + _mirror(imag - real))
+    half = link.L.times(V.swapaxes(0, 1) / 2).swapaxes(0, 1)
+    return half.real + half.imag + _mirror(half.real - half.imag)
 
 
 def _disjoint_groups(links: list[Link]) -> list[list[Link]]:
@@ -304,7 +314,9 @@ def _by_row(group: list[Link], n: int) -> Hops:
     owners = np.zeros(n, np.int32)
     for i, link in enumerate(group):
         owners[list(link.support or ())] = i
-    levels = jnp.asarray(add_up([link.L.diagonal() for link in group]))[None, :, None]
+    levels = jnp.asarray(add_up([link.L.diagonal() for link in group]))[None, None]
     tables = zip(*(link.hops for link in group), strict=True)
-    sources, real, imag = (jnp.stack([own[owner] for owner in owners], axis=1) for own in tables)
-    return Hops(sources, levels * real, levels * imag)
+    sources, real, imag = (jnp.stack([own[owner] for owner in owners], axis=2) for own in tables)
+    return Hops(
+        sources * n + np.arange(n, dtype=np.int32)[None, None], levels * real, levels * imag
+    )

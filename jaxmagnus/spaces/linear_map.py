@@ -123,6 +123,14 @@ class AbstractSpace(Node):
     def trace(self, x: Float[Array, "size *batch"]) -> Float[Array, " *batch"]:
         """Tr ρ."""
 
+    def side_by_side(self, x: Float[Array, "size batch"]) -> Float[Array, "entries columns"]:
+        """Each ket or n × n matrix of the states as a column, with the batch running fastest."""
+        return x
+
+    def stacked(self, columns: Float[Array, "..."]) -> Float[Array, "size batch"]:
+        """The inverse of `side_by_side`."""
+        return columns.reshape(self.size, -1)
+
     def normalised(self, x: Float[Array, "size batch"]) -> Float[Array, "size batch"]:
         """The states with unit trace."""
         return self.scaled(x, 1 / self.trace(x))

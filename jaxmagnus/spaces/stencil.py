@@ -68,7 +68,7 @@ class FlatStencil(Stencil):
         return super().apply(*tables).reshape(x.shape)
 
 
-def rows_at(table: Float[Array, "rows ..."], indices: np.ndarray) -> Float[Array, "count ..."]:
+def rows_at(table: Float[Array, "rows ..."], indices: Any) -> Float[Array, "count ..."]:
     """`table[indices]`, without the work of checking them."""
     return jnp.asarray(table).at[indices].get(mode="promise_in_bounds", wrap_negative_indices=False)
 

@@ -36,6 +36,18 @@ class AccuracyWarning(UserWarning):
     """A result may be less accurate than was asked for, or than it looks."""
 
 
+class BreakdownError(ValueError):
+    """The state of a run has grown without bound, or has stopped being finite."""
+
+
+def require_sound(value: T, ok: Any, message: str, /, **details: Any) -> T:
+    """`require`, but a known failure is a `BreakdownError`, which a search may get around."""
+    try:
+        return require(value, ok, message, **details)
+    except ValueError as error:
+        raise BreakdownError(str(error)) from None
+
+
 def require(value: T, ok: Any, message: str, /, **details: Any) -> T:
     """Return `value`, or raise unless `ok` holds everywhere. Use the returned value.
 

@@ -43,14 +43,14 @@ class NoJumpInverse(eqx.Module):
     def apply(self, shift: Inexact[Array, ""], x: Inexact[Array, " size"]) -> Array:
         """The solution for a packed state. A complex one stands for a matrix of any kind."""
         n = len(self.G)
-        R = x.reshape(n, n, -1).transpose(2, 0, 1).astype(self.G.dtype)
+        R = x.reshape(-1, n, n).astype(self.G.dtype)
         X, shifts = _mixed(R, 1j), self.decay.astype(R.dtype) + shift.astype(R.dtype)
         if len(X) > 1:
             X = self._by_eigenvectors(shifts, X)
         else:
             ways = NoJumpInverse._by_doubling, NoJumpInverse._by_eigenvectors
             X = jax.lax.cond(self.is_skewed, *ways, self, shifts, X)
-        image = _mixed(X, -1j).transpose(1, 2, 0).ravel()
+        image = _mixed(X, -1j).ravel()
         return image if jnp.iscomplexobj(x) else image.real
 
     def _by_eigenvectors(self, shifts: Array, X: Matrices) -> Matrices:

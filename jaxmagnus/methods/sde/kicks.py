@@ -65,11 +65,11 @@ class AbstractKick(eqx.Module):
         reverse: bool,
     ) -> Float[Array, "size batch"]:
         """Kick by each channel in turn, or in reverse order, up to a positive factor."""
-        table = state.reshape(2 if self.on_kets else self.space.dim, self.space.dim, -1)
+        n = self.space.dim
+        table = self.space.side_by_side(state).reshape(2 if self.on_kets else n, n, -1)
         y = jnp.tile(y, (1, table.shape[-1] // state.shape[-1]))
-        return self._kick(plan, table, y, range(len(y))[:: -1 if reverse else 1]).reshape(
-            state.shape
-        )
+        order = range(len(y))[:: -1 if reverse else 1]
+        return self.space.stacked(self._kick(plan, table, y, order))
 
     def in_basis(self, measured: list[AbstractMatrix]) -> list[AbstractMatrix]:
         """The operators as the kicks see them."""
@@ -84,8 +84,8 @@ class AbstractKick(eqx.Module):
         basis = self.basis if inward else dagger(self.basis)
         if isinstance(self.space, Ket):
             return self.space.pack(matmul(dagger(basis), self.space.unpack(x)))
-        matrices = unpack(x.reshape(self.space.dim**2, -1).T)
-        return pack(change_basis(matrices, basis)).T.reshape(x.shape)
+        matrices = unpack(self.space.side_by_side(x).T)
+        return self.space.stacked(pack(change_basis(matrices, basis)).T)
 
 
 class DiagonalKick(AbstractKick):
@@ -176,12 +176,12 @@ class ActionKick(AbstractKick):
         return [(B.prepared(), jnp.asarray(jax.lax.stop_gradient(B).norm())) for B in maps]
 
     def _kick(self, plan: PyTree, table: Array, y: Array, order: range) -> Array:
-        state = table.reshape(self.space.size, -1)
+        state = self.space.stacked(table)
         for channel in order:
             (B, norm), size = plan[channel], y[channel, : state.shape[1]]
             norm = norm * jnp.abs(jax.lax.stop_gradient(size)).max()
             state = exponential_action(_weighted, _MOST_SUBSTEPS, (B, size), state, norm)
-        return state
+        return self.space.side_by_side(state)
 
 
 def _weighted(operands: tuple[AbstractAction, Array], state: Array) -> Array:

@@ -258,10 +258,8 @@ class SplitStepper(AbstractRepeatingStepper):
         if self.kick.on_kets:
             return [form.weights(X) for form, X in zip(self._forms(), (early, late), strict=True)]
         # Only the first member of a hierarchy enters.
-        others = (0, 0), (0, 0), (0, self.gen.space.size // self.gen.dim**2 - 1)
-        early, late = (
-            jnp.pad(pack(X)[..., None], others).reshape(len(X), -1) for X in (early, late)
-        )
+        others = (0, 0), (0, self.gen.space.size - self.gen.dim**2)
+        early, late = (jnp.pad(pack(X), others) for X in (early, late))
         if not isinstance(plan.between, Series):
             return jnp.concatenate([early, matmul(late, plan.between)])
         back = plan.between.transposed()

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
-from jaxmagnus.support.guards import caution, require
+from jaxmagnus.support.guards import caution, require_sound
 from jaxmagnus.support.tracing import epsilon, is_traced, namespace, to_jax, value_of
 
 EXACT_MEMORIES = "jm.Hierarchy(), which is exact (as is jm.Pseudomode(levels) for Lorentzian lines)"
@@ -20,7 +20,7 @@ def refuse_if_unbounded(
     xp, unbounded = namespace(ts, sizes), sizes > bound
     if xp is np and not unbounded.any():
         return
-    checked = require(
+    checked = require_sound(
         to_jax(0.0),
         ~unbounded,
         f"The state has grown far beyond any density matrix by t = {{time:g}}: {cause}",

@@ -25,6 +25,8 @@ from jaxmagnus.support.tracing import epsilon, is_traced, namespace, real_dtype
 _MARGIN = 3
 # Copies of the state that an integrator holds, and bytes of tables for each index of a member.
 _COPIES, _TABLE_BYTES = 24, 120
+# The numbers in the state of a trial. Up to the last, a run takes less time than compiling does.
+_PADDED_SIZES = 2**11, 2**14, 2**17
 
 
 class Truncation(NamedTuple):
@@ -177,10 +179,10 @@ class SharedBaths(NamedTuple):
             expansions = [own.checked(_MARGIN * self.tol, remedy) for own in expansions]
         indices, depth, n = self.indices(expansions), truncation.depth, system.dim
         count = count_members(_index_costs(indices, truncation), depth)
-        if truncation.is_padded and count * n**2 <= 2**13:
+        if truncation.is_padded and count * n**2 <= _PADDED_SIZES[-1]:
             step = 6 if len(indices) <= 2 else 2
             indices = [own.padded(step * math.ceil(len(own.terms) / step)) for own in indices]
-            count = 2 ** (10 if count * n**2 <= 2**10 else 13) // n**2
+            count = next(size for size in _PADDED_SIZES if count * n**2 <= size) // n**2
         costs = _index_costs(indices, truncation)
         check_memory(
             count * (_COPIES * n**2 * real_dtype().itemsize + _TABLE_BYTES * len(costs)),
