@@ -188,7 +188,7 @@ class _Reader:
 
 def _is_marker(item: Any) -> bool:
     """Whether it is a PyTree with nothing in it, like Equinox's mark for an absent field."""
-    structure = jax.tree.structure(item)
+    structure: Any = jax.tree.structure(item)
     return structure.num_nodes == 1 and structure.node_data() == (type(item), None)
 
 

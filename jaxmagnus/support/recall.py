@@ -44,7 +44,8 @@ def recalled(function: F) -> F:
                 return result
             # The caller may change a NumPy array later, or donate a JAX array.
             copies = [leaf.copy() if isinstance(leaf, np.ndarray) else leaf for leaf in leaves]
-            found = structure.unflatten(copies), [x for x in leaves if isinstance(x, jax.Array)]
+            arrays = [leaf for leaf in leaves if isinstance(leaf, jax.Array)]
+            found = jax.tree.unflatten(structure, copies), arrays
         with lock:
             kept[key] = found
             if len(kept) > _ENTRIES:

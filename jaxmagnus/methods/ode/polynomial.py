@@ -56,8 +56,10 @@ class Faber(AbstractRule):
     def begin(self, goal: Goal) -> Control:
         # A derivative may hold faster parts than the state, whose terms would not be watched.
         shares = (1, 1) if goal.for_derivative else (_FIRST_SHARE, _LEAST_SHARE)
-        numbers = (jnp.full_like(goal.span, x) for x in (self.room / 5, 0, *shares))
-        return Control(*numbers, is_first=jnp.asarray(True))
+        reach, speed, share, least = (
+            jnp.full_like(goal.span, x) for x in (self.room / 5, 0, *shares)
+        )
+        return Control(reach, speed, share, least, jnp.asarray(True))
 
     def saves_at_once(self, size: int) -> int:
         return max(1, min(2**21 // size, 16))
