@@ -121,6 +121,7 @@ def run_ensemble(
     chunk_size: int | None = None,
     devices: Sequence[Any] | None = None,
     progress: bool | None = False,
+    layout: Layout | None = None,
 ) -> tuple[Kept, Statistics]:
     """Simulate the trajectories numbered from `first`, and gather what they keep."""
     if first + trajectories >= 2**31 - 2**24:
@@ -132,7 +133,8 @@ def run_ensemble(
     is_staged = is_traced(ensemble) or is_staging()
     if is_staged and _leaves_devices_to_user(ensemble, trajectories, devices):
         devices = jax.local_devices()[:1]
-    layout = plan_layout(trajectories, ensemble.width, chunk_size, devices, ensemble.chunk)
+    if layout is None:
+        layout = plan_layout(trajectories, ensemble.width, chunk_size, devices, ensemble.chunk)
     starts = np.arange(first, first + trajectories, layout.size, dtype=np.int32)
     end = to_jax(np.int32(first + trajectories))
     if is_staged:

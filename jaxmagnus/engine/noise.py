@@ -100,8 +100,13 @@ class KeyedNoise(AbstractNoise):
     def draw(
         self, selected: UInt32[Array, " batch"], step: Int[Array, ""], h: Float[Array, ""]
     ) -> Noise:
-        increment, area = jnp.moveaxis(self.normals(selected, step), -1, 0)
-        return Noise(jnp.sqrt(h) * increment, jnp.sqrt(h / 12) * area)
+        return from_normals(self.normals(selected, step), h)
+
+
+def from_normals(normals: Float[Array, "channels batch 2"], h: Float[Array, ""]) -> Noise:
+    """The noise of a step of length h, from pairs of standard normals."""
+    increment, area = jnp.moveaxis(normals, -1, 0)
+    return Noise(jnp.sqrt(h) * increment, jnp.sqrt(h / 12) * area)
 
 
 def key_words(key: Any) -> UInt32[Array, " 2"]:

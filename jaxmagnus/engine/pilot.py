@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxmagnus.engine.ensemble import AbstractEnsemble, run_ensemble
+from jaxmagnus.engine.ensemble import AbstractEnsemble, Layout, run_ensemble
 from jaxmagnus.engine.grid import Grid, make_grid
-from jaxmagnus.engine.noise import AbstractNoise, KeyedNoise, join
+from jaxmagnus.engine.noise import AbstractNoise, KeyedNoise, from_normals, join
 from jaxmagnus.methods.base import StochasticMethod
 from jaxmagnus.methods.sde.stepper import Noise
 from jaxmagnus.model.generator import AbstractGenerator
@@ -23,6 +23,8 @@ from jaxmagnus.support.tracing import epsilon, evaluate_now, is_traced, to_jax, 
 _MOST_STEPS = 10**6
 # Beyond this many steps a pilot runs few paths. Each then holds many independent errors.
 _LONG_RUN, _FEWEST = 4096, 8
+# A round may be this much coarser than the step that it is expected to find.
+_SHORT = 1.8
 # The pilot's path does not depend on the user's key, so neither does the step.
 PILOT_KEY = np.array([2210, 17543], np.uint32)
 
@@ -37,12 +39,15 @@ class PilotNoise(AbstractNoise):
         return self.fine.select(ids)
 
     def draw(self, selected: Array, step: Int[Array, ""], h: Float[Array, ""]) -> Noise:
-        steps = jnp.where(self.paired, 2 * step + jnp.arange(2), step)
-        lengths = jnp.where(self.paired, h / 2, h)
-        halves = jax.vmap(lambda k: self.fine.draw(selected, k, lengths))(steps)
-        return jax.tree.map(
-            lambda both, x: jnp.where(self.paired, both, x[0]), join(halves), halves
-        )
+        def single() -> Array:
+            return self.fine.normals(selected, step)
+
+        def pair() -> Array:
+            halves = jax.vmap(lambda k: self.fine.draw(selected, k, jnp.full_like(h, 0.5)))
+            dW, levy = join(halves(2 * step + jnp.arange(2, dtype=step.dtype)))
+            return jnp.stack([dW, 12**0.5 * levy], axis=-1)
+
+        return from_normals(jax.lax.cond(self.paired, pair, single), h)
 
 
 class Pilot(NamedTuple):
@@ -58,24 +63,26 @@ class Pilot(NamedTuple):
     ignores_phase: bool = False
     # Whether paths can jump. The few in which a jump has just crossed a save time are left out.
     has_jumps: bool = False
+    # The run's own batch, if its program is to be used.
+    layout: Layout | None = None
 
     def error(self, grid: Grid, order: float) -> float:
         """The rms error of the worst save time on `grid`, with a margin for the sampling error."""
         saves = 33 if self.dim <= 64 else 5
         chosen = np.unique(np.linspace(0, self.ts.size - 1, saves).round().astype(int))
-        grid = eqx.tree_at(lambda grid: grid.saves, grid, to_jax(np.asarray(grid.saves)[chosen]))
-        times = to_jax(np.asarray(self.ts)[chosen])
-        count = self.trajectories if grid.count() <= _LONG_RUN else _FEWEST
+        count = paths_for(self.trajectories, grid.count())
         with (
             progress_bar(2 * count, "pilot paths", self.progress) as bar,
             advancing(bar, 2 * count),
         ):
-            coarse = self._states(grid, times, count, paired=True)
-            fine = self._states(grid.cut(2), times, count, paired=False)
+            coarse = self._states(grid, chosen, count, paired=True)
+            fine = self._states(grid.cut(2), chosen, count, paired=False)
         with np.errstate(all="ignore"):
             if self.ignores_phase:
-                turn = np.angle((fine.conj() * coarse).sum(axis=-1, keepdims=True))
-                coarse, fine = 2**0.5 * coarse, 2**0.5 * fine * np.exp(1j * turn)
+                overlap = (fine.conj() * coarse).sum(axis=-1, keepdims=True)
+                # This gives the distance of the projectors, free of cancellation.
+                weight = np.sqrt(1 + np.abs(overlap))
+                coarse, fine = weight * coarse, weight * fine * np.exp(1j * np.angle(overlap))
             squares = (np.abs(coarse - fine) ** 2).reshape(*coarse.shape[:2], -1).sum(axis=-1)
             if self.has_jumps and np.isfinite(squares).all():
                 squares = np.sort(squares, axis=0)[: count - -(-count // 16)]
@@ -83,12 +90,24 @@ class Pilot(NamedTuple):
             # Errors that add coherently leave this much of themselves in the difference.
             return float(np.sqrt(upper.max()) / (1 - 2.0**-order))
 
-    def _states(self, grid: Grid, times: Array, count: int, *, paired: bool) -> np.ndarray:
+    def _states(self, grid: Grid, chosen: np.ndarray, count: int, *, paired: bool) -> np.ndarray:
+        """The states at the `chosen` saves."""
+        layout, times = self.layout if self.layout and self.layout.size == count else None, self.ts
+        if layout is None:
+            saves, times = (to_jax(np.asarray(x)[chosen]) for x in (grid.saves, times))
+            grid, chosen = eqx.tree_at(lambda grid: grid.saves, grid, saves), np.arange(chosen.size)
         path = KeyedNoise(to_jax(PILOT_KEY), to_jax(np.int32(0)), self.channels)
         ensemble = self.build(grid, times, PilotNoise(path, to_jax(paired)))
         device = jax.local_devices()[:1]
-        kept, _ = run_ensemble(ensemble, count, devices=device, progress=self.progress)
-        return np.asarray(kept["states"])
+        kept, _ = run_ensemble(
+            ensemble, count, devices=device, progress=self.progress, layout=layout
+        )
+        return np.asarray(kept["states"])[:, chosen]
+
+
+def paths_for(trajectories: int, steps: int) -> int:
+    """How many of its `trajectories` a pilot runs over so many steps."""
+    return trajectories if steps <= _LONG_RUN else _FEWEST
 
 
 def pilot_trajectories(size: int) -> int:
@@ -104,15 +123,16 @@ def pilot_rows(states: Array, count: int) -> Array:
 def run_pilot(
     search: Callable[..., tuple[float, float]], method: StochasticMethod, *inputs: Any
 ) -> tuple[float, float]:
-    """`search(method, *inputs)` on known values: a step, and its estimated error."""
-    method.pilot_target()  # a method that needs a fixed step says so first
+    """`search(method, target, *inputs)` on known values: a step, and its estimated error."""
+    if (target := method.pilot_target()) is None:
+        raise ValueError(f"`method` {type(method).__name__} needs `dt` or `substeps` in smesolve.")
     if is_traced(values_of(inputs)):
         raise ValueError(
             "Inside jit or vmap no pilot run can choose the step. Pass "
             f"`method=jm.{type(method).__name__}(dt=...)`, or `substeps=...` if `ts` is traced. "
             "A call outside reports a suitable step as `result.dt`."
         )
-    return evaluate_now(search, method, *inputs)
+    return evaluate_now(search, method, target, *inputs)
 
 
 def choose_step_for_means(
@@ -167,15 +187,24 @@ def choose_step(
     if span == 0:
         return 1.0, 0.0
     dt, edges = _first_step(gen, ts, span), [*gen.breaks(), *breaks]
+
+    def grid_of(dt: float) -> Grid:
+        return make_grid(ts, edges, dt, None, transformed=False, noisy=True)
+
+    # The error of one step over the span, by the round before. Few paths miss rare errors.
+    foretold = 0.0
     while True:
-        grid = make_grid(ts, edges, dt, None, transformed=False, noisy=True)
-        dt, error = float(grid.longest()), error_on(grid)
+        grid = grid_of(dt)
+        dt = float(grid.longest())
+        error = float(np.maximum(error_on(grid), foretold * (dt / span) ** order))
         if error <= tol:
             return dt, error
-        if grid.count() > _LONG_RUN and error <= 3 * tol:
-            # Another round would cost several runs. First order is a safe guess for so short a way.
-            finer = make_grid(ts, edges, dt * tol / error, None, transformed=False, noisy=True)
-            return float(finer.longest()), error * float(finer.longest()) / dt
+        # The round has also run at half its step, so it vouches for the steps in between.
+        rate = 1 if grid.count() > _LONG_RUN else order
+        if error <= 2**order * tol:
+            finer = grid_of(dt * (tol / error) ** (1 / rate))
+            if (expected := error * _refinement(grid, finer) ** rate) <= tol:
+                return float(finer.longest()), expected
         shrink = 0.93 * (tol / error) ** (1 / order) if np.isfinite(error) else 0
         if span / dt > _MOST_STEPS or (span / dt > 4096 and span / dt > _MOST_STEPS * shrink):
             raise ValueError(
@@ -183,7 +212,19 @@ def choose_step(
                 f"leave an error of {error:.1e}. Check that every signal is finite, loosen `tol`, "
                 "or choose the step with `dt`."
             )
-        dt *= np.clip(shrink, 1 / 16, 0.9)
+        # So the next round may stop short of the goal, if that leaves every stretch to refine.
+        goal, short = (dt * np.clip(shrink * factor, 1 / 16, 0.9) for factor in (1, _SHORT))
+        is_near = 1 / 16 < shrink < 0.9 / _SHORT
+        if is_near and _refinement(grid_of(short), grid_of(goal)) < 0.8:
+            dt, foretold = short, error * (span / dt) ** order
+        else:
+            dt, foretold = goal, 0.0
+
+
+def _refinement(grid: Grid, finer: Grid) -> float:
+    """The factor on the step in the stretch that gains least, where all the error may lie."""
+    (_, before), (_, after) = grid.lengths(), finer.lengths()
+    return float((before / np.maximum(after, 1)).max())
 
 
 def _first_step(gen: AbstractGenerator, ts: Array, span: float) -> float:

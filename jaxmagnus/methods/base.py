@@ -107,9 +107,9 @@ class StochasticMethod(AbstractMethod):
     def stepper(self, gen: AbstractGenerator) -> AbstractStepper:
         """The stepper. It may refuse `gen`."""
 
-    def pilot_target(self) -> tuple[float, float]:
-        """The rms tolerance to aim for when no step is fixed, and the strong order."""
-        raise ValueError(f"`method` {type(self).__name__} needs `dt` or `substeps` in smesolve.")
+    def pilot_target(self) -> tuple[float, float] | None:
+        """The rms tolerance of a pilot run and the strong order; None if steps must be fixed."""
+        return None
 
 
 class Tolerances(NamedTuple):

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxmagnus.engine.ensemble import Layout
 from jaxmagnus.engine.grid import Grid, stretch_ends
 from jaxmagnus.engine.noise import AbstractNoise, KeyedNoise
 from jaxmagnus.engine.pilot import (
@@ -13,6 +14,7 @@ from jaxmagnus.engine.pilot import (
     Pilot,
     choose_step,
     choose_step_for_means,
+    paths_for,
     pilot_rows,
     pilot_trajectories,
     run_pilot,
@@ -45,12 +47,16 @@ def stochastic_step(
     state: Array,
     events: Events | None,
     progress: bool | None,
+    shared: tuple[Layout, Output] | None,
 ) -> tuple[AbstractMethod, float | None, float | None]:
-    """A method with the step rule of the run, its `dt`, and the estimated error."""
+    """A method with the step rule of the run, its `dt`, and the estimated error.
+
+    `shared` has the batch and the output of the run, if a pilot is to use its program.
+    """
     if method.is_fixed:
         return method, method.dt, None
     if gen.channels or (events and events.steering) or not gen.is_piecewise_constant():
-        return method, *run_pilot(_search_step, method, gen, ts, state, events, progress)
+        return method, *run_pilot(_search_step, method, gen, ts, state, events, progress, shared)
     # Counters alone in a constant model give the same paths for any step.
     if is_traced(values_of((gen, ts))):
         return SplitMagnus(substeps=1), None, None
@@ -61,10 +67,10 @@ def stochastic_step(
 def series_slack(method: StochasticMethod, gen: AbstractGenerator, ts: Array) -> float:
     """The error in unit time that shortened series may leave, in a run that has a tolerance."""
     # With counters, the trace that a drift leaves is a probability.
-    if method.is_fixed or gen.counters:
+    if method.is_fixed or gen.counters or (target := method.pilot_target()) is None:
         return 0.0
     span = float(np.ptp(value_of(ts)))
-    return _SERIES_SHARE * method.pilot_target()[0] / span if span else 0.0
+    return _SERIES_SHARE * target[0] / span if span else 0.0
 
 
 def _cheapest_step(gen: AbstractGenerator, ts: Array) -> tuple[float, float]:
@@ -89,17 +95,20 @@ def _pace(gen: AbstractGenerator, times: Float[Array, " times"]) -> Float[Array,
 
 def _search_step(
     method: StochasticMethod,
+    target: tuple[float, float],
     gen: AbstractGenerator,
     ts: Array,
     state: Array,
     events: Events | None,
     progress: bool | None,
+    shared: tuple[Layout, Output] | None,
 ) -> tuple[float, float]:
     """The step that meets the method's tolerance, and the estimated error."""
-    (tol, order), count = method.pilot_target(), pilot_trajectories(gen.space.size)
+    (tol, order), count = target, pilot_trajectories(gen.space.size)
     on_kets, first = isinstance(gen.space, Ket), to_jax(np.int32(0))
     state = pilot_rows(state, count) if state.ndim == 3 - on_kets else state
     output = Output(as_observables((), gen.system_dim), ("states",), gen.channels, on_kets)
+    layout, output = shared or (None, output)
     events, breaks = events and events.for_pilot(count), events.breaks if events else ()
     if gen.counters and events and events.steering:
         order = 1  # a click meets the turn of its step only in part
@@ -116,12 +125,14 @@ def _search_step(
             if not is_tuned:
                 distinct = steps if repeats is None else repeats.times.size
                 slack = series_slack(method, gen, ts)
-                stepper = stepper.suited_to(Workload(count, steps, distinct, grid.sample, slack))
+                paths = paths_for(count, ts.size - 1)
+                stepper = stepper.suited_to(Workload(paths, steps, distinct, grid.sample, slack))
                 is_tuned = True
             fields = stepper, grid, repeats, times, noise, state, first, output
             return MeasuredEnsemble(*fields) if events is None else events.ensemble(count, *fields)
 
-        return Pilot(build, ts, gen.channels, count, gen.dim, progress, on_kets, events is not None)
+        kinds = on_kets and output.as_kets, events is not None
+        return Pilot(build, ts, gen.channels, count, gen.dim, progress, *kinds, layout)
 
     detectors = detectors_in(gen)
     if detectors_commute(gen) is False:

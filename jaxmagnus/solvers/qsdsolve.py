@@ -7,6 +7,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Complex, Float, Int, PyTree
 
+from jaxmagnus.engine.ensemble import run_ensemble
 from jaxmagnus.engine.grid import Grid
 from jaxmagnus.engine.kets import KetEnsemble
 from jaxmagnus.engine.noise import AbstractNoise, KeyedNoise, key_words
@@ -19,6 +20,7 @@ from jaxmagnus.engine.pilot import (
     pilot_trajectories,
     run_pilot,
 )
+from jaxmagnus.engine.sharing import SharedProgram, shared_program
 from jaxmagnus.methods.base import AbstractMethod
 from jaxmagnus.methods.commutator_free import CommutatorFree
 from jaxmagnus.methods.sde.kick_choice import detectors_commute
@@ -30,6 +32,7 @@ from jaxmagnus.model.generator import AbstractGenerator
 from jaxmagnus.model.kernels import AbstractExponentialKernel
 from jaxmagnus.model.liouvillian import Liouvillian
 from jaxmagnus.model.unravelling import laboratory_model
+from jaxmagnus.results.readout import Observables
 from jaxmagnus.results.result import Result, describe
 from jaxmagnus.solvers.arguments import (
     KEEP,
@@ -111,18 +114,28 @@ def qsdsolve(
     check_output(gen, ts, count, keep, 2 * gen.dim)
     start = Start(gen.for_run(ts), ts, psi, steps_before)
     stepper = KetStepper(start.gen, coefficients, rates, owners, len(model.jump_ops), linear)
-    dt, error = method.dt, None
+    keyed = KeyedNoise(words, steps_before, stepper.noise_channels)
+    dt, error, shared = method.dt, None, None
+    if not method.is_fixed and field is None:
+        paths, placement = pilot_trajectories(gen.dim), (chunk_size, devices)
+        inputs = start, stepper, parts, keyed
+        shared = shared_program(
+            count, paths, ts, 2 * gen.dim, keep, placement=placement, inputs=inputs
+        )
     if not method.is_fixed:
-        dt, error = run_pilot(_search_step, method, stepper, model, ts, psi, field, progress)
-    noise = KeyedNoise(words, steps_before, stepper.noise_channels)
-    grid = noisy_grid(start, method, dt, stepper, noise, field)
-    memory = noise if field is None else field
+        trial = stepper, model, ts, psi, field, progress, shared, parts
+        dt, error = run_pilot(_search_step, method, *trial)
+    grid = noisy_grid(start, method, dt, stepper, keyed, field)
+    noise = _muted(stepper, shared.noise(keyed), np.ones(stepper.jumps)) if shared else keyed
+    memory, kept = keyed if field is None else field, shared.kept if shared else keep
     ensemble = KetEnsemble(
-        stepper, grid, ts, noise, psi, memory, to_jax(np.int32(first)), parts, keep
+        stepper, grid, ts, noise, psi, memory, to_jax(np.int32(first)), parts, kept
     )
     batch = Batch(count, first, chunk_size, devices, progress)
     settings = describe("qsdsolve", method, None, first_trajectory=first, linear=linear, **dims)
-    return sample(ensemble, start, grid, batch, error, settings)
+    return sample(
+        ensemble, start, grid, batch, error, settings, shared.run if shared else run_ensemble
+    )
 
 
 def _diffusing_model(gen: Any) -> Liouvillian:
@@ -214,35 +227,40 @@ class _Muted(AbstractNoise):
         return jax.tree.map(lambda x: self.gains * x, self.noise.draw(selected, step, h))
 
 
+def _muted(stepper: KetStepper, noise: AbstractNoise, heard: np.ndarray) -> _Muted:
+    """`noise`, with only the jump operators that are `heard`."""
+    return _Muted(noise, to_jax(np.append(np.ones(len(stepper.owners)), heard).repeat(2)[:, None]))
+
+
 def _search_step(
-    method: CommutatorFree,
+    _: CommutatorFree,
+    target: tuple[float, float],
     stepper: KetStepper,
     model: Liouvillian,
     ts: Array,
     psi: Array,
     field: Any,
     progress: bool | None,
+    shared: SharedProgram | None,
+    observables: Observables,
 ) -> tuple[float, float]:
     """The step that meets the method's tolerance, and the estimated error."""
     gen, channels, jumps = stepper.gen, stepper.noise_channels, stepper.jumps
-    (tol, order), count = method.pilot_target(), pilot_trajectories(gen.dim)
+    (tol, order), count = target, pilot_trajectories(gen.dim)
     order, zero = order if jumps else 2.0, to_jax(np.int32(0))
     if field is None:
         field = KeyedNoise(to_jax(PILOT_KEY), zero, channels)
     else:
         psi, field = pilot_rows(psi, count), pilot_rows(field, count)
-    no_observables = as_observables((), gen.dim)
+    layout, keep = (shared.layout, shared.kept) if shared else (None, ("states",))
+    observables = observables if shared else as_observables((), gen.dim)
 
     def pilot(heard: np.ndarray) -> Pilot:
-        gains = to_jax(np.append(np.ones(len(stepper.owners)), heard).repeat(2)[:, None])
-
         def build(grid: Grid, times: Array, noise: AbstractNoise) -> KetEnsemble:
-            muted = _Muted(noise, gains)
-            return KetEnsemble(
-                stepper, grid, times, muted, psi, field, zero, no_observables, ("states",)
-            )
+            muted = _muted(stepper, noise, heard)
+            return KetEnsemble(stepper, grid, times, muted, psi, field, zero, observables, keep)
 
-        return Pilot(build, ts, channels, count, gen.dim, progress)
+        return Pilot(build, ts, channels, count, gen.dim, progress, layout=layout)
 
     whole = pilot(np.ones(jumps))
     as_detectors = [Homodyne(J, to_jax(1.0), backaction=True) for J in model.jump_ops]

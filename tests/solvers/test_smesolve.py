@@ -86,6 +86,19 @@ def test_pilot_meets_its_tolerance_without_much_waste(tol):
 
 
 @pytest.mark.slow
+def test_a_small_run_compiles_once_with_its_pilot_and_has_the_paths_of_a_large_one(caplog):
+    options = {"ts": [0, 0.3, 0.7, 1.0], "method": None, "keep": ("expects",)}
+    with jax.log_compiles():
+        small = sample(**options, trajectories=300)
+    assert caplog.text.count("Compiling jit(_run_batch)") == 1
+    assert small.states is small.final_state is None
+    large = sample(**options, trajectories=600)
+    assert small.dt == large.dt
+    assert small.error_estimate == pytest.approx(float(large.error_estimate), rel=1e-9)
+    np.testing.assert_allclose(small.expects, large.expects[:300], rtol=0, atol=1e-13)
+
+
+@pytest.mark.slow
 def test_pilot_runs_inside_jit_only_while_the_model_is_known():
     staged = jax.jit(lambda key: sample(key=key, method=None))(KEY)
     np.testing.assert_allclose(staged.states, sample(method=None).states, rtol=0, atol=1e-13)
