@@ -39,7 +39,8 @@ class Ket(AbstractSpace):
         return jax.lax.complex(x[: self.dim], x[self.dim :])
 
     def trace(self, x: Float[Array, "size *batch"]) -> Float[Array, " *batch"]:
-        return (x * x).sum(axis=0)
+        # A few rows are written out, so that their sum fuses.
+        return add_up(list(jnp.unstack(x * x))) if len(x) <= 8 else (x * x).sum(axis=0)
 
     def scaled(
         self, x: Float[Array, "size batch"], factor: Float[Array, " batch"]

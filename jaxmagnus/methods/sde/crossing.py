@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxmagnus.algebra.products import matmul
 from jaxmagnus.methods.sde.drifts import Ready, applied
-from jaxmagnus.support.tracing import real_dtype
+from jaxmagnus.operators.matrix import add_up
+from jaxmagnus.support.tracing import compute_once, real_dtype
 
 # By precision: the degree, the largest last term, the largest ‖A‖ × time, and the nodes.
 _DEGREE, _TAIL = {8: 16, 4: 10}, {8: 1e-11, 4: 1e-7}
@@ -48,7 +48,7 @@ def trusted_length(terms: Terms) -> PerState:
 
 def evaluated(coefficients: Float[Array, "degree+1 *rows batch"], s: PerState) -> Array:
     """Each polynomial at its own s."""
-    s = s.reshape(*[1] * (coefficients.ndim - 2), -1)
+    s = s.reshape(*[1] * (coefficients.ndim - 1 - s.ndim), *s.shape)
     return functools.reduce(lambda total, c: total * s + c, jnp.unstack(coefficients)[::-1])
 
 
@@ -59,16 +59,17 @@ def node_fractions() -> Float[np.ndarray, " nodes"]:
 
 def at_nodes(terms: Terms, length: PerState) -> Float[Array, "size nodes batch"]:
     """The states at `node_fractions` of each one's `length`."""
-    powers = jnp.stack([length**k for k in range(len(terms))])
-    table = np.vander(node_fractions(), len(terms), increasing=True).astype(terms.dtype)
-    states = matmul(jnp.asarray(table), (terms * powers[:, None]).reshape(len(terms), -1))
-    return states.reshape(-1, *terms.shape[1:]).swapaxes(0, 1)
+    fractions = jnp.asarray(node_fractions(), terms.dtype)
+    times = fractions[:, None] * length[None]
+    return compute_once(lambda: evaluated(terms[:, :, None], times), length[0])
 
 
 def falls_to(values: Float[Array, "nodes batch"], level: PerState) -> PerState:
     """The fraction at which a falling function, given at `node_fractions`, reaches `level`."""
+    values = compute_once(lambda: values, level[0])
     inverse = np.linalg.inv(np.vander(2 * node_fractions() - 1, increasing=True))
-    excess = matmul(jnp.asarray(inverse, values.dtype), values - level[None])
+    rows = zip(inverse.T.astype(values.dtype), jnp.unstack(values), strict=True)
+    excess = add_up([column[:, None] * (row - level)[None] for column, row in rows])
 
     def bisect(z: Array, width: Array) -> tuple[Array, None]:
         return z + jnp.where(evaluated(excess, z) > 0, width, -width), None

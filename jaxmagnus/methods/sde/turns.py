@@ -1,9 +1,12 @@
 """The unitary exp(−i Σ_k θ_k H_k), with each trajectory's own angles θ."""
 
-from typing import NamedTuple
+import itertools
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from jaxmagnus.algebra.action import MOST_SUBSTEPS, exponential_action
@@ -13,6 +16,10 @@ from jaxmagnus.methods.sde.kicks import AbstractKick
 from jaxmagnus.model.generator import AbstractGenerator
 from jaxmagnus.operators.dense import Dense
 from jaxmagnus.operators.matrix import AbstractMatrix, add_up
+from jaxmagnus.support.tracing import compute_once
+
+# Enough for round-off at an angle of π.
+_TERMS = 14
 
 States = Float[Array, "size batch"]
 Angles = Float[Array, "controls batch"]
@@ -51,12 +58,19 @@ class Turn(NamedTuple):
         if self.gram is None:
             norm = (self.norms[:, None] * abs(jax.lax.stop_gradient(angles))).sum(axis=0).max()
             return exponential_action(_weighted, MOST_SUBSTEPS, operands, x, norm)
-        pairs = [(j, k) for j in range(len(angles)) for k in range(len(angles))]
-        sine, versine = _rodrigues(
-            add_up([self.gram[j, k] * angles[j] * angles[k] for j, k in pairs])
+        pairs = itertools.product(range(len(angles)), repeat=2)
+        square = add_up([self.gram[j, k] * angles[j] * angles[k] for j, k in pairs])
+        sine, versine = _kept(lambda: _rodrigues(square), angles)
+        x = _kept(lambda: x, angles)
+        once = _kept(lambda: _weighted(operands, x), angles)
+        twice = _weighted(operands, once)
+        return _kept(
+            lambda: x + spread(sine, len(x)) * once + spread(versine, len(x)) * twice, angles
         )
-        once = _weighted(operands, x)
-        return x + spread(sine, len(x)) * once + spread(versine, len(x)) * _weighted(operands, once)
+
+
+def _kept(function: Callable[[], Any], angles: Angles) -> Any:
+    return compute_once(function, angles[0, 0])
 
 
 def _weighted(operands: tuple[list[Ready], Angles], x: States) -> States:
@@ -65,10 +79,16 @@ def _weighted(operands: tuple[list[Ready], Angles], x: States) -> States:
 
 
 def _rodrigues(square: Float[Array, " batch"]) -> tuple[Array, Array]:
-    """sin ω / ω and (1 − cos ω) / ω², as smooth functions of ω²."""
-    is_small = square < 1e-3
-    half = jnp.sqrt(jnp.where(is_small, 1, square)) / 2
-    q = square / 4
-    sinc = jnp.where(is_small, 1 - q / 6 * (1 - q / 20 * (1 - q / 42)), jnp.sin(half) / half)
-    cosine = jnp.where(is_small, 1 - q / 2 * (1 - q / 12 * (1 - q / 30)), jnp.cos(half))
+    """sin ω / ω and (1 − cos ω) / ω², as smooth functions of ω².
+
+    Their series vectorise on a CPU, where `sin` and `cos` do not.
+    """
+    is_near = square < 4 * np.pi**2
+    half = jnp.sqrt(jnp.where(is_near, 1, square)) / 2
+    reduced = half - 2 * np.pi * jnp.round(half / (2 * np.pi))
+    q = jnp.where(is_near, square / 4, reduced**2)
+    sinc = cosine = jnp.ones_like(q)
+    for k in range(2 * _TERMS, 0, -2):
+        sinc, cosine = 1 - q * sinc * (1 / (k * k + k)), 1 - q * cosine * (1 / (k * k - k))
+    sinc *= jnp.where(is_near, 1, reduced / half)
     return sinc * cosine, sinc**2 / 2
