@@ -4,8 +4,8 @@ from jaxmagnus import examples, lie, ops, plot
 from jaxmagnus.analysis.step_error import rms_step_error
 from jaxmagnus.analysis.truncation import total_truncation_error, truncation_error
 from jaxmagnus.design import costs
-from jaxmagnus.design.control import design_control
-from jaxmagnus.design.fit import smefit
+from jaxmagnus.design.control import Design, design_control
+from jaxmagnus.design.fit import Fit, smefit
 from jaxmagnus.engine.noise import Increments
 from jaxmagnus.methods.auto import Auto
 from jaxmagnus.methods.commutator_free import CommutatorFree
@@ -26,12 +26,13 @@ from jaxmagnus.model.memory.hierarchy.memory import Hierarchy
 from jaxmagnus.model.memory.pseudomodes import Pseudomode
 from jaxmagnus.model.memory.solved import Redfield, SelfConsistent
 from jaxmagnus.model.thermal.densities import DrudeLorentz, Ohmic, SpectralDensity, Underdamped
-from jaxmagnus.operators.operator import modulated
+from jaxmagnus.operators.operator import Operator, modulated
 from jaxmagnus.operators.signals import Fourier, PiecewiseConstant, Spline
 from jaxmagnus.results.result import Result
 from jaxmagnus.results.storage import load, save
 from jaxmagnus.solvers.check_innovations import check_innovations
 from jaxmagnus.solvers.correlation import correlation
+from jaxmagnus.solvers.innovations import InnovationReport
 from jaxmagnus.solvers.mesolve import mesolve
 from jaxmagnus.solvers.qsdsolve import qsdsolve
 from jaxmagnus.solvers.sesolve import sesolve
@@ -53,23 +54,27 @@ __all__ = [
     "BinMap",
     "CommutatorFree",
     "Counter",
+    "Design",
     "Diffrax",
     "DrudeLorentz",
     "Euler",
     "Explicit",
     "Exponentials",
     "Feedback",
+    "Fit",
     "Fourier",
     "FrozenMagnus",
     "Heterodyne",
     "Hierarchy",
     "Homodyne",
     "Increments",
+    "InnovationReport",
     "InteractionPicture",
     "Liouvillian",
     "Lorentzian",
     "Magnus",
     "Ohmic",
+    "Operator",
     "PiecewiseConstant",
     "Pseudomode",
     "Redfield",
