@@ -36,6 +36,7 @@ plugins:
             merge_init_into_class: true
             separate_signature: true
             show_bases: false
+            show_labels: false
             show_overloads: false
             show_root_full_path: true
             show_root_heading: true
