@@ -6,20 +6,24 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxmagnus.model.bath import Bath
-from jaxmagnus.model.detectors import Homodyne
+from jaxmagnus.model.detectors import Counter, Homodyne
+from jaxmagnus.model.feedback import Feedback, Seen
 from jaxmagnus.model.generator import AbstractGenerator
 from jaxmagnus.model.kernels import Lorentzian
 from jaxmagnus.model.liouvillian import Liouvillian
 from jaxmagnus.model.memory.choices import Bare
 
 __all__ = [
+    "FeedbackProblem",
     "Problem",
     "cavity",
     "driven_atoms",
+    "fluorescence",
     "qubit",
     "readout",
     "sm",
     "squeezing",
+    "stabilised",
     "sx",
     "sy",
     "sz",
@@ -41,6 +45,24 @@ class Problem(NamedTuple):
     rho0: Any
     ts: Any
     observables: dict[str, Any]
+
+
+class FeedbackProblem(NamedTuple):
+    """The same with a closed loop.
+
+    Attributes:
+        gen: The model.
+        rho0: The initial state, as (n,) or (n, n).
+        ts: The save times (times,).
+        observables: Operators (n, n), by name.
+        feedback: The loop, for the argument of that name.
+    """
+
+    gen: AbstractGenerator
+    rho0: Any
+    ts: Any
+    observables: dict[str, Any]
+    feedback: Feedback | None = None
 
 
 def _measured(H: np.ndarray, L: np.ndarray, M: np.ndarray) -> Liouvillian:
@@ -116,11 +138,48 @@ def two_atom() -> Problem:
     return Problem(gen, _bell(), np.linspace(0, 2, 401), observables)
 
 
-EXAMPLES: dict[str, Callable[[], Problem]] = {
+def fluorescence() -> Problem:
+    """A driven atom whose photons are counted, at η = 0.8 and with a few dark counts.
+
+    Returns:
+        The problem, which starts in the ground state.
+
+    Examples:
+        >>> jm.examples.fluorescence().gen.counters
+        1
+    """
+    gen = Liouvillian(1.5 * sx, detectors=[Counter(sm, efficiency=0.8, dark_rate=0.01)])
+    return Problem(gen, np.array([0.0, 1.0]), np.linspace(0, 10, 201), {"σz": sz, "σy": sy})
+
+
+def stabilised() -> FeedbackProblem:
+    """A decaying atom that is kept excited by feeding its homodyne current back, as H = −I(t) σy.
+
+    At η = 1 and with no lag, this would turn the decay D[σ₋] into the pump D[σ₊].
+
+    Returns:
+        The problem, at η = 0.9 and with a period of 0.02 lifetimes. It starts in (e + g)/√2.
+
+    Examples:
+        >>> jm.examples.stabilised().feedback.period
+        0.02
+    """
+    gen = Liouvillian(0 * sz, detectors=[Homodyne(sm, efficiency=0.9)])
+    ket, feedback = np.array([1.0, 1.0]) / np.sqrt(2), Feedback(_oppose, [sy], period=0.02)
+    return FeedbackProblem(gen, ket, np.linspace(0, 5, 51), {"σz": sz, "σx": sx}, feedback)
+
+
+def _oppose(seen: Seen, memory: None) -> tuple[Any, None]:
+    return -seen.record, memory
+
+
+EXAMPLES: dict[str, Callable[[], Problem | FeedbackProblem]] = {
     "two-atom": two_atom,
     "qubit": qubit,
     "driven-atoms": driven_atoms,
     "cavity": cavity,
     "readout": readout,
     "squeezing": squeezing,
+    "fluorescence": fluorescence,
+    "stabilised": stabilised,
 }

@@ -1,3 +1,5 @@
+import dataclasses
+
 import matplotlib
 import numpy as np
 import pytest
@@ -32,6 +34,23 @@ def test_bloch_components_and_record():
     np.testing.assert_allclose(y, -2 * RESULT.states[2, :, 0, 1].imag, rtol=0, atol=1e-14)
     stairs = jm.plot.record(RESULT, 1).patches[0].get_data()
     np.testing.assert_array_equal(stairs.values, RESULT.record[1, 0])
+
+
+def test_counts_with_their_time_tags_and_controls():
+    counts = np.arange(12).reshape(3, 2, 2)
+    clicks = np.where(counts % 2, np.inf, counts / 12)
+    result = dataclasses.replace(RESULT, counts=counts, clicks=clicks, controls=-counts / 2)
+    ax = jm.plot.counts(result, 1)
+    np.testing.assert_array_equal([own.get_data().values for own in ax.patches], counts[1])
+    np.testing.assert_array_equal([line.get_xdata() for line in ax.lines], clicks[1, :, :1])
+    drawn = [own.get_data().values for own in jm.plot.controls(result, 2).patches]
+    np.testing.assert_array_equal(drawn, result.controls[2])
+    with pytest.raises(ValueError, match=r"no controls\. Pass `feedback`"):
+        jm.plot.controls(RESULT)
+    with pytest.raises(ValueError, match="`trajectory` is 3"):
+        jm.plot.counts(result, 3)
+    with pytest.raises(ValueError, match=r"jm\.plot\.counts"):
+        jm.plot.record(dataclasses.replace(result, record=np.zeros((3, 0, 2))))
 
 
 def test_pulse_and_convergence():

@@ -69,7 +69,7 @@ def _parser() -> argparse.ArgumentParser:
         "model",
         metavar="MODEL",
         help=f"one of {', '.join(EXAMPLES)}; or file.py:function, which returns "
-        "(gen, rho0, ts) or (gen, rho0, ts, observables)",
+        "(gen, rho0, ts), and after these optionally observables and a feedback",
     )
     sample.add_argument("--trajectories", type=int, default=1024, metavar="N", help="default 1024")
     sample.add_argument("--seed", type=int, default=0, metavar="S", help="default 0")
@@ -83,8 +83,9 @@ def _parser() -> argparse.ArgumentParser:
     sample.add_argument(
         "--keep",
         nargs="*",
-        choices=KEEP,
-        help="what to keep of each trajectory; default: as much as fits in 200 MB",
+        choices=(*KEEP, "clicks"),
+        help="what to keep of each trajectory; record includes counts and controls, and clicks are "
+        "time tags; default: as much of the first three as fits in 200 MB",
     )
     sample.add_argument(
         "--overwrite", action="store_true", help="start afresh, and replace an earlier --out"

@@ -13,7 +13,7 @@ import jax
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, jaxprs_in_params
 
-from jaxmagnus.examples import Problem
+from jaxmagnus.examples import FeedbackProblem
 from jaxmagnus.operators.features import plain_functions
 from jaxmagnus.operators.operator import as_operator
 from jaxmagnus.solvers.arguments import as_start
@@ -44,8 +44,10 @@ _FIELDS = {
 _COMPLEX = ("H0", "constant", "matrices", "coefficients", "rates")
 
 
-def first_digest(problem: Problem) -> str | None:
+def first_digest(problem: FeedbackProblem) -> str | None:
     """That digest, or None if it could not have told this problem from another."""
+    if problem.feedback is not None:
+        return None
     jaxprs = [function.program.jaxpr for function in plain_functions(problem.gen)]
     if identify(jaxprs, derivatives=False).unknown or any(map(_hides_arrays, jaxprs)):
         return None

@@ -9,16 +9,19 @@ from typing import Any
 
 import numpy as np
 
-from jaxmagnus.examples import EXAMPLES, Problem
+from jaxmagnus.examples import EXAMPLES, FeedbackProblem
+from jaxmagnus.methods.sde.split_magnus import SplitMagnus
 from jaxmagnus.model.bath import Bath
+from jaxmagnus.model.feedback import Feedback
 from jaxmagnus.operators.host_functions import sample_host_functions
 from jaxmagnus.solvers.arguments import as_observables, as_start
+from jaxmagnus.solvers.events import Asked, as_events
 from jaxmagnus.support.identity import identify
 from jaxmagnus.support.inputs import as_sequence
 from jaxmagnus.support.tracing import nodes_in
 
 
-def find_problem(model: str) -> Problem:
+def find_problem(model: str) -> FeedbackProblem:
     """A built-in example, or what `file.py:function` returns, with named observables."""
     if model in EXAMPLES:
         return _checked(EXAMPLES[model](), model)
@@ -48,32 +51,44 @@ def _call(path: Path, name: str) -> Any:
     raise ValueError(f"{path} defines no function {name!r}. Name one that returns (gen, rho0, ts).")
 
 
-def _checked(returned: Any, model: str) -> Problem:
+def _checked(returned: Any, model: str) -> FeedbackProblem:
     try:
         if isinstance(returned, Mapping):
-            problem = Problem(**{"observables": {}, **returned})
+            problem = FeedbackProblem(**{"observables": {}, **returned})
         else:
-            problem = Problem(*returned, *([{}] if len(returned) == 3 else []))
+            problem = FeedbackProblem(*returned, *([{}] if len(returned) == 3 else []))
     except TypeError:
         raise ValueError(
-            f"{model} must return (gen, rho0, ts) or (gen, rho0, ts, observables), as a tuple or "
-            f"a dict, but returned a {type(returned).__name__} that is neither."
+            f"{model} must return (gen, rho0, ts), and after these optionally observables and a "
+            f"feedback, as a tuple or a dict. It returned a {type(returned).__name__} that is "
+            "neither."
         ) from None
     gen, ts, _, _ = as_start(problem.gen, problem.rho0, problem.ts)
     named = problem.observables
+    if isinstance(named, Feedback):
+        raise ValueError(
+            f"{model} returns a feedback in the place of the observables. Return (gen, rho0, ts, "
+            "observables, feedback), with None for the default observables."
+        )
     if not isinstance(named, Mapping):
         named = {f"observable {i}": X for i, X in enumerate(as_sequence(named, "observables"))}
     if not named:
         levels = np.eye(gen.system_dim)[:3]
         named = {f"population of level {i}": np.diag(level) for i, level in enumerate(levels)}
-    return Problem(gen, problem.rho0, ts, {str(name): X for name, X in named.items()})
+    return problem._replace(gen=gen, ts=ts, observables={str(k): X for k, X in named.items()})
 
 
-def fingerprint(problem: Problem) -> str | None:
+def fingerprint(problem: FeedbackProblem) -> str | None:
     """A digest of everything in the problem, or None if some part of it cannot be read."""
     gen, ts, *start = as_start(problem.gen, problem.rho0, problem.ts)
     has_past = any(bath.memory.needs_run(bath.kernel) for bath in nodes_in(gen, Bath))
     gen = sample_host_functions(gen, ts, has_past)
     observables = as_observables([*problem.observables.values()], problem.gen.system_dim)
-    identity = identify((gen, ts, start, observables), derivatives=False)
+    parts: tuple = gen, ts, start, observables
+    if problem.feedback is not None:
+        # This holds the policy as what it computes.
+        parts += (
+            as_events(gen, problem.rho0, ts, SplitMagnus(), Asked(problem.feedback, (), None)),
+        )
+    identity = identify(parts, derivatives=False)
     return None if identity.unknown else identity.digest[:32]

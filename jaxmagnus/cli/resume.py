@@ -8,6 +8,7 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
+import jax
 import numpy as np
 
 from jaxmagnus.results.result import Result
@@ -15,7 +16,17 @@ from jaxmagnus.results.statistics import Statistics
 from jaxmagnus.results.storage import load, save
 from jaxmagnus.support.tracing import to_jax
 
-_PER_TRAJECTORY = ("states", "expects", "record", "final_state")
+_PER_TRAJECTORY = (
+    "states",
+    "expects",
+    "record",
+    "counts",
+    "clicks",
+    "weights",
+    "controls",
+    "final_state",
+    "final_feedback",
+)
 
 
 @dataclasses.dataclass
@@ -95,9 +106,8 @@ def combine(parts: Sequence[Result]) -> Result:
         return parts[0]
     total = functools.reduce(Statistics.merge, map(_statistics, parts))
     kept: dict[str, Any] = {
-        name: np.concatenate([getattr(part, name) for part in parts])
+        name: jax.tree.map(_stacked, *(getattr(part, name) for part in parts))
         for name in _PER_TRAJECTORY
-        if getattr(parts[0], name) is not None
     }
     return dataclasses.replace(
         parts[0],
@@ -107,6 +117,16 @@ def combine(parts: Sequence[Result]) -> Result:
         expects_stderr=total.standard_error(),
         trajectories=int(total.count),
     )
+
+
+def _stacked(*arrays: Any) -> np.ndarray:
+    """The trajectories of all parts. Time tags alone differ in length, and are padded."""
+    longest = max(array.shape[-1] for array in arrays)
+    if arrays[0].ndim > 1 and any(array.shape[-1] < longest for array in arrays):
+        rooms = (((0, 0), (0, 0), (0, longest - array.shape[-1])) for array in arrays)
+        pairs = zip(arrays, rooms, strict=True)
+        arrays = tuple(np.pad(array, room, constant_values=np.inf) for array, room in pairs)
+    return np.concatenate(arrays)
 
 
 def _statistics(part: Any) -> Statistics:

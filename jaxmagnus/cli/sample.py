@@ -18,7 +18,7 @@ from jaxmagnus import plot
 from jaxmagnus.cli.first_digest import first_digest
 from jaxmagnus.cli.problems import find_problem, fingerprint
 from jaxmagnus.cli.resume import Journal, combine
-from jaxmagnus.examples import Problem
+from jaxmagnus.examples import FeedbackProblem
 from jaxmagnus.methods.commutator_free import CommutatorFree
 from jaxmagnus.methods.sde.split_magnus import SplitMagnus
 from jaxmagnus.results.result import Result
@@ -84,18 +84,20 @@ def _check_options(options: argparse.Namespace) -> None:
         raise ValueError("`--out` and `--plot` name the same file. Give each its own.")
 
 
-def _fields_to_keep(problem: Problem, options: argparse.Namespace) -> tuple[str, ...]:
+def _fields_to_keep(problem: FeedbackProblem, options: argparse.Namespace) -> tuple[str, ...]:
+    gen, controls = problem.gen, len(problem.feedback.controls) if problem.feedback else 0
     reals = {
-        "states": 2 * problem.gen.system_dim**2,
+        "states": 2 * gen.system_dim**2,
         "expects": len(problem.observables),
-        "record": problem.gen.channels,
+        "record": gen.channels + gen.counters + controls,
+        "clicks": 0,  # their number is not known yet
     }
 
     def size(names: tuple[str, ...]) -> int:
         return 8 * options.trajectories * len(problem.ts) * sum(reals[name] for name in names)
 
     if options.keep is not None:
-        keep = as_keep(options.keep)
+        keep = as_keep(options.keep, tuple(reals))
         check_memory(3 * size(keep), "What `--keep` names", "Keep less, or sample fewer.")
         return keep
     choices = (KEEP, ("expects", "record"), ("expects",), ())
@@ -105,7 +107,10 @@ def _fields_to_keep(problem: Problem, options: argparse.Namespace) -> tuple[str,
 
 
 def _run_parts(
-    problem: Problem, settings: dict[str, Any], journal: Journal | None, options: argparse.Namespace
+    problem: FeedbackProblem,
+    settings: dict[str, Any],
+    journal: Journal | None,
+    options: argparse.Namespace,
 ) -> Result:
     total = options.trajectories
     # Equal parts compile once. Their size must not depend on the machine, which may change.
@@ -137,7 +142,7 @@ def _with_settings(result: Result, settings: dict[str, Any]) -> Result:
 
 
 def _solve(
-    problem: Problem,
+    problem: FeedbackProblem,
     options: argparse.Namespace,
     earlier: Result | None,
     first: int,
@@ -157,10 +162,13 @@ def _solve(
         observables=[*problem.observables.values()],
         keep=keep,
         progress=True,
+        feedback=problem.feedback,
     )
 
 
-def _summarise(options: argparse.Namespace, problem: Problem, result: Any, seconds: float) -> None:
+def _summarise(
+    options: argparse.Namespace, problem: FeedbackProblem, result: Any, seconds: float
+) -> None:
     devices = jax.devices()
     print(
         f"{options.model}: {result.trajectories:,} simulated trajectories in {seconds:.1f} s "
@@ -172,27 +180,37 @@ def _summarise(options: argparse.Namespace, problem: Problem, result: Any, secon
     means, errors = np.asarray(result.mean_expects)[:, -1], np.asarray(result.expects_stderr)[:, -1]
     for name, mean, stderr in zip(problem.observables, means, errors, strict=True):
         print(f"  {name} at t = {float(result.ts[-1]):g}: {mean:.4f} ± {stderr:.4f}")
+    if result.counts is not None:
+        for i, totals in enumerate(np.asarray(result.counts).sum(axis=2).T):
+            print(f"  clicks of counter {i}: mean {totals.mean():.4g}, variance {totals.var():.4g}")
     if options.out:
         kept = "".join(f", {name}" for name in result.settings["keep"])
         print(f"saved {options.out} (statistics{kept})")
 
 
-def _draw(options: argparse.Namespace, problem: Problem, result: Result) -> None:
+def _draw(options: argparse.Namespace, problem: FeedbackProblem, result: Result) -> None:
     from matplotlib.figure import Figure
 
-    if result.expects is None:
-        count = min(_PLOTTED_PATHS, options.trajectories)
-        paths = _solve(problem, options, result, 0, count, ["expects"])
-        result = dataclasses.replace(result, expects=paths.expects)
     names = list(problem.observables)[:4]
+    panels = [plot.counts] * bool(problem.gen.counters) + [plot.controls] * bool(problem.feedback)
+    if result.expects is None or (panels and result.record is None):
+        count = min(_PLOTTED_PATHS, options.trajectories)
+        paths = _solve(problem, options, result, 0, count, ["expects", "record"])
+        kept = {name: getattr(paths, name) for name in ("expects", "counts", "controls")}
+        result = dataclasses.replace(result, **kept)
     exact = mesolve(*problem[:3], observables=[*problem.observables.values()], keep=["expects"])
-    figure = Figure(figsize=(8, 0.6 + 2.7 * len(names)), layout="constrained")
-    for i, ax in enumerate(figure.subplots(len(names), sharex=True, squeeze=False)[:, 0]):
-        plot.trajectories(result, i, reference=exact, paths=_PLOTTED_PATHS, label=names[i], ax=ax)
-        ax.label_outer()
+    heights = [2.7] * len(names) + [1.5] * len(panels)
+    figure = Figure(figsize=(8, 0.6 + sum(heights)), layout="constrained")
+    axes = figure.subplots(len(heights), sharex=True, squeeze=False, height_ratios=heights)[:, 0]
+    for i, (name, ax) in enumerate(zip(names, axes, strict=False)):
+        plot.trajectories(result, i, reference=exact, paths=_PLOTTED_PATHS, label=name, ax=ax)
         handles = ax.get_legend_handles_labels()
         if legend := ax.get_legend():
             legend.remove()
+    for draw, ax in zip(panels, axes[len(names) :], strict=True):
+        draw(result, ax=ax).set_title("the first trajectory", loc="left", fontsize="small")
+    for ax in axes:
+        ax.label_outer()
     figure.legend(*handles, loc="outside lower center", ncols=4, frameon=False)
     figure.suptitle(f"{Path(options.model).name}: simulated trajectories")
     figure.savefig(options.plot, dpi=130)

@@ -18,7 +18,7 @@ from jaxmagnus.methods.filter.bin_map import BinMap, Workload, is_faster_matrix_
 from jaxmagnus.methods.filter.counting import AbstractCountingUpdate, WithForecasts
 from jaxmagnus.methods.filter.counting_dense import DenseCounting
 from jaxmagnus.methods.filter.counting_free import MatrixFreeCounting
-from jaxmagnus.methods.filter.dense import DenseUpdate
+from jaxmagnus.methods.filter.dense import DenseUpdate, takes_squares
 from jaxmagnus.methods.filter.ladder import Ladder
 from jaxmagnus.methods.filter.matrix_free import MatrixFreeUpdate
 from jaxmagnus.methods.filter.steps import BinSteps
@@ -140,6 +140,13 @@ class Task(NamedTuple):
         # A bin with many clicks is a long one.
         usual = max(2**10 if transformed else 2**14, 16 * (tags + binned))
         max_steps = self.method.max_steps or usual
+        if counts is not None and not self.plan.matrix_free:
+            # Short loops compile faster.
+            terms = Monomials(gen.channels, self.plan.degree, counts.limits)
+            forecasts = Monomials(gen.channels + gen.counters, 2)
+            max_steps = (
+                1 if takes_squares(gen, terms) and takes_squares(gen, forecasts) else max_steps
+            )
         declared, functions = gen.breaks(), plain_functions(gen)
         breaks = [*declared, np.full(1, np.inf, ts.dtype)]
         span = value_of(ts)[-1] - value_of(ts)[0]

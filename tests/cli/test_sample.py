@@ -1,3 +1,4 @@
+import dataclasses
 import os
 import signal
 import subprocess
@@ -11,6 +12,7 @@ import pytest
 
 import jaxmagnus as jm
 from jaxmagnus.cli import main
+from jaxmagnus.cli.resume import Journal, combine
 
 MODEL = """
 import jax.numpy as jnp
@@ -95,6 +97,65 @@ def test_example_is_saved_once_and_replaced_only_on_request(folder, capsys):
     assert contents(folder) == saved
     assert main([*run, "--seed", "1", "--overwrite"]) == 0
     assert jm.load("run.npz").settings["seed"] == 1
+
+
+LOOP = """
+import jaxmagnus as jm
+from jaxmagnus.examples import sm, sx, sy
+
+def policy(seen, clicks):
+    return 2.0 * (clicks + seen.counts), clicks + seen.counts[0]
+
+def model():
+    gen = jm.Liouvillian(sx, detectors=[jm.Counter(sm)])
+    return gen, [1, 0], [0, 0.5, 1], None, jm.Feedback(policy, [sy], 0.25, 0.25, memory=0.0)
+"""
+
+
+@pytest.mark.slow
+def test_a_run_with_clicks_and_feedback_resumes_for_the_same_policy(folder, capsys, monkeypatch):
+    run = ["sample", "loop.py:model", "--trajectories", "4096", "--dt", "0.125", "--out", "run.npz"]
+    run += ["--keep", "states", "record", "clicks"]
+    (folder / "loop.py").write_text(LOOP)
+
+    def add_and_stop(*arguments, add=Journal.add):
+        add(*arguments)
+        raise KeyboardInterrupt
+
+    with monkeypatch.context() as patch:
+        patch.setattr(Journal, "add", add_and_stop)
+        assert main(run) == 130
+    for old, new in ("2.0 *", "2.5 *"), ("memory=0.0", "memory=1.0"), ("0.25, m", "0.5, m"):
+        (folder / "loop.py").write_text(LOOP.replace(old, new))
+        assert main(run) == 2
+        assert "model_digest" in capsys.readouterr().err
+    (folder / "loop.py").write_text(LOOP)
+    assert main(run) == 0
+    assert "resuming after 2,048" in capsys.readouterr().out
+
+    names = {}
+    exec(LOOP, names)
+    *start, _, feedback = names["model"]()
+    options = {"key": jax.random.key(0), "trajectories": 4096, "method": jm.SplitMagnus(0.125)}
+    whole = jm.smesolve(*start, feedback=feedback, keep=run[-3:], **options)
+    resumed = jm.load("run.npz")
+    assert whole.counts.any() and whole.controls.any()
+    for field in ("states", "counts", "clicks", "weights", "controls", "final_feedback"):
+        pairs = (jax.tree.leaves(getattr(own, field)) for own in (resumed, whole))
+        for found, expected in zip(*pairs, strict=True):
+            np.testing.assert_allclose(found, expected, rtol=0, atol=1e-12)
+    shorter = dataclasses.replace(resumed, clicks=resumed.clicks[..., :16])
+    np.testing.assert_array_equal(combine([shorter, resumed]).clicks[:4096], resumed.clicks)
+
+
+@pytest.mark.slow
+def test_the_examples_with_a_counter_and_with_feedback(folder, capsys):
+    run = ["--trajectories", "256", "--dt", "0.02", "--out", "run.npz", "--overwrite"]
+    assert main(["sample", "fluorescence", *run, "--plot", "run.png"]) == 0
+    totals = jm.load("run.npz").counts.sum(axis=(1, 2))
+    assert f"clicks of counter 0: mean {totals.mean():.4g}" in capsys.readouterr().out
+    assert main(["sample", "stabilised", *run, "--plot", "run.png"]) == 0
+    assert jm.load("run.npz").mean_expects[0, -1] > 0.7
 
 
 TABLE = """

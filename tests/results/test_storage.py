@@ -47,6 +47,18 @@ def test_round_trip_keeps_double_precision_whatever_the_setting(result, tmp_path
     assert [path.name for path in tmp_path.iterdir()] == ["any name"]
 
 
+@pytest.mark.parametrize("parts", [0, 12])
+def test_round_trip_of_clicks_and_feedback(result, tmp_path, parts):
+    counts = np.arange(6, dtype=np.int32).reshape(3, 1, 2)
+    fields = {"counts": counts, "clicks": np.where(counts % 2, np.inf, 0.5), "controls": counts / 2}
+    loop = tuple(np.full((3, i), i, [int, float, bool][i % 3]) for i in range(parts))
+    whole = dataclasses.replace(result, **fields, weights=np.ones(3), final_feedback=loop)
+    jm.save(whole, tmp_path / "run.npz")
+    assert_same(jm.load(tmp_path / "run.npz"), whole)
+    with np.load(tmp_path / "run.npz") as archive:
+        assert archive["format_version"] == 2
+
+
 def test_failed_save_leaves_the_old_file(result, tmp_path):
     jm.save(result, tmp_path / "run.npz")
     unstorable = dataclasses.replace(result, record=np.array([object()]))

@@ -12,7 +12,7 @@ from jaxmagnus.algebra.products import contract, matmul, one_norm
 from jaxmagnus.algebra.quadrature import Rule, gauss
 from jaxmagnus.algebra.series import Exponent, Monomials, Series, by_squaring, by_taylor, slot_count
 from jaxmagnus.methods.filter.counting import AbstractCountingUpdate, Factor, Images, Progress
-from jaxmagnus.methods.filter.dense import MOST_TERMS_SQUARED, DenseUpdate, click_matrices
+from jaxmagnus.methods.filter.dense import DenseUpdate, click_matrices, takes_squares
 from jaxmagnus.methods.filter.steps import Bin, Carry, Step, factors, probe
 from jaxmagnus.methods.filter.update import WINDOW_NUMBERS, Readings, Tags
 
@@ -35,7 +35,7 @@ class DenseCounting(AbstractCountingUpdate):
 
     @property
     def squares(self) -> bool:
-        return self.gen.is_piecewise_constant() and self.terms.size <= MOST_TERMS_SQUARED
+        return takes_squares(self.gen, self.terms)
 
     def window_size(self, chunk: int) -> int:
         most = super().window_size(chunk)

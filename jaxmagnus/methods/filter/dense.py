@@ -153,7 +153,7 @@ class DenseUpdate(AbstractCurrentUpdate):
 
     @property
     def _squares(self) -> bool:
-        return self.gen.is_piecewise_constant() and self.terms.size <= MOST_TERMS_SQUARED
+        return takes_squares(self.gen, self.terms)
 
     @property
     def radius(self) -> Float[Array, ""]:
@@ -225,6 +225,11 @@ class DenseUpdate(AbstractCurrentUpdate):
             return Survey(found.error + error, *map(jnp.maximum, found[1:], sizes))
 
         return self.steps.walk(span, count, visit, Survey(*jnp.zeros(3)), reversible=False)[0]
+
+
+def takes_squares(gen: AbstractGenerator, terms: Monomials) -> bool:
+    """Whether one step, by scaling and squaring, goes from each break to the next."""
+    return gen.is_piecewise_constant() and terms.size <= MOST_TERMS_SQUARED
 
 
 def click_matrices(
