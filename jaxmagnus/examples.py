@@ -39,7 +39,17 @@ _ONE = np.eye(2)
 
 
 class Problem(NamedTuple):
-    """A model with its initial state, save times and named observables."""
+    """A model with its initial state, save times and named observables.
+
+    Attributes:
+        gen: The model.
+        rho0: The initial state, as (n,) or (n, n).
+        ts: The save times (times,).
+        observables: Operators (n, n), by name.
+
+    Examples:
+        >>> gen, rho0, ts, observables = jm.examples.qubit()
+    """
 
     gen: AbstractGenerator
     rho0: Any
@@ -48,7 +58,7 @@ class Problem(NamedTuple):
 
 
 class FeedbackProblem(NamedTuple):
-    """The same with a closed loop.
+    """A `Problem` with a closed loop.
 
     Attributes:
         gen: The model.
@@ -56,6 +66,9 @@ class FeedbackProblem(NamedTuple):
         ts: The save times (times,).
         observables: Operators (n, n), by name.
         feedback: The loop, for the argument of that name.
+
+    Examples:
+        >>> gen, rho0, ts, observables, feedback = jm.examples.stabilised()
     """
 
     gen: AbstractGenerator
@@ -79,13 +92,29 @@ def _bell() -> np.ndarray:
 
 
 def qubit() -> Problem:
-    """A driven qubit that decays into a Lorentzian bath while σz is measured."""
+    """A driven qubit that decays into a Lorentzian bath while σz is measured.
+
+    Returns:
+        The problem, which unpacks as (gen, rho0, ts, observables).
+
+    Examples:
+        >>> jm.examples.qubit().gen.dim
+        2
+    """
     gen = _measured(2.5 * sz + 1.5 * sx, sm, 0.7 * sz)
     return Problem(gen, np.array([1.0, 0.0]), np.linspace(0, 2, 101), {"σz": sz, "σx": sx})
 
 
 def driven_atoms() -> Problem:
-    """Two such qubits in one bath, from (ee + gg)/√2, with the first one measured."""
+    """Two such qubits in one bath, from (ee + gg)/√2, with the first one measured.
+
+    Returns:
+        The problem, which unpacks as (gen, rho0, ts, observables).
+
+    Examples:
+        >>> jm.examples.driven_atoms().gen.dim
+        4
+    """
     first, second = np.kron(sz, _ONE), np.kron(_ONE, sz)
     gen = _measured(_on_both(2.5 * sz + 1.5 * sx), _on_both(sm), first)
     observables = {"σz of atom 1": first, "σz of atom 2": second}
@@ -93,7 +122,18 @@ def driven_atoms() -> Problem:
 
 
 def cavity(levels: int = 8) -> Problem:
-    """An excited atom in a driven cavity of `levels` Fock states, whose output is measured."""
+    """An excited atom in a driven cavity of `levels` Fock states, whose output is measured.
+
+    Args:
+        levels: The number of Fock states.
+
+    Returns:
+        The problem, which unpacks as (gen, rho0, ts, observables).
+
+    Examples:
+        >>> jm.examples.cavity().gen.dim
+        16
+    """
     a = np.kron(_ONE, np.diag(np.sqrt(np.arange(1.0, levels)), 1))
     z, lower = np.kron(sz, np.eye(levels)), np.kron(sm, np.eye(levels))
     gen = _measured(z + 2 * (a.T @ lower + lower.T @ a) + 0.5 * (a + a.T), lower, a)
@@ -105,6 +145,16 @@ def readout(levels: int = 20) -> Problem:
     """Dispersive readout of a decaying qubit in (e + g)/√2, by a driven cavity at η = 0.4.
 
     The two states of the qubit turn the field in opposite directions, which ⟨a + a†⟩ shows.
+
+    Args:
+        levels: The number of the cavity's Fock states.
+
+    Returns:
+        The problem, which unpacks as (gen, rho0, ts, observables).
+
+    Examples:
+        >>> jm.examples.readout().gen.dim
+        40
     """
     a = np.kron(_ONE, np.diag(np.sqrt(np.arange(1.0, levels)), 1))
     z, lower = np.kron(sz, np.eye(levels)), np.kron(sm, np.eye(levels))
@@ -117,7 +167,18 @@ def readout(levels: int = 20) -> Problem:
 
 
 def squeezing(spin: int = 20) -> Problem:
-    """A large spin that starts along x and turns about y, while measuring Jz squeezes it."""
+    """A large spin that starts along x and turns about y, while measuring Jz squeezes it.
+
+    Args:
+        spin: Its size j, for 2j + 1 levels.
+
+    Returns:
+        The problem, which unpacks as (gen, rho0, ts, observables).
+
+    Examples:
+        >>> jm.examples.squeezing().gen.dim
+        41
+    """
     m = np.arange(spin, -spin - 1.0, -1)
     raising = np.diag(np.sqrt(spin * (spin + 1) - m[1:] * (m[1:] + 1)), 1)
     Jx, Jy, Jz = (raising + raising.T) / 2, (raising - raising.T) / 2j, np.diag(m)
@@ -131,6 +192,13 @@ def two_atom() -> Problem:
 
     It runs for 2 ns rather than the paper's 0.1 ns, long enough for the measurement to decide
     between ee and gg.
+
+    Returns:
+        The problem, which unpacks as (gen, rho0, ts, observables).
+
+    Examples:
+        >>> jm.examples.two_atom().gen.dim
+        4
     """
     bath = Bath(_on_both(sm), Lorentzian(gamma=0.1, omega=45.0), memory=Bare())
     gen = Liouvillian(25 * _on_both(sz), baths=[bath], detectors=[Homodyne(np.kron(sz, _ONE))])

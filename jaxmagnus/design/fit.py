@@ -17,8 +17,9 @@ from jaxmagnus.methods.base import AbstractMethod
 from jaxmagnus.model.generator import AbstractGenerator
 from jaxmagnus.model.memory.hierarchy.memory import Truncation
 from jaxmagnus.results.result import Result
+from jaxmagnus.solvers.arguments import prepared
 from jaxmagnus.solvers.check_innovations import examine
-from jaxmagnus.solvers.filter_task import Measured, Plan, Task, as_task, prepared
+from jaxmagnus.solvers.filter_task import Measured, Plan, Task, as_task
 from jaxmagnus.solvers.innovations import InnovationReport, caution_if_misscaled
 from jaxmagnus.solvers.truncation import truncated
 from jaxmagnus.support.boundary import entry_point
@@ -48,6 +49,10 @@ class Fit(NamedTuple):
         history: The log-likelihood at each step (steps,).
         converged: Whether a maximum was reached.
         innovations: The report of `check_innovations` on the fitted model.
+
+    Examples:
+        >>> fit = jm.smefit(model, {"eta": 0.5}, [1, 0], ts, record)  # doctest: +SKIP
+        >>> lowest = fit.parameters["eta"] - 1.96 * fit.stderr["eta"]  # doctest: +SKIP
     """
 
     parameters: dict[str, Float[np.ndarray, "..."]]
@@ -127,7 +132,7 @@ def smefit(
     truncations = [first.settled.truncation]
     while True:
         objective = _NegativeLogLikelihood.of(model, names, version, first, plan, truncations[-1])
-        chart = _chart(objective, values, ranges)
+        chart = _chart(objective, values, ranges, first)
         found = minimise(
             eqx.Partial(_in_chart, objective, chart),
             np.zeros_like(values),
@@ -264,14 +269,18 @@ def _derivatives(objective: _NegativeLogLikelihood, values: Array) -> tuple[Arra
     return value[0], gradient[0], (hessian + hessian.T) / 2
 
 
-def _chart(objective: _NegativeLogLikelihood, values: np.ndarray, ranges: Ranges) -> Chart:
+def _chart(
+    objective: _NegativeLogLikelihood, values: np.ndarray, ranges: Ranges, first: Task
+) -> Chart:
     """Coordinates in about standard errors, so that the optimiser works in any units."""
     value, _, hessian = map(np.asarray, _derivatives(objective, to_jax(values)))
     if not np.isfinite(value):
-        raise ValueError(
-            "At `guess`, the likelihood is not a positive number. Call "
-            "jm.smefilter(model(guess), ...) to see where and why."
-        )
+        reason = "Start from other values."
+        try:
+            examine(first)
+        except ValueError as error:
+            reason = str(error)
+        raise ValueError(f"At `guess`, the likelihood is not a positive number. {reason}")
     curvature = np.abs(np.diag(hessian))
     with np.errstate(divide="ignore"):
         step = np.minimum(curvature**-0.5, np.where(values == 0, np.inf, 10 * np.abs(values)))

@@ -143,7 +143,7 @@ def _from_clicks(given: Any, missing: Any, ts: Array, counters: int) -> Counts:
 def _padded(clicks: Any) -> Any:
     """Lists of unequal lengths as one array."""
     if isinstance(clicks, np.ma.MaskedArray):
-        return clicks.astype(float).filled(np.inf)
+        return np.where(np.ma.getmaskarray(clicks), np.inf, clicks.data)
     if isinstance(clicks, np.ndarray) and clicks.dtype == object:
         clicks = clicks.tolist()
     if not isinstance(clicks, list | tuple) or not clicks or _is_number(clicks[0]):

@@ -26,10 +26,15 @@ from jaxmagnus.methods.filter.update import AbstractUpdate
 from jaxmagnus.model.generator import AbstractGenerator
 from jaxmagnus.operators.features import WIDEST_STEP, plain_functions
 from jaxmagnus.operators.hidden_breaks import MOST_JUMPS, hidden_breaks
-from jaxmagnus.operators.signals import separate_edges
 from jaxmagnus.results.readout import Observables
 from jaxmagnus.results.statistics import Statistics
-from jaxmagnus.solvers.arguments import as_observables, as_start, check_state_size, refuse_method
+from jaxmagnus.solvers.arguments import (
+    as_observables,
+    as_start,
+    check_state_size,
+    prepared,
+    refuse_method,
+)
 from jaxmagnus.solvers.innovations import Ceilings, ceilings_of
 from jaxmagnus.solvers.truncation import Settled, settle
 from jaxmagnus.support.guards import caution
@@ -192,6 +197,11 @@ def as_task(gen: Any, rho0: Any, ts: Any, measured: Measured, method: Any, tol: 
             "`record` is given, but `gen` has only counters. Pass their clicks as `counts=` or "
             "`clicks=`, and leave `record` out or add the detector that measured it."
         )
+    if gen.channels and gen.counters and np.shape(missing)[-2:-1] not in ((), (1,)):
+        raise ValueError(
+            f"`missing` has shape {np.shape(missing)}, and its rows could be channels or counters. "
+            "Pass one flag per bin, or give `record` and `counts` as NumPy masked arrays."
+        )
     counts = as_counts(counts, clicks, missing, times, gen.counters, method.max_count)
     records, profile = as_records(record, missing, ts, times, gen.channels, counts)
     if rho.ndim == 3 and len(rho) != len(records.values):
@@ -214,11 +224,6 @@ def as_task(gen: Any, rho0: Any, ts: Any, measured: Measured, method: Any, tol: 
     return Task(
         gen, rho, times, records, method, plan, profile, ceilings, strength, steps_before, settled
     )
-
-
-def prepared(gen: AbstractGenerator, ts: Float[Array, " times"]) -> AbstractGenerator:
-    """The generator to integrate over `ts`, in which each moving edge has its own derivative."""
-    return (separate_edges(gen) if is_traced(gen.breaks()) else gen).for_run(ts)
 
 
 def _plan(

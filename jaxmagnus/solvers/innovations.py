@@ -111,6 +111,11 @@ class InnovationReport(NamedTuple):
         variance: 1 for the right model (rows,).
         correlation: 0 for the right model, at lags of 1 to 10 bins (rows, lags).
         passed: Whether every statistic is within five standard errors.
+
+    Examples:
+        >>> gen = jm.Liouvillian(0 * sz, detectors=[jm.Homodyne(sz / 2)])
+        >>> jm.check_innovations(gen, np.eye(2) / 2, [0, 1], [[0.5]]).correlation.shape
+        (1, 10)
     """
 
     mean: Float[np.ndarray, " rows"]

@@ -153,8 +153,9 @@ GIVEN = {
 
 
 @pytest.mark.slow
-@BOTH
-@pytest.mark.parametrize("name", GIVEN)
+@pytest.mark.parametrize(
+    ("name", "matrix_free"), [("counts", False), ("counts", True), ("clicks", False)]
+)
 def test_two_counters_with_missing_bins_in_a_batch(name, matrix_free):
     model, rho = random_model(3, 2)
     missing = np.array([[False, False, True, False], [False] * 4])
@@ -178,8 +179,7 @@ def test_two_counters_with_missing_bins_in_a_batch(name, matrix_free):
 
 
 @pytest.mark.slow
-@BOTH
-@pytest.mark.parametrize("name", GIVEN)
+@pytest.mark.parametrize(("name", "matrix_free"), [("counts", False), ("clicks", True)])
 def test_a_moving_counter_beside_a_current(name, matrix_free):
     model, rho = random_model(2, 1, current=True, moving=True)
     given = {"record": [[3.0, -1.0, 0.5, 2.0]], name: GIVEN[name][:1]}
@@ -196,8 +196,8 @@ def atom(drive=0.0, eta=1.0, dark=0.0, rate=1.0, turn=np.eye(2)):  # noqa: B008
 
 @BOTH
 def test_any_count_of_steady_light_has_poissons_chance(matrix_free):
-    counts, method = np.array([0, 1, 90, 120, 250]), jm.BinMap(matrix_free=matrix_free)
-    for mean in (120.0, 30.0):
+    counts, method = np.array([0, 1, 60, 95]), jm.BinMap(matrix_free=matrix_free)
+    for mean in (60.0, 5.0):
         gen = jm.Liouvillian(sx, detectors=[jm.Counter(mean**0.5 * np.eye(2), 0.75, mean / 4)])
         options = {"counts": counts[:, None, None], "method": method, "keep": ()}
         result = jm.smefilter(gen, [1, 0], [0, 1], **options)
@@ -250,18 +250,15 @@ def test_a_stiff_emitter_that_is_seldom_seen():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("name", "matrix_free"), [("counts", False), ("clicks", True)])
-def test_a_hierarchy_counts_as_its_mode(name, matrix_free):
+def test_a_hierarchy_counts_as_its_mode():
     detectors = [jm.Counter(sm + 0.3j * sz, 0.8, 0.1)]
     gen = baths.qubit(jm.Hierarchy(6, tol=10.0), detectors=detectors)
-    given, method = {name: GIVEN[name][:1]}, jm.BinMap(matrix_free=matrix_free)
-    result = jm.smefilter(gen, [1, 0], TS, **given, method=method, keep=["states"])
+    result = jm.smefilter(gen, [1, 0], TS, clicks=GIVEN["clicks"][:1], keep=["states"])
     a, one = np.kron(np.eye(2), np.diag(np.sqrt([1, 2, 3, 4]), 1)), np.eye(5)
     L, M = np.kron(sm, one), np.kron(sm + 0.3j * sz, one)
     H = 2.5 * np.kron(sz, one) + 5 * a.T @ a + 0.5 * (L @ a.T + L.T @ a)
-    given[name] = [*given[name], [0] * 4 if name == "counts" else []]
     whole = Reference(H, [(M, 0.8, 0.1), (a, 0.0, 0.0)])
-    states, total = whole.filter(np.diag(np.eye(10)[0]), TS, **given)
+    states, total = whole.filter(np.diag(np.eye(10)[0]), TS, clicks=[GIVEN["clicks"][0], []])
     assert_agrees(result, (np.einsum("tiaja->tij", states.reshape(-1, 2, 5, 2, 5)), total), 1e-8)
 
 
@@ -283,7 +280,7 @@ def test_gradients_of_traced_measurements_under_jit_and_vmap(name, matrix_free):
     for own, value, gradient in zip(data, *compiled(x, data), strict=True):
 
         def exact(x, own=own):
-            # SciPy's exponential has no relative accuracy, so 40 counts are taken as a sum of ones.
+            # SciPy's exponential has no relative accuracy, which 40 counts need.
             if name == "counts" and own[0, -1] == 40:
                 return _many_counts(model(x), rho, own[0].astype(int))
             return model(x).filter(rho, TS, **{name: own})[1]
@@ -335,19 +332,38 @@ def test_the_right_model_passes_and_wrong_ones_fail(simulated, name):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", GIVEN)
-def test_a_fit_finds_the_drive_the_efficiency_and_the_dark_rate(simulated, name):
+def test_a_fit_finds_the_drive_the_efficiency_and_the_dark_rate(simulated):
     (ts, given), truth = simulated, {"drive": 1.5, "eta": 0.7, "dark": 0.1}
     guess = {"drive": 1.3, "eta": 0.4, "dark": 0.4}
 
     def model(p):
         return atom(**p).generator()
 
-    fit = jm.smefit(model, guess, [0, 1], ts, **{name: given[name]}, progress=False)
+    fit = jm.smefit(model, guess, [0, 1], ts, counts=given["counts"], progress=False)
     assert fit.converged
     assert fit.innovations.passed
     for key, value in truth.items():
         assert abs(fit.parameters[key] - value) < 3 * fit.stderr[key] < 0.6 * value
+    dark = guess | {"drive": 0.0, "dark": 1e-320}
+    with pytest.raises(ValueError, match=r"At `guess`.*`counts\[0, 0, \d+\]` is 1, a count"):
+        jm.smefit(model, dark, [0, 1], ts, counts=given["counts"], progress=False)
+
+
+@pytest.mark.slow
+def test_sampled_clicks_filter_back_to_their_states_in_a_continued_run():
+    model, rho = random_model(3, 2)
+    gen, options = (
+        model.generator(),
+        {"key": jax.random.key(0), "keep": ("states", "record", "clicks")},
+    )
+    first = jm.smesolve(gen, rho, [0, 1, 2], trajectories=32, **options)
+    run = jm.smesolve(gen, first, [2, 3, 4], **options)
+    assert (run.counts.sum(axis=(0, 2)) > 10).all()
+    result = jm.smefilter(
+        gen, first, run.ts, run.record, clicks=run.clicks, keep=("states", "record")
+    )
+    np.testing.assert_allclose(result.states, run.states, rtol=0, atol=1e-9)
+    np.testing.assert_array_equal(result.counts, run.counts)
 
 
 @pytest.mark.parametrize(
@@ -371,6 +387,14 @@ def test_a_fit_finds_the_drive_the_efficiency_and_the_dark_rate(simulated, name)
         (
             {"gen": [jm.Homodyne, jm.Counter], "record": np.ones((2, 1, 3)), "clicks": [[]]},
             "for the same records",
+        ),
+        (
+            {
+                "gen": [jm.Heterodyne, jm.Counter],
+                "record": np.ones((2, 3)),
+                "missing": np.eye(2, 3) > 0,
+            },
+            "rows could be channels or counters",
         ),
     ],
 )

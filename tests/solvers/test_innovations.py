@@ -5,7 +5,7 @@ import pytest
 
 import jaxmagnus as jm
 from jaxmagnus.examples import sz
-from jaxmagnus.solvers.innovations import judge_innovations
+from jaxmagnus.solvers.innovations import judge_counts, judge_innovations
 
 
 def judge(innovations):
@@ -33,6 +33,29 @@ def test_small_faults_are_found(spoil, finding):
     innovations[:, 1] = spoil(innovations[:, 1])
     with pytest.warns(jm.AccuracyWarning, match=finding):
         assert not judge(innovations).passed
+
+
+def judge_poisson(counts, means):
+    return judge_counts(counts, counts - means, means, np.ones(counts.shape, bool))
+
+
+@pytest.mark.parametrize("bins", [3, 300])
+@pytest.mark.parametrize("mean", [1e-3, 0.03, 0.5, 20])
+def test_rare_and_frequent_clicks_pass(mean, bins):
+    rng = np.random.default_rng(bins)
+    means = mean * rng.exponential(size=(1, 1000, bins))
+    assert judge_poisson(rng.poisson(means), means).passed
+
+
+def test_afterpulses_and_a_flickering_source_are_found():
+    rng, means = np.random.default_rng(0), np.full((1, 1, 100_000), 0.01)
+    counts = rng.poisson(0.95 * means)
+    counts += np.roll(rng.binomial(counts, 0.05), 2)
+    with pytest.warns(jm.AccuracyWarning, match="soon after other clicks"):
+        assert not judge_poisson(counts, means).passed
+    counts = rng.poisson(10 + rng.choice([-1, 1], size=means.shape))
+    with pytest.warns(jm.AccuracyWarning, match=r"has 1\.(09|10)\d* times the predicted variance"):
+        assert not judge_poisson(counts, 1000 * means).passed
 
 
 def test_coarse_bins_have_unit_variance():

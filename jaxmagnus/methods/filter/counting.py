@@ -40,11 +40,11 @@ Images = Float[Array, "slots size columns"]
 
 
 class Factor(NamedTuple):
-    """One exponential of a step: `advance(copies, norm)`, and bounds on the exponent and on Ah."""
+    """One exponential of a step: `advance(copies, norm, reversible)`, and two bounds."""
 
     advance: Callable[[Array, Array, bool], Array]
-    norm: Float[Array, ""]
-    drift: Float[Array, ""]
+    norm: Float[Array, ""]  # of the whole exponent
+    drift: Float[Array, ""]  # of its part without x and w
 
 
 class Progress(NamedTuple):
@@ -123,8 +123,8 @@ class AbstractCountingUpdate(AbstractUpdate):
         """The same from any copies."""
         count, error = jnp.int32(1), jnp.zeros(())
         if not self.squares:
-            known, edges, *rest = jax.lax.stop_gradient((self, span, reading, tags, copies))
-            count, error = known.steps.choose(edges, functools.partial(known._survey, edges, *rest))
+            known, given = jax.lax.stop_gradient((self, (span, reading, tags, copies)))
+            count, error = known.steps.choose(given[0], functools.partial(known._survey, *given))
         progress, finished = self._walk(span, reading, tags, copies, count, gauss(3, 2), True)
         return progress, jnp.where(finished, error, jnp.nan)
 
@@ -252,7 +252,8 @@ class AbstractCountingUpdate(AbstractUpdate):
             # A tag only shortens a step.
             found = self._walk(span, reading, None, None, count, gauss(1), False)[0].survey
             return Survey(*map(batch_max, found))
-        both = doubled(lambda *own: self._walk(span, reading, tags, copies, *own, False)[0], count)
+        walk = functools.partial(self._walk, span, reading, tags, copies, reversible=False)
+        both = doubled(walk, count)[0]
         coarse, fine = jax.vmap(self.images, (0, None))(both.copies, reading)
         coarse *= jnp.exp(both.log_scale[0] - both.log_scale[1])
         load, drift = both.survey.load[0], both.survey.drift[0]

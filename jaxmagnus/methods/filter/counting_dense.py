@@ -61,7 +61,7 @@ class DenseCounting(AbstractCountingUpdate):
             reading = Readings(z, z > 0, jnp.where(counted, span.most, 0), counted)
             return self.through_bin(span, reading, None, identity)
 
-        return jax.vmap(one)(np.array(self.patterns))
+        return jax.vmap(one)(jnp.asarray(self.patterns))
 
     def evolve(
         self, shared: PyTree, span: Bin, reading: Readings, tags: Tags | None, state: Array
