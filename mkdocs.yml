@@ -51,6 +51,8 @@ nav:
       - models.md
       - memory.md
       - gradients.md
+      - counting.md
+      - feedback.md
       - filtering.md
       - control.md
       - steady-states.md
@@ -64,6 +66,7 @@ nav:
       - notebooks/4-control-design.md
       - notebooks/5-filtering-and-fitting.md
       - notebooks/6-a-warm-bath.md
+      - notebooks/7-training-feedback.md
   - Reference:
       - api/solvers.md
       - api/models.md

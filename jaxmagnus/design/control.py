@@ -38,15 +38,19 @@ _MOST_TRUNCATIONS = 2
 class Design:
     """What `design_control` found.
 
-    | field | meaning |
-    |---|---|
-    | `parameters` | the best ones, in the pytree that was passed |
-    | `cost` | their cost, without the penalty |
-    | `refined_cost` | the same on finer steps: the figure to quote |
-    | `stderr` | the sampling error of `refined_cost`; zero without a key |
-    | `member_costs` | `refined_cost` for each member of the ensemble, or None |
-    | `history` | cost plus penalty, at the start and after each step |
-    | `converged` | whether `tol` ended the search |
+    Attributes:
+        parameters: the best ones, in the form that was passed.
+        cost: their cost, without the penalty.
+        refined_cost: the same on finer steps: the figure to quote.
+        stderr: the sampling error of `refined_cost`; zero without a key.
+        member_costs: `refined_cost` for each member of the ensemble (members,), or None.
+        history: cost plus penalty, at the start and after each step (iterates,).
+        converged: whether `tol` ended the search.
+
+    Examples:
+        >>> import optax
+        >>> jm.design_control(lambda x, method: (x - 2) ** 2, 0.0, optax.sgd(0.5)).cost
+        0.0
     """
 
     parameters: PyTree
@@ -75,21 +79,32 @@ def design_control(
 ) -> Design:
     """Minimise `cost(parameters, method) + penalty(parameters)` with any Optax optimiser.
 
-    `parameters` is any pytree of real or complex numbers. `cost` must hand `method`, by default
-    `Auto()`, to its solvers. The result is re-checked with a finer one, and a warning is given if
-    the cost moves by more than `check_tol` (default: 1%, and at least 1e-7).
+    Args:
+        cost: a function that returns one real number, and hands `method` to its solvers.
+        parameters: where to start: any nest of real or complex arrays, such as an Equinox module.
+        optimiser: such as `optax.adam(0.05)` or `optax.lbfgs()`.
+        method: what `cost` is given; by default `Auto()`. A finer one re-checks the result.
+        penalty: a function of the parameters that is added while searching.
+        ensemble: arrays whose first axis counts members. The cost is then the mean of
+            `cost(parameters, method, member)`.
+        key: the seed of a sampled cost, which takes a fresh key as its last argument at each step.
+        steps: the most updates.
+        tol: the search ends once ten updates have gained at most this.
+        check_tol: how far the cost may move on finer steps without a warning; by default 1%, and
+            at least 1e-7.
+        progress: whether to show a progress bar.
 
-    With `ensemble`, a pytree of arrays whose first axis counts members, the cost is the mean of
-    `cost(parameters, method, member)`. With `key`, the cost takes a fresh key at each step as its
-    last argument. The search ends after `steps` updates, or once ten have gained at most `tol`.
+    Returns:
+        The best parameters, their cost, and the history of the search.
 
-    >>> import optax
-    >>> def cost(amplitude, method):
-    ...     result = jm.mesolve(jm.Liouvillian(amplitude * sx), [0, 1], [0, 1], method=method)
-    ...     return jm.costs.state_infidelity(result.states[-1], [1, 0])
-    >>> design = jm.design_control(cost, 1.0, optax.sgd(0.5), method=jm.Magnus(1, substeps=1))
-    >>> round(float(design.parameters), 6)  # π/2
-    1.570796
+    Examples:
+        >>> import optax
+        >>> def cost(amplitude, method):
+        ...     result = jm.mesolve(jm.Liouvillian(amplitude * sx), [0, 1], [0, 1], method=method)
+        ...     return jm.costs.state_infidelity(result.states[-1], [1, 0])
+        >>> design = jm.design_control(cost, 1.0, optax.sgd(0.5), method=jm.Magnus(1, substeps=1))
+        >>> round(float(design.parameters), 6)  # π/2
+        1.570796
     """
     method = Auto() if method is None else method
     as_instance(method, AbstractMethod, "method", "jm.Magnus(dt=0.01)")

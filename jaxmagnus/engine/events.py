@@ -18,7 +18,7 @@ class EventEnsemble(MeasuredEnsemble):
     stepper: EventStepper
     # With trajectories first: one row for all, or one for each trajectory of an earlier run.
     loop: Loop | None
-    weights: Float[Array, " rows"]
+    weights: Float[Array, " rows"] | None
     # N/(N − 1) for N trajectories, or None for one. Dividing by the mean weight takes most of the
     # noise from a derivative, and this power of the weights takes back the bias of doing so.
     power: Float[Array, ""] | None
@@ -38,17 +38,16 @@ class EventEnsemble(MeasuredEnsemble):
 
         tally, clicker = None, self.stepper.clicker
         if clicker is not None:
-            start = jax.vmap(lambda own, weight: clicker.start(own, weight, self.max_clicks))
-            tally = start(ids, rows(self.weights))
-        return Path(super().begin(ids), tally, jax.tree.map(rows, self.loop))
+            tally = jax.vmap(lambda own: clicker.start(own, self.max_clicks))(ids)
+        return Path(super().begin(ids), tally, *jax.tree.map(rows, (self.loop, self.weights)))
 
     def observe(self, t: Array, path: Path, Y: Array, valid: Weights) -> tuple[Kept, tuple]:
         gen, output, weights = self.stepper.gen, self.output, valid
-        if path.tally is not None and self.power is not None:
-            weights = jnp.where(valid, path.tally.weight**self.power, 0)
+        if path.weight is not None and self.power is not None:
+            weights = jnp.where(valid, path.weight**self.power, 0)
         kept, (count, state, mean, spread) = super().observe(t, path.state, Y, weights)
-        if path.tally is not None and self.power is None:
-            state, mean = state * path.tally.weight[0, 0], mean * path.tally.weight[0, 0]
+        if path.weight is not None and self.power is None:
+            state, mean = state * path.weight[0, 0], mean * path.weight[0, 0]
         if "record" in output.keep:
             _, counts, controls = jnp.split(Y, [gen.channels, gen.channels + gen.counters], 1)
             if self.counters:
@@ -63,11 +62,11 @@ class EventEnsemble(MeasuredEnsemble):
             kept["counts"] = kept["counts"][..., 1:]
         if "controls" in kept:
             kept["controls"] = self.bin_averages(kept["controls"])
-        if path.tally is not None and self.output.keep:
-            kept["weights"] = path.tally.weight.ravel()
-            if path.tally.tags is not None:
-                kept["clicks"] = by_trajectory(path.tally.tags[:, : self.counters])
-                kept["total_counts"] = by_trajectory(path.tally.counts[:, : self.counters])
+        if path.weight is not None and self.output.keep:
+            kept["weights"] = path.weight.ravel()
+        if path.tally is not None and path.tally.tags is not None:
+            kept["clicks"] = by_trajectory(path.tally.tags[:, : self.counters])
+            kept["total_counts"] = by_trajectory(path.tally.counts[:, : self.counters])
         if path.loop is not None:
             kept["fault"] = path.loop.fault.ravel()
         if path.loop is not None and "states" in kept:

@@ -14,6 +14,7 @@ from jaxmagnus.spaces.hermitian import Pair
 from jaxmagnus.support.guards import require
 from jaxmagnus.support.inputs import as_instance, as_real
 from jaxmagnus.support.tracing import namespace, nodes_in, real_dtype, to_jax, value_of
+from jaxmagnus.types import ScalarLike, TimeOperatorLike
 
 
 class AbstractDetector(eqx.Module):
@@ -73,46 +74,73 @@ class AbstractDetector(eqx.Module):
 class Homodyne(AbstractDetector):
     """Homodyne detection: one current dY = √η Tr[(M + M†)ρ] dt + dW.
 
-    The detector adds D[M] to the generator. `backaction=False` leaves it out, as the paper's
-    printed equation does; states can then lose positivity.
+    The detector adds D[M] to the generator.
+
+    Args:
+        M: the measured operator (n, n), such as √κ a. It may depend on time.
+        efficiency: the share η of the signal that is seen, in [0, 1].
+        backaction: False leaves D[M] out, as the paper's printed equation does. States can then
+            lose positivity.
+
+    Examples:
+        >>> jm.Homodyne(sm, efficiency=0.8).channels
+        1
     """
 
     phases = (1.0,)
 
-    def __init__(self, M: Any, efficiency: Any = 1.0, *, backaction: bool = True) -> None:
+    def __init__(
+        self, M: TimeOperatorLike, efficiency: ScalarLike = 1.0, *, backaction: bool = True
+    ) -> None:
         super().__init__(M, efficiency, backaction)
 
 
 class Heterodyne(AbstractDetector):
-    """Heterodyne detection: two currents, those of homodyne detection of M/√2 and −iM/√2."""
+    """Heterodyne detection: two currents, those of homodyne detection of M/√2 and −iM/√2.
+
+    The detector adds D[M] to the generator.
+
+    Args:
+        M: the measured operator (n, n), such as √κ a. It may depend on time.
+        efficiency: the share η of the signal that is seen, in [0, 1].
+        backaction: False leaves D[M] out, as the paper's printed equation does. States can then
+            lose positivity.
+
+    Examples:
+        >>> jm.Heterodyne(sm, efficiency=0.8).channels
+        2
+    """
 
     phases = (0.5**0.5, -1j * 0.5**0.5)
 
-    def __init__(self, M: Any, efficiency: Any = 1.0, *, backaction: bool = True) -> None:
+    def __init__(
+        self, M: TimeOperatorLike, efficiency: ScalarLike = 1.0, *, backaction: bool = True
+    ) -> None:
         super().__init__(M, efficiency, backaction)
 
 
 class Counter(AbstractDetector):
-    """A photon counter. It adds D[M] to the generator, and clicks through
+    """A photon counter. It adds D[M] to the generator, and clicks at the rate Tr Jρ.
 
-        Jρ = η MρM† + dark_rate · ρ
-
-    at the rate Tr Jρ. Between clicks the unnormalised state follows A − J.
+    A click takes ρ to Jρ = η MρM† + `dark_rate` ρ. Between clicks the state follows A − J.
 
     Args:
-        M: The (n, n) operator of the counted emission, such as √κ a. It may depend on time.
-        efficiency: The share η of the emission that is seen, in [0, 1].
-        dark_rate: The rate of clicks that have nothing to do with the system.
+        M: the operator (n, n) of the counted emission, such as √κ a. It may depend on time.
+        efficiency: the share η of the emission that is seen, in [0, 1].
+        dark_rate: the rate of clicks that have nothing to do with the system.
 
-    >>> gen = jm.Liouvillian(sx, detectors=[jm.Counter(sm, efficiency=0.7, dark_rate=0.01)])
-    >>> gen.counters, gen.channels
-    (1, 0)
+    Examples:
+        >>> gen = jm.Liouvillian(sx, detectors=[jm.Counter(sm, efficiency=0.7, dark_rate=0.01)])
+        >>> jm.smesolve(gen, [1, 0], [0, 1, 2], key=jax.random.key(0), trajectories=8).counts.shape
+        (8, 1, 2)
     """
 
     dark_rate: Float[Array, ""]
     phases = ()
 
-    def __init__(self, M: Any, efficiency: Any = 1.0, dark_rate: Any = 0.0) -> None:
+    def __init__(
+        self, M: TimeOperatorLike, efficiency: ScalarLike = 1.0, dark_rate: ScalarLike = 0.0
+    ) -> None:
         super().__init__(M, efficiency, True)
         rate = as_real(dark_rate, "dark_rate", 0)
         message = "`dark_rate` must not be negative, but is {got:g}. Pass clicks per unit time."

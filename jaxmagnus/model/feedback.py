@@ -22,9 +22,9 @@ class Seen(NamedTuple):
     """What a policy is told of one trajectory, at the end of a period.
 
     Attributes:
-        t: The time.
-        record: The period's mean current ΔY/period of each channel, with shape (channels,).
-        counts: The period's clicks of each counter, as floats, with shape (counters,).
+        t: the time.
+        record: the period's mean current ΔY/period of each channel, with shape (channels,).
+        counts: the period's clicks of each counter, as floats, with shape (counters,).
         expects: Tr[Xρ] in the conditional state, for each X of `observe`. They are real if every
             X is known to be Hermitian.
 
@@ -47,12 +47,12 @@ class Feedback(eqx.Module):
     Periods are counted from the run's first time.
 
     Args:
-        policy: A function or Equinox module, written with `jax.numpy` for one trajectory. It takes
+        policy: a function or Equinox module, written with `jax.numpy` for one trajectory. It takes
             a `Seen` and its memory, and returns one real u_k for each control and its new memory.
-        controls: The constant Hermitian operators H_k, each (n, n).
-        period: The time between two calls of the policy.
-        delay: The time from the end of a period until its control begins to act.
-        memory: The policy's first memory: any nest of arrays, or None.
+        controls: the constant Hermitian operators H_k, each (n, n).
+        period: the time between two calls of the policy.
+        delay: the time from the end of a period until its control begins to act.
+        memory: the policy's first memory: any nest of arrays, or None.
         observe: Constant (n, n) operators, whose conditional expectations the policy sees.
 
     Examples:

@@ -26,17 +26,25 @@ from jaxmagnus.operators.structure import ALWAYS_DENSE
 from jaxmagnus.spaces.hermitian import Pair, Superoperator
 from jaxmagnus.support.inputs import as_instance, as_real, as_sequence
 from jaxmagnus.support.tracing import namespace, to_jax, value_of
+from jaxmagnus.types import TimeOperatorLike
 
 
 class Liouvillian(AbstractGenerator):
     """A(t)ρ = −i[H, ρ] + Σ_baths ([L, ρO†] + [Oρ, L†]) + Σ_jumps D[J]ρ + Σ_detectors D[M]ρ.
 
-    Every operator is a matrix, or a matrix plus `modulated` terms. Calling the model gives A(t)
-    as an n² × n² matrix on column-stacked states; with a `Pseudomode`, n includes its modes.
+    Here D[J]ρ = JρJ† − ½{J†J, ρ}. Calling the model gives A(t) as an n² × n² matrix on
+    column-stacked states; with a `Pseudomode`, n includes its modes.
 
-    >>> gen = jm.Liouvillian(sz, jump_ops=[sm], detectors=[jm.Homodyne(sz, efficiency=0.8)])
-    >>> gen(0.0).shape
-    (4, 4)
+    Args:
+        H: the Hamiltonian (n, n), with ħ = 1. Like every operator here, it may depend on time.
+        baths: environments with memory.
+        jump_ops: operators J (n, n) of losses that nobody observes.
+        detectors: `Homodyne`, `Heterodyne` and `Counter` detectors, in the order of their output.
+
+    Examples:
+        >>> gen = jm.Liouvillian(sz, jump_ops=[sm], detectors=[jm.Homodyne(sz, efficiency=0.8)])
+        >>> gen(0.0).shape
+        (4, 4)
     """
 
     H: Operator
@@ -46,9 +54,9 @@ class Liouvillian(AbstractGenerator):
 
     def __init__(
         self,
-        H: Any,
+        H: TimeOperatorLike,
         baths: Sequence[Bath] = (),
-        jump_ops: Sequence[Any] = (),
+        jump_ops: Sequence[TimeOperatorLike] = (),
         detectors: Sequence[AbstractDetector] = (),
     ) -> None:
         H = as_operator(H, "H").plain_if_small()

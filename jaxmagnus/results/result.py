@@ -21,24 +21,37 @@ _BOOKKEEPING = ("final_state", "final_noise", "final_feedback", "steps_elapsed",
 class Result(Module):
     """The output of a solver. Fields that do not apply, or were not kept, are None.
 
-    | field | axes, or meaning |
-    |---|---|
-    | `ts` | times |
-    | `states` | (trajectories,) times, n, n; kets are trajectories, times, n |
-    | `expects` | (trajectories,) observables, times; real if all are known to be Hermitian |
-    | `record` | trajectories, channels, times − 1: the bin average ΔY/Δt |
-    | `counts` | trajectories, counters, times − 1: the clicks in each bin |
-    | `clicks` | trajectories, counters, max_clicks: their times, padded with inf |
-    | `weights` | trajectories: ones, whose derivatives make those of a mean over clicks unbiased |
-    | `controls` | trajectories, controls, times − 1: the bin average of what feedback applied |
-    | `mean_states`, `mean_expects`, `expects_stderr` | the same without trajectories |
-    | `log_likelihood` | one per filtered record, relative to pure noise |
-    | `innovations` | like `record`, for a filter |
-    | `steps`, `dt` | the number of steps, and the longest |
-    | `error_estimate` | the (rms) Frobenius error of the states, if steps chose themselves |
-    | `final_state`, `final_noise`, `final_feedback`, `steps_elapsed` | what a later run needs |
+    Pass a result as `rho0` to continue from its last time. Only ensembles have an axis of
+    trajectories.
 
-    Pass a result as `rho0` to continue from its last time.
+    Attributes:
+        ts: the save times (times,).
+        states: density matrices (trajectories, times, n, n), or kets (trajectories, times, n).
+        expects: (trajectories, observables, times); real if all are known to be Hermitian.
+        record: each bin's mean current ΔY/Δt (trajectories, channels, times − 1).
+        counts: the clicks in each bin (trajectories, counters, times − 1).
+        clicks: their times (trajectories, counters, `max_clicks`), padded with infinity.
+        weights: ones (trajectories,), whose derivatives make that of a mean over clicks unbiased.
+        controls: each bin's mean of what feedback applied (trajectories, controls, times − 1).
+        mean_states: the mean over the trajectories (times, n, n).
+        mean_expects: the mean over the trajectories (observables, times).
+        expects_stderr: the standard error of that mean (observables, times).
+        log_likelihood: one for each filtered record; for currents, relative to pure noise.
+        innovations: a filtered record less its forecast, in the shape of `record`.
+        steps: the number of steps.
+        dt: the longest step.
+        error_estimate: the (rms) Frobenius error of the states, if the steps chose themselves.
+        final_state: the last state, with that of any memory, for a later run.
+        final_noise: the last coloured noise of `qsdsolve`, for a later run.
+        final_feedback: the last state of a closed loop, for a later run.
+        steps_elapsed: the steps of this run and of those that it continues.
+        trajectories: their number.
+        settings_json: the text behind `settings`.
+
+    Examples:
+        >>> result = jm.mesolve(jm.Liouvillian(sx), [1, 0], [0, 1], observables=[sz])
+        >>> result.states.shape, result.expects.shape, result.settings["solver"]
+        ((2, 2, 2), (1, 2), 'mesolve')
     """
 
     ts: Float[Array, " times"]
@@ -85,10 +98,19 @@ class Result(Module):
         return states is not None and states.ndim == 1 + batch + (self.trajectories is not None)
 
     def to_qutip(self, field: str = "states", dims: Sequence[int] | None = None) -> Any:
-        """`states`, `mean_states` or `final_state` as (nested lists of) QuTiP `Qobj`.
+        """States as QuTiP objects. QuTiP must be installed.
 
-        `dims` lists the sizes of the subsystems, such as [2, 8]. By default they are those of the
-        run's operators and state, if these had any. QuTiP must be installed.
+        Args:
+            field: "states", "mean_states" or "final_state".
+            dims: the sizes of the subsystems, such as [2, 8]. By default they are those of the
+                run's operators and state, if these had any.
+
+        Returns:
+            A `Qobj`, or nested lists of them.
+
+        Examples:
+            >>> jm.mesolve(jm.Liouvillian(sx), [1, 0], [0, 1]).to_qutip()[-1].dims
+            [[2], [2]]
         """
         import qutip
 

@@ -65,15 +65,19 @@ def as_start(gen: Any, rho0: Any, ts: Any) -> Start:
     return Start(gen, ts, as_density_matrix(rho0, "rho0"), to_jax(np.int32(0)))
 
 
-def as_ket_start(gen: Any, psi0: Any, ts: Any) -> Start:
-    """The same for a solver of kets."""
+def as_ket_start(gen: Any, psi0: Any, ts: Any, *, many: bool = False) -> Start:
+    """The same for a solver of kets. One that takes `many` can continue an ensemble."""
     as_instance(gen, AbstractGenerator, "gen", "jm.Liouvillian(H, ...)")
     ts = as_times(ts, "ts")
     if not isinstance(psi0, Result):
         return Start(gen, ts, as_ket(psi0, "psi0"), to_jax(np.int32(0)))
     psi, steps_before = continue_from(psi0, ts, "psi0")
-    if psi.ndim != 1:
-        raise ValueError("`psi0` is a result that does not end in one ket. Continue it by mesolve.")
+    if not psi0.holds_kets or psi0.final_noise is not None or psi.ndim > 1 + many:
+        solvers = "sesolve or ssesolve" if many else "sesolve"
+        raise ValueError(
+            f"`psi0` is a result of {psi0.settings.get('solver')}. Pass a ket, or a result of "
+            f"{solvers}."
+        )
     return Start(gen, ts, psi, steps_before)
 
 

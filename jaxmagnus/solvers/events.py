@@ -20,6 +20,7 @@ from jaxmagnus.methods.sde.events import EventStepper
 from jaxmagnus.methods.sde.split_magnus import SplitStepper
 from jaxmagnus.methods.sde.steering import Loop, Steering
 from jaxmagnus.methods.sde.stepper import AbstractStepper
+from jaxmagnus.model.detectors import counters_in
 from jaxmagnus.model.feedback import Feedback
 from jaxmagnus.model.generator import AbstractGenerator
 from jaxmagnus.model.policy import traced_policy
@@ -29,7 +30,7 @@ from jaxmagnus.operators.operator import check_size, operators_in, with_structur
 from jaxmagnus.results.result import Result
 from jaxmagnus.results.statistics import Statistics
 from jaxmagnus.solvers.arguments import refuse_method
-from jaxmagnus.support.guards import require
+from jaxmagnus.support.guards import caution, require
 from jaxmagnus.support.inputs import as_count, as_instance
 from jaxmagnus.support.limits import check_memory
 from jaxmagnus.support.tracing import (
@@ -54,7 +55,7 @@ class Events(eqx.Module):
     steering: Steering | None
     loop: Loop | None
     breaks: list[Float[Array, " breaks"]]
-    weights: Float[Array, " rows"]
+    weights: Float[Array, " rows"] | None
     counters: int = eqx.field(static=True)
     max_clicks: int | None = eqx.field(static=True)
     # Whether the user left `max_clicks` open.
@@ -131,17 +132,42 @@ def as_events(
         raise ValueError("`keep` asks for 'clicks', but `gen` has no jm.Counter. Leave it out.")
     if most is not None and "clicks" not in keep:
         raise ValueError("`max_clicks` is the space for time tags. Add 'clicks' to `keep`.")
-    if feedback is None and not counters:
+    earlier = earlier if isinstance(earlier, Result) else None
+    weights = None if earlier is None else earlier.weights
+    if not is_traced(weights):
+        weights = to_jax(np.ones(1)) if counters else None
+    if feedback is None and weights is None:
         return None
     if not method.takes_kets:
         what = "a run with counters or `feedback`"
         raise refuse_method(method, what, "jm.SplitMagnus(...), or leave it out")
-    earlier = earlier if isinstance(earlier, Result) else None
-    weights = np.ones(1) if earlier is None or earlier.weights is None else earlier.weights
     room = _DEFAULT_CLICKS if most is None else as_count(most, "max_clicks")
     tags = room if "clicks" in keep else None
-    plain = Events(None, None, [], to_jax(weights), counters, tags, most is None, None)
+    plain = Events(None, None, [], weights, counters, tags, most is None, None)
     return plain if feedback is None else _with_loop(plain, gen, earlier, ts, feedback)
+
+
+def caution_at_zero_rates(gen: AbstractGenerator) -> None:
+    """Warn if a derivative is taken in the rate of clicks that never happen: no path shows it."""
+    for counter in counters_in(gen):
+        for rate in counter.efficiency, counter.dark_rate:
+            if is_traced(rate):
+                _differentiable_if_positive(rate)
+
+
+@jax.custom_jvp
+def _differentiable_if_positive(rate: Float[Array, ""]) -> Float[Array, ""]:
+    return rate
+
+
+@_differentiable_if_positive.defjvp
+def _caution_at_zero(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    caution(
+        value_of(primals[0]) == 0,
+        "A derivative in a Counter's `dark_rate` or `efficiency` is wrong where that is 0, and in "
+        "ssesolve also where `efficiency` is 1. Other derivatives hold. Start a little away.",
+    )
+    return primals[0], tangents[0]
 
 
 def _with_loop(

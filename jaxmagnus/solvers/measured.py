@@ -21,7 +21,7 @@ from jaxmagnus.model.generator import AbstractGenerator
 from jaxmagnus.model.kets import OnKets
 from jaxmagnus.results.result import Result, describe
 from jaxmagnus.solvers.arguments import Start, refuse_method
-from jaxmagnus.solvers.events import Events
+from jaxmagnus.solvers.events import Events, caution_at_zero_rates
 from jaxmagnus.solvers.measured_step import series_slack, stochastic_step
 from jaxmagnus.solvers.sampling import (
     Batch,
@@ -98,6 +98,7 @@ def solve_measured(
     noise: AbstractNoise | None = source.noise or keyed
     assert noise is not None
     if events is not None:
+        caution_at_zero_rates(gen)
         stepper, settings = events.stepper(stepper, keyed), settings | events.settings
     if not method.is_fixed and source.noise is not None:
         raise ValueError("`noise` fixes the steps, so `method` needs `dt` or `substeps`.")

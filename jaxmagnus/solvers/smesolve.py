@@ -1,7 +1,8 @@
 """The stochastic master equation."""
 
 from collections.abc import Sequence
-from typing import Any
+
+import jax
 
 from jaxmagnus.engine.noise import Increments
 from jaxmagnus.engine.trajectories import Output
@@ -26,6 +27,7 @@ from jaxmagnus.solvers.sampling import Batch
 from jaxmagnus.solvers.truncation import settle
 from jaxmagnus.support.boundary import entry_point
 from jaxmagnus.support.inputs import as_count
+from jaxmagnus.types import Key, OperatorLike, StateLike, TimesLike
 
 # Below this size a density matrix is as cheap as a ket.
 _KETS_FROM = 5
@@ -34,39 +36,58 @@ _KETS_FROM = 5
 @entry_point
 def smesolve(
     gen: AbstractGenerator,
-    rho0: Any,
-    ts: Any,
+    rho0: StateLike | Result,
+    ts: TimesLike,
     *,
-    key: Any = None,
+    key: Key | None = None,
     trajectories: int | None = None,
     noise: Increments | None = None,
     method: AbstractMethod | None = None,
     tol: float | None = None,
-    observables: Sequence[Any] = (),
+    observables: Sequence[OperatorLike] = (),
     keep: Sequence[str] = KEEP,
     first_trajectory: int = 0,
     chunk_size: int | None = None,
-    devices: Sequence[Any] | None = None,
+    devices: Sequence[jax.Device] | None = None,
     progress: bool | None = None,
     feedback: Feedback | None = None,
     max_clicks: int | None = None,
 ) -> Result:
-    """Sample dρ = Aρ dt + Σ_k (B_k − m_k)ρ dW_k, with the currents dY_k = m_k dt + dW_k.
+    """Sample the trajectories of a measured system.
 
-    The noise comes from `key`, or is given as `noise=Increments(...)`. With a key, trajectory i
-    depends on the key and i alone; they are numbered from `first_trajectory`. `rho0` is a density
-    matrix, a ket, or an earlier result, whose trajectories are then continued with fresh noise.
+    With currents, dρ = Aρ dt + Σ_k (B_k − m_k)ρ dW_k and dY_k = m_k dt + dW_k, where
+    Bρ = √η (Mρ + ρM†) and m = Tr Bρ. A counter clicks at the rate Tr Jρ, and then ρ → Jρ / Tr Jρ.
 
-    The default method is `SplitMagnus`, with the step that a pilot run finds for an rms error `tol`
-    in the states (default 1e-3). A state that stays pure is integrated as a ket; `settings` of the
-    result says what was picked. `keep` names what is kept of each trajectory; ensemble statistics
-    are always returned. Work is spread over `devices` (default: all), in chunks of `chunk_size`;
-    neither changes the result. Long runs show their progress, unless `progress` says otherwise.
+    Args:
+        gen: a model with at least one detector.
+        rho0: a density matrix (n, n), a ket (n,), or an earlier result whose trajectories go on.
+        ts: the save times (times,). They are also the edges of the record's bins.
+        key: the seed. Trajectory i depends on the key and on i alone.
+        trajectories: how many to sample; one by default.
+        noise: a given Brownian path, in place of `key`. Counters still need the key.
+        method: by default `SplitMagnus`, with the step that a short pilot run finds for `tol`.
+        tol: the rms Frobenius error of the states, 1e-3 by default.
+        observables: operators X (n, n), whose Tr[Xρ] is returned.
+        keep: what to keep of each trajectory: any of "states", "expects", "record" (with counts
+            and controls) and "clicks". Means over the trajectories are always returned.
+        first_trajectory: the number of the first one, to sample an ensemble in parts.
+        chunk_size: how many trajectories advance together. It does not change the result.
+        devices: where to run; by default on all. It does not change the result.
+        progress: whether to show a progress bar; by default, for long runs.
+        feedback: a closed loop that adds its controls to H.
+        max_clicks: the space for each counter's time tags. More clicks are an error. By default
+            it is 128, and grows as needed outside `jit` and `vmap`.
 
-    >>> gen = jm.Liouvillian(sx, detectors=[jm.Homodyne(sz, efficiency=0.8)])
-    >>> result = jm.smesolve(gen, [1, 0], [0, 0.5, 1], key=jax.random.key(0), trajectories=100)
-    >>> result.states.shape, result.record.shape
-    ((100, 3, 2, 2), (100, 1, 2))
+    Returns:
+        A result with `states` (trajectories, times, n, n), `expects` (trajectories, observables,
+        times), `record` (trajectories, channels, times − 1), `counts`, `controls`, and the means.
+        Its `settings` say what was picked: a state that stays pure is integrated as a ket.
+
+    Examples:
+        >>> gen = jm.Liouvillian(sx, detectors=[jm.Homodyne(sz, efficiency=0.8)])
+        >>> result = jm.smesolve(gen, [1, 0], [0, 0.5, 1], key=jax.random.key(0), trajectories=100)
+        >>> result.states.shape, result.record.shape
+        ((100, 3, 2, 2), (100, 1, 2))
     """
     start, source = as_start(gen, rho0, ts), Source(key, noise)
     ts, rho = start.ts, start.state

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from typing import Any
 
-import numpy as np
+import jax
 
 from jaxmagnus.engine.noise import Increments
 from jaxmagnus.engine.trajectories import Output
@@ -17,10 +17,9 @@ from jaxmagnus.solvers.arguments import (
     KEEP,
     Start,
     as_keep,
-    as_ket,
+    as_ket_start,
     as_observables,
     check_state_size,
-    continue_from,
     refuse_method,
     tensor_dims,
 )
@@ -29,48 +28,69 @@ from jaxmagnus.solvers.measured import Source, as_method, solve_measured
 from jaxmagnus.solvers.sampling import Batch
 from jaxmagnus.support.boundary import entry_point
 from jaxmagnus.support.guards import require
-from jaxmagnus.support.inputs import as_count, as_instance, as_times
-from jaxmagnus.support.tracing import to_jax, value_of
+from jaxmagnus.support.inputs import as_count, as_instance
+from jaxmagnus.support.tracing import value_of
+from jaxmagnus.types import Key, OperatorLike, StateLike, TimesLike
 
 
 @entry_point
 def ssesolve(
     gen: AbstractGenerator,
-    psi0: Any,
-    ts: Any,
+    psi0: StateLike | Result,
+    ts: TimesLike,
     *,
-    key: Any = None,
+    key: Key | None = None,
     trajectories: int | None = None,
     noise: Increments | None = None,
     method: AbstractMethod | None = None,
     tol: float | None = None,
-    observables: Sequence[Any] = (),
+    observables: Sequence[OperatorLike] = (),
     keep: Sequence[str] = KEEP,
     first_trajectory: int = 0,
     chunk_size: int | None = None,
-    devices: Sequence[Any] | None = None,
+    devices: Sequence[jax.Device] | None = None,
     progress: bool | None = None,
     feedback: Feedback | None = None,
     max_clicks: int | None = None,
 ) -> Result:
-    """Sample measured kets: dψ = (−iH − ½ΣM†M) ψ dt + Σ Mψ dY, kept normalised.
+    """Sample measured kets: dψ = (−iH − ½ΣM†M) ψ dt + Σ Mψ dY, and ψ → Mψ at a click.
 
-    `psi0` is a ket of shape (n,), or an earlier result of `ssesolve` to continue. The other
-    arguments are those of `smesolve`, and on the same noise ψψ† and the record are those that it
-    gives. The result's `states` are (trajectories, times, n); `tol` is the error of ψψ†.
+    On the same noise ψψ† and the record are those of `smesolve`. Jump operators, and the share
+    1 − η that a detector misses, are unravelled by further detectors whose output is not returned:
+    by counters if the model has only counters, and otherwise jump operators by homodyne detectors.
+    Means and records are then right in law, but each ket is conditioned on more than its record.
 
-    Jump operators, and the share 1 − η that a detector misses, are unravelled by further homodyne
-    detectors whose currents are not returned. Means and records are then right in law, but each
-    ket is conditioned on more than its record. `noise` then needs a channel for each of those too:
-    after the model's own, one for each detector with η < 1 and one for each jump operator.
+    Args:
+        gen: a model with at least one detector, and no baths.
+        psi0: a ket (n,), or an earlier result of `ssesolve` or `sesolve` to continue.
+        ts: the save times (times,).
+        key: the seed. Trajectory i depends on the key and on i alone.
+        trajectories: how many to sample; one by default.
+        noise: a given Brownian path. After the model's own channels it needs one for each current
+            detector with η < 1, and one for each jump operator.
+        method: by default `SplitMagnus`, with the step that a short pilot run finds for `tol`.
+        tol: the rms Frobenius error of ψψ†, 1e-3 by default.
+        observables: operators X (n, n), whose ⟨ψ|X|ψ⟩ is returned.
+        keep: as in `smesolve`.
+        first_trajectory: as in `smesolve`.
+        chunk_size: as in `smesolve`.
+        devices: as in `smesolve`.
+        progress: as in `smesolve`.
+        feedback: a closed loop. It can `observe` only if the detectors miss nothing.
+        max_clicks: as in `smesolve`.
 
-    >>> gen = jm.Liouvillian(sx, detectors=[jm.Homodyne(sz)])
-    >>> result = jm.ssesolve(gen, [1, 0], [0, 0.5, 1], key=jax.random.key(0), trajectories=100)
-    >>> result.states.shape, result.record.shape
-    ((100, 3, 2), (100, 1, 2))
+    Returns:
+        A result like that of `smesolve`, but with normalised kets as `states` (trajectories,
+        times, n).
+
+    Examples:
+        >>> gen = jm.Liouvillian(sx, detectors=[jm.Homodyne(sz)])
+        >>> result = jm.ssesolve(gen, [1, 0], [0, 0.5, 1], key=jax.random.key(0), trajectories=100)
+        >>> result.states.shape, result.record.shape
+        ((100, 3, 2), (100, 1, 2))
     """
-    model, ts, source = _unravellable(gen), as_times(ts, "ts"), Source(key, noise)
-    psi, steps_before = _start(psi0, ts)
+    model, source = _unravellable(gen), Source(key, noise)
+    _, ts, psi, steps_before = as_ket_start(gen, psi0, ts, many=True)
     check_state_size(gen, psi.shape[-1], "psi0")
     keep = as_keep(keep, (*KEEP, "clicks"))
     output = Output(as_observables(observables, gen.dim), keep, gen.channels, True)
@@ -122,16 +142,3 @@ def _unravellable(gen: Any) -> Liouvillian:
     if not all(detector.backaction for detector in model.detectors):
         raise ValueError("A detector of `gen` has `backaction=False`, so no ket. Use smesolve.")
     return model
-
-
-def _start(psi0: Any, ts: Any) -> tuple[Any, Any]:
-    """The initial ket or kets, and the steps that earlier runs took."""
-    if not isinstance(psi0, Result):
-        return as_ket(psi0, "psi0"), to_jax(np.int32(0))
-    state, steps_before = continue_from(psi0, ts, "psi0")
-    if not psi0.holds_kets or psi0.final_noise is not None:
-        raise ValueError(
-            f"`psi0` is a result of {psi0.settings.get('solver')}. Pass a ket, or a result of "
-            "ssesolve or sesolve."
-        )
-    return state, steps_before

@@ -6,6 +6,7 @@ usage: sharded_job.py OUT DEVICES [PORT PROCESSES RANK]
 import sys
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 import jaxmagnus as jm
@@ -39,7 +40,16 @@ def job():
     atoms = jm.smesolve(
         *jm.examples.driven_atoms()[:2], ts, key=key, trajectories=301, method=jm.Magnus(1, 0.01)
     )
+
+    def steered(gain):
+        gen = jm.Liouvillian(gain * sx, detectors=[jm.Counter(2 * sm, 0.8)])
+        feedback = jm.Feedback(lambda seen, memory: (gain * seen.counts, memory), [sx], 0.25)
+        options = {"method": jm.SplitMagnus(0.25), "feedback": feedback, "observables": [sz]}
+        run = jm.smesolve(gen, [1, 0], ts, key=key, trajectories=37, **options)
+        return jnp.append(run.controls + run.counts, run.mean_expects)
+
     return {
+        "steered": np.array(jax.jvp(steered, (2.0,), (1.0,))),
         "atoms": atoms.mean_states,
         "states": run.states,
         "record": run.record,

@@ -98,6 +98,7 @@ def test_clicks_have_the_right_law_and_do_not_depend_on_the_step():
     assert_within_sampling_error(totals.mean(axis=0), stats.sem(totals), np.array(means))
 
 
+@pytest.mark.slow
 def test_a_path_depends_on_the_key_and_its_number_alone():
     model = TwoCounters()
     part = model.run(trajectories=3, first_trajectory=11)
@@ -127,6 +128,7 @@ def test_resonance_fluorescence_has_its_waiting_times_and_is_antibunched():
 
 
 @pytest.mark.parametrize("start", ["coherent", "fock"])
+@pytest.mark.slow
 def test_counts_of_a_leaking_cavity_are_poisson_or_binomial(start):
     a, eta, dark = ops.destroy(24), 0.6, 0.4
     psi = ops.coherent(24, 2.0) if start == "coherent" else ops.basis(24, 5)
@@ -140,6 +142,7 @@ def test_counts_of_a_leaking_cavity_are_poisson_or_binomial(start):
     assert stats.chisquare(found, 4000 * np.append(law, 1 - law.sum())).pvalue > 0.01
 
 
+@pytest.mark.slow
 def test_kets_and_density_matrices_give_the_same_clicks():
     rng = np.random.default_rng(3)
     H, M, psi = random_hermitian(rng, 6, 2), random_matrix(rng, 6, 2), np.eye(6)[0]
@@ -156,6 +159,7 @@ def test_kets_and_density_matrices_give_the_same_clicks():
     np.testing.assert_allclose(kets.states, mixed.states, rtol=0, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_moving_model_converges_at_second_order():
     model = TwoCounters(efficiencies=(0.7, 0.0))
     drive, M = model.X, model.M[0]
@@ -195,6 +199,7 @@ def mixed_model(eta=0.8):
     return model, jm.Liouvillian(model.H, detectors=detectors)
 
 
+@pytest.mark.slow
 def test_a_blind_counter_leaves_the_homodyne_paths_as_they_are():
     (model, gen), options = mixed_model(0.0), {"key": KEY, "method": jm.SplitMagnus(0.1)}
     plain = jm.Liouvillian(model.H, jump_ops=[model.M[0]], detectors=gen.detectors[1:])
@@ -317,6 +322,34 @@ def test_a_continued_run_draws_fresh_clicks():
     assert_within_sampling_error(second.mean_expects[0], second.expects_stderr[0], expected)
 
 
+@pytest.mark.slow
+def test_weights_outlive_the_counters():
+    def means(rabi):
+        first = jm.smesolve(
+            emitter(rabi), [0, 1], [0, 3], key=KEY, trajectories=64, observables=[sz]
+        )
+        idle = jm.Liouvillian(0 * sx, detectors=[jm.Homodyne(0 * sz)])
+        second = jm.smesolve(
+            idle, first, [3, 4], key=KEY, observables=[sz], method=jm.SplitMagnus(1)
+        )
+        return first.mean_expects[0, -1], second.mean_expects[0, -1]
+
+    np.testing.assert_allclose(*jax.jvp(means, (1.5,), (1.0,))[1], rtol=1e-10)
+
+
+@pytest.mark.slow
+def test_a_derivative_in_a_rate_of_zero_warns():
+    def counts(dark):
+        gen = jm.Liouvillian(sx, detectors=[jm.Counter(sm, dark_rate=dark)])
+        run = jm.smesolve(gen, [1, 0], [0, 1], key=KEY, trajectories=2000)
+        return (run.weights * run.counts.ravel()).mean()
+
+    derivative = jax.jit(jax.jacfwd(counts))
+    np.testing.assert_allclose(derivative(1.0), 1, rtol=0.25)
+    with pytest.warns(jm.AccuracyWarning, match="`dark_rate` or `efficiency` is wrong"):
+        jax.block_until_ready(derivative(0.0))
+
+
 def test_time_tags_are_never_lost():
     gen = jm.Liouvillian(sx, detectors=[jm.Counter(sm, dark_rate=200.0)])
     options = {"key": KEY, "keep": ("record", "clicks"), "method": jm.SplitMagnus(substeps=1)}
@@ -337,6 +370,7 @@ def test_lost_tags_are_an_error_inside_jit_too():
         jax.block_until_ready(jax.jit(tags)(3.0))
 
 
+@pytest.mark.slow
 def test_single_precision_gives_nearly_the_same_clicks(single_precision):
     model = TwoCounters()
     run = model.run(trajectories=8)

@@ -57,7 +57,7 @@ class Loop:
         return jm.smesolve(self.gen, start, ts, observables=[self.X], **options)
 
 
-@pytest.mark.parametrize("delay", [0.0, 0.3, 0.125])
+@pytest.mark.parametrize("delay", [0.0, pytest.param(0.3, marks=pytest.mark.slow), 0.125])
 def test_the_policy_sees_its_period_and_acts_after_the_delay(delay):
     model = Loop(2)
     run = model.run(feedback=model.feedback(delay=delay))
@@ -153,6 +153,7 @@ def test_the_mean_at_a_finite_period_is_exact_and_tends_to_wiseman_and_milburn()
     assert gaps[0] > 20 * run.expects_stderr.max() and 0.8 < slope(periods[1:], gaps[1:]) < 1.2
 
 
+@pytest.mark.slow
 def test_a_continued_run_goes_on_in_mid_period_also_from_a_file(tmp_path):
     model, ts = Loop(2), np.linspace(0, 1, 21)
     feedback = model.feedback(delay=0.125)
@@ -180,6 +181,7 @@ def test_gradients_match_finite_differences_under_jit_and_vmap(n):
     np.testing.assert_allclose(found, [finite_difference(cost, x) for x in gains], rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_policy_that_reads_a_global_is_not_kept():
     model, settings = Loop(2), {"u": 1.0}
     feedback = jm.Feedback(lambda seen, memory: (settings["u"], memory), [sx], 0.1)
@@ -197,6 +199,22 @@ def test_a_pulse_after_each_click_restores_the_excited_state():
     run = jm.smesolve(gen, [1, 0], ts, key=KEY, trajectories=500, observables=[sz], **options)
     np.testing.assert_allclose(run.controls[..., 1:], 50 * np.pi * run.counts[..., :-1], rtol=1e-9)
     assert run.mean_expects[0, -1] > 0.9 and 2.7 < run.counts.sum(axis=-1).mean() < 3.2
+
+
+@pytest.mark.slow
+def test_counted_paths_converge_at_first_order():
+    model, factors = Loop(2), [1, 2, 4, 8, 16]
+    gen = jm.Liouvillian(model.H, detectors=[jm.Counter(2 * model.M, 0.8)])
+    feedback = jm.Feedback(lambda seen, memory: (1 + seen.counts, memory), [model.X], 0.25)
+    options = {"key": KEY, "trajectories": 200, "feedback": feedback}
+    *coarse, fine = (
+        jm.smesolve(
+            gen, model.rho0, [0, 2], method=jm.SplitMagnus(0.125 / k), **options
+        ).final_state
+        for k in [*factors, 256]
+    )
+    errors = [np.median(np.linalg.norm(own - fine, axis=(1, 2))) for own in coarse]
+    assert -slope(factors, errors) > 0.9
 
 
 def scheduled(seen, memory):
@@ -258,6 +276,7 @@ def test_design_control_trains_a_module():
     assert design.history[0] > -0.2 and design.refined_cost < -0.5
 
 
+@pytest.mark.slow
 def test_a_policy_may_keep_a_random_key():
     def dither(seen, key):
         key, own = jax.random.split(key)

@@ -83,13 +83,13 @@ class Clicker(eqx.Module):
     # Those of the runs that this one continues, so that its draws are fresh.
     steps_before: Int[Array, ""]
 
-    def start(self, ids: Int[Array, " batch"], weight: PerState, most: int | None) -> Tally:
+    def start(self, ids: Int[Array, " batch"], most: int | None) -> Tally:
         """The tally before a run, with room for the times of the first `most` clicks."""
         numbers, counters = ids.astype(jnp.uint32), self.gen.counters
         zeros = jnp.zeros(ids.size, real_dtype())
         tags = None if most is None else jnp.full((counters, most, ids.size), jnp.inf, zeros.dtype)
         level = self._uniforms(numbers, zeros)[0]
-        return Tally(numbers, level, zeros, spread(zeros, counters), tags, weight)
+        return Tally(numbers, level, zeros, spread(zeros, counters), tags, zeros + 1)
 
     def through(
         self, stage: Stage, t0: Float[Array, ""], before: States, after: States, tally: Tally

@@ -29,6 +29,15 @@ class Path(NamedTuple):
     state: States
     tally: Tally | None
     loop: Loop | None
+    # Ones, with the derivative of the likelihood of the clicks in the runs that this one continues.
+    inherited: Float[Array, " batch"] | None
+
+    @property
+    def weight(self) -> Float[Array, " batch"] | None:
+        """The same for all clicks so far, if there can have been any."""
+        if self.tally is None or self.inherited is None:
+            return self.inherited
+        return self.inherited * self.tally.weight
 
 
 class EventPlan(NamedTuple):
@@ -113,7 +122,7 @@ class EventStepper(AbstractRepeatingStepper):
             counts = tally.counts - path.tally.counts
         if self.steering is not None and loop is not None:
             loop = self.steering.advanced(self.gen, loop, state, dY, counts, t0, t1)
-        return Path(state, tally, loop), jnp.concatenate([dY, counts, u * plan.h])
+        return Path(state, tally, loop, path.inherited), jnp.concatenate([dY, counts, u * plan.h])
 
     def _with_currents(
         self, plan: EventPlan, split: Plan, path: Path, angles: Array, noise: Noise
