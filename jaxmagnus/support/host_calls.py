@@ -1,8 +1,9 @@
 """Call Python from compiled code, in a way that JAX's persistent cache can keep.
 
 JAX 0.10 stores no program with a callback, because a callback is an address in one process. An FFI
-target is a name, which every process can register, so one is used there. The structures below are
-the leading fields of those in that jaxlib's `xla/ffi/api/c_api.h`.
+target is a name, which every process can register, so one is used there. It also runs on every
+device. The structures below are the leading fields of those in jaxlib's `xla/ffi/api/c_api.h`,
+which are the same from 0.10 to 0.12.
 """
 
 import ctypes
@@ -87,10 +88,11 @@ class _Callback:
 
 
 def _calls_by_name(always: bool) -> bool:
-    if not (jaxlib.__version__.startswith("0.10.") and jax.default_backend() == "cpu"):
+    if jax.default_backend() != "cpu":
         return False
     config: Any = jax.config
     is_cached = bool(config.jax_compilation_cache_dir and config.jax_enable_compilation_cache)
+    is_cached &= jaxlib.__version__.startswith("0.10.")
     # A callback runs on one device. If it raised there, the others would wait for that one.
     return is_cached or (not always and jax.device_count() > 1)
 
