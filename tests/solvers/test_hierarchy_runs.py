@@ -113,3 +113,23 @@ def test_design_control_chooses_the_truncation():
     assert design.cost < 0.8 * design.history[0]
     exact = cost(design.parameters, None, jm.Hierarchy(5, terms=3))
     np.testing.assert_allclose(design.cost, exact, rtol=0, atol=1e-3)
+
+
+@pytest.mark.slow
+def test_smefit_chooses_the_truncation():
+    def model(p, memory=None):
+        kernel = jm.DrudeLorentz(p["lam"], 1.0, 2.0)
+        return spin_boson(memory or jm.Hierarchy(), kernel, sx, detectors=[jm.Homodyne(0.7 * sx)])
+
+    ts, deep = np.linspace(0, 2, 21), jm.Hierarchy(5, terms=2)
+    options = {"key": jax.random.key(0), "trajectories": 200, "method": jm.SplitMagnus(substeps=2)}
+    record = jm.smesolve(model({"lam": 0.1}, deep), PLUS, ts, **options).record
+    fit = jm.smefit(model, {"lam": 0.03}, PLUS, ts, record, progress=False)
+    lam, spread = fit.parameters["lam"], fit.stderr["lam"]
+    assert fit.converged and abs(lam - 0.1) < 3 * spread < 0.1
+    below, top, above = (
+        jm.smefilter(model({"lam": lam + step}, deep), PLUS, ts, record).log_likelihood.sum()
+        for step in (-spread, 0, spread)
+    )
+    assert top - (below + above) / 2 == pytest.approx(0.5, abs=0.05)
+    assert abs(above - below) < 0.2
