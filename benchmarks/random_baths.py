@@ -1,7 +1,8 @@
 """Whether `Hierarchy()` meets its tolerance on random baths. Nothing here is timed.
 
 The reference for pure dephasing is a quadrature of the spectral density. For the other models it is
-the same hierarchy at a tenth of the tolerance, whose equations the tests compare with QuTiP's.
+the hierarchy at a tenth of the tolerance, or at less until it has more members. The tests compare
+its equations with QuTiP's.
 """
 
 from typing import Any, NamedTuple
@@ -116,7 +117,10 @@ def errors(case: Case) -> tuple[float, jm.Result]:
     if case.dephases:
         exact = dephased(case.H, case.L, case.density, case.temperature, case.psi, case.ts)
     else:
-        exact = np.asarray(case.solve(jm.Hierarchy(tol=TOL / 10)).states)
+        finer = (case.solve(jm.Hierarchy(tol=TOL / 10**k)) for k in range(1, 6))
+        exact = np.asarray(
+            next(r for r in finer if r.final_state.size > result.final_state.size).states
+        )
     return float(np.linalg.norm(np.asarray(result.states) - exact, axis=(1, 2)).max()), result
 
 

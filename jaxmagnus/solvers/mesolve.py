@@ -65,5 +65,5 @@ def mesolve(
     start = start if ket is None else start._replace(state=ket)
     dims = tensor_dims(gen, rho0, observables)
     keep, settled = as_keep(keep), settle(gen, rho0, start.ts).padded()
-    start = start._replace(gen=settled.gen)
+    start, method = start._replace(gen=settled.gen), settled.suited(method)
     return settled.report(solve("mesolve", start, method, parts, keep, progress, dims))

@@ -63,6 +63,13 @@ class Settled(NamedTuple):
             return self
         return self._replace(gen=truncated(self.gen, self.truncation._replace(is_padded=True)))
 
+    def suited(self, method: Any) -> Any:
+        """The method, whose default tolerance follows that of a chosen truncation."""
+        if self.members is None or not isinstance(method, Auto) or method.tol is not None:
+            return method
+        tol = min(memory.tol for memory in nodes_in(self.gen, Hierarchy))
+        return Auto(tol=max(tol / 1000, method.tolerance))
+
     def report(self, result: Result) -> Result:
         """The result with the truncation in its settings, and the error in its estimate."""
         if self.truncation is None:

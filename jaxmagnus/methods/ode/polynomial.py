@@ -88,7 +88,9 @@ class Faber(AbstractRule):
 
         start = jnp.where(active, state, 0)
         terms, last, rest, height = self._series(action, active, ellipse, start, h, allowed)
-        error, noise = rest * height, ellipse.noise(h) * jnp.minimum(height, 1000 * size)
+        # Round-off from terms that grow is excused only if no wider ellipse is left to try.
+        excused = jnp.where(control.share < 1, _GROWTH, 1000) * size
+        error, noise = rest * height, ellipse.noise(h) * jnp.minimum(height, excused)
         trace = terms, Choices(ellipse, last)
         fractions = jnp.asarray(_LEAK_TIMES[-1:] if goal.for_derivative else _LEAK_TIMES)
         states = _states(trace, h * fractions)

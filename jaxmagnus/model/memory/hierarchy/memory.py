@@ -26,7 +26,7 @@ _MARGIN = 3
 # Copies of the state that an integrator holds, and bytes of tables for each index of a member.
 _COPIES, _TABLE_BYTES = 24, 120
 # The numbers in the state of a trial. Up to the last, a run takes less time than compiling does.
-_PADDED_SIZES = 2**11, 2**14, 2**17
+_PADDED_SIZES = 2**11, 2**14, 2**16
 
 
 class Truncation(NamedTuple):
