@@ -4,9 +4,11 @@ The largest error in the observable must be within 1e-6 of its range. Each solve
 tolerance that meets that, and each peer the fastest of its integrators and formats. Only the
 observable is kept. Models are built before the clock starts, QuTiP's as a ready Liouvillian. Where
 a peer would take minutes it is timed on the start of the run, and its time is scaled up.
+"Warm" repeats the model and its times, as for another initial state. "New problem" plans anew.
 """
 
 import functools
+import itertools
 import json
 import os
 import tempfile
@@ -56,11 +58,21 @@ def generator(equation: Equation) -> jm.Liouvillian:
     return jm.Liouvillian(sum(drives, jm.ops.operator(equation.H)), jump_ops=equation.jumps)
 
 
-def with_jaxmagnus(equation: Equation, keep: tuple[str, ...] = ("expects",)) -> Solve:
+def with_jaxmagnus(
+    equation: Equation, keep: tuple[str, ...] = ("expects",), is_new: bool = False
+) -> Solve:
+    """If the problem `is_new`, each call has its own times, so that no plan of a run is reused."""
+    stretches = itertools.count(1, 2**-50 * is_new)
     gen, X = generator(equation), [jm.ops.operator(equation.observable)]
     return lambda tol: jm.mesolve(
-        gen, equation.psi, equation.ts, tol=tol, observables=X, keep=keep
+        gen, equation.psi, equation.ts * next(stretches), tol=tol, observables=X, keep=keep
     ).expects[0]
+
+
+def is_full(equation: Equation) -> bool:
+    """Whether it is an open model of some size with no structure."""
+    n = len(equation.psi)
+    return bool(equation.jumps) and n > 16 and equation.H.nnz > n**2 / 2
 
 
 def with_qutip(equation: Equation, method: str, layout: str) -> Solve:
@@ -73,13 +85,19 @@ def with_qutip(equation: Equation, method: str, layout: str) -> Solve:
     for drive in equation.drives:
         terms.append([convert(drive.operator), _coefficient(drive)])
     H, psi = qutip.QobjEvo(terms), qutip.Qobj(equation.psi)
-    if equation.jumps:
+    jumps, options = [*map(convert, equation.jumps)], {"method": method, "normalize_output": False}
+    if is_full(equation):  # a Liouvillian would take 100 times as long to apply
+        kind, psi = functools.partial(qutip.MESolver, c_ops=jumps), psi.proj()
+        options["matrix_form"] = True
+    elif jumps:
+        kind = qutip.MESolver
         H, psi = (
-            qutip.liouvillian(H, [*map(convert, equation.jumps)]).to(type(terms[0].data)),
+            qutip.liouvillian(H, jumps).to(type(terms[0].data)),
             psi.proj(),
         )
-    kind, X = qutip.MESolver if equation.jumps else qutip.SESolver, convert(equation.observable)
-    options: dict[str, Any] = {"method": method, "normalize_output": False}
+    else:
+        kind = qutip.SESolver
+    X = convert(equation.observable)
 
     def solve(tol: float) -> Any:
         limits = {} if method == "diag" else {"rtol": tol, "atol": tol / 100, "nsteps": 10**9}
@@ -157,11 +175,11 @@ def with_dynamiqs(equation: Equation, method: str, layout: str) -> Solve:
 def contenders(equation: Equation) -> dict[str, dict[str, Solve]]:
     """Each peer's configurations that can win on a model of this kind."""
     n, is_constant = len(equation.psi), not equation.drives
-    size, is_full = n**2 if equation.jumps else n, equation.H.nnz > n**2 / 2
-    layout = "dense" if size <= 16 or is_full else "csr"
+    size = n**2 if equation.jumps else n
+    layout = "dense" if size <= 16 or is_full(equation) else "csr"
     methods = ["adams", "tsit5", "dop853"] + ["diag"] * (is_constant and size <= 600)
     qutip = {f"{m}, {layout}": with_qutip(equation, m, layout) for m in methods}
-    layout = "dense" if n <= 9 or is_full else "dia"
+    layout = "dense" if n <= 9 or is_full(equation) else "dia"
     methods = ["Tsit5"] + ["Dopri8"] * (not equation.jumps or bool(equation.drives))
     methods += ["Expm"] * (is_constant and size <= 144)
     dynamiqs = {f"{m}, {layout}": with_dynamiqs(equation, m, layout) for m in methods}
@@ -238,7 +256,8 @@ def compare(name: str) -> dict[str, Any]:
         scale = 1
     with_states = functools.partial(with_jaxmagnus(equation, ("states", "expects")), *own.call.args)  # type: ignore[attr-defined]
     with_states()
-    times = common.side_by_side([own.call, with_states, best[peer].call], 1.0, rounds=2)
+    anew = functools.partial(with_jaxmagnus(equation, is_new=True), *with_states.args)
+    times = common.side_by_side([own.call, with_states, best[peer].call, anew], 1.0, rounds=2)
     picked = jm.mesolve(generator(equation), equation.psi, equation.ts, tol=TARGET, keep=())
     return {
         "n": len(equation.psi),
@@ -248,6 +267,7 @@ def compare(name: str) -> dict[str, Any]:
         .removesuffix(", on kets"),
         "ours": times[0],
         "states": times[1],
+        "anew": times[3],
         "peer": times[2] * scale,
         "which": f"{peer} {best[peer].name.split(',')[0]}" + "*" * int(scale > 1),
         "first": first,
@@ -259,7 +279,9 @@ def rows(names: list[str], ratios: list[float]) -> Iterator[list[Any]]:
     for name in names:
         row = common.in_new_process(__spec__.name, "--worker", name)
         ratios.append(row["peer"] / row["ours"])
-        ours, states, peer = (duration(row[key]) for key in ("ours", "states", "peer"))
+        ours, anew, states, peer = (
+            duration(row[key]) for key in ("ours", "anew", "states", "peer")
+        )
         first = f"{row['first']:.1f} / {row['their first']:.1f} s"
         speed_up = f"{ratios[-1]:.1f}" if ratios[-1] < 10 else f"{ratios[-1]:,.0f}"
         yield [
@@ -267,6 +289,7 @@ def rows(names: list[str], ratios: list[float]) -> Iterator[list[Any]]:
             row["n"],
             row["picked"],
             ours,
+            anew,
             states,
             f"{peer}, {row['which']}",
             speed_up,
@@ -313,6 +336,7 @@ def main() -> None:
             "n",
             "`Auto` picks",
             "warm",
+            "new problem",
             "with states",
             "fastest peer",
             "speed-up",

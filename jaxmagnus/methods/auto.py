@@ -1,7 +1,5 @@
 """The default method of deterministic solvers."""
 
-from typing import Any
-
 import equinox as eqx
 
 from jaxmagnus.methods.base import AbstractMethod
@@ -12,17 +10,21 @@ from jaxmagnus.support.tracing import epsilon
 class Auto(AbstractMethod):
     """The cheapest way to meet `tol`, chosen from the model's size, structure, rates and signals.
 
-    `tol` bounds the Frobenius error of the states over the whole run. It defaults to 1e-8, or 1e-5
-    in single precision. `tol=` of a solver is short for `method=Auto(tol=...)`. The result's
-    `settings["method"]` names the choice, and `error_estimate` what it achieved.
+    The result's `settings["method"]` names the choice, and `error_estimate` what it achieved.
 
-    >>> jm.mesolve(jm.Liouvillian(sx), [1, 0], [0, 1], method=jm.Auto(tol=1e-6)).settings["method"]
-    'Auto(tol=1e-06): dense propagators, on kets'
+    Args:
+        tol: the Frobenius error allowed in the states over the whole run; by default 1e-8, or 1e-5
+            in single precision. `tol=` of a solver is short for `method=Auto(tol=...)`.
+
+    Examples:
+        >>> result = jm.mesolve(jm.Liouvillian(sx), [1, 0], [0, 1], method=jm.Auto(tol=1e-6))
+        >>> result.settings["method"]
+        'Auto(tol=1e-06): dense propagators, on kets'
     """
 
     tol: float | None = eqx.field(static=True)
 
-    def __init__(self, *, tol: Any = None) -> None:
+    def __init__(self, *, tol: float | None = None) -> None:
         self.dt = self.substeps = None
         self.tol = None if tol is None else as_setting(tol, "tol")
 

@@ -89,6 +89,8 @@ def _from_sparse(value: Any, name: str) -> AbstractMatrix | None:
     entries = value.tocsr().tocoo()
     values = require_finite_input(entries.data.astype(complex_dtype()), name)
     used = values != 0
+    if 4 * used.sum() > n**2 and not _fits_bands(n, entries.col[used] - entries.row[used]):
+        return None  # so full that a dense array is no larger, and far quicker
     return _sparse(n, entries.row[used], entries.col[used], values[used])
 
 

@@ -1,7 +1,6 @@
 """The master equation."""
 
 from collections.abc import Sequence
-from typing import Any
 
 from jaxmagnus.methods.base import (
     AbstractMethod,
@@ -20,38 +19,41 @@ from jaxmagnus.solvers.deterministic import as_method, solve, suits_kets
 from jaxmagnus.solvers.truncation import settle
 from jaxmagnus.support.boundary import entry_point
 from jaxmagnus.support.tracing import staying_on_host
+from jaxmagnus.types import OperatorLike, StateLike, TimesLike
 
 
 @entry_point
 def mesolve(
     gen: AbstractGenerator,
-    rho0: Any,
-    ts: Any,
+    rho0: StateLike | Result,
+    ts: TimesLike,
     *,
     tol: float | None = None,
     method: AbstractMethod | None = None,
-    observables: Sequence[Any] = (),
+    observables: Sequence[OperatorLike] = (),
     keep: Sequence[str] = KEEP,
     progress: bool | None = None,
 ) -> Result:
     """Solve dρ/dt = A(t)ρ from ρ(ts[0]) = rho0. Detectors act on average, through D[M].
 
-    | argument | meaning |
-    |---|---|
-    | `gen` | the model, such as a `Liouvillian` |
-    | `rho0` | a density matrix (n, n), a ket (n,), or an earlier result to continue |
-    | `ts` | the save times (times,), sorted |
-    | `tol` | the Frobenius error allowed in the states: 1e-8, or 1e-5 in single precision |
-    | `method` | in place of `tol`, an integrator of your choice; the default is `Auto` |
-    | `observables` | operators X (n, n), whose Tr[Xρ] is saved |
-    | `keep` | `("expects",)` leaves the states out, which saves memory |
-    | `progress` | whether to show a bar; by default, only if the run will take long |
+    Args:
+        gen: the model, such as a `Liouvillian`.
+        rho0: a density matrix (n, n), a ket (n,), or an earlier result to continue.
+        ts: the save times, sorted (times,).
+        tol: the Frobenius error allowed in the states; by default 1e-8, or 1e-5 in single
+            precision, or a thousandth of the `tol` of a `Hierarchy` that chooses its depth.
+        method: in place of `tol`, an integrator of your choice; the default is `Auto`.
+        observables: operators X (n, n), whose Tr[Xρ] is saved.
+        keep: `("expects",)` leaves the states out, which saves time and memory.
+        progress: whether to show a bar; by default, only if the run will take long.
 
-    The result has `states` (times, n, n), `expects` (observables, times) and `error_estimate`.
+    Returns:
+        A result with `states` (times, n, n), `expects` (observables, times) and `error_estimate`.
 
-    >>> result = jm.mesolve(jm.Liouvillian(sz, jump_ops=[sm]), [1, 0], [0, 1], observables=[sz])
-    >>> round(float(result.expects[0, -1]), 6)  # 2/e − 1
-    -0.264241
+    Examples:
+        >>> result = jm.mesolve(jm.Liouvillian(sz, jump_ops=[sm]), [1, 0], [0, 1], observables=[sz])
+        >>> round(float(result.expects[0, -1]), 6)  # 2/e − 1
+        -0.264241
     """
     with staying_on_host():
         start, method = as_start(gen, rho0, ts), as_method(method, tol, "mesolve")

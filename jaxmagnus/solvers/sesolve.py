@@ -1,7 +1,6 @@
 """The Schrödinger equation."""
 
 from collections.abc import Sequence
-from typing import Any
 
 from jaxmagnus.methods.base import AbstractMethod
 from jaxmagnus.model.generator import AbstractGenerator
@@ -10,28 +9,40 @@ from jaxmagnus.solvers.arguments import KEEP, as_keep, as_ket_start, as_observab
 from jaxmagnus.solvers.deterministic import as_method, solve
 from jaxmagnus.support.boundary import entry_point
 from jaxmagnus.support.tracing import staying_on_host
+from jaxmagnus.types import OperatorLike, StateLike, TimesLike
 
 
 @entry_point
 def sesolve(
     gen: AbstractGenerator,
-    psi0: Any,
-    ts: Any,
+    psi0: StateLike | Result,
+    ts: TimesLike,
     *,
     tol: float | None = None,
     method: AbstractMethod | None = None,
-    observables: Sequence[Any] = (),
+    observables: Sequence[OperatorLike] = (),
     keep: Sequence[str] = KEEP,
     progress: bool | None = None,
 ) -> Result:
-    """Solve dψ/dt = −iH(t)ψ from ψ(ts[0]) = psi0, for a model with nothing but a Hamiltonian.
+    """Solve dψ/dt = −iH(t)ψ from ψ(ts[0]) = psi0.
 
-    `psi0` is a normalised ket (n,), or an earlier result of `sesolve` to continue. The other
-    arguments are those of `mesolve`. The result's `states` are kets, (times, n).
+    Args:
+        gen: a model with nothing but a Hamiltonian.
+        psi0: a normalised ket (n,), or an earlier result of `sesolve` to continue.
+        ts: the save times, sorted (times,).
+        tol: the error allowed in the kets; by default 1e-8, or 1e-5 in single precision.
+        method: in place of `tol`, an integrator of your choice; the default is `Auto`.
+        observables: operators X (n, n), whose ⟨ψ|X|ψ⟩ is saved.
+        keep: `("expects",)` leaves the states out, which saves time and memory.
+        progress: whether to show a bar; by default, only if the run will take long.
 
-    >>> result = jm.sesolve(jm.Liouvillian(sx), [1, 0], [0, np.pi / 2])
-    >>> round(float(result.states[-1, 1].imag), 6)
-    -1.0
+    Returns:
+        A result with `states` (times, n), `expects` (observables, times) and `error_estimate`.
+
+    Examples:
+        >>> result = jm.sesolve(jm.Liouvillian(sx), [1, 0], [0, np.pi / 2])
+        >>> round(float(result.states[-1, 1].imag), 6)
+        -1.0
     """
     with staying_on_host():
         start, method = as_ket_start(gen, psi0, ts), as_method(method, tol, "sesolve")

@@ -17,11 +17,15 @@ def configure(
 ) -> None:
     """Switch on double precision, and give JAX one device per core. Call it before computing.
 
-    `cpu_devices` defaults to the cores that this process may use, unless JAX's own setting has
-    chosen a number. With `cache=True` compiled code is kept between processes in the user's cache
-    folder; `cache` may also name a folder.
+    Args:
+        double: whether to compute in double precision.
+        cpu_devices: how many devices to make; by default the cores that this process may use,
+            unless JAX's own setting has chosen a number.
+        cache: whether to keep compiled code between processes, in the user's cache folder; or the
+            folder to keep it in.
 
-    >>> jm.configure()  # doctest: +SKIP
+    Examples:
+        >>> jm.configure()  # doctest: +SKIP
     """
     config: Any = jax.config
     config.update("jax_enable_x64", as_instance(double, bool, "double", "True or False"))

@@ -33,7 +33,12 @@ _warned = 0
 
 
 class AccuracyWarning(UserWarning):
-    """A result may be less accurate than was asked for, or than it looks."""
+    """A result may be less accurate than was asked for, or than it looks.
+
+    Examples:
+        >>> import warnings
+        >>> warnings.simplefilter("error", jm.AccuracyWarning)  # doctest: +SKIP
+    """
 
 
 class BreakdownError(ValueError):

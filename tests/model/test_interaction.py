@@ -106,7 +106,9 @@ def decaying(omega0, memory, unit=1.0):
 
 @pytest.mark.slow
 def test_a_solved_memory_is_that_of_the_laboratory():
-    result = jm.mesolve(decaying(5.0, jm.Redfield()), [1, 0], [0, 3], method=jm.Magnus(1, dt=0.1))
+    gen = decaying(5.0, jm.Redfield())
+    with pytest.warns(jm.AccuracyWarning, match="too strong for the Redfield"):
+        result = jm.mesolve(gen, [1, 0], [0, 3], method=jm.Magnus(1, dt=0.1))
     np.testing.assert_allclose(result.states[-1, 0, 0], 0.235449, rtol=0, atol=1e-6)
 
 

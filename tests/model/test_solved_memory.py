@@ -20,6 +20,8 @@ from tests.reference import (
 
 TS = np.linspace(0, 3, 4)
 SELF_CONSISTENT, REDFIELD = jm.SelfConsistent(), jm.Redfield()
+# These test the memories' equations, also at couplings where Redfield is a poor model.
+pytestmark = pytest.mark.filterwarnings("ignore:The coupling is too strong for the Redfield")
 
 
 @jax.jit

@@ -31,6 +31,9 @@ def test_the_strength_is_the_rate_times_the_memory_time():
     excited = np.tile(np.diag([1.0, 0]), (11, 1, 1))
     with pytest.warns(jm.AccuracyWarning, match="reach 3,"):  # c/γ²
         review(3.0, excited)
+    with pytest.warns(jm.AccuracyWarning, match="reach 0.6,"):
+        review(0.6, excited)
+    review(0.4, excited)
     review(3.0, excited, omega=9.0)  # a detuned line acts weakly
     review(3.0, excited[:, ::-1, ::-1])  # and none acts on the ground state
     review(30.0, np.tile(np.outer(PLUS, PLUS), (11, 1, 1)), L=sz, omega=0.0)  # exact

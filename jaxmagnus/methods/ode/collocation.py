@@ -18,15 +18,19 @@ from jaxmagnus.algebra.products import matmul
 from jaxmagnus.methods.ode.control import Measured, Mode, State, norm
 from jaxmagnus.methods.ode.frames import AbstractFramedRule
 from jaxmagnus.support.loops import repeat
-from jaxmagnus.support.tracing import batch_max
+from jaxmagnus.support.tracing import batch_max, real_dtype
 
 _NODES, _MOST_ITERATIONS = 24, 32
 
 Slopes = Float[Array, "nodes numbers"]
 
 
+def _scheme() -> list[np.ndarray]:
+    return [table.astype(real_dtype()) for table in _exact_scheme()]
+
+
 @functools.cache
-def _scheme() -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _exact_scheme() -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Nodes in [0, 1], and the maps from slopes there to the rise: as a series, and at them."""
     points = chebyshev.chebpts2(_NODES)
     series = chebyshev.chebint(np.linalg.inv(chebyshev.chebvander(points, _NODES - 1)), lbnd=-1) / 2

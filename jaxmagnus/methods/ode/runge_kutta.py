@@ -17,7 +17,7 @@ from jaxtyping import Array, Float
 from jaxmagnus.algebra.products import matmul
 from jaxmagnus.methods.ode.control import Measured, Mode, State, norm
 from jaxmagnus.methods.ode.frames import AbstractFramedRule
-from jaxmagnus.support.tracing import epsilon
+from jaxmagnus.support.tracing import epsilon, real_dtype
 
 # A step has 12 stages. Its interpolant takes 4 more.
 _STEP, _ALL = 12, 16
@@ -34,8 +34,13 @@ class _Tableau(NamedTuple):
     interpolant: Float[np.ndarray, "7 16"]
 
 
-@functools.cache
 def _tableau() -> _Tableau:
+    # JAX remembers what an array became, even across a change of precision.
+    return _Tableau(*(table.astype(real_dtype()) for table in _exact_tableau()))
+
+
+@functools.cache
+def _exact_tableau() -> _Tableau:
     from scipy.integrate import DOP853 as known  # slow to import
 
     def padded(rows: Any) -> np.ndarray:

@@ -38,8 +38,8 @@ _ROOM, _ROOM_PER_BREAK, _MOST_ROOM = 128, 6, 2**16
 _FIRST_BYTES = 2**26
 # Populations dip to about 1/surge² and revive, which magnifies the errors made in the dip.
 _RISKY_SURGE = 100
-# Each order in the coupling is then larger than the one before.
-_TOO_STRONG = 1.001
+# The ratio of successive orders in the coupling. The states are off by about a tenth of it.
+_TOO_STRONG = 0.5
 
 
 class AbstractEvolvingMemory(AbstractMemory):
@@ -66,14 +66,18 @@ class Redfield(AbstractEvolvingMemory):
 
     This is the time-dependent Redfield equation, with no secular or Markov approximation. O(t) is
     solved from t = 0 before the run, to a relative 1e-12 (1e-5 in single precision), and stored as
-    polynomial pieces of about one period each. Their number grows as needed, except inside `jit`
-    and `vmap`, where an error asks for `max_pieces` if the default is too few. A warning says
-    when the coupling is too strong: its rates times its memory time must stay far below 1.
+    polynomial pieces of about one period each. The states are off by about a tenth of the bath's
+    rates times its memory time, and a warning says when that product passes 0.5.
 
-    >>> bath = jm.Bath(sm, jm.Lorentzian(gamma=0.5, omega=5.0), memory=jm.Redfield())
-    >>> result = jm.mesolve(jm.Liouvillian(2.5 * sz, baths=[bath]), [1, 0], [0, 3])
-    >>> round(float(result.states[-1, 0, 0].real), 6)
-    0.235449
+    Args:
+        max_pieces: the room for pieces. By default it grows as needed, except inside `jit` and
+            `vmap`, where an error asks for a number if the usual room is too small.
+
+    Examples:
+        >>> bath = jm.Bath(sm, jm.Lorentzian(gamma=2.0, omega=5.0), memory=jm.Redfield())
+        >>> result = jm.mesolve(jm.Liouvillian(2.5 * sz, baths=[bath]), [1, 0], [0, 3])
+        >>> round(float(result.states[-1, 0, 0].real), 5)  # exp(−3 + (1 − e⁻⁶)/2)
+        0.08198
     """
 
     feeds_back = False
@@ -83,12 +87,16 @@ class SelfConsistent(AbstractEvolvingMemory):
     """dO_k/dt = c_k L − w_k O_k − [iH + Σ_baths L†O, O_k]: `Redfield` with the baths' feedback.
 
     It is exact for an undriven qubit with L = σ₋, a linear cavity and pure dephasing. At strong
-    coupling O can diverge; an error then names the time. `max_pieces` is as in `Redfield`.
+    coupling O can diverge; an error then names the time.
 
-    >>> bath = jm.Bath(sm, jm.Lorentzian(gamma=0.5, omega=5.0), memory=jm.SelfConsistent())
-    >>> result = jm.mesolve(jm.Liouvillian(2.5 * sz, baths=[bath]), [1, 0], [0, 3])
-    >>> round(float(result.states[-1, 0, 0].real), 6)
-    0.151716
+    Args:
+        max_pieces: the room for the polynomial pieces of O(t), as in `Redfield`.
+
+    Examples:
+        >>> bath = jm.Bath(sm, jm.Lorentzian(gamma=0.5, omega=5.0), memory=jm.SelfConsistent())
+        >>> result = jm.mesolve(jm.Liouvillian(2.5 * sz, baths=[bath]), [1, 0], [0, 3])
+        >>> round(float(result.states[-1, 0, 0].real), 6)
+        0.151716
     """
 
     feeds_back = True

@@ -63,18 +63,23 @@ class Hierarchy(AbstractMemory):
     matrices with ρ on top. All the baths with this memory share one stack. It holds under
     measurement too, and beside jump operators and other memories.
 
-    By default, trial solves choose the expansion of the kernel, its terminator and the depth for an
-    error of `tol` in the states, and `error_estimate` includes it. That needs known values: inside
-    `jit` or `vmap`, give `depth`, which bounds the sum of all indices as in QuTiP. `terms` is the
-    number of exponentials for a thermal kernel. A warning says when either is too small for `tol`.
+    By default, trial solves choose the expansion of the kernel, its terminator and the depth, and
+    `error_estimate` includes all three. That needs known values: inside `jit` or `vmap`, give
+    `depth`. A warning says when `depth` or `terms` is too small for `tol`.
 
     `final_state` is the whole stack, of shape (members · n, n), so passing a result as `rho0`
     continues the run. A state of the system alone cannot start a run after t = 0.
 
-    >>> bath = jm.Bath(sz, jm.DrudeLorentz(0.1, 0.5, temperature=0.5), memory=jm.Hierarchy())
-    >>> result = jm.mesolve(jm.Liouvillian(sz / 4 + sx / 2, baths=[bath]), [1, 0], [0, 50])
-    >>> round(float(result.states[-1, 0, 0].real), 2)
-    0.31
+    Args:
+        depth: the bound on the sum of all indices, as in QuTiP.
+        tol: the Frobenius error that the truncation may leave in the states.
+        terms: the number of exponentials for a thermal kernel.
+
+    Examples:
+        >>> bath = jm.Bath(sz, jm.DrudeLorentz(0.1, 0.5, temperature=0.5), memory=jm.Hierarchy())
+        >>> result = jm.mesolve(jm.Liouvillian(sz / 4 + sx / 2, baths=[bath]), [1, 0], [0, 50])
+        >>> round(float(result.states[-1, 0, 0].real), 2)
+        0.31
     """
 
     depth: int | None = eqx.field(static=True)
@@ -86,7 +91,7 @@ class Hierarchy(AbstractMemory):
     stage = 3
 
     def __init__(
-        self, depth: int | None = None, *, tol: Any = 1e-3, terms: int | None = None
+        self, depth: int | None = None, *, tol: float = 1e-3, terms: int | None = None
     ) -> None:
         self.depth = None if depth is None else as_count(depth, "depth")
         self.tol = as_setting(tol, "tol")
