@@ -212,17 +212,26 @@ def test_a_blind_counter_leaves_the_homodyne_paths_as_they_are():
 
 
 @pytest.mark.slow
-def test_counts_and_currents_have_their_joint_law():
-    (model, gen), end = mixed_model(), 1.5
-    run = jm.smesolve(gen, model.rho0, [0, end], key=KEY, trajectories=30000, keep="record")
-    M, K = model.M[0], 0.6 * model.M[1]
-    A, J = lindblad_matrix(model.H, [M, K]), 0.8 * sandwich(M, dag(M))
-    B = 0.9**0.5 * (sandwich(K, np.eye(3)) + sandwich(np.eye(3), dag(K)))
-    Y, N = end * np.ravel(run.record), np.ravel(run.counts)
-    for z, k in (0.0, 0.0), (0.0, 1.0), (0.5, -0.7), (-1.0, 0.6), (1.0, 1.0):
-        tilted = expm(end * (A + (z - 1) * J + 1j * k * B)) * np.exp(-k * k * end / 2)
-        expected, samples = (tilted @ model.rho0.ravel())[::4].sum(), z**N * np.exp(1j * k * Y)
-        assert_within_sampling_error(samples.mean(), samples.std() / len(Y) ** 0.5, expected)
+def test_the_joint_law_of_counts_and_currents_converges_at_second_order():
+    H, M, K = map(np.asarray, (sx + 0.3 * sz, 1.2 * sm + 0.3j * sz, 0.6 * sm + 0.5 * sz))
+    gen, end = jm.Liouvillian(H, detectors=[jm.Counter(M, 0.9), jm.Homodyne(K)]), 2.0
+    A, J = lindblad_matrix(H, [M, K]), 0.9 * sandwich(M, dag(M))
+    B = sandwich(K, np.eye(2)) + sandwich(np.eye(2), dag(K))
+
+    def error(count, **options):
+        """Of the mean of z^N exp(ikY), at a few points."""
+        run = jm.smesolve(
+            gen, [1, 0], [0, end], key=KEY, trajectories=count, keep="record", **options
+        )
+        Y, N, gaps = end * np.ravel(run.record), np.ravel(run.counts), []
+        for z, k in (0.0, 0.0), (0.0, 1.0), (0.5, -0.7), (-1.0, 0.6), (1.0, 1.0):
+            tilted = expm(end * (A + (z - 1) * J + 1j * k * B)) * np.exp(-k * k * end / 2)
+            gaps.append(abs(tilted[::3, 0].sum() - (z**N * np.exp(1j * k * Y)).mean()))
+        return max(gaps)
+
+    steps = [2.0, 1.0, 0.5]
+    assert slope(steps, [error(2**18, method=jm.SplitMagnus(h)) for h in steps]) > 1.8
+    assert error(2**14) < 3 * 2**-7  # three standard errors
 
 
 def emitter(rabi, eta=1.0):
