@@ -11,10 +11,13 @@ from jaxtyping import Array, Float, Int, PyTree
 from jaxmagnus.engine.grid import Grid
 from jaxmagnus.engine.noise import NORMALS, AbstractNoise
 from jaxmagnus.engine.repeats import Repeats
-from jaxmagnus.methods.sde.stepper import AbstractRepeatingStepper, AbstractStepper
+from jaxmagnus.methods.sde.stepper import STAGE, AbstractRepeatingStepper, AbstractStepper
 from jaxmagnus.operators.matrix import node
 from jaxmagnus.support.loops import repeat
 from jaxmagnus.support.platforms import by_platform, masked
+
+# Reverse mode keeps the stages of a window's steps if its states fit these bytes, and are not tiny.
+_STAGED_BYTES, _STAGED_FROM = 2**25, 17
 
 
 class Window(NamedTuple):
@@ -58,6 +61,9 @@ def run_windows(
     schedule = _fresh(stepper, grid) if repeats is None else _repeating(stepper, grid, repeats)
     size, windows = schedule.size, schedule.most_per_save
     steps = grid.most_per_save and min(size, grid.most_per_save)
+    held = (steps or 0) * sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(state))
+    is_staged = held <= _STAGED_BYTES and stepper.gen.space.size >= _STAGED_FROM
+    saved = (NORMALS, STAGE) if is_staged else (NORMALS,)
     # Compiled functions are traced once, for both forms of the loop.
     open_window, observe = jax.jit(schedule.window), jax.jit(observe)
 
@@ -86,7 +92,7 @@ def run_windows(
                 if size == 1:
                     state, total = body(jnp.int32(0), item[0])
                 else:
-                    state, total = loop(body, item[0], count, steps, saved=(NORMALS,))
+                    state, total = loop(body, item[0], count, steps, saved=saved)
                 return close(window, state), total
 
             return jax.lax.map(chunk, (carry, selected))

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
+from jaxmagnus.algebra.products import contract
 from jaxmagnus.operators.matrix import add_up
 from jaxmagnus.support.nodes import Node
 
@@ -49,13 +50,43 @@ class GatheringStencil(Stencil):
     def apply(
         self, x: Float[Array, "rows columns *batch"], mirror: Float[Array, "rows columns *batch"]
     ) -> Float[Array, "rows columns *batch"]:
-        entries, terms = np.arange(len(x) * x.shape[1], dtype=np.int32), []
+        terms = []
         for coefficients, table in (self.direct, x), (self.mirrored, mirror):
-            flat = table.reshape(entries.size, -1)
+            flat = table.reshape(len(x) * x.shape[1], -1)
             for shift, coefficient in coefficients.items():
-                rows = rows_at(flat, (entries + shift).clip(0, entries[-1])) if shift else flat
-                terms.append(jnp.broadcast_to(coefficient, x.shape[:2]).reshape(-1, 1) * rows)
+                weights = jnp.broadcast_to(coefficient, x.shape[:2]).ravel()
+                terms.append(self._term(shift, weights, flat))
         return add_up(terms).reshape(x.shape) if terms else jnp.zeros_like(x)
+
+    def _term(self, shift: int, weights: Array, flat: Array) -> Array:
+        return _weighted_rows(shift, weights, flat)
+
+
+class ReversibleStencil(GatheringStencil):
+    """Its reverse derivative gathers too. It has no forward derivative."""
+
+    def _term(self, shift: int, weights: Array, flat: Array) -> Array:
+        return _reversible_rows(shift, weights, flat)
+
+
+def _rolled(table: Array, shift: int) -> Array:
+    sources = (np.arange(len(table), dtype=np.int32) + shift) % len(table)
+    return rows_at(table, sources) if shift else table
+
+
+def _weighted_rows(shift: int, weights: Array, flat: Array) -> Array:
+    return weights[:, None] * _rolled(flat, shift)
+
+
+def _rows_back(shift: int, inputs: tuple[Array, Array], pull: Array) -> tuple[Array, Array]:
+    weights, flat = inputs
+    # On CPUs a product with ones is faster than a sum.
+    sums = contract("rb,b->r", pull * _rolled(flat, shift), jnp.ones_like(pull[0]))
+    return sums, _weighted_rows(-shift, _rolled(weights, -shift), pull)
+
+
+_reversible_rows = jax.custom_vjp(_weighted_rows, nondiff_argnums=(0,))
+_reversible_rows.defvjp(lambda shift, *inputs: (_weighted_rows(shift, *inputs), inputs), _rows_back)
 
 
 class FlatStencil(Stencil):
@@ -73,9 +104,10 @@ def rows_at(table: Float[Array, "rows ..."], indices: Any) -> Float[Array, "coun
     return jnp.asarray(table).at[indices].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
-def gathering(tree: PyTree) -> PyTree:
-    """`tree` with a `GatheringStencil` in place of each stencil."""
-    return _with_stencils(tree, lambda stencil: GatheringStencil(stencil.direct, stencil.mirrored))
+def gathering(tree: PyTree, *, reversible: bool = False) -> PyTree:
+    """`tree` with a `GatheringStencil` or a `ReversibleStencil` in place of each stencil."""
+    kind = ReversibleStencil if reversible else GatheringStencil
+    return _with_stencils(tree, lambda stencil: kind(stencil.direct, stencil.mirrored))
 
 
 def flattened(tree: PyTree, size: int) -> PyTree:

@@ -11,6 +11,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.ad_checkpoint import checkpoint_name
 from jaxtyping import Array, Complex, Float, Inexact, PyTree
 
 from jaxmagnus.algebra.action import exponential_action
@@ -19,6 +20,7 @@ from jaxmagnus.algebra.packing import pack, unpack
 from jaxmagnus.algebra.products import dagger, matmul, one_norm, spread
 from jaxmagnus.algebra.terms import change_basis
 from jaxmagnus.methods.sde.rungs import NEAR, Shifts, climb
+from jaxmagnus.methods.sde.stepper import STAGE
 from jaxmagnus.operators.banded import Key
 from jaxmagnus.operators.dense import Dense
 from jaxmagnus.operators.matrix import AbstractMatrix
@@ -154,7 +156,7 @@ class LadderKick(AbstractKick):
         is_far = jnp.polyval(sizes.max(axis=1)[::-1], reach) * reach**NEAR >= ladder.slack / 2
 
         def times(axis: int, c: Array, x: Array) -> Array:
-            return climb(Shifts(axis, offset), c, x, y, is_far)
+            return checkpoint_name(climb(Shifts(axis, offset), c, x, y, is_far), STAGE)
 
         if not jnp.iscomplexobj(series):
             return times(1, series, table if self.on_kets else times(0, series, table))

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jax.ad_checkpoint import checkpoint_name
 from jaxtyping import Array, Complex, Float, Int, PyTree
 
 from jaxmagnus.algebra.packing import pack
@@ -18,7 +19,7 @@ from jaxmagnus.methods.sde.kick_choice import choose_kick
 from jaxmagnus.methods.sde.kicks import AbstractKick
 from jaxmagnus.methods.sde.moments import KetMoments
 from jaxmagnus.methods.sde.series import Series, growth_of
-from jaxmagnus.methods.sde.stepper import AbstractRepeatingStepper, Noise, Workload
+from jaxmagnus.methods.sde.stepper import STAGE, AbstractRepeatingStepper, Noise, Workload
 from jaxmagnus.model.generator import AbstractGenerator, couplings_are_steady
 from jaxmagnus.operators.matrix import node
 from jaxmagnus.spaces.linear_map import AbstractLinearMap
@@ -222,8 +223,9 @@ class SplitStepper(AbstractRepeatingStepper):
     ) -> States:
         """The states after a drift. At a kick they are in the basis of the kicks."""
         if not isinstance(drift, Series):
-            return apply_to_batch(drift, x)
+            return checkpoint_name(apply_to_batch(drift, x), STAGE)
         x = drift.times(self.kick.rotated(x, inward=False) if starts_at_kick else x)
+        x = checkpoint_name(x, STAGE)
         return self.kick.rotated(x, inward=True) if ends_at_kick else x
 
     def _completed(self, plan: Plan, times: Float[Array, " kicks"]) -> Plan:

@@ -17,6 +17,9 @@ from jaxtyping import Array, Float, Int, PyTree
 from jaxmagnus.model.generator import AbstractGenerator
 from jaxmagnus.support.platforms import by_platform
 
+# By this name, reverse mode keeps what is costly within a step rather than compute it again.
+STAGE = "stage"
+
 
 class Noise(NamedTuple):
     """One step's Wiener increments ΔW ~ N(0, h) and space-time Lévy areas H ~ N(0, h/12)."""
