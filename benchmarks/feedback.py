@@ -61,11 +61,13 @@ def qutip_time(kind: str, method: str, dt: float) -> float:
     driven = qutip.QobjEvo([qutip.Qobj(H), [qutip.Qobj(np.asarray(sy)), signal]], args=arguments)
     seen, lost = (share**0.5 * qutip.Qobj(M) for share in (EFFICIENCY, 1 - EFFICIENCY))
     options = {"method": method, "dt": dt, "progress_bar": False}
-    run = solver(driven, [seen], False, c_ops=[lost], options=options).run
+    model = solver(driven, [seen], False, c_ops=[lost], options=options)
+    if kind == "current":  # QuTiP 5.3 offers H the noise under a name that it does not ask for
+        model.rhs._register_feedback = lambda W: model.rhs.H.arguments({"W": W})
 
     def one() -> None:
         held.clear()
-        run(qutip.fock_dm(2, 0), TS, ntraj=1, e_ops=[qutip.sigmaz()], seeds=0)
+        model.run(qutip.fock_dm(2, 0), TS, ntraj=1, e_ops=[qutip.sigmaz()], seeds=0)
 
     return min(seconds(one) for _ in range(5)) / CORES
 

@@ -9,15 +9,16 @@ step at which it is timed.
 import functools
 import math
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
+from unittest import mock
 
 import jax
 
-import jaxmagnus as jm
-from benchmarks.common import configure, duration, machine, parser, seconds, table, warm_time
+from benchmarks.common import configure, duration, machine, parser, seconds, table
 from benchmarks.solvers import Dynamiqs, Peer, Qutip
 from benchmarks.workloads import WORKLOADS, problem, sample
+from jaxmagnus.solvers.measured_step import stochastic_step
 
 TARGET = 1e-3
 
@@ -40,6 +41,20 @@ def tuned(peer: Peer, substeps: int, count: int, converged: int) -> tuple[float,
     return peer.time(substeps), substeps, peer.name
 
 
+def pilots_share(call: Callable[[], Any]) -> float:
+    """The part of a call that is spent in choosing its step."""
+    spent = []
+
+    def timed(*arguments: Any) -> Any:
+        began, step = time.perf_counter(), stochastic_step(*arguments)
+        spent.append(time.perf_counter() - began)
+        return step
+
+    with mock.patch("jaxmagnus.solvers.measured.stochastic_step", timed):
+        whole = seconds(call)
+    return spent[0] / whole
+
+
 def row(workload: str, quick: bool) -> list[Any]:
     count = 16 if quick else WORKLOADS[workload].trajectories
     call = functools.partial(sample, workload, trajectories=count)
@@ -47,7 +62,6 @@ def row(workload: str, quick: bool) -> list[Any]:
     first = time.perf_counter() - began
     repeats = 1 if (warm := seconds(call)) > 1 else 3
     warm = min([warm, *(seconds(call) for _ in range(repeats - 1))])
-    fixed = warm_time(functools.partial(call, method=jm.SplitMagnus(dt=float(run.dt))), repeats)
     found = (tuned(*peer, 4 * int(run.steps)) for peer in peers(workload))
     theirs, substeps, name = min(found)
     return [
@@ -56,7 +70,7 @@ def row(workload: str, quick: bool) -> list[Any]:
         duration(first),
         f"{int(run.steps):,} steps, {duration(warm / count)}",
         f"{float(run.error_estimate):.0e}",
-        f"{max(1 - fixed / warm, 0):.0%}",
+        f"{pilots_share(call):.0%}",
         f"{name}, {substeps * (run.ts.size - 1):,} steps, {duration(theirs)}",
         f"{theirs * count / warm:.3g}",
     ]

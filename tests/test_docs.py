@@ -3,6 +3,7 @@
 import inspect
 import re
 from pathlib import Path
+from typing import Any
 
 import matplotlib
 import nbformat
@@ -34,6 +35,7 @@ def public_names():
 
 
 PUBLIC = dict(public_names())
+PYTREES = {"params", "memory"}
 # Users receive these, and do not call them.
 RETURNED = """AccuracyWarning Design Fit InnovationReport Operator Result Seen examples.Problem
 lie.Expansion lie.NormIntegral lie.Split""".split()  # noqa: SIM905
@@ -75,3 +77,18 @@ def test_the_reference_lists_every_public_name():
     listed = set(re.findall(r"^::: jaxmagnus\.(\S+)", text, re.M))
     methods = {name for name in PUBLIC if "." in name and name[0].isupper()}
     assert set(PUBLIC) - methods - listed == set()
+
+
+@pytest.mark.parametrize("name", PUBLIC)
+def test_docstring_gives_arguments_result_and_example(name):
+    item, text = PUBLIC[name], inspect.getdoc(PUBLIC[name])
+    assert "Examples:" in text
+    if name in RETURNED:
+        return
+    signature = inspect.signature(item.__init__ if inspect.isclass(item) else item)
+    takes_none = inspect.isclass(item) and item.__init__ is object.__init__
+    arguments = [] if takes_none else [own for own in signature.parameters if own != "self"]
+    assert [own for own in arguments if not re.search(rf"^ +\**{own}:", text, re.M)] == []
+    assert inspect.isclass(item) or signature.return_annotation is None or "Returns:" in text
+    unnamed = [own for own in arguments if signature.parameters[own].annotation is Any]
+    assert set(unnamed) <= PYTREES

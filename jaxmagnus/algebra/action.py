@@ -8,6 +8,7 @@ as many terms as the norm calls for: where Ax = 0 the terms vanish, but their de
 import functools
 import math
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -17,7 +18,7 @@ from jaxtyping import Array, Complex, Float, Inexact, Int, PyTree
 from jaxmagnus.algebra.exponential import LEAST_TERMS
 from jaxmagnus.algebra.products import dagger, one_norm
 from jaxmagnus.support.loops import repeat
-from jaxmagnus.support.tracing import batch_max
+from jaxmagnus.support.tracing import batch_max, real_dtype
 
 LinearMap = Callable[[PyTree, Array], Array]
 
@@ -43,6 +44,29 @@ def exponential_action(
     `MOST_DIFFERENTIATED_SUBSTEPS`.
     """
     return _action(apply, most, tolerance, operands, x, norm)
+
+
+def substeps_for(norm: float) -> int:
+    """The `count` with which `counted_action` reaches this norm."""
+    return max(math.ceil(norm / _REACH[8 * real_dtype().itemsize]), 1)
+
+
+def counted_action(
+    apply: LinearMap,
+    count: int,
+    operands: PyTree,
+    x: Inexact[Array, "..."],
+    norm: Float[Array, ""],
+) -> Inexact[Array, "..."]:
+    """`exponential_action` in exactly `count` substeps, by loops whose lengths are fixed."""
+    bits = jnp.finfo(x.dtype).bits
+
+    def substep(_: Array, x: Array) -> Array:
+        horner = functools.partial(_horner, apply, operands, x, _TERMS[bits], count)
+        return jax.lax.fori_loop(0, _TERMS[bits], horner, x)
+
+    image = jax.lax.fori_loop(0, count, jax.checkpoint(substep), x)
+    return _or_nan(image, norm <= count * _REACH[bits])
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1, 2))
@@ -88,14 +112,18 @@ def _action_jvp(
 
     def summed(operands: PyTree, x: Array) -> Array:
         def substep(_: Array, x: Array) -> Array:
-            def horner(i: Array, total: Array) -> Array:
-                return x + _divided(apply(operands, total), (terms - i) * count)
-
+            horner = functools.partial(_horner, apply, operands, x, terms, count)
             return repeat(horner, x, terms, longest)
 
         return _or_nan(repeat(substep, x, count, most), fits)
 
     return jax.jvp(summed, (operands, x), tangents[:2])
+
+
+def _horner(
+    apply: LinearMap, operands: PyTree, x: Array, terms: Any, count: Any, i: Array, total: Array
+) -> Array:
+    return x + _divided(apply(operands, total), (terms - i) * count)
 
 
 def _substeps(

@@ -13,6 +13,7 @@ from jaxmagnus.methods.sde.stepper import Noise
 from jaxmagnus.support.cipher import threefry
 from jaxmagnus.support.inputs import as_count, as_real
 from jaxmagnus.support.tracing import compute_once, real_dtype
+from jaxmagnus.types import ArrayLike
 
 # By this name, reverse mode keeps the draws of a window of steps rather than draw them again.
 NORMALS = "normals"
@@ -33,18 +34,21 @@ class AbstractNoise(eqx.Module):
 class Increments(AbstractNoise):
     """A given Brownian path, for each trajectory, channel and step of the solver's grid.
 
-    `dW` is the Wiener increment ΔW ~ N(0, h). `levy` is the space-time Lévy area
-    H = (1/h) ∫ (W_s − W_t₀) ds − ΔW/2 ~ N(0, h/12), as in Diffrax.
+    Args:
+        dW: the Wiener increments ΔW ~ N(0, h), shaped (trajectories, channels, steps).
+        levy: the space-time Lévy areas H = (1/h) ∫ (W_s − W_t₀) ds − ΔW/2 ~ N(0, h/12), as in
+            Diffrax, with the same shape.
 
-    >>> path = jm.Increments(jnp.ones((5, 1, 8)), jnp.zeros((5, 1, 8)))
-    >>> path.coarsen(4).dW.shape
-    (5, 1, 2)
+    Examples:
+        >>> path = jm.Increments(jnp.ones((5, 1, 8)), jnp.zeros((5, 1, 8)))
+        >>> path.dW.shape
+        (5, 1, 8)
     """
 
     dW: Float[Array, "trajectories channels steps"]
     levy: Float[Array, "trajectories channels steps"]
 
-    def __init__(self, dW: Any, levy: Any) -> None:
+    def __init__(self, dW: ArrayLike, levy: ArrayLike) -> None:
         self.dW, self.levy = as_real(dW, "dW", 3), as_real(levy, "levy", 3)
         if self.dW.shape != self.levy.shape:
             raise ValueError(
@@ -53,7 +57,18 @@ class Increments(AbstractNoise):
             )
 
     def coarsen(self, factor: int) -> "Increments":
-        """The same path on steps that each join `factor` equally long ones."""
+        """The same path on steps that each join `factor` equally long ones.
+
+        Args:
+            factor: a divisor of the number of steps.
+
+        Returns:
+            Increments of shape (trajectories, channels, steps / factor).
+
+        Examples:
+            >>> jm.Increments(jnp.ones((5, 1, 8)), jnp.zeros((5, 1, 8))).coarsen(4).dW.shape
+            (5, 1, 2)
+        """
         factor, steps = as_count(factor, "factor"), self.dW.shape[-1]
         if steps % factor:
             raise ValueError(f"`factor` is {factor}, but must divide the path's {steps} steps.")

@@ -9,6 +9,7 @@ from jaxtyping import Array
 
 from jaxmagnus.engine.ensemble import plan_layout, run_ensemble
 from jaxmagnus.engine.grid import Grid
+from jaxmagnus.engine.lengths import with_fixed_loops
 from jaxmagnus.engine.noise import AbstractNoise, Increments, KeyedNoise, key_words
 from jaxmagnus.engine.pilot import pilot_trajectories
 from jaxmagnus.engine.repeats import find_repeats
@@ -125,7 +126,7 @@ def solve_measured(
         Workload(layout.chunks * layout.chunk, steps, distinct, grid.sample, slack)
     )
     first = to_jax(np.int32(batch.first))
-    fields = stepper, grid, repeats, ts, noise, state, first, output
+    fields = with_fixed_loops(stepper, grid), grid, repeats, ts, noise, state, first, output
     picked = {"integrated": "kets" if on_kets else "density matrices", **stepper.choices}
     described = describe(solver, method, first_trajectory=batch.first, **picked, **settings)
     if events is None:

@@ -10,6 +10,7 @@ from jaxtyping import Array, Complex, Float, Int, PyTree
 from jaxmagnus.engine.ensemble import run_ensemble
 from jaxmagnus.engine.grid import Grid
 from jaxmagnus.engine.kets import KetEnsemble
+from jaxmagnus.engine.lengths import with_fixed_loops
 from jaxmagnus.engine.noise import AbstractNoise, KeyedNoise, key_words
 from jaxmagnus.engine.pilot import (
     PILOT_KEY,
@@ -57,20 +58,21 @@ from jaxmagnus.support.boundary import entry_point
 from jaxmagnus.support.guards import require
 from jaxmagnus.support.inputs import as_complex, as_count, as_instance, as_times
 from jaxmagnus.support.tracing import namespace, to_jax, value_of
+from jaxmagnus.types import Key, OperatorLike, StateLike, TimesLike
 
 
 @entry_point
 def qsdsolve(
     gen: AbstractGenerator,
-    psi0: Any,
-    ts: Any,
+    psi0: StateLike | Result,
+    ts: TimesLike,
     *,
-    key: Any,
+    key: Key,
     trajectories: int | None = None,
     linear: bool = False,
     method: AbstractMethod | None = None,
     tol: float | None = None,
-    observables: Sequence[Any] = (),
+    observables: Sequence[OperatorLike] = (),
     keep: Sequence[str] = KEEP,
     first_trajectory: int = 0,
     chunk_size: int | None = None,
@@ -83,16 +85,34 @@ def qsdsolve(
     weigh the same. `linear=True` solves the equation as it stands. Jump operators add white noise.
     The mean of ψψ† solves the master equation **only where the bath's memory is exact**.
 
-    `psi0` is a ket, at a time ts[0] ≤ 0 if there is a bath, or an earlier result of `qsdsolve` to
-    continue. The method is `CommutatorFree`, by default with the step that a pilot run finds for
-    `tol`. The other arguments are those of `smesolve`. `states` are (trajectories, times, n).
+    Args:
+        gen: a model with baths or jump operators, and no detectors.
+        psi0: a ket (n,), at a time ts[0] ≤ 0 if there is a bath; or an earlier result of
+            `qsdsolve` to continue.
+        ts: the save times, sorted (times,).
+        key: the seed of the noise, such as `jax.random.key(0)`.
+        trajectories: how many to sample.
+        linear: whether to leave the kets unnormalised and the noise unshifted.
+        method: a `CommutatorFree`; by default with the step that a pilot run finds for `tol`.
+        tol: the rms error allowed in the kets; by default 1e-3.
+        observables: operators X (n, n), whose ⟨ψ|X|ψ⟩ is saved.
+        keep: which of "states" and "expects" to keep for each trajectory. Means are always kept.
+        first_trajectory: the number of the first one, for a run that is split over jobs.
+        chunk_size: how many trajectories a device steps at once.
+        devices: where to run; by default on all.
+        progress: whether to show a bar; by default, only if the run will take long.
 
-    >>> bath = jm.Bath(sz, jm.Lorentzian(gamma=2.0), memory=jm.Bare())  # exact for dephasing
-    >>> gen, key = jm.Liouvillian(sz, baths=[bath]), jax.random.key(0)
-    >>> method = jm.CommutatorFree(dt=0.05)
-    >>> result = jm.qsdsolve(gen, [0.6, 0.8], [0, 1], key=key, trajectories=8, method=method)
-    >>> result.states.shape, result.mean_states.shape
-    ((8, 2, 2), (2, 2, 2))
+    Returns:
+        A result with `states` (trajectories, times, n), `expects` (trajectories, observables,
+            times), `mean_states` (times, n, n) and `mean_expects`.
+
+    Examples:
+        >>> bath = jm.Bath(sz, jm.Lorentzian(gamma=2.0), memory=jm.Bare())  # exact for dephasing
+        >>> gen, key = jm.Liouvillian(sz, baths=[bath]), jax.random.key(0)
+        >>> method = jm.CommutatorFree(dt=0.05)
+        >>> result = jm.qsdsolve(gen, [0.6, 0.8], [0, 1], key=key, trajectories=8, method=method)
+        >>> result.states.shape, result.mean_states.shape
+        ((8, 2, 2), (2, 2, 2))
     """
     model, linear = _diffusing_model(gen), as_instance(linear, bool, "linear", "True or False")
     method, tol = default_or_given(method, tol)
@@ -114,6 +134,7 @@ def qsdsolve(
     check_output(gen, ts, count, keep, 2 * gen.dim)
     start = Start(gen.for_run(ts), ts, psi, steps_before)
     stepper = KetStepper(start.gen, coefficients, rates, owners, len(model.jump_ops), linear)
+    stepper = stepper.for_batch(count)
     keyed = KeyedNoise(words, steps_before, stepper.noise_channels)
     dt, error, shared = method.dt, None, None
     if not method.is_fixed and field is None:
@@ -129,7 +150,15 @@ def qsdsolve(
     noise = _muted(stepper, shared.noise(keyed), np.ones(stepper.jumps)) if shared else keyed
     memory, kept = keyed if field is None else field, shared.kept if shared else keep
     ensemble = KetEnsemble(
-        stepper, grid, ts, noise, psi, memory, to_jax(np.int32(first)), parts, kept
+        with_fixed_loops(stepper, grid),
+        grid,
+        ts,
+        noise,
+        psi,
+        memory,
+        to_jax(np.int32(first)),
+        parts,
+        kept,
     )
     batch = Batch(count, first, chunk_size, devices, progress)
     settings = describe("qsdsolve", method, None, first_trajectory=first, linear=linear, **dims)

@@ -6,10 +6,14 @@ import numpy as np
 import pytest
 
 import jaxmagnus as jm
+from jaxmagnus.engine import noise
 from jaxmagnus.examples import readout, sm, squeezing, sx, sz
-from tests.reference import brownian_path
 
-PATH = brownian_path(0, 64, 1, 25, 2.5)
+RNG = np.random.default_rng(0)
+A = np.diag(np.sqrt(np.arange(1.0, 9)), 1)
+FULL = (RNG.normal(size=(10, 10)) + 1j * RNG.normal(size=(10, 10))) / 6
+PULSE = jm.modulated(jm.PiecewiseConstant([1, 1.05], [90.0]), A + A.T)
+BATH = jm.Bath(sm + 0.3j * sz, jm.Lorentzian(2.0, 1.0), memory=jm.Bare())
 MODELS = {
     "qubit": (
         jm.Liouvillian(sz + jm.modulated(jnp.cos, 90 * sx), detectors=[jm.Homodyne(3 * sm + sz)]),
@@ -17,16 +21,30 @@ MODELS = {
     ),
     "kets": squeezing(spin=3)[:2],
     "ladder": readout(levels=5)[:2],
+    "series": (jm.Liouvillian(A.T @ A + PULSE, detectors=[jm.Homodyne(A, 0.5)]), np.eye(9)[1]),
+    "kick": (
+        jm.Liouvillian(FULL + FULL.conj().T, detectors=[jm.Homodyne(3 * FULL)]),
+        np.eye(10)[0],
+    ),
+    "diffusion": (jm.Liouvillian(60 * sx, [BATH], [sm, 0.5 * sz + 0.2j * sx]), [1, 0]),
 }
 
 
 def sampler(name):
-    def run(source):
-        options = {"noise" if isinstance(source, jm.Increments) else "key": source}
-        options |= {"trajectories": 64, "method": jm.SplitMagnus(0.1)}
-        return jm.smesolve(*MODELS[name], [0, 0.2, 0.2, 2.5], **options).states
+    gen, psi = MODELS[name]
+    solve = jm.smesolve if gen.detectors else jm.qsdsolve
+    method = jm.CommutatorFree if name in ("series", "diffusion") else jm.SplitMagnus
+
+    def run(key):
+        options = {"key": key, "trajectories": 8, "method": method(dt=0.1)}
+        return solve(gen, psi, [0, 0.2, 0.2, 2.5], **options).states
 
     return run
+
+
+def pretend_gpu(monkeypatch):
+    """The library's choices for a GPU. JAX itself does not ask this function."""
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
 
 
 def operations(operation):
@@ -44,7 +62,8 @@ def is_constant(value):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", MODELS)
-def test_loop_lowered_for_cuda_never_waits_for_the_host(name):
+def test_loop_lowered_for_cuda_never_waits_for_the_host(name, monkeypatch):
+    pretend_gpu(monkeypatch)
     traced = jax.jit(sampler(name)).trace(jax.random.key(0))
     found = list(operations(traced.lower(lowering_platforms=("cuda",)).compiler_ir().operation))
     # The choice of platform is left behind as a case on a constant.
@@ -59,11 +78,17 @@ def test_loop_lowered_for_cuda_never_waits_for_the_host(name):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["qubit", "ladder"])
+@pytest.mark.parametrize("name", ["qubit", "ladder", "series", "kick", "diffusion"])
 def test_that_loop_gives_the_same_paths(name, monkeypatch):
-    expected = sampler(name)(PATH)
+    # In single precision, the normals' last bit depends on the program.
+    monkeypatch.setattr(
+        noise, "_normal", lambda bits: jax.scipy.special.ndtri((bits + 0.5) / 2**32)
+    )
     jax.clear_caches()
+    expected = sampler(name)(jax.random.key(0))
+    jax.clear_caches()
+    pretend_gpu(monkeypatch)
     monkeypatch.setattr(jax.lax, "platform_dependent", lambda *args, default, **_: default(*args))
-    found = jax.jit(sampler(name))(PATH)
+    found = jax.jit(sampler(name))(jax.random.key(0))
     jax.clear_caches()
     np.testing.assert_allclose(found, expected, rtol=0, atol=1e-11)

@@ -1,5 +1,6 @@
 import dataclasses
 import functools
+import re
 
 import jax
 import jax.numpy as jnp
@@ -9,6 +10,7 @@ from scipy.linalg import expm
 
 import jaxmagnus as jm
 from jaxmagnus.examples import sm, sx, sz
+from jaxmagnus.methods.sde.state_diffusion import KetStepper
 from tests.reference import (
     dissipator,
     finite_difference,
@@ -292,3 +294,21 @@ def test_refused_continuations():
 def test_step_far_too_long_is_an_error():
     with pytest.raises(ValueError, match=r"not finite.*shorter steps"):
         solve(qubit(), ts=1e2 * TS, method=jm.CommutatorFree(substeps=1))
+
+
+def test_a_few_kets_take_the_same_paths_without_a_product_of_matrices():
+    rng, n = np.random.default_rng(0), 20
+    X, L = (rng.normal(size=(2, n, n)) + 1j * rng.normal(size=(2, n, n))) / n**0.5
+    bath = jm.Bath(L, jm.Lorentzian(2.0, 1.0), memory=jm.Bare())
+    gen, method = jm.Liouvillian(X + X.conj().T, [bath], [0.3 * X]), jm.CommutatorFree(dt=0.1)
+    options = {"key": jax.random.key(0), "method": method}
+    few, more = (jm.qsdsolve(gen, np.eye(n)[0], [0, 1], trajectories=k, **options) for k in (2, 3))
+    np.testing.assert_allclose(few.states, more.states[:2], rtol=0, atol=1e-12)
+
+    def multiplies_matrices(count):
+        stepper = KetStepper(gen, np.ones(1), np.ones(1, complex), (0,), 1, False).for_batch(count)
+        text = jax.jit(KetStepper.plan).lower(stepper, 0.0, 0.1).compile().as_text()
+        shapes = re.findall(r"\[([\d,]+)\]\S* dot\(", text)
+        return any(np.prod([*map(int, shape.split(","))]) >= n * n for shape in shapes)
+
+    assert multiplies_matrices(3) and not multiplies_matrices(2)

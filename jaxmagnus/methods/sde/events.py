@@ -82,6 +82,12 @@ class EventStepper(AbstractRepeatingStepper):
     def suited_to(self, workload: Workload) -> "EventStepper":
         return dataclasses.replace(self, split=self.split.suited_to(workload))
 
+    def exponent_norms(self, t0: Float[Array, ""], t1: Float[Array, ""]) -> list[Float[Array, ""]]:
+        return self.split.exponent_norms(t0, t1)
+
+    def with_fixed_loops(self, norms: list[float]) -> "EventStepper":
+        return dataclasses.replace(self, split=self.split.with_fixed_loops(norms))
+
     def plan(self, t0: Float[Array, ""], t1: Float[Array, ""]) -> EventPlan:
         kicks, has_currents = drift_knots(t0, t1), bool(self.gen.channels)
         knots = kicks if has_currents else kicks[::3]

@@ -35,9 +35,17 @@ class FrozenMagnus(StochasticMethod):
 
     In Stratonovich calculus C is built from A − ½B₀². As in the paper, states are not normalised,
     and their trace drifts. Over many steps, Itô order 1 and the printed Itô order 2 converge to
-    other equations, and warn. Steps are at most `dt` long, or `substeps` per save interval.
+    other equations, and warn.
 
-    >>> method = jm.FrozenMagnus(order=2, calculus="ito", dt=0.01)
+    Args:
+        order: 1 or 2 Magnus terms.
+        calculus: "ito" or "stratonovich".
+        dt: the longest step.
+        substeps: in place of `dt`, the number of steps in each save interval.
+        form: "printed" takes the signs that the paper prints.
+
+    Examples:
+        >>> method = jm.FrozenMagnus(order=2, calculus="ito", dt=0.01)
     """
 
     order: int = eqx.field(static=True)
@@ -48,7 +56,7 @@ class FrozenMagnus(StochasticMethod):
         self,
         order: int = 2,
         calculus: Literal["ito", "stratonovich"] = "ito",
-        dt: Any = None,
+        dt: float | None = None,
         *,
         substeps: int | None = None,
         form: Literal["correct", "printed"] = "correct",

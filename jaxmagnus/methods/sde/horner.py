@@ -17,7 +17,7 @@ from jaxmagnus.spaces.linear_map import AbstractAction
 from jaxmagnus.spaces.stencil import gathering
 from jaxmagnus.support.linear_calls import linear_call
 from jaxmagnus.support.loops import repeat
-from jaxmagnus.support.platforms import by_platform
+from jaxmagnus.support.platforms import by_platform, masked
 from jaxmagnus.support.tracing import batch_max
 
 States = Float[Array, "size batch"]
@@ -37,6 +37,8 @@ class Polynomial(eqx.Module):
     length: Float[Array, ""]  # of one substep; NaN if too many are needed
     substeps: Int[Array, ""]
     terms: Int[Array, ""]
+    # If given, the loop over factors has this length, and masks those that are not needed.
+    most: int | None = eqx.field(static=True, default=None)
 
 
 class Transposed(AbstractAction):
@@ -75,7 +77,8 @@ def _summed_jvp(primals: tuple, tangents: tuple) -> tuple[States, States]:
         if is_general or jax.default_backend() != "cpu":
             point = eqx.filter(operands, is_moving)
             return jax.vjp(lambda own: image(operands, own, True), point)[1](weights)[0]
-        return eqx.filter(_pulled_back(*operands, once, is_moving[0], weights), is_moving)
+        series, x = operands
+        return eqx.filter(_pulled_back(series, x, once, is_moving[0], weights), is_moving)
 
     like = eqx.filter(operands, is_moving), operands[1]
     return _summed(operands, once), linear_call(forward, transpose, operands, changes, like)
@@ -122,11 +125,12 @@ def _horner(series: Polynomial, x: States, once: bool, *, bounded: bool) -> Stat
 
     if once:
         return substep(None, x)
-    if not bounded:
+    if not bounded and series.most is None:
         return repeat(substep, x, substeps, None)
+    most, branch = series.most or MOST_DIFFERENTIATED_SUBSTEPS, series.most and masked
     # A product, so that the derivative is NaN too.
-    fits = jnp.where(substeps <= MOST_DIFFERENTIATED_SUBSTEPS, 1, jnp.nan).astype(x.dtype)
-    return repeat(substep, x, substeps, MOST_DIFFERENTIATED_SUBSTEPS) * fits
+    fits = jnp.where(substeps <= most, 1, jnp.nan).astype(x.dtype)
+    return repeat(substep, x, substeps, most, branch=branch or jax.lax.cond) * fits
 
 
 def _pulled_back(

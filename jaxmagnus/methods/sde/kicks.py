@@ -4,6 +4,7 @@ The members of a hierarchy are kicked alike, as more of the batch.
 """
 
 import abc
+import dataclasses
 import math
 from typing import NamedTuple
 
@@ -14,7 +15,7 @@ import numpy as np
 from jax.ad_checkpoint import checkpoint_name
 from jaxtyping import Array, Complex, Float, Inexact, PyTree
 
-from jaxmagnus.algebra.action import exponential_action
+from jaxmagnus.algebra.action import counted_action, exponential_action, substeps_for
 from jaxmagnus.algebra.exponential import halvings, square_repeatedly
 from jaxmagnus.algebra.packing import pack, unpack
 from jaxmagnus.algebra.products import dagger, matmul, one_norm, spread
@@ -53,6 +54,10 @@ class AbstractKick(eqx.Module):
     def loosened(self, plan: PyTree, slack: Float[Array, ""]) -> PyTree:
         """The plan of kicks that may leave an error of `slack`, if that saves work."""
         return plan
+
+    def reaching(self, norm: float) -> "AbstractKick":
+        """The same kicks up to this norm of the exponent, by loops whose lengths are fixed."""
+        return self
 
     @property
     def on_kets(self) -> bool:
@@ -173,6 +178,12 @@ class LadderKick(AbstractKick):
 class ActionKick(AbstractKick):
     """Any operators, applied term by term to the states, which keeps their structure."""
 
+    # Those of every kick. With None, each takes as many as it needs.
+    substeps: int | None = eqx.field(static=True, default=None)
+
+    def reaching(self, norm: float) -> "ActionKick":
+        return dataclasses.replace(self, substeps=substeps_for(norm))
+
     def plan(self, measured: list[AbstractMatrix]) -> list[tuple[AbstractAction, Array]]:
         maps = [self.space.measurement(M) for M in measured]
         return [(B.prepared(), jnp.asarray(jax.lax.stop_gradient(B).norm())) for B in maps]
@@ -182,7 +193,8 @@ class ActionKick(AbstractKick):
         for channel in order:
             (B, norm), size = plan[channel], y[channel, : state.shape[1]]
             norm = norm * jnp.abs(jax.lax.stop_gradient(size)).max()
-            state = exponential_action(_weighted, _MOST_SUBSTEPS, (B, size), state, norm)
+            action = counted_action if self.substeps else exponential_action
+            state = action(_weighted, self.substeps or _MOST_SUBSTEPS, (B, size), state, norm)
         return self.space.side_by_side(state)
 
 

@@ -5,6 +5,7 @@ tell where the Taylor series has converged for every state, far sooner than a bo
 Each term is then one pass over the states, and no trajectory has a say in another's series.
 """
 
+import dataclasses
 import math
 from typing import NamedTuple
 
@@ -95,6 +96,7 @@ class Series(Polynomial):
         *,
         doubling: bool = False,
         slack: Array | float = 0.0,
+        most: int | None = None,
     ) -> "Series":
         """The shortest series whose error is round-off, or at most `slack`.
 
@@ -116,7 +118,7 @@ class Series(Polynomial):
         terms = jnp.maximum(jnp.where(counted, powers, 0).max(), least)
         part = length / jnp.where(fits, parts, jnp.nan)
         whole = count.astype(jnp.int32), batch_max(terms.astype(jnp.int32))
-        return Series(action, growth.centre, part, *whole)
+        return Series(action, growth.centre, part, *whole, most)
 
     def times(self, x: Float[Array, "size batch"]) -> Float[Array, "size batch"]:
         """The image of each state."""
@@ -129,5 +131,9 @@ class Series(Polynomial):
 
     def transposed(self) -> "Series":
         """The series of Aᵀ, whose powers have the same norms."""
-        action = Transposed(self.action)
-        return Series(action, self.centre, self.length, self.substeps, self.terms)
+        return dataclasses.replace(self, action=Transposed(self.action))
+
+
+def most_substeps(norm: float) -> int:
+    """For an exponent of this norm. Centring may double it, and one substep reaches 6."""
+    return max(math.ceil(norm / 3), 1)

@@ -18,8 +18,14 @@ from jaxmagnus.methods.sde.drifts import dense_drifts, dense_is_cheaper
 from jaxmagnus.methods.sde.kick_choice import choose_kick
 from jaxmagnus.methods.sde.kicks import AbstractKick
 from jaxmagnus.methods.sde.moments import KetMoments
-from jaxmagnus.methods.sde.series import Series, growth_of
-from jaxmagnus.methods.sde.stepper import STAGE, AbstractRepeatingStepper, Noise, Workload
+from jaxmagnus.methods.sde.series import Series, growth_of, most_substeps
+from jaxmagnus.methods.sde.stepper import (
+    DEVIATIONS,
+    STAGE,
+    AbstractRepeatingStepper,
+    Noise,
+    Workload,
+)
 from jaxmagnus.model.generator import AbstractGenerator, couplings_are_steady
 from jaxmagnus.operators.matrix import node
 from jaxmagnus.spaces.linear_map import AbstractLinearMap
@@ -44,16 +50,22 @@ class SplitMagnus(StochasticMethod):
     completely positive when the rates are non-negative. Detectors that do not commute lower the
     strong order to 0.5; ensemble means still converge as h².
 
-    Steps are at most `dt` long, or `substeps` per save interval. With neither, a pilot run picks
-    the step for an rms Frobenius error `tol` in the states (default 1e-3).
+    Args:
+        dt: the longest step.
+        substeps: in place of `dt`, the number of steps in each save interval.
+        tol: with neither, a pilot run picks the step for this rms Frobenius error in the states;
+            by default 1e-3.
 
-    >>> fixed, automatic = jm.SplitMagnus(dt=0.02), jm.SplitMagnus(tol=1e-4)
+    Examples:
+        >>> fixed, automatic = jm.SplitMagnus(dt=0.02), jm.SplitMagnus(tol=1e-4)
     """
 
     tol: float | None = eqx.field(static=True)
     takes_kets = True
 
-    def __init__(self, dt: Any = None, *, substeps: int | None = None, tol: Any = None) -> None:
+    def __init__(
+        self, dt: float | None = None, *, substeps: int | None = None, tol: float | None = None
+    ) -> None:
         self.dt, self.substeps = step_rule(dt, substeps, tol=tol)
         self.tol = None if tol is None else as_setting(tol, "tol")
 
@@ -98,6 +110,8 @@ class SplitStepper(AbstractRepeatingStepper):
     is_dense: bool = eqx.field(static=True)
     # The error in unit time that series may leave. With zero, they reach round-off.
     slack: Float[Array, ""]
+    # The length of the series' loops, if it is fixed.
+    substeps: int | None = eqx.field(static=True, default=None)
 
     @staticmethod
     def of(gen: AbstractGenerator, *, may_be_dense: bool) -> "SplitStepper":
@@ -115,6 +129,23 @@ class SplitStepper(AbstractRepeatingStepper):
             return dataclasses.replace(self, is_dense=False, slack=to_jax(workload.slack))
         exact = workload._replace(slack=0.0)
         return dataclasses.replace(self, is_dense=is_dense(exact), slack=to_jax(0.0))
+
+    def exponent_norms(self, t0: Float[Array, ""], t1: Float[Array, ""]) -> list[Float[Array, ""]]:
+        knots, h, space = drift_knots(t0, t1), t1 - t0, self.gen.space
+        drifts = jax.vmap(lambda a, b: self.exponent(a, b).norm())(knots[:-1], knots[1:])
+
+        def strongest(t: Array) -> Array:
+            return jnp.array([0.0, *(space.measurement(M).norm() for M in self.gen.measured_at(t))])
+
+        B = jax.vmap(strongest)(knots[1:3]).max()
+        return [
+            drifts.max() if self.gen.channels else drifts.sum(),
+            B * (DEVIATIONS * h**0.5 + h * B),
+        ]
+
+    def with_fixed_loops(self, norms: list[float]) -> "SplitStepper":
+        substeps = None if self.is_dense else most_substeps(norms[0])
+        return dataclasses.replace(self, substeps=substeps, kick=self.kick.reaching(norms[1]))
 
     @property
     def choices(self) -> dict[str, str]:
@@ -214,9 +245,11 @@ class SplitStepper(AbstractRepeatingStepper):
         action = exponent.prepared()
         slack = jax.lax.stop_gradient(self.slack * time)
         growth = growth_of(action, size, slack * lengths.min())
-        return jax.lax.map(
-            lambda length: Series.of(action, growth, size, length, slack=slack * length), lengths
-        )
+
+        def series(length: Array) -> Series:
+            return Series.of(action, growth, size, length, slack=slack * length, most=self.substeps)
+
+        return jax.lax.map(series, lengths)
 
     def drifted(
         self, drift: Drift, x: States, *, starts_at_kick: bool = False, ends_at_kick: bool = False

@@ -6,6 +6,7 @@ the jump operators in order and then in reverse: strong order 1.5 if they commut
 converge as h² whether or not they do.
 """
 
+import dataclasses
 from typing import NamedTuple
 
 import equinox as eqx
@@ -14,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float, Int
 
-from jaxmagnus.algebra.action import exponential_action
+from jaxmagnus.algebra.action import counted_action, exponential_action, substeps_for
 from jaxmagnus.algebra.products import safe_sqrt
 from jaxmagnus.algebra.quadrature import gauss
 from jaxmagnus.methods.sde.coloured_noise import (
@@ -25,8 +26,10 @@ from jaxmagnus.methods.sde.coloured_noise import (
     relaxation,
 )
 from jaxmagnus.methods.sde.split_magnus import drift_knots
-from jaxmagnus.methods.sde.stepper import AbstractStepper, Noise
-from jaxmagnus.operators.matrix import AbstractMatrix, add_up
+from jaxmagnus.methods.sde.stepper import DEVIATIONS, AbstractStepper, Noise
+from jaxmagnus.model.generator import outline
+from jaxmagnus.operators.dense import Dense
+from jaxmagnus.operators.matrix import AbstractMatrix, Chain, Sum, add_up
 from jaxmagnus.spaces.hermitian import Superoperator
 from jaxmagnus.support.tracing import real_dtype
 
@@ -65,6 +68,10 @@ class KetStepper(AbstractStepper):
     owners: tuple[int, ...] = eqx.field(static=True)
     jumps: int = eqx.field(static=True)
     linear: bool = eqx.field(static=True)
+    # Whether kets meet O and then L†, so that no product of matrices is formed.
+    in_factors: bool = eqx.field(static=True, default=False)
+    # Those of every drift and of every kick. With None, each takes as many as it needs.
+    substeps: tuple[int, int] | None = eqx.field(static=True, default=None)
 
     @property
     def window(self) -> int:
@@ -83,6 +90,29 @@ class KetStepper(AbstractStepper):
     def noise_channels(self) -> int:
         """Real noises per step: two for each exponential, then two for each jump operator."""
         return 2 * (len(self.owners) + self.jumps)
+
+    def for_batch(self, trajectories: int) -> "KetStepper":
+        """The same steps. A dense L†O costs n³, which only a large batch shares well enough."""
+        generator = outline(self.gen)
+        is_dense = isinstance(generator, Superoperator) and isinstance(generator.K, Dense)
+        return dataclasses.replace(self, in_factors=is_dense and self.gen.dim > 8 * trajectories)
+
+    def exponent_norms(self, t0: Float[Array, ""], t1: Float[Array, ""]) -> list[Float[Array, ""]]:
+        def bounds(stage: Stage) -> tuple[Array, Array]:
+            pulls = stage.norms[1 : 1 + self.baths + self.jumps * (not self.linear)]
+            fields = DEVIATIONS * safe_sqrt(self.coefficients)
+            if not self.linear:
+                memory = jnp.minimum(1 / self.rates.real, abs(t1))
+                fields += self.coefficients * memory * pulls[np.array(self.owners, int)]
+            parts = [jnp.ones(1), self._per_bath(fields), pulls[self.baths :], pulls]
+            weights = jnp.concatenate(parts)[: len(stage.norms)]
+            kick = DEVIATIONS * (t1 - t0) ** 0.5 * stage.jump_norms.max(initial=0)
+            return stage.duration * (weights * stage.norms).sum(), kick
+
+        return [norms.max() for norms in jax.vmap(bounds)(self.plan(t0, t1)[1])]
+
+    def with_fixed_loops(self, norms: list[float]) -> "KetStepper":
+        return dataclasses.replace(self, substeps=(substeps_for(norms[0]), substeps_for(norms[1])))
 
     def stationary_field(self, unit: Noise) -> Complex[Array, "modes batch"]:
         """z* in equilibrium, from the noise of a step of unit length."""
@@ -114,7 +144,12 @@ class KetStepper(AbstractStepper):
         samples, end = jax.vmap(self.gen.at)(gauss(2).times(t0, t1)), self.gen.at(t1)
         assert isinstance(samples, Superoperator) and isinstance(end, Superoperator)
         half, baths = jnp.full(2, 0.5), self.baths
-        G = samples.H.weighted(half).scaled(-1j) + samples.K.weighted(half).scaled(-1)
+        G = samples.H.weighted(half).scaled(-1j)
+        if self.in_factors:  # `+` would multiply them out
+            pairs = samples.weighted(half).pairs
+            G = Sum((G, *(Chain(pair.L.dag().scaled(-1), pair.O) for pair in pairs)))
+        else:
+            G += samples.K.weighted(half).scaled(-1)
         L = [pair.L.weighted(half) for pair in samples.pairs]
         coupled = jnp.asarray(t0 >= 0, half.dtype)  # the baths start at t = 0
         matrices = [G, *(own.scaled(coupled) for own in L[:baths])]
@@ -131,7 +166,7 @@ class KetStepper(AbstractStepper):
         unit = jnp.ones_like(psi[:1])
         if self.linear:
             weights = stage.duration * jnp.concatenate([unit, self._per_bath(noise)])
-            return _exponential(stage.matrices, stage.norms, weights, psi), shift
+            return self._exponential(stage, weights, psi), shift
         baths, pairs = self.baths, slice(1, 1 + self.baths + self.jumps)
         decay, mean, lag, _ = (x[:, None] for x in stage.shift)
 
@@ -149,13 +184,25 @@ class KetStepper(AbstractStepper):
         turns = images - means[:, None] * psi[None]
         middle = psi + (weights_for(means[pairs].conj())[:, None] * turns).sum(axis=0) / 2
         pulls = _means(middle, _images(stage.matrices[pairs], middle)).conj()
-        psi = _exponential(stage.matrices, stage.norms, weights_for(pulls), psi)
+        psi = self._exponential(stage, weights_for(pulls), psi)
         return psi * jax.lax.rsqrt(_weight(psi))[None], decay * shift + mean * source(pulls)
+
+    def _exponential(
+        self, stage: Stage, weights: Complex[Array, "parts batch"], psi: Complex[Array, "n batch"]
+    ) -> Complex[Array, "n batch"]:
+        """exp(Σ weights × matrices) ψ, with each ket's own weights."""
+        norm = (stage.norms[:, None] * jnp.abs(jax.lax.stop_gradient(weights))).sum(axis=0).max()
+        if self.substeps:
+            return counted_action(_apply, self.substeps[0], (stage.matrices, weights), psi, norm)
+        return exponential_action(_apply, _MOST_SUBSTEPS, (stage.matrices, weights), psi, norm)
 
     def _kick(self, stage: Stage, psi: Array, sizes: Complex[Array, "jumps batch"]) -> Array:
         def kick(psi: Array, item: tuple[Array, Array]) -> tuple[Array, None]:
             norm = stage.jump_norms[item[0]] * jnp.abs(jax.lax.stop_gradient(item[1])).max()
-            return exponential_action(_jump, _MOST_SUBSTEPS, (stage.jumps, *item), psi, norm), None
+            operands = stage.jumps, *item
+            if self.substeps:
+                return counted_action(_masked_jump, self.substeps[1], operands, psi, norm), None
+            return exponential_action(_jump, _MOST_SUBSTEPS, operands, psi, norm), None
 
         if not self.jumps:
             return psi
@@ -166,17 +213,6 @@ class KetStepper(AbstractStepper):
         return jnp.stack(sums) if sums else values
 
 
-def _exponential(
-    matrices: list[AbstractMatrix],
-    norms: Float[Array, " parts"],
-    weights: Complex[Array, "parts batch"],
-    psi: Complex[Array, "n batch"],
-) -> Complex[Array, "n batch"]:
-    """exp(Σ weights × matrices) ψ, with each ket's own weights."""
-    norm = (norms[:, None] * jnp.abs(jax.lax.stop_gradient(weights))).sum(axis=0).max()
-    return exponential_action(_apply, _MOST_SUBSTEPS, (matrices, weights), psi, norm)
-
-
 def _apply(operands: tuple[list[AbstractMatrix], Array], psi: Complex[Array, "n batch"]) -> Array:
     return add_up([weight[None] * X.times(psi) for X, weight in zip(*operands, strict=True)])
 
@@ -184,6 +220,11 @@ def _apply(operands: tuple[list[AbstractMatrix], Array], psi: Complex[Array, "n 
 def _jump(operands: tuple[list[AbstractMatrix], Array, Array], psi: Array) -> Array:
     jumps, index, size = operands
     return size[None] * jax.lax.switch(index, [lambda x, J=J: J.times(x) for J in jumps], psi)
+
+
+def _masked_jump(operands: tuple[list[AbstractMatrix], Array, Array], psi: Array) -> Array:
+    jumps, index, size = operands
+    return size[None] * _images(jumps, psi)[index]
 
 
 def _images(matrices: list[AbstractMatrix], psi: Array) -> Complex[Array, "parts n batch"]:

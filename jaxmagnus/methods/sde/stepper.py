@@ -19,6 +19,8 @@ from jaxmagnus.support.platforms import by_platform
 
 # By this name, reverse mode keeps what is costly within a step rather than compute it again.
 STAGE = "stage"
+# No noise, Gaussian as it is, will exceed so many standard deviations.
+DEVIATIONS = 8
 
 
 class Noise(NamedTuple):
@@ -74,6 +76,14 @@ class AbstractStepper(eqx.Module):
 
     def suited_to(self, workload: Workload) -> Self:
         """The same steps, by the means that are cheapest for this run."""
+        return self
+
+    def exponent_norms(self, t0: Float[Array, ""], t1: Float[Array, ""]) -> list[Float[Array, ""]]:
+        """For each kind of series in this step, a bound on its exponent under any noise."""
+        return []
+
+    def with_fixed_loops(self, norms: list[float]) -> Self:
+        """The same steps, with series of fixed lengths that reach these `exponent_norms`."""
         return self
 
     def window_for(self, most: int | None, saves: int) -> int:
