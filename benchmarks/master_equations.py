@@ -31,6 +31,7 @@ TARGET = 1e-6
 SHARES = {"kerr-cat": 0.025, "closed-chain": 0.1, "carrier": 0.05, "waveform": 0.3}
 SHARES |= {"dephased-carrier": 0.2, "kerr": 0.3, "lossy-cavity-256": 0.2}
 EQUATIONS = FIELD | OTHERS
+SIZES = 256, 512, 1000, 1024
 Solve = Callable[[float], Any]
 
 
@@ -344,7 +345,7 @@ def main() -> None:
         common.table([*header, "first call: ours / dynamiqs"], rows(names, ratios))
         print(f"\ngeometric mean of the speed-ups: {np.exp(np.log(ratios).mean()):.1f}")
     if "scaling" in wanted:
-        found = ((n, common.in_new_process(__spec__.name, "--worker", n)) for n in (256, 512, 1024))
+        found = ((n, common.in_new_process(__spec__.name, "--worker", n)) for n in SIZES)
         common.table(
             ["n", "one application", "run", "peak memory"],
             (

@@ -54,6 +54,10 @@ class Banded(AbstractMatrix):
         return self.size
 
     @property
+    def is_real(self) -> bool:
+        return not any(is_imaginary for _, is_imaginary in self.bands)
+
+    @property
     def cost(self) -> float:
         return float(len(self.bands))
 

@@ -24,6 +24,10 @@ class Dense(AbstractMatrix):
         return self.before * self.block.shape[-1] * self.after
 
     @property
+    def is_real(self) -> bool:
+        return not jnp.iscomplexobj(self.block)
+
+    @property
     def cost(self) -> float:
         return 1 + 0.2 * self.block.shape[-1]
 

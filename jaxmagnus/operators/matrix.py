@@ -107,6 +107,11 @@ class AbstractMatrix(Node):
         return product or Chain(self, other)
 
     @property
+    def is_real(self) -> bool:
+        """Whether its format leaves no room for an imaginary part."""
+        return False
+
+    @property
     def shape(self) -> tuple[int, int]:
         """(n, n)."""
         return self.dim, self.dim

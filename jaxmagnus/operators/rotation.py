@@ -31,7 +31,9 @@ class Rotation(eqx.Module):
             self.energies, self.basis = H0.diagonal().real, None
         else:
             seen = value_of(H0.dense())
-            self.energies, self.basis = map(to_jax, namespace(seen).linalg.eigh(seen))
+            # In real numbers it is three times as fast.
+            energies, basis = namespace(seen).linalg.eigh(seen.real if H0.is_real else seen)
+            self.energies, self.basis = to_jax(energies), to_jax(basis.astype(seen.dtype))
 
     def __call__(self, t: Float[Array, ""]) -> AbstractMatrix:
         if self.basis is None:

@@ -8,7 +8,6 @@ import numpy as np
 from jaxtyping import Array, Complex, Float, Inexact
 
 from jaxmagnus.operators.banded import Banded
-from jaxmagnus.operators.dense import Dense
 from jaxmagnus.operators.matrix import AbstractMatrix, add_up
 from jaxmagnus.operators.rotation import Rotation
 from jaxmagnus.spaces.linear_map import (
@@ -83,7 +82,7 @@ class KetMap(AbstractLinearMap):
     def propagator(self, h: Float[Array, ""]) -> Float[Array, "size size"]:
         if self.K.summands() or self.H.dim < _DIAGONALISED:
             return super().propagator(h)
-        return _on_packed(Rotation(Dense(jnp.asarray(self.H.dense())))(h).dense())
+        return _on_packed(Rotation(self.H)(h).dense())
 
     def prepared(self) -> "KetAction":
         parts, signs = self.G.summands(), np.array([[-1], [1]], np.int8)
