@@ -13,10 +13,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Complex, Float, Inexact, Int, PyTree
+from jaxtyping import Array, Float, Inexact, Int, PyTree
 
 from jaxmagnus.algebra.exponential import LEAST_TERMS
-from jaxmagnus.algebra.products import dagger, one_norm
 from jaxmagnus.support.loops import repeat
 from jaxmagnus.support.tracing import batch_max, real_dtype
 
@@ -146,8 +145,3 @@ def _divided(x: Inexact[Array, "..."], divisor: Int[Array, ""]) -> Inexact[Array
 def _or_nan(x: Inexact[Array, "..."], fits: Array) -> Inexact[Array, "..."]:
     """A product, so that the derivative is NaN too."""
     return x * jnp.where(fits, 1, jnp.nan).astype(x.real.dtype)
-
-
-def norm_bound(matrices: Complex[Array, "*batch n n"]) -> Float[Array, " *batch"]:
-    """√(‖X‖₁ ‖X‖∞), which is at least ‖X‖₂. It has no derivative."""
-    return jnp.sqrt(one_norm(matrices)) * jnp.sqrt(one_norm(dagger(matrices)))

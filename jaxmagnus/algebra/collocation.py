@@ -9,7 +9,7 @@ from numpy.polynomial import chebyshev, legendre
 from jaxmagnus.algebra.quadrature import Rule
 
 
-class Collocation(NamedTuple):
+class RadauMatrices(NamedTuple):
     """Matrices that act on values at `rule.nodes`: 0, then the Radau nodes, which end at 1."""
 
     rule: Rule
@@ -27,7 +27,7 @@ class Collocation(NamedTuple):
     to_powers: Float[np.ndarray, "points points"]
 
 
-def radau(degree: int) -> Collocation:
+def radau(degree: int) -> RadauMatrices:
     """Collocation with polynomials of the given degree."""
     polynomial = legendre.Legendre.basis(degree) - legendre.Legendre.basis(degree - 1)
     x = np.append(np.sort(polynomial.roots().real)[:-1], 1.0)
@@ -36,7 +36,7 @@ def radau(degree: int) -> Collocation:
     eigenvalues, eigenvectors = np.linalg.eig(integral)
     points, padded = np.append(-1.0, x), np.pad(integral, (1, 0))
     powers = [chebyshev.cheb2poly(row) for row in np.eye(degree + 1)]
-    return Collocation(
+    return RadauMatrices(
         Rule((points + 1) / 2, padded[-1:]),
         padded,
         eigenvalues,

@@ -57,8 +57,3 @@ def two_sided(M: Complex[Array, "n n"]) -> Terms:
     """The map ρ → Mρ + ρM†, which is a detector's B."""
     none = jnp.zeros((0, *M.shape), M.dtype)
     return Terms(M, none, none)
-
-
-def sandwich(K: Complex[Array, "n n"]) -> Terms:
-    """The map ρ → KρK†."""
-    return Terms(jnp.zeros_like(K), K[None], K[None] / 2)

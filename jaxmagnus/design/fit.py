@@ -19,7 +19,7 @@ from jaxmagnus.model.memory.hierarchy.memory import Truncation
 from jaxmagnus.results.result import Result
 from jaxmagnus.solvers.arguments import prepared
 from jaxmagnus.solvers.check_innovations import examine
-from jaxmagnus.solvers.filter_task import Measured, Plan, Task, as_task
+from jaxmagnus.solvers.filter_task import FilterChoices, FilterTask, Measured, as_task
 from jaxmagnus.solvers.innovations import InnovationReport, caution_if_misscaled
 from jaxmagnus.solvers.truncation import truncated
 from jaxmagnus.support.boundary import entry_point
@@ -216,7 +216,7 @@ class _NegativeLogLikelihood(eqx.Module):
     """−log L of the parameter vector. It checks nothing: trial points may be far from the truth."""
 
     model: Model
-    task: Task
+    task: FilterTask
     names: _Names = eqx.field(static=True)
     # Known times let every bin share one map, and let the memory be solved for the run.
     times: bytes = eqx.field(static=True)
@@ -229,8 +229,8 @@ class _NegativeLogLikelihood(eqx.Module):
         model: Model,
         names: _Names,
         version: Identity,
-        task: Task,
-        plan: Plan,
+        task: FilterTask,
+        plan: FilterChoices,
         truncation: Truncation | None,
     ) -> "_NegativeLogLikelihood":
         # What depends on the guess goes, so that it cannot cause a compilation.
@@ -270,7 +270,7 @@ def _derivatives(objective: _NegativeLogLikelihood, values: Array) -> tuple[Arra
 
 
 def _chart(
-    objective: _NegativeLogLikelihood, values: np.ndarray, ranges: Ranges, first: Task
+    objective: _NegativeLogLikelihood, values: np.ndarray, ranges: Ranges, first: FilterTask
 ) -> Chart:
     """Coordinates in about standard errors, so that the optimiser works in any units."""
     value, _, hessian = map(np.asarray, _derivatives(objective, to_jax(values)))

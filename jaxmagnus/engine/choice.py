@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxmagnus.engine.propagators import Schedule, schedule_of
+from jaxmagnus.engine.propagators import Itinerary, schedule_of
 from jaxmagnus.methods.magnus import Magnus
 from jaxmagnus.methods.ode.collocation import Collocation
 from jaxmagnus.methods.ode.control import AbstractRule
@@ -38,7 +38,7 @@ class Choice(NamedTuple):
 
     description: str
     tolerance: float
-    schedule: Schedule | None = None
+    schedule: Itinerary | None = None
     rule: AbstractRule | None = None
     period: float | None = None
 

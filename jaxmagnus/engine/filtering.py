@@ -21,7 +21,7 @@ from jaxmagnus.support.tracing import epsilon
 _REVIEW_STRIDE = 32
 
 
-class Tally(NamedTuple):
+class RecordTotals(NamedTuple):
     """What builds up along each record."""
 
     log_likelihood: Float[Array, "..."]
@@ -70,7 +70,7 @@ class FilterEnsemble(AbstractEnsemble):
     ) -> tuple[Kept, Statistics]:
         gen, bins = self.update.gen, self.ts.size - 1
         state = initial_states(gen, self.ts[0], self.rho, ids)
-        tally = Tally(*(jnp.zeros(ids.shape) for _ in Tally._fields))
+        tally = RecordTotals(*(jnp.zeros(ids.shape) for _ in RecordTotals._fields))
         kept, statistics = self._observe(self.ts[:1], state[None], valid)
         per_bin = {
             name: jnp.zeros((0, ids.size, gen.channels + gen.counters))
@@ -86,7 +86,7 @@ class FilterEnsemble(AbstractEnsemble):
         kept["final_state"] = final_states(gen, self.ts[-1], state)
         return kept, Statistics(valid.sum().astype(state.dtype), *statistics)
 
-    def _run_windows(self, ids: Array, valid: Array, state: Array, tally: Tally) -> tuple:
+    def _run_windows(self, ids: Array, valid: Array, state: Array, tally: RecordTotals) -> tuple:
         bins, most = self.ts.size - 1, min(self.update.window_size(ids.shape[1]), 1024)
         size = math.ceil(bins / math.ceil(bins / most))
         counts = self.records.counts
@@ -95,14 +95,16 @@ class FilterEnsemble(AbstractEnsemble):
         shared = self.update.for_run(jax.tree.map(lambda x: x[0], all_spans))
 
         @jax.checkpoint
-        def window(carry: tuple[Array, Tally], start: Array) -> tuple[tuple[Array, Tally], tuple]:
+        def window(
+            carry: tuple[Array, RecordTotals], start: Array
+        ) -> tuple[tuple[Array, RecordTotals], tuple]:
             numbers = start + jnp.arange(size, dtype=jnp.int32)
             # Slots past the end repeat the last bin unobserved, and their outcome is dropped.
             real, numbers = numbers < bins, jnp.minimum(numbers, bins - 1)
             spans = jax.tree.map(lambda x: x[numbers], all_spans)
             maps = self.update.for_window(shared, spans)
 
-            def chunk(item: tuple[Array, States, Tally]) -> tuple:
+            def chunk(item: tuple[Array, States, RecordTotals]) -> tuple:
                 return self._filter_window(maps, spans, numbers, real, *item)
 
             after, tally, per_bin = jax.lax.map(chunk, (ids, *carry))
@@ -144,8 +146,8 @@ class FilterEnsemble(AbstractEnsemble):
         real: Bool[Array, " window"],
         ids: Int[Array, " chunk"],
         state: States,
-        tally: Tally,
-    ) -> tuple[Float[Array, "window size chunk"], Tally, Kept]:
+        tally: RecordTotals,
+    ) -> tuple[Float[Array, "window size chunk"], RecordTotals, Kept]:
         """One chunk's states after each bin, its new tally, and its innovations."""
         values, seen = self.records.window(ids, numbers)
         seen &= real[None, :, None]
@@ -169,7 +171,7 @@ class FilterEnsemble(AbstractEnsemble):
         return after, _add_up(tally, outcomes, real), per_bin
 
 
-def _add_up(tally: Tally, outcomes: Outcome, real: Bool[Array, " window"]) -> Tally:
+def _add_up(tally: RecordTotals, outcomes: Outcome, real: Bool[Array, " window"]) -> RecordTotals:
     gain, step_error = outcomes.gain, outcomes.step_error
     added = jnp.log1p(jnp.where(real[:, None], gain, 0)).sum(axis=0) + tally.lost
     if outcomes.log_scale is not None:
@@ -184,7 +186,7 @@ def _add_up(tally: Tally, outcomes: Outcome, real: Bool[Array, " window"]) -> Ta
     if outcomes.culprit is not None:
         found = jnp.where(jnp.arange(len(real))[:, None] == leading[None], outcomes.culprit + 1, 0)
         culprit = jnp.where(was_sound, found.sum(axis=0), culprit)
-    return Tally(
+    return RecordTotals(
         total,
         jax.lax.stop_gradient(added - (total - tally.log_likelihood)),
         tally.step_error + jnp.where(real, step_error, 0).sum(),

@@ -20,7 +20,7 @@ from jaxmagnus.support.compiling import quick_jit
 from jaxmagnus.support.tracing import epsilon, is_traced, namespace
 
 
-class Schedule(NamedTuple):
+class Itinerary(NamedTuple):
     """The stretches between save times and breaks. Stretch i repeats the example kinds[i]."""
 
     starts: Float[Array, " kinds"]
@@ -29,12 +29,12 @@ class Schedule(NamedTuple):
     saves: Int[Array, " times"]  # how many stretches come before each save
 
 
-def schedule_of(ts: Float[Array, " times"], breaks: list[Float[Array, " breaks"]]) -> Schedule:
+def schedule_of(ts: Float[Array, " times"], breaks: list[Float[Array, " breaks"]]) -> Itinerary:
     """Stretches are alike if they share a piece and their lengths differ only by round-off."""
     knots, saves = merged_times(ts, breaks)
     starts, lengths = knots[:-1], namespace(knots).diff(knots)
     if is_traced(knots):
-        return Schedule(starts, lengths, np.arange(lengths.size, dtype=np.int32), saves)  # type: ignore[arg-type]
+        return Itinerary(starts, lengths, np.arange(lengths.size, dtype=np.int32), saves)  # type: ignore[arg-type]
     edges = np.sort(np.concatenate([np.zeros(0, knots.dtype), *breaks]))
     pieces = np.searchsorted(edges, starts, side="right")
     order = np.lexsort((lengths, pieces))
@@ -45,13 +45,13 @@ def schedule_of(ts: Float[Array, " times"], breaks: list[Float[Array, " breaks"]
     means = (np.bincount(kinds, lengths) / np.bincount(kinds)).astype(knots.dtype)
     if np.abs(np.cumsum(means[kinds] - lengths, dtype=float)).max() > 2 * slack:
         # Lengths that creep would add up to a drift in time.
-        return Schedule(starts, lengths, np.arange(lengths.size, dtype=np.int32), saves)  # type: ignore[arg-type]
-    return Schedule(starts[order[is_new]], means, kinds, saves)  # type: ignore[arg-type]
+        return Itinerary(starts, lengths, np.arange(lengths.size, dtype=np.int32), saves)  # type: ignore[arg-type]
+    return Itinerary(starts[order[is_new]], means, kinds, saves)  # type: ignore[arg-type]
 
 
 @quick_jit
 def integrate_by_propagators(
-    gen: AbstractGenerator, schedule: Schedule, ts: Array, state: Array, saves: Saves
+    gen: AbstractGenerator, schedule: Itinerary, ts: Array, state: Array, saves: Saves
 ) -> Run:
     """The run, exact but for round-off."""
 

@@ -66,7 +66,7 @@ class EulerIntegrator(AbstractIntegrator):
         return state + (t1 - t0) * self.gen.at(start_of(self.gen, t0, t1)).apply(state)
 
 
-class Plan(NamedTuple):
+class EulerPlan(NamedTuple):
     """One step's shared work."""
 
     middle: Float[Array, ""]
@@ -96,13 +96,13 @@ class EulerStepper(AbstractStepper):
     def unload(self, carried: Carried) -> Float[Array, "*chunks n*n batch"]:
         return carried.state
 
-    def plan(self, t0: Float[Array, ""], t1: Float[Array, ""]) -> Plan:
+    def plan(self, t0: Float[Array, ""], t1: Float[Array, ""]) -> EulerPlan:
         t = start_of(self.gen, t0, t1)
         A = self.gen.at(t).dense()
-        return Plan((t0 + t1) / 2, t1 - t0, A, kick_matrices(self.gen.measured(t)))
+        return EulerPlan((t0 + t1) / 2, t1 - t0, A, kick_matrices(self.gen.measured(t)))
 
     def step(
-        self, plan: Plan, state: Carried, noise: Noise
+        self, plan: EulerPlan, state: Carried, noise: Noise
     ) -> tuple[Carried, Float[Array, "channels batch"]]:
         rho, late = state.state, jax.lax.stop_gradient(plan.middle - state.due)
         B = jnp.where(late >= 0, plan.B, state.B)

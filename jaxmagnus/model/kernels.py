@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Complex, Float, Inexact
 
 from jaxmagnus.algebra.exponential import complex_expm1
-from jaxmagnus.model.window import Window
+from jaxmagnus.model.window import KernelWindow
 from jaxmagnus.support.guards import caution, require
 from jaxmagnus.support.inputs import as_array, as_complex, as_positive, as_real
 from jaxmagnus.support.tracing import (
@@ -29,10 +29,10 @@ class Recipe(NamedTuple):
     """Which expansion of a kernel to take. It fixes every shape, whatever the parameters."""
 
     terms: int
-    fitted_on: Window | None  # None for a closed form
+    fitted_on: KernelWindow | None  # None for a closed form
 
 
-class Expansion(NamedTuple):
+class KernelExpansion(NamedTuple):
     """α(τ) ≈ Σ_k c_k exp(−w_k τ) + white noise, whose integral over τ ≥ 0 is `white`."""
 
     coefficients: Complex[Array, " terms"]
@@ -43,7 +43,7 @@ class Expansion(NamedTuple):
     # If "paired", a rate that is not real has Im > 0 and is followed by its conjugate.
     rates_are: Literal["real", "paired", "any"]
 
-    def checked(self, tol: float, remedy: str) -> "Expansion":
+    def checked(self, tol: float, remedy: str) -> "KernelExpansion":
         """The expansion itself. A warning says if its error is above `tol`, and an error if far."""
         message = (
             f"The {len(self.rates)} exponentials fit the bath's kernel poorly: they may leave an "
@@ -63,15 +63,17 @@ class AbstractKernel(eqx.Module):
         """α(τ), for a lag or an array of lags."""
 
     @abc.abstractmethod
-    def recipe(self, terms: int, run: Window) -> Recipe:
+    def recipe(self, terms: int, run: KernelWindow) -> Recipe:
         """The expansion with this many exponentials, if the kernel leaves a choice."""
 
     @abc.abstractmethod
-    def cheapest(self, run: Window, coupling: Any, goal: float, white: bool) -> Recipe:
+    def cheapest(self, run: KernelWindow, coupling: Any, goal: float, white: bool) -> Recipe:
         """The expansion of fewest terms whose error is within `goal`, or else the best."""
 
     @abc.abstractmethod
-    def expansion(self, recipe: Recipe, run: Window, coupling: Any, white: bool) -> Expansion:
+    def expansion(
+        self, recipe: Recipe, run: KernelWindow, coupling: Any, white: bool
+    ) -> KernelExpansion:
         """The exponentials, and their error in `run` for an L of the size `coupling`."""
 
     @abc.abstractmethod
@@ -100,18 +102,20 @@ class AbstractExponentialKernel(AbstractKernel):
     def has_real_rates(self) -> bool:
         """Whether every w_k is known to be real, its derivatives included."""
 
-    def recipe(self, terms: int, run: Window) -> Recipe:
+    def recipe(self, terms: int, run: KernelWindow) -> Recipe:
         return Recipe(len(self.exponents()[0]), None)
 
-    def cheapest(self, run: Window, coupling: Any, goal: float, white: bool) -> Recipe:
+    def cheapest(self, run: KernelWindow, coupling: Any, goal: float, white: bool) -> Recipe:
         return self.recipe(0, run)
 
     def admits(self, recipe: Recipe) -> bool:
         return recipe == (len(self.exponents()[0]), None)
 
-    def expansion(self, recipe: Recipe, run: Window, coupling: Any, white: bool) -> Expansion:
+    def expansion(
+        self, recipe: Recipe, run: KernelWindow, coupling: Any, white: bool
+    ) -> KernelExpansion:
         c, w = self.exponents()
-        return Expansion(c, w, None, 0.0, "real" if self.has_real_rates() else "any")
+        return KernelExpansion(c, w, None, 0.0, "real" if self.has_real_rates() else "any")
 
     def integral(self, t: Float[Array, ""]) -> Complex[Array, ""]:
         """f(t) = ∫₀ᵗ α(τ) dτ, and zero before the bath starts at t = 0."""

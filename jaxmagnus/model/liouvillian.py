@@ -13,7 +13,7 @@ from jaxmagnus.model.bath import Bath
 from jaxmagnus.model.detectors import AbstractDetector, counters_in
 from jaxmagnus.model.expansion import expanded_moments
 from jaxmagnus.model.generator import AbstractGenerator
-from jaxmagnus.model.memory.base import Run
+from jaxmagnus.model.memory.base import RunOutline
 from jaxmagnus.model.memory.positivity import caution_if_negative
 from jaxmagnus.operators.banded import Banded
 from jaxmagnus.operators.dims import agreed_dims
@@ -147,9 +147,11 @@ class Liouvillian(AbstractGenerator):
             gen = attach(gen, group, run)
         return gen
 
-    def run(self, ts: Float[Array, " times"]) -> Run:
+    def run(self, ts: Float[Array, " times"]) -> RunOutline:
         """What the memories may know of a run over `ts`."""
-        return Run(ts, self.H, [*self.jump_ops, *(detector.M for detector in self.detectors)])
+        return RunOutline(
+            ts, self.H, [*self.jump_ops, *(detector.M for detector in self.detectors)]
+        )
 
     def review(self, ts: Float[Array, " times"], states: Complex[Array, "times n n"]) -> None:
         possible: Any = np.False_

@@ -17,16 +17,16 @@ _FRACTIONS = np.arange(1, 257) * (5**0.5 - 1) / 2 % 1
 _RESPONSE = 0.3
 
 
-class Window(NamedTuple):
+class KernelWindow(NamedTuple):
     """A run up to the time `horizon`, of a system that moves at frequencies up to `band`."""
 
     horizon: Any
     band: Any
 
-    def rounded(self) -> "Window":
+    def rounded(self) -> "KernelWindow":
         """Powers of two, so that what is fitted on it does not follow small changes of a model."""
         xp = namespace(self)
-        return Window(*(2 ** xp.ceil(xp.log2(number)) for number in self))
+        return KernelWindow(*(2 ** xp.ceil(xp.log2(number)) for number in self))
 
     def frequencies(self) -> Float[Array, " points"]:
         """Where to compare two kernels, in units of 1/horizon."""
@@ -49,7 +49,7 @@ class Window(NamedTuple):
 
 def window_of(
     H: Operator, couplings: Sequence[Operator], jumps: Sequence[Operator], end: Float[Array, ""]
-) -> tuple[Window, Float[Array, " baths"]]:
+) -> tuple[KernelWindow, Float[Array, " baths"]]:
     """The window of a run that ends at `end`, and the size of each coupling. No derivatives."""
     operators = H, list(couplings), list(jumps)
     end = value_of(end)
@@ -58,7 +58,7 @@ def window_of(
         horizon = horizon if is_traced(end) or end <= 0 else end
     else:
         horizon, band, sizes = _survey(*operators, end, np)
-    return Window(horizon, band), sizes
+    return KernelWindow(horizon, band), sizes
 
 
 def _survey(

@@ -15,7 +15,7 @@ _FIRST_PIECES = 2**10
 MOST_PIECES = 2**19
 
 
-class Pieces(NamedTuple):
+class ChebyshevPieces(NamedTuple):
     """Chebyshev series between `knots`. They cover the whole span only if `is_complete`."""
 
     knots: Float[np.ndarray, " pieces+1"]
@@ -26,7 +26,7 @@ class Pieces(NamedTuple):
 
 def resolve(
     sample: Sample, start: float, end: float, tol: float, eps: float, edges: np.ndarray
-) -> Pieces:
+) -> ChebyshevPieces:
     """Pieces within `tol` of the function's height, and the jumps that are not among `edges`.
 
     `sample` maps an array of times to values; `eps` is the precision in which it reads them.
@@ -69,7 +69,7 @@ def _first_knots(start: float, end: float, count: int, edges: np.ndarray) -> np.
     return np.unique(np.concatenate([[start, end], start + (end - start) * shares, inside]))
 
 
-def _subdivide(sample: Sample, knots: np.ndarray, tol: float, eps: float) -> Pieces:
+def _subdivide(sample: Sample, knots: np.ndarray, tol: float, eps: float) -> ChebyshevPieces:
     """Cut every rough piece at a jump if it has one, and else in half, until none is left."""
     span, lower, upper = knots[-1] - knots[0], knots[:-1], knots[1:]
     starts, series, jumps, height, work = [], [], [np.zeros(0)], 0.0, 0
@@ -101,7 +101,7 @@ def _subdivide(sample: Sample, knots: np.ndarray, tol: float, eps: float) -> Pie
     # A value in between, as sign(0), makes two jumps of one.
     is_last = np.diff(found, append=np.inf) > _blur(found, span, eps)
     knots = np.append(first[order], knots[-1])
-    return Pieces(knots, np.concatenate(series)[order], found[is_last], not lower.size)
+    return ChebyshevPieces(knots, np.concatenate(series)[order], found[is_last], not lower.size)
 
 
 def _close_in(

@@ -44,10 +44,10 @@ class AbstractSignal(eqx.Module):
         return Conjugate(self)
 
     def __add__(self, other: Any) -> "AbstractSignal":
-        return _combine(Sum, self, other)
+        return _combine(SignalSum, self, other)
 
     def __mul__(self, other: Any) -> "AbstractSignal":
-        return _combine(Product, self, other)
+        return _combine(SignalProduct, self, other)
 
     __radd__, __rmul__ = __add__, __mul__
 
@@ -201,7 +201,7 @@ class Constant(Combination):
         return self.value
 
 
-class Sum(Combination):
+class SignalSum(Combination):
     """left(t) + right(t)."""
 
     left: AbstractSignal
@@ -211,7 +211,7 @@ class Sum(Combination):
         return self.left.at(t) + self.right.at(t)
 
 
-class Product(Combination):
+class SignalProduct(Combination):
     """left(t) × right(t)."""
 
     left: AbstractSignal

@@ -6,7 +6,7 @@ from jaxmagnus.methods.base import AbstractMethod
 from jaxmagnus.model.generator import AbstractGenerator
 from jaxmagnus.results.result import Result
 from jaxmagnus.solvers.filter_review import review
-from jaxmagnus.solvers.filter_task import Measured, Task, as_task
+from jaxmagnus.solvers.filter_task import FilterTask, Measured, as_task
 from jaxmagnus.solvers.innovations import InnovationReport, judge_counts, judge_innovations
 from jaxmagnus.support.boundary import entry_point
 from jaxmagnus.support.tracing import is_traced
@@ -55,7 +55,7 @@ def check_innovations(
     return examine(as_task(gen, rho0, ts, Measured(record, counts, clicks, missing), method, tol))
 
 
-def examine(task: Task) -> InnovationReport:
+def examine(task: FilterTask) -> InnovationReport:
     """`check_innovations` for checked arguments."""
     kept, tally, statistics = task.run(("innovations", "variances"))
     if is_traced(kept):

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Complex, Float
 
 from jaxmagnus.engine.evolve import error_estimate, integrate, plan
-from jaxmagnus.engine.propagators import Schedule, integrate_by_propagators
+from jaxmagnus.engine.propagators import Itinerary, integrate_by_propagators
 from jaxmagnus.engine.saving import Run, Saved, Saves
 from jaxmagnus.methods.auto import Auto
 from jaxmagnus.methods.base import DeterministicMethod
@@ -143,7 +143,7 @@ def _mean_energy(gen: AbstractGenerator, t: Array, psi: Complex[Array, " n"]) ->
 
 @quick_jit
 def _in_one_call(
-    gen: AbstractGenerator, schedule: Schedule, ts: Array, state: Array, saves: Saves
+    gen: AbstractGenerator, schedule: Itinerary, ts: Array, state: Array, saves: Saves
 ) -> tuple[Run, tuple]:
     """For a small model, each call of compiled code takes as long as all of the work."""
     run = integrate_by_propagators(gen, schedule, ts, _packed(gen, ts, state), saves)

@@ -9,19 +9,19 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxmagnus.engine.ensemble import Kept
-from jaxmagnus.engine.filtering import Tally, reviewed_edges
+from jaxmagnus.engine.filtering import RecordTotals, reviewed_edges
 from jaxmagnus.engine.samples import entry
 from jaxmagnus.engine.trajectories import summarise
 from jaxmagnus.model.generator import AbstractGenerator
 from jaxmagnus.results.statistics import Statistics
-from jaxmagnus.solvers.filter_task import Task
+from jaxmagnus.solvers.filter_task import FilterTask
 from jaxmagnus.spaces.linear_map import AbstractSpace
 from jaxmagnus.support.guards import caution, require
 from jaxmagnus.support.tracing import epsilon, evaluate_now, namespace, to_jax, value_of
 
 
 def review(
-    task: Task, fields: Kept, tally: Tally, statistics: Statistics, with_means: bool
+    task: FilterTask, fields: Kept, tally: RecordTotals, statistics: Statistics, with_means: bool
 ) -> tuple[Kept, Any]:
     """`fields` with the ensemble's means, and the estimated error; or speak up about the run."""
     tally, ts, tol = jax.tree.map(value_of, tally), value_of(task.ts), task.method.tolerance
@@ -105,7 +105,7 @@ def review(
     return fields, steps + series + round_off
 
 
-def _require_allowed(task: Task, fields: Kept, tally: Tally) -> Kept:
+def _require_allowed(task: FilterTask, fields: Kept, tally: RecordTotals) -> Kept:
     """`fields`, unless the model forbids a click."""
     counts = jax.tree.map(value_of, task.records.counts)
     if counts is None or task.ts.size == 1:

@@ -11,10 +11,10 @@ from jaxtyping import Array, Complex, Float, Int
 from jaxmagnus.algebra.series import Monomials, slot_count
 from jaxmagnus.engine.counts import as_counts
 from jaxmagnus.engine.ensemble import Kept, run_ensemble
-from jaxmagnus.engine.filtering import FilterEnsemble, Tally
+from jaxmagnus.engine.filtering import FilterEnsemble, RecordTotals
 from jaxmagnus.engine.records import Profile, Records, as_records
 from jaxmagnus.methods.auto import Auto
-from jaxmagnus.methods.filter.bin_map import BinMap, Workload, is_faster_matrix_free
+from jaxmagnus.methods.filter.bin_map import BinMap, FilterWorkload, is_faster_matrix_free
 from jaxmagnus.methods.filter.counting import AbstractCountingUpdate, WithForecasts
 from jaxmagnus.methods.filter.counting_dense import DenseCounting
 from jaxmagnus.methods.filter.counting_free import MatrixFreeCounting
@@ -45,7 +45,7 @@ from jaxmagnus.support.tracing import evaluate_now, is_traced, namespace, to_jax
 _SMALL_STATE = 9
 
 
-class Plan(NamedTuple):
+class FilterChoices(NamedTuple):
     """The settings of `BinMap` that a run is left to choose."""
 
     degree: int
@@ -61,7 +61,7 @@ class Measured(NamedTuple):
     missing: Any
 
 
-class Task(NamedTuple):
+class FilterTask(NamedTuple):
     """The checked arguments of a filter, with the model prepared for the run."""
 
     gen: AbstractGenerator
@@ -69,7 +69,7 @@ class Task(NamedTuple):
     ts: Float[Array, " times"]
     records: Records
     method: BinMap
-    plan: Plan
+    plan: FilterChoices
     profile: Profile
     ceilings: Ceilings
     strength: Float[Array, ""]  # about the largest ‖B‖√h
@@ -84,7 +84,7 @@ class Task(NamedTuple):
         with_means: bool = False,
         chunk_size: int | None = None,
         **options: Any,
-    ) -> tuple[Kept, Tally, Statistics]:
+    ) -> tuple[Kept, RecordTotals, Statistics]:
         """Filter every record, and check nothing. The `options` are those of `run_ensemble`."""
         update = self._update(2 if "variances" in keep else int("innovations" in keep))
         observables = observables or as_observables((), self.gen.system_dim)
@@ -94,7 +94,7 @@ class Task(NamedTuple):
         chunk_size = update.chunk_size if chunk_size is None else chunk_size
         count = len(self.records.values)
         kept, statistics = run_ensemble(ensemble, count, chunk_size=chunk_size, **options)
-        return kept, Tally(*(kept.pop(name) for name in Tally._fields)), statistics
+        return kept, RecordTotals(*(kept.pop(name) for name in RecordTotals._fields)), statistics
 
     def _update(self, moments: int) -> AbstractUpdate:
         """The update of the states, which forecasts so many `moments` of each bin."""
@@ -172,7 +172,7 @@ class Task(NamedTuple):
         )
 
 
-def as_task(gen: Any, rho0: Any, ts: Any, measured: Measured, method: Any, tol: Any) -> Task:
+def as_task(gen: Any, rho0: Any, ts: Any, measured: Measured, method: Any, tol: Any) -> FilterTask:
     """Check the arguments that everything built on the filter shares."""
     gen, times, rho, steps_before = as_start(gen, rho0, ts)
     if not isinstance(method, BinMap | Auto | None):
@@ -221,7 +221,7 @@ def as_task(gen: Any, rho0: Any, ts: Any, measured: Measured, method: Any, tol: 
     ceilings = ceilings_of(gen, times)
     plan, strength = _plan(method, gen, times, records, value_of(profile.largest), ceilings)
     strength = namespace(strength).asarray(strength, times.dtype)
-    return Task(
+    return FilterTask(
         gen, rho, times, records, method, plan, profile, ceilings, strength, steps_before, settled
     )
 
@@ -233,14 +233,14 @@ def _plan(
     records: Records,
     largest: Any,
     ceilings: Ceilings,
-) -> tuple[Plan, Any]:
+) -> tuple[FilterChoices, Any]:
     """The choice from what is known now, and the strength of a bin."""
     current, conjugate, widths = map(value_of, (*ceilings, records.widths))
     # Both quadratures count: the one that is not measured still turns the state.
     strength = ((current**2 + conjugate**2).sum() * widths.max(initial=0)) ** 0.5
     terms, size = method.terms(gen.channels, _known(strength), _known(largest)), gen.space.size
     if method.matrix_free is False or (method.matrix_free is None and size <= _SMALL_STATE):
-        return Plan(terms.degree, False), strength
+        return FilterChoices(terms.degree, False), strength
     cost, stiffness, kick = evaluate_now(_sizes, gen, ts, records.widths)
     parts, kick, bins = gen.measured_parts(), value_of(kick), ts.size - 1
     is_steady = parts is not None and all(len(part) == 1 for part in parts)
@@ -251,10 +251,10 @@ def _plan(
     kind = _is_uniform(gen, ts, records), gen.is_piecewise_constant()
     rates, counts = (_known(stiffness) or 1.0, _known(strength) or 1.0), records.counts
     counting = ((), False) if counts is None else (counts.limits, counts.tags is not None)
-    work = Workload(*shape, *kind, cost, *rates, *counting)
+    work = FilterWorkload(*shape, *kind, cost, *rates, *counting)
     if method.matrix_free or is_faster_matrix_free(work, terms, depth):
-        return Plan(method.degree or 2 * depth, True), strength
-    return Plan(terms.degree, False), strength
+        return FilterChoices(method.degree or 2 * depth, True), strength
+    return FilterChoices(terms.degree, False), strength
 
 
 def _known(value: Any) -> float | None:

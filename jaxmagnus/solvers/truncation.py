@@ -18,7 +18,7 @@ from jaxmagnus.model.memory.base import is_late, require_fresh_bath
 from jaxmagnus.model.memory.hierarchy.generator import WithHierarchy
 from jaxmagnus.model.memory.hierarchy.memory import Hierarchy, SharedBaths, Truncation
 from jaxmagnus.model.memory.hierarchy.search import Chosen, Search
-from jaxmagnus.model.window import Window
+from jaxmagnus.model.window import KernelWindow
 from jaxmagnus.operators.host_functions import sample_host_functions
 from jaxmagnus.results.result import Result
 from jaxmagnus.solvers.arguments import (
@@ -252,7 +252,7 @@ def _recorded(rho0: Any) -> Truncation | None:
             "so a later run cannot know its exponentials. Make it one run."
         )
     pairs = zip(choices["terms"], choices["fitted_on"], strict=True)
-    recipes = tuple(Recipe(terms, window and Window(*window)) for terms, window in pairs)
+    recipes = tuple(Recipe(terms, window and KernelWindow(*window)) for terms, window in pairs)
     return Truncation(recipes, choices["depth"], tuple(map(tuple, choices["costs"])))
 
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy.linalg import expm, expm_frechet
 
-from jaxmagnus.algebra.action import exponential_action, norm_bound
+from jaxmagnus.algebra.action import exponential_action
 from tests.reference import random_hermitian, random_matrix
 
 rng = np.random.default_rng(0)
@@ -13,7 +13,9 @@ DIRECTION, X = random_matrix(rng, 5), random_matrix(rng, 5)[0]
 
 
 def act(matrix, x):
-    return exponential_action(jnp.dot, 2**12, matrix, x, norm_bound(matrix))
+    return exponential_action(
+        jnp.dot, 2**12, matrix, x, jnp.linalg.norm(jax.lax.stop_gradient(matrix), 2)
+    )
 
 
 def test_values_match_scipy_and_a_norm_out_of_reach_spoils_only_itself():

@@ -8,7 +8,7 @@ from scipy.integrate import quad
 import jaxmagnus as jm
 from benchmarks.random_baths import dephased
 from jaxmagnus.examples import sm, sx, sz
-from jaxmagnus.model.window import Window
+from jaxmagnus.model.window import KernelWindow
 from tests.model.baths import PLUS
 
 TS = np.linspace(0, 4, 17)
@@ -100,7 +100,7 @@ def test_gradients_in_coupling_width_and_temperature(name, transform, terms, ato
 
 @pytest.mark.parametrize("name", ["mode", "ohmic"])
 def test_second_derivatives_of_an_expansion(name):
-    run = Window(10.0, 3.0)
+    run = KernelWindow(10.0, 3.0)
 
     def rate(p):
         kernel = BUILDERS[name](p)

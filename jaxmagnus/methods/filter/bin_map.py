@@ -27,7 +27,7 @@ _MOST_TERMS = 5000
 _MOST_DENSE_NUMBERS = 2**24
 
 
-class Workload(NamedTuple):
+class FilterWorkload(NamedTuple):
     """What the cost of a run depends on, apart from the series."""
 
     size: int  # of a packed state
@@ -134,7 +134,7 @@ class BinMap(AbstractMethod):
         return next(enough, usable[-1])
 
 
-def is_faster_matrix_free(work: Workload, terms: Monomials, depth: int) -> bool:
+def is_faster_matrix_free(work: FilterWorkload, terms: Monomials, depth: int) -> bool:
     """Compare estimates of both running times, in nanoseconds on a CPU."""
     terms = terms._replace(limits=work.limits)
     if terms.size * work.size**2 > _MOST_DENSE_NUMBERS:

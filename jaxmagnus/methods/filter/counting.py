@@ -19,7 +19,7 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from jaxmagnus.algebra.quadrature import Rule, gauss
 from jaxmagnus.algebra.series import TAYLOR_REACH, Monomials
-from jaxmagnus.methods.filter.steps import Bin, Carry, Step, Survey, doubled
+from jaxmagnus.methods.filter.steps import Bin, BinStep, Carry, Survey, doubled
 from jaxmagnus.methods.filter.update import (
     WINDOW_NUMBERS,
     AbstractCurrentUpdate,
@@ -47,7 +47,7 @@ class Factor(NamedTuple):
     drift: Float[Array, ""]  # of its part without x and w
 
 
-class Progress(NamedTuple):
+class BinProgress(NamedTuple):
     """Copies part of the way through a bin. The true ones are larger by exp(`log_scale`)."""
 
     copies: Array
@@ -71,7 +71,7 @@ class AbstractCountingUpdate(AbstractUpdate):
     def each_factor(
         self,
         visit: Callable[[Factor, Carry], Carry],
-        step: Step,
+        step: BinStep,
         rule: Rule,
         reading: Readings,
         carry: Carry,
@@ -113,13 +113,13 @@ class AbstractCountingUpdate(AbstractUpdate):
 
     def evolve(
         self, shared: PyTree, span: Bin, reading: Readings, tags: Tags | None, state: Array
-    ) -> tuple[Progress, Float[Array, ""]]:
+    ) -> tuple[BinProgress, Float[Array, ""]]:
         """One record's copies after a bin, and the error of the steps: NaN if they are too few."""
         return self.through_bin(span, reading, tags, self.start(state))
 
     def through_bin(
         self, span: Bin, reading: Readings, tags: Tags | None, copies: Array
-    ) -> tuple[Progress, Float[Array, ""]]:
+    ) -> tuple[BinProgress, Float[Array, ""]]:
         """The same from any copies."""
         count, error = jnp.int32(1), jnp.zeros(())
         if not self.squares:
@@ -160,15 +160,15 @@ class AbstractCountingUpdate(AbstractUpdate):
         count: Array,
         rule: Rule,
         reversible: bool,
-    ) -> tuple[Progress, Bool[Array, ""]]:
+    ) -> tuple[BinProgress, Bool[Array, ""]]:
         """Take `count` steps. Without `copies`, only find their norms."""
         reversible &= self.steps.bound is not None
         # Each binned count needs powers of the exponent for itself, and for what prepares it.
         reserve = TAYLOR_REACH * reading.counts.sum() / jnp.where(span.width > 0, span.width, 1)
         reserve *= bool(self.limits) * (1 if self.gen.is_piecewise_constant() else 0.5)
 
-        def visit(step: Step, progress: Progress) -> Progress:
-            def take(factor: Factor, progress: Progress) -> Progress:
+        def visit(step: BinStep, progress: BinProgress) -> BinProgress:
+            def take(factor: Factor, progress: BinProgress) -> BinProgress:
                 norm = jax.lax.stop_gradient(factor.norm + reserve * step.length)
                 sizes = jnp.zeros(()), norm / TAYLOR_REACH, 2 * factor.drift
                 survey = Survey(*map(jnp.maximum, progress.survey, sizes))
@@ -189,11 +189,13 @@ class AbstractCountingUpdate(AbstractUpdate):
             return progress._replace(copies=progress.copies * (1 / scale), log_scale=log_scale)
 
         zero: Any = jnp.zeros(())
-        start = Progress(copies, zero, zero, jnp.int32(-1), Survey(zero, zero, zero))  # type: ignore[arg-type]
+        start = BinProgress(copies, zero, zero, jnp.int32(-1), Survey(zero, zero, zero))  # type: ignore[arg-type]
         times = None if tags is None else tags.times
         return self.steps.walk(span, count, visit, start, reversible=reversible, tags=times)
 
-    def _click(self, step: Step, tags: Tags, counted: Array, progress: Progress) -> Progress:
+    def _click(
+        self, step: BinStep, tags: Tags, counted: Array, progress: BinProgress
+    ) -> BinProgress:
         assert step.click is not None
         counter = tags.counters[step.click]
         clicks = (step.click >= 0) & counted[counter]

@@ -11,9 +11,9 @@ from jaxtyping import Array, Float, PyTree
 from jaxmagnus.algebra.products import contract, matmul, one_norm
 from jaxmagnus.algebra.quadrature import Rule, gauss
 from jaxmagnus.algebra.series import Exponent, Monomials, Series, by_squaring, by_taylor, slot_count
-from jaxmagnus.methods.filter.counting import AbstractCountingUpdate, Factor, Images, Progress
+from jaxmagnus.methods.filter.counting import AbstractCountingUpdate, BinProgress, Factor, Images
 from jaxmagnus.methods.filter.dense import DenseUpdate, click_matrices, takes_squares
-from jaxmagnus.methods.filter.steps import Bin, Carry, Step, factors, probe
+from jaxmagnus.methods.filter.steps import Bin, BinStep, Carry, factors, probe
 from jaxmagnus.methods.filter.update import WINDOW_NUMBERS, Readings, Tags
 
 
@@ -51,12 +51,12 @@ class DenseCounting(AbstractCountingUpdate):
     def for_window(self, shared: PyTree, spans: Bin) -> PyTree:
         return shared if self.is_uniform or not self.limits else jax.vmap(self._maps)(spans)
 
-    def _maps(self, span: Bin) -> tuple[Progress, Float[Array, " patterns"]]:
+    def _maps(self, span: Bin) -> tuple[BinProgress, Float[Array, " patterns"]]:
         """The series of a bin's propagator, for each pattern."""
         z = jnp.asarray(probe(self.gen.channels), span.width.dtype)
         identity = self.terms.constant(jnp.eye(self.gen.space.size))
 
-        def one(counted: Array) -> tuple[Progress, Array]:
+        def one(counted: Array) -> tuple[BinProgress, Array]:
             assert span.most is not None
             reading = Readings(z, z > 0, jnp.where(counted, span.most, 0), counted)
             return self.through_bin(span, reading, None, identity)
@@ -65,7 +65,7 @@ class DenseCounting(AbstractCountingUpdate):
 
     def evolve(
         self, shared: PyTree, span: Bin, reading: Readings, tags: Tags | None, state: Array
-    ) -> tuple[Progress, Float[Array, ""]]:
+    ) -> tuple[BinProgress, Float[Array, ""]]:
         if shared is None:
             return super().evolve(shared, span, reading, tags, state)
         maps, error = shared
@@ -81,7 +81,7 @@ class DenseCounting(AbstractCountingUpdate):
     def each_factor(
         self,
         visit: Callable[[Factor, Carry], Carry],
-        step: Step,
+        step: BinStep,
         rule: Rule,
         reading: Readings,
         carry: Carry,

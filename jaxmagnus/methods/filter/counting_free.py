@@ -17,7 +17,7 @@ from jaxmagnus.methods.filter.matrix_free import (
     on_each,
     on_ladder,
 )
-from jaxmagnus.methods.filter.steps import Carry, Step
+from jaxmagnus.methods.filter.steps import BinStep, Carry
 from jaxmagnus.methods.filter.update import Readings
 from jaxmagnus.model.detectors import counters_in
 
@@ -45,7 +45,7 @@ class MatrixFreeCounting(AbstractCountingUpdate):
     def each_factor(
         self,
         visit: Callable[[Factor, Carry], Carry],
-        step: Step,
+        step: BinStep,
         rule: Rule,
         reading: Readings,
         carry: Carry,

@@ -22,7 +22,7 @@ from jaxmagnus.algebra.series import (
     by_squaring,
     by_taylor,
 )
-from jaxmagnus.methods.filter.steps import Bin, Step, Survey, factors, probe
+from jaxmagnus.methods.filter.steps import Bin, BinStep, Survey, factors, probe
 from jaxmagnus.methods.filter.update import (
     LARGEST_Z,
     WINDOW_NUMBERS,
@@ -171,7 +171,7 @@ class DenseUpdate(AbstractCurrentUpdate):
             count, error = known.steps.choose(edges, functools.partial(known._survey, edges))
         rule = gauss(1) if self.gen.is_piecewise_constant() else gauss(3, 2)
 
-        def visit(step: Step, series: Series) -> Series:
+        def visit(step: BinStep, series: Series) -> Series:
             return self._advance(self.moments(step, rule), series)
 
         series, finished = self.steps.walk(span, count, visit, self._identity())
@@ -188,7 +188,7 @@ class DenseUpdate(AbstractCurrentUpdate):
             return factor(series, Exponent(moments.constant[0], moments.linear[0]))[0]
         return jax.lax.scan(factor, series, Exponent(*map(factors, moments)))[0]
 
-    def moments(self, step: Step, rule: Rule) -> Exponent:
+    def moments(self, step: BinStep, rule: Rule) -> Exponent:
         """The exponent's Legendre moments, along a leading axis."""
         gen, weights = self.gen, jnp.asarray(rule.weights)
         times, unit, kicks = rule.times(step.start, step.end), self.terms.unit, []
@@ -210,7 +210,7 @@ class DenseUpdate(AbstractCurrentUpdate):
         where = (probe(self.gen.channels, self.gen.counters) / self.terms.unit).tolist()
         blur = jnp.abs(span.end) * count / jnp.where(span.width > 0, span.width, jnp.inf)
 
-        def visit(step: Step, found: Survey) -> Survey:
+        def visit(step: BinStep, found: Survey) -> Survey:
             moments = self.moments(step, rule)
             norms = jax.vmap(lambda moment: moment.norm(self.radius))(moments)
             if constant:

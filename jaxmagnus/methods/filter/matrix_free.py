@@ -12,7 +12,7 @@ from jaxtyping import Array, Float, PyTree
 from jaxmagnus.algebra.action import MOST_DIFFERENTIATED_SUBSTEPS, LinearMap, exponential_action
 from jaxmagnus.algebra.quadrature import Rule, gauss, lobatto
 from jaxmagnus.methods.filter.ladder import Copies, Ladder, log_leak
-from jaxmagnus.methods.filter.steps import Bin, Carry, Step, Survey, doubled, factors, probe
+from jaxmagnus.methods.filter.steps import Bin, BinStep, Carry, Survey, doubled, factors, probe
 from jaxmagnus.methods.filter.update import (
     WINDOW_NUMBERS,
     AbstractCurrentUpdate,
@@ -133,7 +133,7 @@ class MatrixFreeUpdate(AbstractCurrentUpdate):
             copies = self._exponential(apply, (exponent, z, seen), carry[0], norm)
             return copies, carry[1] & (norm <= _SUBSTEP_NORM * self._most)
 
-        def visit(step: Step, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        def visit(step: BinStep, carry: tuple[Array, Array]) -> tuple[Array, Array]:
             return self.each_factor(factor, step, gauss(3, 2), carry)
 
         carry = self.ladder.start(state.T), jnp.asarray(True)
@@ -161,7 +161,7 @@ class MatrixFreeUpdate(AbstractCurrentUpdate):
             return self.steps.max_steps
         return min(self.steps.max_steps, MOST_DIFFERENTIATED_SUBSTEPS)
 
-    def each_factor(self, factor: Callable, step: Step, rule: Rule, carry: Carry) -> Carry:
+    def each_factor(self, factor: Callable, step: BinStep, rule: Rule, carry: Carry) -> Carry:
         """`carry = factor(exponent, carry)` for both exponents of a step, or for a constant one."""
         if self.gen.is_piecewise_constant():
             return factor(self._constant_exponent(step), carry)
@@ -178,10 +178,10 @@ class MatrixFreeUpdate(AbstractCurrentUpdate):
         kicks = *map(space.measurement, gen.measured_at(t)), *map(space.click, gen.counted_at(t))
         return [gen.at(t), *kicks]
 
-    def _constant_exponent(self, step: Step) -> Actions:
+    def _constant_exponent(self, step: BinStep) -> Actions:
         return self._exponent(self._maps_at(gauss(1).times(step.start, step.end)[0]), step, 1.0)
 
-    def _exponent(self, maps: list[AbstractLinearMap], step: Step, share: float) -> Actions:
+    def _exponent(self, maps: list[AbstractLinearMap], step: BinStep, share: float) -> Actions:
         """The exponent of `maps` that stand for this `share` of a step."""
         channels, counters = self.gen.channels, counters_in(self.gen)
         lengths = [step.length, *[step.root] * channels, *[step.length] * len(counters)]
@@ -205,7 +205,7 @@ class MatrixFreeUpdate(AbstractCurrentUpdate):
             return after, *map(jnp.maximum, carry[1:], sizes)
 
         def run(steps: Array, rule: Rule) -> tuple[Array, ...]:
-            def visit(step: Step, carry: tuple[Array, ...]) -> tuple[Array, ...]:
+            def visit(step: BinStep, carry: tuple[Array, ...]) -> tuple[Array, ...]:
                 return self.each_factor(factor, step, rule, carry)
 
             start = state, *jnp.zeros(2)

@@ -29,12 +29,12 @@ class Bin(NamedTuple):
     width: Float[Array, "..."]
     most: Int[Array, "... counters"] | None = None  # the highest count of any record
 
-    def whole(self) -> "Step":
+    def whole(self) -> "BinStep":
         """All of the bin as one step."""
-        return Step(self.start, self.end, self.width, safe_sqrt(self.width))
+        return BinStep(self.start, self.end, self.width, safe_sqrt(self.width))
 
 
-class Step(NamedTuple):
+class BinStep(NamedTuple):
     """A part of a bin of width h. Its exponent is `length` A + `root` Σ_k x_k B_k."""
 
     start: Float[Array, ""]
@@ -79,7 +79,7 @@ class BinSteps(eqx.Module):
         self,
         span: Bin,
         steps: Int[Array, ""],
-        visit: Callable[[Step, Carry], Carry],
+        visit: Callable[[BinStep, Carry], Carry],
         carry: Carry,
         *,
         reversible: bool = True,
@@ -94,7 +94,7 @@ class BinSteps(eqx.Module):
         def body(_: Array, both: tuple[_Place, Carry]) -> tuple[_Place, Carry]:
             place, after = both[0], self._next(span, steps, both[0], tags)
             share, whole = after.share - place.share, span.whole()
-            step = Step(place.time, after.time, share * whole.length, share * whole.root)
+            step = BinStep(place.time, after.time, share * whole.length, share * whole.root)
             if place.next_tag is not None and after.next_tag is not None:
                 click = jnp.where(after.next_tag > place.next_tag, place.next_tag, -1)
                 step = step._replace(click=click)

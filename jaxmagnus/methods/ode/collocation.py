@@ -15,7 +15,7 @@ from numpy.polynomial import chebyshev
 
 from jaxmagnus.algebra.exponential import LEAST_TERMS
 from jaxmagnus.algebra.products import matmul
-from jaxmagnus.methods.ode.control import Measured, Mode, State, norm
+from jaxmagnus.methods.ode.control import Compared, Mode, State, norm
 from jaxmagnus.methods.ode.frames import AbstractFramedRule
 from jaxmagnus.support.loops import repeat
 from jaxmagnus.support.tracing import batch_max, real_dtype
@@ -50,7 +50,7 @@ class Collocation(AbstractFramedRule):
     def saves_at_once(self, size: int) -> int:
         return max(1, min(2**14 // size, 16))
 
-    def measure(self, t0: Array, t1: Array, state: State, allowed: Array) -> Measured:
+    def measure(self, t0: Array, t1: Array, state: State, allowed: Array) -> Compared:
         iterate = self._iteration(t0, t1, state)
 
         def is_open(carry: tuple[Slopes, Array, Array]) -> Array:
@@ -69,7 +69,7 @@ class Collocation(AbstractFramedRule):
         tail = norm(matmul(jnp.asarray(_scheme()[1][-3:]), slopes))
         # A derivative is one iteration behind, and does not vanish where the slopes do.
         count = jnp.maximum(count + 2, LEAST_TERMS + 3)
-        return Measured(self._end(t0, t1, state, slopes), (state, slopes), count, tail + change)
+        return Compared(self._end(t0, t1, state, slopes), (state, slopes), count, tail + change)
 
     def retrace(
         self, t0: Array, t1: Array, state: State, choices: Int[Array, ""], mode: Mode

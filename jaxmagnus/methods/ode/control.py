@@ -102,7 +102,7 @@ class Length(NamedTuple):
     failed: Bool[Array, ""]
 
 
-class Measured(NamedTuple):
+class Compared(NamedTuple):
     """A step's state, trace and choices, and the distance to a less accurate state."""
 
     state: State
@@ -120,7 +120,7 @@ class AbstractOrderRule(AbstractRule):
         """That power."""
 
     @abc.abstractmethod
-    def measure(self, t0: Array, t1: Array, state: State, allowed: Array) -> Measured:
+    def measure(self, t0: Array, t1: Array, state: State, allowed: Array) -> Compared:
         """A step, which will be accepted if its gap is `allowed`."""
 
     def trust(self, damping: Float[Array, ""]) -> Float[Array, ""] | float:

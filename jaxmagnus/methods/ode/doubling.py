@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxmagnus.methods.base import AbstractAdaptiveIntegrator
-from jaxmagnus.methods.ode.control import AbstractOrderRule, Measured, Mode, State, norm
+from jaxmagnus.methods.ode.control import AbstractOrderRule, Compared, Mode, State, norm
 from jaxmagnus.model.generator import AbstractGenerator
 from jaxmagnus.operators.features import plain_functions
 
@@ -42,10 +42,10 @@ class Doubling(AbstractOrderRule):
     def derivative_reach(self, tolerance: Float[Array, ""]) -> Float[Array, ""] | float | None:
         return self.integrator.derivative_reach(tolerance)
 
-    def measure(self, t0: Array, t1: Array, state: State, allowed: Array) -> Measured:
+    def measure(self, t0: Array, t1: Array, state: State, allowed: Array) -> Compared:
         after, trace = self.retrace(t0, t1, state, None, "plain")
         whole = self.integrator.on_other_nodes().step(t0, t1, state)
-        return Measured(after, trace, None, norm(after - whole))
+        return Compared(after, trace, None, norm(after - whole))
 
     def retrace(
         self, t0: Array, t1: Array, state: State, choices: Any, mode: Mode

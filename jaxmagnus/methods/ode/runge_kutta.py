@@ -15,7 +15,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxmagnus.algebra.products import matmul
-from jaxmagnus.methods.ode.control import Measured, Mode, State, norm
+from jaxmagnus.methods.ode.control import Compared, Mode, State, norm
 from jaxmagnus.methods.ode.frames import AbstractFramedRule
 from jaxmagnus.support.tracing import epsilon, real_dtype
 
@@ -66,14 +66,14 @@ class RungeKutta(AbstractFramedRule):
     def saves_at_once(self, size: int) -> int:
         return max(1, min(2**16 // size, 8))
 
-    def measure(self, t0: Array, t1: Array, state: State, allowed: Array) -> Measured:
+    def measure(self, t0: Array, t1: Array, state: State, allowed: Array) -> Compared:
         after, trace = self.retrace(t0, t1, state, None, "plain")
         fifth, third = map(norm, matmul(jnp.asarray(_tableau().errors), trace[1]))
         # The gap to order 5, scaled down as far as it lies below the gap to order 3.
         gap = fifth**2 / jnp.maximum(jnp.hypot(fifth, third / 10), epsilon() ** 2)
         # Past the limit of stability that estimate fails, and the interpolant swings wildly.
         phase = (t1 - t0) * self.fastest((t0 + t1) / 2)
-        return Measured(after, trace, None, jnp.maximum(gap, allowed * (phase / _STABLE) ** 7))
+        return Compared(after, trace, None, jnp.maximum(gap, allowed * (phase / _STABLE) ** 7))
 
     def retrace(
         self, t0: Array, t1: Array, state: State, choices: Any, mode: Mode

@@ -67,7 +67,7 @@ def emission_at(gen: AbstractGenerator, t: Float[Array, ""]) -> AbstractMatrix:
     return add_up([C.dag() @ C for C in gen.counted_at(t)])
 
 
-class Progress(NamedTuple):
+class DriftProgress(NamedTuple):
     """Trajectories on their way through a drift, of which the fraction `done` is behind them."""
 
     state: States
@@ -112,7 +112,7 @@ class Clicker(eqx.Module):
             state, own = jax.tree.map(
                 lambda x: jnp.take(x, rows, -1, mode="clip"), (before, carry[1])
             )
-            start = Progress(state, (rows == batch).astype(state.dtype), own)
+            start = DriftProgress(state, (rows == batch).astype(state.dtype), own)
             state, _, own = _finished((self, stage, t0, start))
             return jax.tree.map(
                 lambda x, new: x.at[..., rows].set(new, mode="drop"), carry, (state, own)
@@ -120,7 +120,7 @@ class Clicker(eqx.Module):
 
         return repeat(resolve, (after, tally), batch_max(-(-places[-1] // size)), groups)
 
-    def round(self, stage: Stage, t0: Float[Array, ""], progress: Progress) -> Progress:
+    def round(self, stage: Stage, t0: Float[Array, ""], progress: DriftProgress) -> DriftProgress:
         """Go on to the next click, or as far as one polynomial reaches."""
         start, done, tally = progress
         terms = crossing.taylor_terms(stage.exponent, stage.span, start)
@@ -130,7 +130,7 @@ class Clicker(eqx.Module):
         done = jax.lax.stop_gradient(jnp.where(s < left, done + s * stage.span, 1))
         tally = _survived(tally, self._survival(stage, s * stage.span * stage.length, start, state))
         state, tally = self._clicked(stage, t0 + done * stage.length, is_due, state, tally)
-        return Progress(self.gen.space.normalised(state), done, tally)
+        return DriftProgress(self.gen.space.normalised(state), done, tally)
 
     def _next_stop(
         self, stage: Stage, terms: crossing.Terms, left: PerState, level: PerState
@@ -224,38 +224,38 @@ def _relative(p: PerState) -> PerState:
 
 _relative.defjvps(lambda change, ones, p: ones * change / p)
 
-Operands = tuple[Clicker, Stage, Float[Array, ""], Progress]
+Operands = tuple[Clicker, Stage, Float[Array, ""], DriftProgress]
 
 
-def _all_rounds(operands: Operands) -> tuple[Int[Array, ""], Progress]:
+def _all_rounds(operands: Operands) -> tuple[Int[Array, ""], DriftProgress]:
     clicker, stage, t0, progress = operands
 
-    def is_unfinished(carry: tuple[Array, Progress]) -> Array:
+    def is_unfinished(carry: tuple[Array, DriftProgress]) -> Array:
         return batch_max((carry[1].done < 1).any()) & (carry[0] < _MOST_ROUNDS)
 
-    def go_on(carry: tuple[Array, Progress]) -> tuple[Array, Progress]:
+    def go_on(carry: tuple[Array, DriftProgress]) -> tuple[Array, DriftProgress]:
         return carry[0] + 1, clicker.round(stage, t0, carry[1])
 
     return jax.lax.while_loop(is_unfinished, go_on, (jnp.int32(0), progress))
 
 
-def _nan_if_unfinished(progress: Progress) -> Progress:
+def _nan_if_unfinished(progress: DriftProgress) -> DriftProgress:
     """A product, so that the derivative is NaN too."""
     fits = jnp.where(progress.done < 1, jnp.nan, 1).astype(progress.state.dtype)
     return progress._replace(state=progress.state * fits[None])
 
 
 @eqx.filter_custom_jvp
-def _finished(operands: Operands) -> Progress:
+def _finished(operands: Operands) -> DriftProgress:
     return _nan_if_unfinished(_all_rounds(operands)[1])
 
 
 @_finished.def_jvp
-def _finished_jvp(primals: tuple, tangents: tuple) -> tuple[Progress, Progress]:
+def _finished_jvp(primals: tuple, tangents: tuple) -> tuple[DriftProgress, DriftProgress]:
     arrays, rest = eqx.partition(primals[0], eqx.is_array)
     rounds = _all_rounds(eqx.combine(jax.lax.stop_gradient(arrays), rest))[0]
 
-    def replayed(operands: Operands) -> Progress:
+    def replayed(operands: Operands) -> DriftProgress:
         clicker, stage, t0, progress = operands
         found = repeat(
             lambda _, own: clicker.round(stage, t0, own),

@@ -14,7 +14,13 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxmagnus.methods.sde.clicks import Clicker, Stage, Tally
-from jaxmagnus.methods.sde.split_magnus import KICK_TIME, Drift, Plan, SplitStepper, drift_knots
+from jaxmagnus.methods.sde.split_magnus import (
+    KICK_TIME,
+    Drift,
+    SplitPlan,
+    SplitStepper,
+    drift_knots,
+)
 from jaxmagnus.methods.sde.steering import Loop, Steering
 from jaxmagnus.methods.sde.stepper import AbstractRepeatingStepper, Noise, Workload
 from jaxmagnus.methods.sde.turns import Turn
@@ -45,7 +51,7 @@ class EventPlan(NamedTuple):
 
     h: Float[Array, ""]
     # With no currents, this is the one drift.
-    split: Plan | Drift
+    split: SplitPlan | Drift
     stages: tuple[Stage, ...]
     turns: tuple[Turn, ...]
     t0: Float[Array, ""] | None = None
@@ -116,7 +122,7 @@ class EventStepper(AbstractRepeatingStepper):
         u = counts = dY = jnp.zeros((0, path.state.shape[1]), path.state.dtype)
         if self.steering is not None and path.loop is not None:
             u = self.steering.acting(path.loop, (t0 + t1) / 2)
-        if isinstance(plan.split, Plan):
+        if isinstance(plan.split, SplitPlan):
             state, tally, dY = self._with_currents(plan, plan.split, path, u * plan.h, noise)
         else:
             state = _turned(plan, 0, u * plan.h / 2, path.state)
@@ -131,7 +137,7 @@ class EventStepper(AbstractRepeatingStepper):
         return Path(state, tally, loop, path.inherited), jnp.concatenate([dY, counts, u * plan.h])
 
     def _with_currents(
-        self, plan: EventPlan, split: Plan, path: Path, angles: Array, noise: Noise
+        self, plan: EventPlan, split: SplitPlan, path: Path, angles: Array, noise: Noise
     ) -> tuple[States, Tally | None, Float[Array, "channels batch"]]:
         drifted, kick = self.split.drifted, self.split.kick
         outer, inner = KICK_TIME * angles, (0.5 - KICK_TIME) * angles

@@ -91,7 +91,7 @@ class FrozenMagnus(StochasticMethod):
             )
 
 
-class Plan(NamedTuple):
+class FrozenPlan(NamedTuple):
     """One step's shared work."""
 
     h: Float[Array, ""]
@@ -108,13 +108,13 @@ class FrozenStepper(AbstractExponentialStepper):
     correction: Float[Array, ""]  # of ½B₀²h in the exponent
     stratonovich: Float[Array, ""]  # of −½B₀²h within C
 
-    def plan(self, t0: Float[Array, ""], t1: Float[Array, ""]) -> Plan:
+    def plan(self, t0: Float[Array, ""], t1: Float[Array, ""]) -> FrozenPlan:
         h, a = t1 - t0, self.gen.moments(t0, t1, gauss(_NODES, moments_needed(2)))
         B = kick_matrices(self.gen.measured(start_of(self.gen, t0, t1)))
-        return Plan(h, h * a[0], magnus_exponent(a, h, 2) - h * a[0], h * a[1], B)
+        return FrozenPlan(h, h * a[0], magnus_exponent(a, h, 2) - h * a[0], h * a[1], B)
 
     def step(
-        self, plan: Plan, state: Float[Array, "n*n batch"], noise: Noise
+        self, plan: FrozenPlan, state: Float[Array, "n*n batch"], noise: Noise
     ) -> tuple[Float[Array, "n*n batch"], Float[Array, "channels batch"]]:
         def exponent(m: Array, dW: Array, H: Array) -> Array:
             B = plan.B - m[:, None, None] * jnp.eye(len(state))[None]

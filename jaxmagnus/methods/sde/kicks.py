@@ -117,7 +117,7 @@ class DiagonalKick(AbstractKick):
         return table if self.on_kets else table * spread(K, len(K), 1)
 
 
-class Ladder(NamedTuple):
+class BandPowers(NamedTuple):
     """The diagonals of (M/unit)^k / k! from k = 0 on, and the error that a kick may leave."""
 
     series: Inexact[Array, "powers n"]
@@ -131,7 +131,7 @@ class LadderKick(AbstractKick):
     # For each channel: the diagonal, the highest power that is not zero, and whether M is real.
     ladders: tuple[tuple[int, int, bool], ...] = eqx.field(static=True)
 
-    def plan(self, measured: list[AbstractMatrix]) -> list[Ladder]:
+    def plan(self, measured: list[AbstractMatrix]) -> list[BandPowers]:
         n, plans = self.space.dim, []
         for M, (offset, powers, is_real) in zip(measured, self.ladders, strict=True):
             rungs = jnp.diagonal(M.dense(), offset)
@@ -143,18 +143,18 @@ class LadderKick(AbstractKick):
             factors = rungs[(np.arange(n)[None] + k * offset).clip(0, n - 1)]
             factors /= (unit * jnp.asarray(k + 1, unit.dtype)).astype(factors.dtype)
             series = jnp.pad(jnp.cumprod(factors, axis=0), ((1, 0), (0, 0)), constant_values=1)
-            plans.append(Ladder(series, unit, jnp.zeros_like(unit)))
+            plans.append(BandPowers(series, unit, jnp.zeros_like(unit)))
         return plans
 
-    def loosened(self, plan: list[Ladder], slack: Float[Array, ""]) -> list[Ladder]:
+    def loosened(self, plan: list[BandPowers], slack: Float[Array, ""]) -> list[BandPowers]:
         return [ladder._replace(slack=slack) for ladder in plan]
 
-    def _kick(self, plan: list[Ladder], table: Array, y: Array, order: range) -> Array:
+    def _kick(self, plan: list[BandPowers], table: Array, y: Array, order: range) -> Array:
         for channel in order:
             table = self._by_one(plan[channel], self.ladders[channel][0], table, y[channel])
         return table
 
-    def _by_one(self, ladder: Ladder, offset: int, table: Array, y: Array) -> Array:
+    def _by_one(self, ladder: BandPowers, offset: int, table: Array, y: Array) -> Array:
         series, y = ladder.series, ladder.unit * y
         # The largest entry of each far power bounds what leaving it out would cost.
         sizes, reach = (jnp.abs(jax.lax.stop_gradient(x)) for x in (series[NEAR:], y))

@@ -82,7 +82,7 @@ def drift_knots(t0: Float[Array, ""], t1: Float[Array, ""]) -> Float[Array, " 4"
     return jnp.stack([t0, t0 + KICK_TIME * h, t1 - KICK_TIME * h, t1])
 
 
-class Plan(NamedTuple):
+class SplitPlan(NamedTuple):
     """One step's shared work. Dense drifts include the change to the basis of the kicks."""
 
     h: Float[Array, ""]
@@ -163,12 +163,12 @@ class SplitStepper(AbstractRepeatingStepper):
     def window(self) -> int:
         return super().window if self.is_dense and self.gen.space.size <= 1024 else 1
 
-    def plan(self, t0: Float[Array, ""], t1: Float[Array, ""]) -> Plan:
+    def plan(self, t0: Float[Array, ""], t1: Float[Array, ""]) -> SplitPlan:
         knots = drift_knots(t0, t1)
         drifts = self.map_steps(self.drift, jnp.int32(3), knots[:-1], knots[1:])
         before, between, after = (node(drifts, i) for i in range(3))
         return self._completed(
-            Plan(t1 - t0, before, between, after, None, (), ((), ())), knots[1:3]
+            SplitPlan(t1 - t0, before, between, after, None, (), ((), ())), knots[1:3]
         )
 
     def exponent(self, start: Float[Array, ""], end: Float[Array, ""]) -> AbstractLinearMap:
@@ -181,14 +181,14 @@ class SplitStepper(AbstractRepeatingStepper):
         """The exponential of `exponent`."""
         return node(self.exponentials(self.exponent(start, end), jnp.ones(1), end - start), 0)
 
-    def repeated_plan(self, t: Float[Array, ""], h: Float[Array, ""]) -> Plan:
+    def repeated_plan(self, t: Float[Array, ""], h: Float[Array, ""]) -> SplitPlan:
         shares = [KICK_TIME, 1 - 2 * KICK_TIME] + ([] if self.is_dense else [2 * KICK_TIME])
         drifts = self.exponentials(self.gen.at(t, True).scaled(h), jnp.asarray(shares), h)
         outer, between = node(drifts, 0), node(drifts, 1)
         joined = matmul(outer, outer) if self.is_dense else node(drifts, 2)
-        return self._completed(Plan(h, outer, between, outer, joined, (), ((), ())), t[None])
+        return self._completed(SplitPlan(h, outer, between, outer, joined, (), ((), ())), t[None])
 
-    def in_window(self, plan: Plan, place: Int[Array, ""]) -> Plan:
+    def in_window(self, plan: SplitPlan, place: Int[Array, ""]) -> SplitPlan:
         before = jax.tree.map(lambda a, b: jnp.where(place > 0, a, b), plan.joined, plan.before)
         if self.is_dense or self.kick.basis is None:
             return plan._replace(before=before)
@@ -196,7 +196,7 @@ class SplitStepper(AbstractRepeatingStepper):
 
     def prepare(
         self, t0: Float[Array, " window"], t1: Float[Array, " window"], count: Int[Array, ""]
-    ) -> Plan:
+    ) -> SplitPlan:
         plans = self.map_steps(self.plan, count, t0, t1)
         if not self.is_dense or len(t0) == 1:
             return plans
@@ -204,7 +204,7 @@ class SplitStepper(AbstractRepeatingStepper):
         return plans._replace(before=jnp.concatenate([plans.before[:1], joined]))
 
     def step(
-        self, plan: Plan, state: States, noise: Noise
+        self, plan: SplitPlan, state: States, noise: Noise
     ) -> tuple[States, Float[Array, "channels batch"]]:
         state = self.drifted(plan.before, state, ends_at_kick=True)
         state, first, second = self.first_kick(plan, state, noise)
@@ -214,7 +214,9 @@ class SplitStepper(AbstractRepeatingStepper):
             state = self.drifted(plan.after, state, starts_at_kick=True)
         return state, first + second
 
-    def first_kick(self, plan: Plan, state: States, noise: Noise) -> tuple[States, Array, Array]:
+    def first_kick(
+        self, plan: SplitPlan, state: States, noise: Noise
+    ) -> tuple[States, Array, Array]:
         """The states after the first kick, and the sizes of both kicks."""
         moments = self.moments(plan, state)
         scale = 1 / moments[0]
@@ -224,12 +226,12 @@ class SplitStepper(AbstractRepeatingStepper):
         state = self.gen.space.scaled(self.kick.apply(plan.kicks[0], state, first, False), scale)
         return state, first, second
 
-    def close(self, plan: Plan, state: States) -> States:
+    def close(self, plan: SplitPlan, state: States) -> States:
         if self._joins(plan):
             state = self.drifted(plan.after, state, starts_at_kick=True)
         return self.gen.space.normalised(state)
 
-    def _joins(self, plan: Plan) -> bool:
+    def _joins(self, plan: SplitPlan) -> bool:
         return self.is_dense or plan.joined is not None
 
     def exponentials(
@@ -261,7 +263,7 @@ class SplitStepper(AbstractRepeatingStepper):
         x = checkpoint_name(x, STAGE)
         return self.kick.rotated(x, inward=True) if ends_at_kick else x
 
-    def _completed(self, plan: Plan, times: Float[Array, " kicks"]) -> Plan:
+    def _completed(self, plan: SplitPlan, times: Float[Array, " kicks"]) -> SplitPlan:
         """A plan that has only its drifts, with the kicks at one or two times."""
         if self.is_dense and self.kick.basis is not None:
             turn = self.kick.rotated(jnp.eye(self.gen.space.size), inward=True)
@@ -287,7 +289,7 @@ class SplitStepper(AbstractRepeatingStepper):
         return plan._replace(moments=moments, kicks=(node(kicks, 0), node(kicks, 1)))
 
     def _weights(
-        self, plan: Plan, early: Complex[Array, "rows n n"], late: Complex[Array, "few n n"]
+        self, plan: SplitPlan, early: Complex[Array, "rows n n"], late: Complex[Array, "few n n"]
     ) -> PyTree:
         """What gives the means of `early` at the first kick, and of `late` after the next drift."""
         if self.kick.on_kets:
@@ -301,7 +303,7 @@ class SplitStepper(AbstractRepeatingStepper):
         late = self.drifted(back, late.T, starts_at_kick=True, ends_at_kick=True).T
         return jnp.concatenate([early, late])
 
-    def moments(self, plan: Plan, state: States) -> Float[Array, "rows batch"]:
+    def moments(self, plan: SplitPlan, state: States) -> Float[Array, "rows batch"]:
         """The means of `moment_operators` at the first kick, then the first few at the second."""
         if not self.kick.on_kets:
             return apply_to_batch(plan.moments, state)

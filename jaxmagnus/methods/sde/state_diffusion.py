@@ -44,7 +44,7 @@ class Kets(NamedTuple):
     field: Complex[Array, "modes batch"]
 
 
-class Stage(NamedTuple):
+class DiffusionStage(NamedTuple):
     """One drift, and the kick after it."""
 
     duration: Float[Array, ""]
@@ -98,7 +98,7 @@ class KetStepper(AbstractStepper):
         return dataclasses.replace(self, in_factors=is_dense and self.gen.dim > 8 * trajectories)
 
     def exponent_norms(self, t0: Float[Array, ""], t1: Float[Array, ""]) -> list[Float[Array, ""]]:
-        def bounds(stage: Stage) -> tuple[Array, Array]:
+        def bounds(stage: DiffusionStage) -> tuple[Array, Array]:
             pulls = stage.norms[1 : 1 + self.baths + self.jumps * (not self.linear)]
             fields = DEVIATIONS * safe_sqrt(self.coefficients)
             if not self.linear:
@@ -118,20 +118,22 @@ class KetStepper(AbstractStepper):
         """z* in equilibrium, from the noise of a step of unit length."""
         return safe_sqrt(self.coefficients)[:, None] * as_complex_noise(unit).dW[: len(self.owners)]
 
-    def plan(self, t0: Float[Array, ""], t1: Float[Array, ""]) -> tuple[NoiseStep, Stage]:
+    def plan(self, t0: Float[Array, ""], t1: Float[Array, ""]) -> tuple[NoiseStep, DiffusionStage]:
         knots = drift_knots(t0, t1) if self.jumps else jnp.stack([t0, t1])
         stages = jax.vmap(self._stage)(knots[:-1], knots[1:], jnp.arange(len(knots) - 1) == 1)
         return noise_step(safe_sqrt(self.coefficients), self.rates.conj(), t1 - t0), stages
 
     def step(
-        self, plan: tuple[NoiseStep, Stage], state: Kets, noise: Noise
+        self, plan: tuple[NoiseStep, DiffusionStage], state: Kets, noise: Noise
     ) -> tuple[Kets, Float[Array, "0 batch"]]:
         modes, (dW, levy) = len(self.owners), as_complex_noise(noise)
         field, mean = plan[0].apply(state.field, Noise(dW[:modes], levy[:modes]))
         half, lever = dW[modes:] / 2, 3**0.5 * levy[modes:]
         kicks = jnp.stack([half + lever, (half - lever)[::-1], jnp.zeros_like(half)])
 
-        def advance(carry: tuple[Array, Array], item: tuple[Stage, Array]) -> tuple[tuple, None]:
+        def advance(
+            carry: tuple[Array, Array], item: tuple[DiffusionStage, Array]
+        ) -> tuple[tuple, None]:
             psi, shift = self._drift(item[0], *carry, mean)
             return (self._kick(item[0], psi, item[1]), shift), None
 
@@ -140,7 +142,7 @@ class KetStepper(AbstractStepper):
         (psi, shift), _ = jax.lax.scan(advance, (state.psi, jnp.zeros_like(field)), items)
         return Kets(psi, field + shift), noise.dW[:0]
 
-    def _stage(self, t0: Float[Array, ""], t1: Float[Array, ""], reverse: Array) -> Stage:
+    def _stage(self, t0: Float[Array, ""], t1: Float[Array, ""], reverse: Array) -> DiffusionStage:
         samples, end = jax.vmap(self.gen.at)(gauss(2).times(t0, t1)), self.gen.at(t1)
         assert isinstance(samples, Superoperator) and isinstance(end, Superoperator)
         half, baths = jnp.full(2, 0.5), self.baths
@@ -159,9 +161,13 @@ class KetStepper(AbstractStepper):
         jumps, order = [pair.L for pair in end.pairs[baths:]], jnp.arange(self.jumps)
         shift = relaxation(self.rates.conj() * (t1 - t0))
         order = jnp.where(reverse, order[::-1], order)
-        return Stage(t1 - t0, matrices, _norms(matrices), shift, jumps, _norms(jumps), order)
+        return DiffusionStage(
+            t1 - t0, matrices, _norms(matrices), shift, jumps, _norms(jumps), order
+        )
 
-    def _drift(self, stage: Stage, psi: Array, shift: Array, noise: Array) -> tuple[Array, Array]:
+    def _drift(
+        self, stage: DiffusionStage, psi: Array, shift: Array, noise: Array
+    ) -> tuple[Array, Array]:
         """The kets and the shift after a drift, in which z* has the mean `noise`."""
         unit = jnp.ones_like(psi[:1])
         if self.linear:
@@ -188,7 +194,10 @@ class KetStepper(AbstractStepper):
         return psi * jax.lax.rsqrt(_weight(psi))[None], decay * shift + mean * source(pulls)
 
     def _exponential(
-        self, stage: Stage, weights: Complex[Array, "parts batch"], psi: Complex[Array, "n batch"]
+        self,
+        stage: DiffusionStage,
+        weights: Complex[Array, "parts batch"],
+        psi: Complex[Array, "n batch"],
     ) -> Complex[Array, "n batch"]:
         """exp(Σ weights × matrices) ψ, with each ket's own weights."""
         norm = (stage.norms[:, None] * jnp.abs(jax.lax.stop_gradient(weights))).sum(axis=0).max()
@@ -196,7 +205,9 @@ class KetStepper(AbstractStepper):
             return counted_action(_apply, self.substeps[0], (stage.matrices, weights), psi, norm)
         return exponential_action(_apply, _MOST_SUBSTEPS, (stage.matrices, weights), psi, norm)
 
-    def _kick(self, stage: Stage, psi: Array, sizes: Complex[Array, "jumps batch"]) -> Array:
+    def _kick(
+        self, stage: DiffusionStage, psi: Array, sizes: Complex[Array, "jumps batch"]
+    ) -> Array:
         def kick(psi: Array, item: tuple[Array, Array]) -> tuple[Array, None]:
             norm = stage.jump_norms[item[0]] * jnp.abs(jax.lax.stop_gradient(item[1])).max()
             operands = stage.jumps, *item

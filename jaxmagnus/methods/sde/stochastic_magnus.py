@@ -52,7 +52,7 @@ class AbstractExponentialStepper(AbstractStepper):
         return jax.vmap(advance, in_axes=1, out_axes=1)(state, *columns)
 
 
-class Plan(NamedTuple):
+class MagnusPlan(NamedTuple):
     """One step's shared work. Stacks of `1+channels` matrices are weighted by (1, ΔY)."""
 
     h: Float[Array, ""]
@@ -68,7 +68,7 @@ class MagnusStepper(AbstractExponentialStepper):
     order: int = eqx.field(static=True)
     nodes: int = eqx.field(static=True)
 
-    def plan(self, t0: Float[Array, ""], t1: Float[Array, ""]) -> Plan:
+    def plan(self, t0: Float[Array, ""], t1: Float[Array, ""]) -> MagnusPlan:
         h, rule = t1 - t0, gauss(self.nodes, self.order)
         a = self.gen.moments(t0, t1, rule, stratonovich=True)
         samples = jax.vmap(self.gen.measured)(rule.times(t0, t1))
@@ -79,13 +79,13 @@ class MagnusStepper(AbstractExponentialStepper):
         functionals = pack(moment_operators([Dense(M) for M in measured[0]])[1:])
         half_step = h / 2 * (a[0] + matmul(b[0], b[0]).sum(axis=0) / 2)
         change = matmul(functionals[: self.gen.channels], half_step)
-        plan = Plan(h, jnp.concatenate([change, functionals]), parts[0])
+        plan = MagnusPlan(h, jnp.concatenate([change, functionals]), parts[0])
         if self.order == 1:
             return plan
         return plan._replace(slope=parts[1], unresolved=_unresolved(parts[0], b[1], h))
 
     def step(
-        self, plan: Plan, state: Float[Array, "n*n batch"], noise: Noise
+        self, plan: MagnusPlan, state: Float[Array, "n*n batch"], noise: Noise
     ) -> tuple[Float[Array, "n*n batch"], Float[Array, "channels batch"]]:
         change, moments = jnp.split(matmul(plan.functionals, state), [self.gen.channels])
         start = cumulants(moments, self.gen.channels)
@@ -108,7 +108,7 @@ def _unresolved(
 
 
 def _exponent(
-    plan: Plan, dY: Float[Array, " channels"], H: Float[Array, " channels"]
+    plan: MagnusPlan, dY: Float[Array, " channels"], H: Float[Array, " channels"]
 ) -> Float[Array, "n*n n*n"]:
     weights = jnp.pad(dY, (1, 0), constant_values=1)
     G = combine(weights, plan.mean)

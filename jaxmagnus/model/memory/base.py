@@ -9,7 +9,7 @@ from jaxtyping import Array, Complex, Float
 
 from jaxmagnus.model.generator import AbstractGenerator
 from jaxmagnus.model.kernels import AbstractKernel
-from jaxmagnus.model.window import Window, window_of
+from jaxmagnus.model.window import KernelWindow, window_of
 from jaxmagnus.operators.matrix import AbstractMatrix
 from jaxmagnus.operators.operator import Operator
 from jaxmagnus.support.guards import require
@@ -23,14 +23,14 @@ if TYPE_CHECKING:
 Baths = Mapping[int, "Bath"]
 
 
-class Run(NamedTuple):
+class RunOutline(NamedTuple):
     """What a memory may know of a run: its save times, and how the system moves."""
 
     ts: Float[Array, " times"]
     H: Operator
     jumps: Sequence[Operator]
 
-    def window(self, couplings: Sequence[Operator]) -> tuple[Window, Float[Array, " baths"]]:
+    def window(self, couplings: Sequence[Operator]) -> tuple[KernelWindow, Float[Array, " baths"]]:
         """Where the run probes baths with these couplings, and the size of each coupling."""
         return window_of(self.H, couplings, self.jumps, value_of(self.ts)[-1])
 
@@ -47,7 +47,7 @@ class AbstractMemory(Module):
 
     @staticmethod
     @abc.abstractmethod
-    def attach(system: Any, baths: Baths, run: Run) -> AbstractGenerator:
+    def attach(system: Any, baths: Baths, run: RunOutline) -> AbstractGenerator:
         """The generator `system` with all the `baths` whose memories share this function.
 
         `system` starts as the `Liouvillian` that holds only the time-local baths.

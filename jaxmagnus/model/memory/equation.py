@@ -17,7 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
-from jaxmagnus.algebra.collocation import Collocation, radau
+from jaxmagnus.algebra.collocation import RadauMatrices, radau
 from jaxmagnus.algebra.products import commutator, dagger, matmul
 from jaxmagnus.algebra.terms import change_basis
 from jaxmagnus.model.bath import Bath
@@ -32,7 +32,7 @@ def degree() -> int:
     return 19 if real_dtype().itemsize == 8 else 9
 
 
-def scheme() -> Collocation:
+def scheme() -> RadauMatrices:
     """The collocation for the working precision."""
     return radau(degree())
 

@@ -5,13 +5,13 @@ from typing import Any
 import equinox as eqx
 
 from jaxmagnus.model.kernels import AbstractKernel, Exponentials
-from jaxmagnus.model.memory.base import Baths, Run
+from jaxmagnus.model.memory.base import Baths, RunOutline
 
 # The error that an expansion should leave in the states, and the most that passes in silence.
 _GOAL, _TOLERATED = 1e-5, 1e-3
 
 
-def with_exponentials(system: Any, baths: Baths, run: Run) -> Any:
+def with_exponentials(system: Any, baths: Baths, run: RunOutline) -> Any:
     """The `Liouvillian` with each thermal kernel replaced by its expansion for `run`."""
     pending = [(i, bath) for i, bath in enumerate(system.baths) if bath.has_spectral_density()]
     if not pending:

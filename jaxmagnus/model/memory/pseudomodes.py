@@ -12,7 +12,13 @@ from jaxtyping import Array, Complex, Float
 from jaxmagnus.algebra.products import dagger, matmul
 from jaxmagnus.model.generator import AbstractGenerator
 from jaxmagnus.model.kernels import AbstractExponentialKernel, AbstractKernel, Lorentzian
-from jaxmagnus.model.memory.base import AbstractMemory, Baths, Run, is_late, require_fresh_bath
+from jaxmagnus.model.memory.base import (
+    AbstractMemory,
+    Baths,
+    RunOutline,
+    is_late,
+    require_fresh_bath,
+)
 from jaxmagnus.operators.banded import Banded, lowering
 from jaxmagnus.operators.matrix import AbstractMatrix
 from jaxmagnus.operators.operator import Operator
@@ -74,7 +80,7 @@ class Pseudomode(AbstractMemory):
         )
 
     @staticmethod
-    def attach(system: Any, baths: Baths, run: Run) -> "WithPseudomodes":
+    def attach(system: Any, baths: Baths, run: RunOutline) -> "WithPseudomodes":
         modes = tuple(
             Mode(bath.L, c.real, w, cast(Pseudomode, bath.memory).levels, i)
             for i, bath in baths.items()

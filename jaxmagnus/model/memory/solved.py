@@ -9,7 +9,7 @@ from jaxtyping import Array, Complex, Float
 
 from jaxmagnus.model.bath import Bath
 from jaxmagnus.model.generator import AbstractGenerator
-from jaxmagnus.model.memory.base import AbstractMemory, AbstractOperatorMemory, Baths, Run
+from jaxmagnus.model.memory.base import AbstractMemory, AbstractOperatorMemory, Baths, RunOutline
 from jaxmagnus.model.memory.equation import MemoryEquation, degree
 from jaxmagnus.model.memory.local import with_exponentials
 from jaxmagnus.model.memory.pieces import Pieces, diverged_surge, find_pieces
@@ -55,7 +55,7 @@ class AbstractEvolvingMemory(AbstractMemory):
         self.max_pieces = None if max_pieces is None else as_count(max_pieces, "max_pieces")
 
     @staticmethod
-    def attach(system: Any, baths: Baths, run: Run) -> AbstractGenerator:
+    def attach(system: Any, baths: Baths, run: RunOutline) -> AbstractGenerator:
         system = with_exponentials(system, baths, run)
         solved = solve_memories(system.H, system.baths, run.ts)
         return eqx.tree_at(lambda gen: gen.baths, system, solved)

@@ -16,8 +16,8 @@ from jaxtyping import Array, Complex, Float
 from jaxmagnus.algebra.panels import Panels
 from jaxmagnus.algebra.products import matvec
 from jaxmagnus.algebra.rational import fit_fractions
-from jaxmagnus.model.kernels import Expansion
-from jaxmagnus.model.window import Window
+from jaxmagnus.model.kernels import KernelExpansion
+from jaxmagnus.model.window import KernelWindow
 from jaxmagnus.support.tracing import complex_dtype, is_traced, namespace, real_dtype, value_of
 
 
@@ -43,11 +43,11 @@ class _Fit(NamedTuple):
 
 
 def fitted(
-    spectrum: Spectrum, band: Any, terms: int, white: bool, run: Window, coupling: Any
-) -> Expansion:
+    spectrum: Spectrum, band: Any, terms: int, white: bool, run: KernelWindow, coupling: Any
+) -> KernelExpansion:
     """`terms` exponentials for the window (spectrum.unit, band), with their error in `run`."""
     panels, unit, values = spectrum
-    seen = value_of(values), band * unit, Window(run.horizon / unit, run.band * unit)
+    seen = value_of(values), band * unit, KernelWindow(run.horizon / unit, run.band * unit)
     arguments = *seen, coupling**2 * unit
     search = functools.partial(_search, panels.edges.tobytes(), terms, white, is_traced(values))
     if is_traced(arguments):
@@ -61,11 +61,11 @@ def fitted(
     # Round-off must not make a real rate complex, since the sign of Im w marks the pairs.
     rates = namespace(rates).where(fit.parameters[:terms].imag == 0, rates.real, rates)
     residues = real + 1j * imaginary
-    return Expansion(residues[:-1] / unit, rates / unit, residues[-1], fit.error, "paired")
+    return KernelExpansion(residues[:-1] / unit, rates / unit, residues[-1], fit.error, "paired")
 
 
 def _shapes(terms: int, values: int | None) -> _Fit:
-    count, points = 3 * terms + 2, 2 * len(Window(1.0, 1.0).frequencies())
+    count, points = 3 * terms + 2, 2 * len(KernelWindow(1.0, 1.0).frequencies())
     shapes = [] if values is None else [(points,), (count, 2 * points), (count, values)]
     return _Fit(
         jax.ShapeDtypeStruct((count,), complex_dtype()),  # type: ignore[arg-type]
@@ -104,13 +104,13 @@ def _search(
     with_derivative: bool,
     values: Any,
     band: Any,
-    run: Window,
+    run: KernelWindow,
     strength: Any,
 ) -> _Fit:
-    values, band, run = np.asarray(values, float), float(band), Window(*map(float, run))
+    values, band, run = np.asarray(values, float), float(band), KernelWindow(*map(float, run))
     panels = Panels(np.frombuffer(edges))
     if not np.isfinite(values).all() or not np.isfinite(band):  # reported by the caller's checks
-        values, band, run = np.zeros_like(values), 4.0, Window(1.0, 4.0)
+        values, band, run = np.zeros_like(values), 4.0, KernelWindow(1.0, 4.0)
     parameters = _parameters(edges, values.tobytes(), band, terms, white)
     z, exact = _transforms(edges, values.tobytes(), run)
     # A positive and a negative frequency see the sum and the difference of the two errors.
@@ -130,7 +130,7 @@ def per_frequency(panels: Panels, values: np.ndarray) -> Float[np.ndarray, "pane
 
 
 @functools.lru_cache(maxsize=2)
-def _quadrature(edges: bytes, window: Window) -> tuple[np.ndarray, np.ndarray]:
+def _quadrature(edges: bytes, window: KernelWindow) -> tuple[np.ndarray, np.ndarray]:
     """The points z, and the weights of ∫ J coth z/(z² + ω²) dω/π and −∫ J ω/(z² + ω²) dω/π."""
     panels, z = Panels(np.frombuffer(edges)), (1 - 1j * window.frequencies()) / window.horizon
     above, below = panels.cauchy(1j * z), panels.cauchy(-1j * z)
@@ -138,14 +138,14 @@ def _quadrature(edges: bytes, window: Window) -> tuple[np.ndarray, np.ndarray]:
 
 
 @functools.lru_cache(maxsize=16)
-def _transforms(edges: bytes, values: bytes, window: Window) -> tuple[np.ndarray, np.ndarray]:
+def _transforms(edges: bytes, values: bytes, window: KernelWindow) -> tuple[np.ndarray, np.ndarray]:
     z, weights = _quadrature(edges, window)
     return z, (weights @ np.frombuffer(values).reshape(2, -1, 1))[..., 0]
 
 
 @functools.lru_cache(maxsize=128)
 def _parameters(edges: bytes, values: bytes, band: float, terms: int, white: bool) -> np.ndarray:
-    window = Window(1.0, band)
+    window = KernelWindow(1.0, band)
     z, exact = _transforms(edges, values, window)
     fit = fit_fractions(z, exact, window.sensitivity(window.frequencies()), terms, white)
     return np.concatenate([fit.rates, np.c_[fit.residues, fit.constants].ravel()])
@@ -155,7 +155,7 @@ def _derivative(
     edges: bytes, values: bytes, band: float, parameters: np.ndarray, white: bool
 ) -> list[np.ndarray]:
     """Least squares on z and its conjugate, which keeps the rates in their pairs."""
-    window, terms = Window(1.0, band), len(parameters) // 3
+    window, terms = KernelWindow(1.0, band), len(parameters) // 3
     z, quadrature = _quadrature(edges, window)
     exact = _transforms(edges, values, window)[1]
     z, quadrature, exact = (

@@ -10,9 +10,9 @@ from jaxtyping import Array, Complex, Float
 
 from jaxmagnus.algebra.panels import Panels
 from jaxmagnus.algebra.rational import coth_pade
-from jaxmagnus.model.kernels import AbstractKernel, Expansion, Recipe
+from jaxmagnus.model.kernels import AbstractKernel, KernelExpansion, Recipe
 from jaxmagnus.model.thermal.fit import Spectrum, fitted, per_frequency
-from jaxmagnus.model.window import Window
+from jaxmagnus.model.window import KernelWindow
 from jaxmagnus.support.guards import require
 from jaxmagnus.support.inputs import as_real
 from jaxmagnus.support.tracing import (
@@ -62,7 +62,7 @@ class AbstractThermalKernel(AbstractKernel):
 
         return jax.lax.map(at, lags.ravel(), batch_size=64).reshape(lags.shape)
 
-    def cheapest(self, run: Window, coupling: Any, goal: float, white: bool) -> Recipe:
+    def cheapest(self, run: KernelWindow, coupling: Any, goal: float, white: bool) -> Recipe:
         known, errors = values_of(self), {}
         for recipe in known.recipes(run, coupling, goal, white):
             if is_traced((known, run, coupling)):
@@ -72,20 +72,24 @@ class AbstractThermalKernel(AbstractKernel):
                 break
         return min(errors, key=lambda recipe: float(errors[recipe]))
 
-    def recipes(self, run: Window, coupling: Any, goal: float, white: bool) -> Iterator[Recipe]:
+    def recipes(
+        self, run: KernelWindow, coupling: Any, goal: float, white: bool
+    ) -> Iterator[Recipe]:
         """The expansions to try for an error of `goal`, in order; one if values are not known."""
         if is_traced(jax.tree.map(value_of, (self, run, coupling))):
             yield self.recipe(_USUAL_FIT[white], run)
         else:
             yield from (Recipe(terms + 1, run.rounded()) for terms in range(_MOST_FIT[white]))
 
-    def recipe(self, terms: int, run: Window) -> Recipe:
+    def recipe(self, terms: int, run: KernelWindow) -> Recipe:
         return Recipe(terms, run.rounded())
 
     def admits(self, recipe: Recipe) -> bool:
         return recipe.fitted_on is not None
 
-    def expansion(self, recipe: Recipe, run: Window, coupling: Any, white: bool) -> Expansion:
+    def expansion(
+        self, recipe: Recipe, run: KernelWindow, coupling: Any, white: bool
+    ) -> KernelExpansion:
         assert recipe.fitted_on is not None
         horizon, band = recipe.fitted_on
         return fitted(self._spectrum(horizon), band, recipe.terms, white, run, coupling)
@@ -129,7 +133,7 @@ class AbstractRationalKernel(AbstractThermalKernel):
 
     @abc.abstractmethod
     def poles(self) -> tuple[Complex[Array, " poles"], Complex[Array, " poles"]]:
-        """The rates w and the residues of J at its poles ω = −iw, paired as in `Expansion`."""
+        """Rates w and residues of J at its poles ω = −iw, paired as in `KernelExpansion`."""
 
     @abc.abstractmethod
     def tail(self) -> Float[Array, ""]:
@@ -139,7 +143,9 @@ class AbstractRationalKernel(AbstractThermalKernel):
         """Whether `poles` and the approximant hold for these parameters."""
         return value_of(self.temperature) > 0
 
-    def recipes(self, run: Window, coupling: Any, goal: float, white: bool) -> Iterator[Recipe]:
+    def recipes(
+        self, run: KernelWindow, coupling: Any, goal: float, white: bool
+    ) -> Iterator[Recipe]:
         known, closed = values_of(self), self.has_closed_form()
         if is_traced(closed) or closed:
             own = len(known.poles()[0])
@@ -152,7 +158,7 @@ class AbstractRationalKernel(AbstractThermalKernel):
                     yield recipe
         yield from super().recipes(run, coupling, goal, white)
 
-    def recipe(self, terms: int, run: Window) -> Recipe:
+    def recipe(self, terms: int, run: KernelWindow) -> Recipe:
         closed = self.has_closed_form()
         if (is_traced(closed) or closed) and terms >= len(self.poles()[0]):
             return Recipe(terms, None)
@@ -161,7 +167,9 @@ class AbstractRationalKernel(AbstractThermalKernel):
     def admits(self, recipe: Recipe) -> bool:
         return super().admits(recipe) or recipe.terms >= len(self.poles()[0])
 
-    def expansion(self, recipe: Recipe, run: Window, coupling: Any, white: bool) -> Expansion:
+    def expansion(
+        self, recipe: Recipe, run: KernelWindow, coupling: Any, white: bool
+    ) -> KernelExpansion:
         if recipe.fitted_on is not None:
             return super().expansion(recipe, run, coupling, white)
         T = require(
@@ -187,7 +195,7 @@ class AbstractRationalKernel(AbstractThermalKernel):
         exact = J / namespace(y).tanh(y)
         # The dispersive part is off by about as much as the dissipative one.
         error = run.error(frequencies, exact, 2 * (J * coth(y) - exact), coupling)
-        return Expansion(
+        return KernelExpansion(
             xp.concatenate([own, thermal]),
             xp.concatenate([rates, 2 * T * xi]),
             linear * self.tail() / (4 * T),
@@ -210,7 +218,7 @@ def _check_density(panels: Panels, values: Any, unit: float) -> None:
         )
 
 
-def _cancels(expansion: Expansion) -> bool:
+def _cancels(expansion: KernelExpansion) -> bool:
     """Whether two rates nearly meet, so that their terms are huge and make a hierarchy stiff."""
     rates = np.asarray(expansion.rates)
     gaps = abs(rates[:, None] - rates[None]) / rates.real + np.eye(len(rates))

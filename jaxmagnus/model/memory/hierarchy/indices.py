@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Array, Complex, Float, Int
 
-from jaxmagnus.model.kernels import Expansion
+from jaxmagnus.model.kernels import KernelExpansion
 from jaxmagnus.model.memory.hierarchy.members import Members
 from jaxmagnus.spaces.hierarchy import Hops
 from jaxmagnus.support.tracing import epsilon, is_traced, namespace, real_dtype, value_of
@@ -79,7 +79,7 @@ class Indices(NamedTuple):
         return above, -xp.asarray(self.rates).imag[:, None] * size
 
 
-def indices_of(expansion: Expansion, is_hermitian: bool) -> Indices:
+def indices_of(expansion: KernelExpansion, is_hermitian: bool) -> Indices:
     """The fewest indices that are known to suffice."""
     c, w = (namespace(own).asarray(own) for own in expansion[:2])
     terms = tuple(range(len(c)))

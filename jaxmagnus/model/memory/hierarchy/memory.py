@@ -6,12 +6,12 @@ from typing import Any, NamedTuple, cast
 import equinox as eqx
 import numpy as np
 
-from jaxmagnus.model.kernels import AbstractKernel, Expansion, Recipe
-from jaxmagnus.model.memory.base import AbstractMemory, Baths, Run, is_late
+from jaxmagnus.model.kernels import AbstractKernel, KernelExpansion, Recipe
+from jaxmagnus.model.memory.base import AbstractMemory, Baths, RunOutline, is_late
 from jaxmagnus.model.memory.hierarchy.generator import Coupling, WithHierarchy
 from jaxmagnus.model.memory.hierarchy.indices import Indices, indices_of
 from jaxmagnus.model.memory.hierarchy.members import Members, count_members, list_members
-from jaxmagnus.model.window import Window
+from jaxmagnus.model.window import KernelWindow
 from jaxmagnus.operators.banded import Banded
 from jaxmagnus.operators.hermiticity import is_hermitian
 from jaxmagnus.operators.operator import Operator
@@ -105,7 +105,7 @@ class Hierarchy(AbstractMemory):
         return memory
 
     @staticmethod
-    def attach(system: Any, baths: Baths, run: Run) -> WithHierarchy:
+    def attach(system: Any, baths: Baths, run: RunOutline) -> WithHierarchy:
         shared = SharedBaths.of(baths, run)
         return shared.attached(system, shared.memories[0].truncation or shared.as_given(), run)
 
@@ -116,11 +116,11 @@ class SharedBaths(NamedTuple):
     couplings: tuple[Operator, ...]
     kernels: tuple[AbstractKernel, ...]
     memories: tuple[Hierarchy, ...]
-    window: Window
+    window: KernelWindow
     sizes: Any  # of each coupling
 
     @staticmethod
-    def of(baths: Baths, run: Run) -> "SharedBaths":
+    def of(baths: Baths, run: RunOutline) -> "SharedBaths":
         """From baths whose memory is a `Hierarchy`."""
         fields = zip(*((bath.L, bath.kernel, bath.memory) for bath in baths.values()), strict=True)
         couplings, kernels, memories = cast(Any, fields)
@@ -145,14 +145,14 @@ class SharedBaths(NamedTuple):
             for kernel, memory, size in zip(self.kernels, self.memories, self.sizes, strict=True)
         )
 
-    def expansions(self, recipes: tuple[Recipe, ...]) -> list[Expansion]:
+    def expansions(self, recipes: tuple[Recipe, ...]) -> list[KernelExpansion]:
         """The exponentials of each bath."""
         return [
             kernel.expansion(recipe, self.window, size, True)
             for kernel, recipe, size in zip(self.kernels, recipes, self.sizes, strict=True)
         ]
 
-    def indices(self, expansions: list[Expansion]) -> list[Indices]:
+    def indices(self, expansions: list[KernelExpansion]) -> list[Indices]:
         """The indices of each bath."""
         return [
             indices_of(expansion, kernel.is_thermal() or _stays_hermitian(L))
@@ -176,7 +176,7 @@ class SharedBaths(NamedTuple):
         recipes = self.recipes(self.tol)
         return Truncation(recipes, self.depth, tuple((1,) * recipe.terms for recipe in recipes))
 
-    def attached(self, system: Any, truncation: Truncation, run: Run) -> WithHierarchy:
+    def attached(self, system: Any, truncation: Truncation, run: RunOutline) -> WithHierarchy:
         """The generator `system` with these baths."""
         expansions = self.expansions(truncation.recipes)
         if not truncation.is_measured:
@@ -239,7 +239,12 @@ def _drift(indices: list[Indices], tables: list[Members]) -> Drift:
 
 
 def _coupling(
-    L: Operator, expansion: Expansion, indices: Indices, members: Members, decay: Any, is_bare: bool
+    L: Operator,
+    expansion: KernelExpansion,
+    indices: Indices,
+    members: Members,
+    decay: Any,
+    is_bare: bool,
 ) -> Coupling:
     support = None
     if not is_traced(L.formats()):
