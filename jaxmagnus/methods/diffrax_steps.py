@@ -18,6 +18,7 @@ from jaxmagnus.methods.base import AbstractAdaptiveIntegrator
 from jaxmagnus.methods.diffrax_solvers import is_imex
 from jaxmagnus.methods.sde.stepper import AbstractStepper, Noise
 from jaxmagnus.methods.smooth_span import SmoothSpan, smooth_span
+from jaxmagnus.support.tracing import compute_once
 
 
 class DiffraxIntegrator(AbstractAdaptiveIntegrator):
@@ -41,9 +42,12 @@ class DiffraxIntegrator(AbstractAdaptiveIntegrator):
         self, t0: Float[Array, ""], t1: Float[Array, ""], state: Float[Array, " n*n"]
     ) -> Float[Array, " n*n"]:
         h, piece = t1 - t0, smooth_span(self.gen, t0, t1)
+        is_implicit = isinstance(self.solver, diffrax.AbstractImplicitSolver)
 
         def field(x: Any, state: Array, _: None) -> Array:
-            return h * self.gen.at(piece.clip(t0 + h * x)).apply(state)
+            # Copies of a stiff stage that round differently would spoil the trace.
+            stage = compute_once(lambda: state, h) if is_implicit else state
+            return h * self.gen.at(piece.clip(t0 + h * x)).apply(stage)
 
         terms: diffrax.AbstractTerm = diffrax.ODETerm(field)
         if is_imex(self.solver):
