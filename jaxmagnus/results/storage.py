@@ -38,10 +38,16 @@ def save(result: Result, path: str | os.PathLike) -> None:
         fields["final_feedback"] = len(result.final_feedback)
         fields |= {f"final_feedback_{i}": own for i, own in enumerate(result.final_feedback)}
     arrays = {name: np.asarray(value) for name, value in fields.items() if value is not None}
+    for name, array in arrays.items():
+        if array.dtype.hasobject:
+            raise ValueError(
+                f"`result.{name}` holds Python objects, which only pickle could store. "
+                "Make it an array of numbers."
+            )
     draft = path.with_name(f".{path.name}.{uuid.uuid4().hex}.tmp")
     try:
         with draft.open("xb") as file:
-            np.savez(file, allow_pickle=False, **arrays)
+            np.savez(file, **arrays)  # type: ignore[arg-type]
             file.flush()
             os.fsync(file.fileno())
         draft.replace(path)

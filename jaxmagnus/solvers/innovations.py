@@ -183,7 +183,8 @@ def judge_counts(
     count, power, spread = _total(seen), _total(innovations**2), _total(variances)
     excess = innovations**2 - variances
     noise = np.maximum(_total(excess**2), _total(variances + 2 * variances**2))
-    is_dim = expected < _divide(_total(expected), count)[None, :, None]
+    # Well below the mean, or round-off would sort the bins of a steady source by their counts.
+    is_dim = expected < 0.9 * _divide(_total(expected), count)[None, :, None]
     correlation, after = np.zeros((len(count), _LAGS)), []
     for lag in range(1, _LAGS + 1):
         correlation[:, lag - 1] = _divide(

@@ -39,6 +39,7 @@ def test_the_strength_is_the_rate_times_the_memory_time():
     review(30.0, np.tile(np.outer(PLUS, PLUS), (11, 1, 1)), L=sz, omega=0.0)  # exact
 
 
+@pytest.mark.filterwarnings("ignore::jaxmagnus.AccuracyWarning")
 def test_unbounded_states_are_refused_inside_jit():
     with pytest.raises(Exception, match="far beyond any density matrix by t = 0:"):
         jax.block_until_ready(jax.jit(lambda x: review(0.1, x))(np.full((11, 2, 2), 1e3)))

@@ -1,5 +1,6 @@
 import dataclasses
 from pathlib import Path
+from unittest.mock import Mock
 
 import jax
 import numpy as np
@@ -59,11 +60,14 @@ def test_round_trip_of_clicks_and_feedback(result, tmp_path, parts):
         assert archive["format_version"] == 2
 
 
-def test_failed_save_leaves_the_old_file(result, tmp_path):
+def test_failed_save_leaves_the_old_file(result, tmp_path, monkeypatch):
     jm.save(result, tmp_path / "run.npz")
     unstorable = dataclasses.replace(result, record=np.array([object()]))
     with pytest.raises(ValueError, match="pickle"):
         jm.save(unstorable, tmp_path / "run.npz")
+    monkeypatch.setattr("os.fsync", Mock(side_effect=OSError("disk full")))
+    with pytest.raises(OSError, match="disk full"):
+        jm.save(dataclasses.replace(result, record=None), tmp_path / "run.npz")
     assert_same(jm.load(tmp_path / "run.npz"), result)
     assert len(list(tmp_path.iterdir())) == 1
 

@@ -47,6 +47,12 @@ def test_rare_and_frequent_clicks_pass(mean, bins):
     assert judge_poisson(rng.poisson(means), means).passed
 
 
+@pytest.mark.parametrize("mean", [0.001, 0.003, 0.01, 0.07, 0.1, 0.3])
+def test_a_steady_source_passes(mean):
+    means = np.full((1, 1, 100_000), mean)
+    assert judge_poisson(np.random.default_rng(0).poisson(means), means).passed
+
+
 def test_afterpulses_and_a_flickering_source_are_found():
     rng, means = np.random.default_rng(0), np.full((1, 1, 100_000), 0.01)
     counts = rng.poisson(0.95 * means)
