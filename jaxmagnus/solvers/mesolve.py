@@ -8,7 +8,6 @@ from jaxmagnus.methods.base import (
 from jaxmagnus.model.generator import AbstractGenerator
 from jaxmagnus.results.result import Result
 from jaxmagnus.solvers.arguments import (
-    KEEP,
     as_keep,
     as_observables,
     as_pure,
@@ -31,7 +30,7 @@ def mesolve(
     tol: float | None = None,
     method: AbstractMethod | None = None,
     observables: Sequence[OperatorLike] = (),
-    keep: Sequence[str] = KEEP,
+    keep: Sequence[str] = ("states", "expects", "record"),
     progress: bool | None = None,
 ) -> Result:
     """Solve dρ/dt = A(t)ρ from ρ(ts[0]) = rho0. Detectors act on average, through D[M].

@@ -36,7 +36,6 @@ from jaxmagnus.model.unravelling import laboratory_model
 from jaxmagnus.results.readout import Observables
 from jaxmagnus.results.result import Result, describe
 from jaxmagnus.solvers.arguments import (
-    KEEP,
     Start,
     as_keep,
     as_ket,
@@ -73,7 +72,7 @@ def qsdsolve(
     method: AbstractMethod | None = None,
     tol: float | None = None,
     observables: Sequence[OperatorLike] = (),
-    keep: Sequence[str] = KEEP,
+    keep: Sequence[str] = ("states", "expects", "record"),
     first_trajectory: int = 0,
     chunk_size: int | None = None,
     devices: Sequence[Any] | None = None,

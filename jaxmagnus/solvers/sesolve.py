@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from jaxmagnus.methods.base import AbstractMethod
 from jaxmagnus.model.generator import AbstractGenerator
 from jaxmagnus.results.result import Result
-from jaxmagnus.solvers.arguments import KEEP, as_keep, as_ket_start, as_observables, tensor_dims
+from jaxmagnus.solvers.arguments import as_keep, as_ket_start, as_observables, tensor_dims
 from jaxmagnus.solvers.deterministic import as_method, solve
 from jaxmagnus.support.boundary import entry_point
 from jaxmagnus.support.tracing import staying_on_host
@@ -21,7 +21,7 @@ def sesolve(
     tol: float | None = None,
     method: AbstractMethod | None = None,
     observables: Sequence[OperatorLike] = (),
-    keep: Sequence[str] = KEEP,
+    keep: Sequence[str] = ("states", "expects", "record"),
     progress: bool | None = None,
 ) -> Result:
     """Solve dψ/dt = −iH(t)ψ from ψ(ts[0]) = psi0.

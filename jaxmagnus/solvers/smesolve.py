@@ -45,7 +45,7 @@ def smesolve(
     method: AbstractMethod | None = None,
     tol: float | None = None,
     observables: Sequence[OperatorLike] = (),
-    keep: Sequence[str] = KEEP,
+    keep: Sequence[str] = ("states", "expects", "record"),
     first_trajectory: int = 0,
     chunk_size: int | None = None,
     devices: Sequence[jax.Device] | None = None,

@@ -153,7 +153,7 @@ def test_a_second_fit_sees_a_global_that_a_signal_reads(monkeypatch):
         H = jm.modulated(signal, p["drive"] * sx)
         return jm.Liouvillian(H, detectors=[jm.Homodyne(sz)])
 
-    def stop(objective, values, ranges):
+    def stop(objective, values, *_):
         raise StopIteration(-eqx.filter_jit(objective)(values))
 
     # The fit ends at its first compiled likelihood: its derivatives would take a minute to compile.

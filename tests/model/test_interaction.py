@@ -106,10 +106,12 @@ def decaying(omega0, memory, unit=1.0):
 
 @pytest.mark.slow
 def test_a_solved_memory_is_that_of_the_laboratory():
-    gen = decaying(5.0, jm.Redfield())
-    with pytest.warns(jm.AccuracyWarning, match="too strong for the Redfield"):
-        result = jm.mesolve(gen, [1, 0], [0, 3], method=jm.Magnus(1, dt=0.1))
+    gen, method = decaying(5.0, jm.Redfield()), jm.Magnus(1, dt=0.1)
+    result = jm.mesolve(gen, [1, 0], [0, 3], method=method)
     np.testing.assert_allclose(result.states[-1, 0, 0], 0.235449, rtol=0, atol=1e-6)
+    # The strength is 1 − (1 + γt) exp(−γt), which is 0.44 at t = 3.
+    with pytest.warns(jm.AccuracyWarning, match="too strong for the Redfield.*reach 0.96"):
+        jm.mesolve(gen, [1, 0], [0, 10], method=method)
 
 
 @pytest.mark.slow

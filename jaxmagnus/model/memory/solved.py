@@ -38,7 +38,7 @@ _ROOM, _ROOM_PER_BREAK, _MOST_ROOM = 128, 6, 2**16
 _FIRST_BYTES = 2**26
 # Populations dip to about 1/surge² and revive, which magnifies the errors made in the dip.
 _RISKY_SURGE = 100
-# The ratio of successive orders in the coupling. The states are off by about a tenth of it.
+# The ratio of successive orders in the coupling. States are off by a tenth to a fifth of it.
 _TOO_STRONG = 0.5
 
 
@@ -66,8 +66,8 @@ class Redfield(AbstractEvolvingMemory):
 
     This is the time-dependent Redfield equation, with no secular or Markov approximation. O(t) is
     solved from t = 0 before the run, to a relative 1e-12 (1e-5 in single precision), and stored as
-    polynomial pieces of about one period each. The states are off by about a tenth of the bath's
-    rates times its memory time, and a warning says when that product passes 0.5.
+    polynomial pieces of about one period each. The states are off by a tenth to a fifth of the
+    bath's rates times its memory time, and a warning says when that product passes 0.5.
 
     Args:
         max_pieces: the room for pieces. By default it grows as needed, except inside `jit` and
