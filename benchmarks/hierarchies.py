@@ -1,7 +1,7 @@
 """`Hierarchy` against QuTiP's HEOM solver at equal truncation, and the time of a measured path.
 
-Every bath is Drude-Lorentz, with Matsubara terms and no terminator. QuTiP is timed without its
-set-up, with the fastest of its integrators and the loosest tolerance that reach the same accuracy.
+Every bath is Drude-Lorentz, with Matsubara terms and no terminator. Each solver gets the loosest
+tolerance that reaches the accuracy. QuTiP gets its fastest integrator, and its set-up is not timed.
 """
 
 import functools
@@ -19,6 +19,7 @@ from benchmarks.common import configure, duration, machine, parser, seconds, tab
 from jaxmagnus.examples import sx, sz
 
 ACCURACY, SAVES = 1e-6, 201
+TOLERANCES = 1e-2, 1e-3, 1e-4, 1e-5, 1e-6, 1e-7, 1e-8
 WAVENUMBER = 0.188365  # rad/ps
 
 
@@ -84,7 +85,7 @@ def best_of_qutip(case: Case, exact: np.ndarray, methods: list[str]) -> tuple[fl
     """The time, the error and the settings of QuTiP's fastest run that is accurate enough."""
     found = []
     for method in methods:
-        for tol in (1e-4, 1e-5, 1e-6, 1e-7, 1e-8):
+        for tol in TOLERANCES:
             run, results = qutip_run(case, method, tol), []
             time = seconds(lambda run=run, results=results: results.append(run()))
             if (error := abs(results[0] - exact).max()) <= ACCURACY:
@@ -99,15 +100,19 @@ def compare(name: str, methods: list[str]) -> list[Any]:
     gen, level = case.model(), case.first_level
     solve = functools.partial(jm.mesolve, gen, level, case.ts, observables=[level])
     first = seconds(lambda: solve(tol=ACCURACY))
-    result, exact = solve(tol=ACCURACY), np.asarray(solve(tol=1e-10).expects[0])
-    time = warm_time(lambda: solve(tol=ACCURACY), 2 if first > 4 else 10)
+    exact = np.asarray(solve(tol=1e-10).expects[0])
+    for tol in TOLERANCES:
+        result = solve(tol=tol)
+        if (error := abs(result.expects[0] - exact).max()) <= ACCURACY:
+            break
+    time = warm_time(lambda: solve(tol=tol), 2 if first > 4 else 10)
     theirs, their_error, settings = best_of_qutip(case, exact, methods)
     return [
         name,
         len(result.final_state) // len(level),
         f"{exact[-1]:.6f}",
         duration(first),
-        f"{duration(time)} ({abs(result.expects[0] - exact).max():.0e})",
+        f"{duration(time)} ({error:.0e}; tol {tol:g})",
         f"{duration(theirs)} ({their_error:.0e}; {settings})",
         f"{theirs / time:.1f}",
     ]

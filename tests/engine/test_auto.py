@@ -13,6 +13,7 @@ import jaxmagnus as jm
 from jaxmagnus import ops
 from jaxmagnus.engine import checkpoints, derivatives
 from jaxmagnus.examples import sm, sx, sz
+from jaxmagnus.methods.ode.polynomial import Faber
 from jaxmagnus.support import progress
 from tests.estimates import KINDS, outcome
 from tests.reference import (
@@ -138,6 +139,25 @@ def test_empty_levels_cost_nothing_until_they_fill():
         return result.steps
 
     assert 2 * run(90, 0.3) < run(90, 2.5)
+
+
+@pytest.mark.slow
+def test_faber_steps_do_not_keep_trying_a_length_that_fails(monkeypatch):
+    """Two-photon loss is far from normal, so a slightly longer step needs many more terms."""
+    accepted, attempt = [], Faber.attempt
+
+    def watched(*arguments):
+        found = attempt(*arguments)
+        jax.debug.callback(lambda accept: accepted.append(bool(accept)), found.accept)
+        return found
+
+    monkeypatch.setattr(Faber, "attempt", watched)
+    a = ops.destroy(33)
+    gen = jm.Liouvillian(0.3 * (a + a.dag()), jump_ops=[a @ a - 4 * ops.operator(np.eye(33))])
+    for tol in 1e-3, 1e-8:
+        jm.mesolve(gen, ops.basis(33), np.linspace(0, 4, 7), tol=tol)
+    jax.effects_barrier()
+    assert len(accepted) > 50 and np.mean(accepted) > 0.8
 
 
 def test_stiff_constant_model_takes_one_exponential():

@@ -31,6 +31,8 @@ class Control(NamedTuple):
     """What one step has learned for the next."""
 
     reach: Float[Array, ""]  # step × the ellipse's radius
+    # Just below a reach that failed. Where A is not normal, the terms needed rise steeply with it.
+    ceiling: Float[Array, ""]
     speed: Float[Array, ""]  # entries that are slower than this take part, even if they are empty
     # The ellipse takes this share of the bound on the turning rates, and never less than `least`.
     share: Float[Array, ""]
@@ -56,10 +58,10 @@ class Faber(AbstractRule):
     def begin(self, goal: Goal) -> Control:
         # A derivative may hold faster parts than the state, whose terms would not be watched.
         shares = (1, 1) if goal.for_derivative else (_FIRST_SHARE, _LEAST_SHARE)
-        reach, speed, share, least = (
-            jnp.full_like(goal.span, x) for x in (self.room / 5, 0, *shares)
+        reach, ceiling, speed, share, least = (
+            jnp.full_like(goal.span, x) for x in (self.room / 5, jnp.inf, 0, *shares)
         )
-        return Control(reach, speed, share, least, jnp.asarray(True))
+        return Control(reach, ceiling, speed, share, least, jnp.asarray(True))
 
     def saves_at_once(self, size: int) -> int:
         return max(1, min(2**21 // size, 16))
@@ -104,8 +106,12 @@ class Faber(AbstractRule):
         was_narrow = ~(height <= _GROWTH * size) & (control.share < 1)
         least = jnp.where(was_narrow, jnp.minimum(control.share * 1.2, 1), control.least)
         reach = jnp.where(converged, jnp.maximum(reach, 0.1), jnp.nan_to_num(0.6 * taken))
+        was_long = ~converged & sealed & ~was_narrow
+        lifted = control.ceiling * jnp.maximum(growth, 1) ** 0.1
+        ceiling = jnp.where(was_long, jnp.fmax(0.8 * taken, 0.1), lifted)
         control = Control(
-            jnp.where(was_narrow, control.reach, reach),
+            jnp.where(was_narrow, control.reach, jnp.minimum(reach, ceiling)),
+            ceiling,
             jnp.where(sealed, 0.9 * control.speed, jnp.clip(excess**0.1, 1.3, 5) * speed),
             jnp.maximum(_NARROWING * control.share, least),
             least,
