@@ -75,14 +75,10 @@ def require(value: T, ok: Any, message: str, /, **details: Any) -> T:
     else:
         failed = _on_host_if(failed, details, partial(call_host, _fail, message, always=False))
     # Depending on the flag keeps the check from being compiled away, derivatives included.
-    # In JAX 0.12 a choice between two plain numbers loses the flag's mesh.
+    # This is exactly 1, or NaN. A `where` would lose the flag's mesh, in JAX 0.10.0 or in 0.12.
+    factor = jnp.sign(jnp.sqrt(1 - 2 * failed.astype(jnp.float32)))
     return jax.tree.map(
-        lambda leaf: (
-            leaf * jnp.where(failed, jnp.nan, jnp.ones_like(failed, leaf.dtype))
-            if eqx.is_inexact_array(leaf)
-            else leaf
-        ),
-        value,
+        lambda leaf: leaf * factor.astype(leaf.dtype) if eqx.is_inexact_array(leaf) else leaf, value
     )
 
 
