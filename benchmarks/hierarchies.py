@@ -81,17 +81,25 @@ def qutip_run(case: Case, method: str, tol: float) -> Callable[[], np.ndarray]:
     return lambda: np.real(solver.run(level, case.ts, e_ops=[level]).expect[0])
 
 
+def loosest(
+    run_at: Callable[[float], Callable[[], Any]], exact: np.ndarray
+) -> tuple[Callable[[], Any], float, float, float] | None:
+    """The loosest call that is accurate enough, with its tolerance, error and time, if any is."""
+    for tol in TOLERANCES:
+        run, results = run_at(tol), []
+        time = seconds(lambda run=run, results=results: results.append(np.asarray(run())))
+        if (error := abs(results[0] - exact).max()) <= ACCURACY:
+            return run, tol, error, time
+    return None
+
+
 def best_of_qutip(case: Case, exact: np.ndarray, methods: list[str]) -> tuple[float, float, str]:
     """The time, the error and the settings of QuTiP's fastest run that is accurate enough."""
     found = []
     for method in methods:
-        for tol in TOLERANCES:
-            run, results = qutip_run(case, method, tol), []
-            time = seconds(lambda run=run, results=results: results.append(run()))
-            if (error := abs(results[0] - exact).max()) <= ACCURACY:
-                time = warm_time(run) if time < 0.5 else time
-                found.append((time, error, f"{method}, rtol {tol:g}"))
-                break
+        if chosen := loosest(functools.partial(qutip_run, case, method), exact):
+            run, tol, error, time = chosen
+            found.append((warm_time(run) if time < 0.5 else time, error, f"{method}, rtol {tol:g}"))
     return min(found)
 
 
@@ -100,11 +108,11 @@ def compare(name: str, methods: list[str]) -> list[Any]:
     gen, level = case.model(), case.first_level
     solve = functools.partial(jm.mesolve, gen, level, case.ts, observables=[level])
     first = seconds(lambda: solve(tol=ACCURACY))
-    exact = np.asarray(solve(tol=1e-10).expects[0])
-    for tol in TOLERANCES:
-        result = solve(tol=tol)
-        if (error := abs(result.expects[0] - exact).max()) <= ACCURACY:
-            break
+    result = solve(tol=1e-10)
+    exact = np.asarray(result.expects[0])
+    if not (chosen := loosest(lambda tol: lambda: solve(tol=tol).expects[0], exact)):
+        raise RuntimeError("No tolerance reaches the target.")
+    _, tol, error, _ = chosen
     time = warm_time(lambda: solve(tol=tol), 2 if first > 4 else 10)
     theirs, their_error, settings = best_of_qutip(case, exact, methods)
     return [
