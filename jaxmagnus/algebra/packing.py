@@ -9,6 +9,7 @@ import math
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Complex, Float
 
 
@@ -17,12 +18,13 @@ def pack(rho: Complex[Array, "*batch n n"]) -> Float[Array, "*batch n*n"]:
     return (rho.real + rho.imag).reshape(*rho.shape[:-2], rho.shape[-1] ** 2)
 
 
-def unpack(vector: Float[Array, "*batch n*n"]) -> Complex[Array, "*batch n n"]:
-    """The inverse of `pack`."""
+def unpack(vector: Float[Array | np.ndarray, "*batch n*n"]) -> Complex[Array, "*batch n n"]:
+    """The inverse of `pack`. A NumPy array stays one."""
     n = math.isqrt(vector.shape[-1])
     square = vector.reshape(*vector.shape[:-1], n, n)
     mirror = square.swapaxes(-1, -2)
-    return jax.lax.complex((square + mirror) / 2, (square - mirror) / 2)
+    real, imag = (square + mirror) / 2, (square - mirror) / 2
+    return real + 1j * imag if isinstance(vector, np.ndarray) else jax.lax.complex(real, imag)
 
 
 def packed_trace(states: Float[Array, "n*n *batch"]) -> Float[Array, " *batch"]:

@@ -72,3 +72,29 @@ class EventEnsemble(MeasuredEnsemble):
         if path.loop is not None and "states" in kept:
             kept["final_feedback"] = tuple(map(by_trajectory, jax.tree.leaves(path.loop)))
         return kept
+
+
+class TrialEnsemble(EventEnsemble):
+    """A pilot's ensemble. It also keeps what `pilot_errors.py` needs to compare events."""
+
+    # The level of each path's first click, in place of a random one.
+    levels: Float[Array, " paths"]
+
+    def begin(self, ids: Int[Array, "chunks chunk"]) -> Path:
+        path = super().begin(ids)
+        if path.tally is not None:
+            level, zeros = self.levels[ids], jnp.zeros_like(path.tally.level)
+            path = path._replace(
+                tally=path.tally._replace(level=level, expected=zeros, history=zeros)
+            )
+        if path.loop is not None:
+            path = path._replace(history=jnp.zeros_like(path.loop.values[:, 0]))
+        return path
+
+    def observe(self, t: Array, path: Path, Y: Array, valid: Weights) -> tuple[Kept, tuple]:
+        kept, statistics = super().observe(t, path, Y, valid)
+        found = {"control_history": path.history}
+        if path.tally is not None:
+            found |= {"expected_clicks": path.tally.expected, "click_history": path.tally.history}
+        kept |= {name: by_trajectory(x) for name, x in found.items() if x is not None}
+        return kept, statistics

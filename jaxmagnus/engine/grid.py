@@ -55,6 +55,18 @@ class Grid(eqx.Module):
         t1 = jnp.where(done + 1 == count, end, start + (done + 1) * h)
         return t0, jnp.where(inside, t1, t0)
 
+    def steps(self, numbers: Int[np.ndarray, " steps"]) -> tuple[np.ndarray, np.ndarray]:
+        """The starts and lengths of these steps of a known grid, on the host."""
+        knots, first = np.asarray(self.knots, float), np.asarray(self.first)
+        i = np.searchsorted(first, numbers, side="right") - 1
+        h = np.diff(knots)[i] / np.diff(first)[i]
+        return knots[i] + (numbers - first[i]) * h, h
+
+    def spread_steps(self, count: int) -> tuple[np.ndarray, np.ndarray]:
+        """`steps` from all over the run. Where it has few, each comes several times."""
+        total = np.asarray(self.first)[-1]
+        return self.steps(((np.arange(count) + 0.5) / count * total).astype(int))
+
     def report(self, due: Array, done: Array) -> None:
         """If progress is wanted and `due`, report that this fraction of the run is `done`."""
         if self.reports:

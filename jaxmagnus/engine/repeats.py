@@ -7,6 +7,7 @@ from jaxtyping import Array, Float, Int
 
 from jaxmagnus.engine.grid import Grid
 from jaxmagnus.methods.sde.stepper import AbstractRepeatingStepper, AbstractStepper
+from jaxmagnus.model.generator import AbstractGenerator
 from jaxmagnus.operators.signals import locate
 from jaxmagnus.support.tracing import epsilon, is_traced, to_jax
 
@@ -42,10 +43,13 @@ class Repeats(eqx.Module):
 
 def find_repeats(stepper: AbstractStepper, grid: Grid) -> Repeats | None:
     """The kinds of step, if they are known and few, and the stepper can make use of them."""
-    gen = stepper.gen
-    if not isinstance(stepper, AbstractRepeatingStepper) or not gen.is_piecewise_constant():
-        return None
-    if is_traced((grid, breaks := gen.breaks())):
+    can_repeat = isinstance(stepper, AbstractRepeatingStepper)
+    return repeated_steps(stepper.gen, grid) if can_repeat else None
+
+
+def repeated_steps(gen: AbstractGenerator, grid: Grid) -> Repeats | None:
+    """The kinds of step, if they are known and few."""
+    if not gen.is_piecewise_constant() or is_traced((grid, breaks := gen.breaks())):
         return None
     knots, first, saves = (np.asarray(x) for x in (grid.knots, grid.first, grid.saves))
     used = np.flatnonzero(np.diff(first))

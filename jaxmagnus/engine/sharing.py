@@ -12,7 +12,7 @@ from jaxtyping import Array, Float, PyTree
 
 from jaxmagnus.engine.ensemble import AbstractEnsemble, Kept, Layout, run_ensemble
 from jaxmagnus.engine.noise import KeyedNoise
-from jaxmagnus.engine.pilot import PilotNoise, paths_for
+from jaxmagnus.engine.pilot import PILOT_KEEPS, PilotNoise, paths_for
 from jaxmagnus.results.statistics import Statistics
 from jaxmagnus.support.tracing import computing_now, is_staging, is_traced, to_jax
 
@@ -21,7 +21,7 @@ _MOST_BATCHES, _MOST_BYTES = 2, 2**26
 
 
 class SharedProgram(NamedTuple):
-    """The run goes in the pilot's batches, and like it keeps the states. The user asked `keep`."""
+    """The run goes in the pilot's batches, and keeps what that does. The user asked `keep`."""
 
     layout: Layout
     keep: tuple[str, ...]
@@ -29,17 +29,18 @@ class SharedProgram(NamedTuple):
     @property
     def kept(self) -> tuple[str, ...]:
         """What the program keeps."""
-        return self.keep if "states" in self.keep else (*self.keep, "states")
+        return tuple(sorted({*self.keep, *PILOT_KEEPS}))
 
     def noise(self, keyed: KeyedNoise) -> PilotNoise:
         """The run's noise, in the form of the pilot's."""
         return PilotNoise(keyed, to_jax(False))
 
     def run(self, ensemble: AbstractEnsemble, **batch: Any) -> tuple[Kept, Statistics]:
-        """`run_ensemble`, without the states if only the pilot wanted them."""
+        """`run_ensemble`, without what only the pilot wanted."""
         with computing_now():  # as a pilot does; JAX keeps programs by their context
             kept, statistics = run_ensemble(ensemble, **batch, layout=self.layout)
-        unwanted = () if "states" in self.keep else ("states", "final_state", "final_noise")
+        unwanted = set(PILOT_KEEPS) - set(self.keep)
+        unwanted |= {"final_state", "final_noise"} if "states" in unwanted else set()
         return {name: x for name, x in kept.items() if name not in unwanted}, statistics
 
 

@@ -2,12 +2,13 @@
 
 import equinox as eqx
 import numpy as np
+from jaxtyping import Bool
 
-from jaxmagnus.model.detectors import Counter, Homodyne, counters_in
+from jaxmagnus.model.detectors import Counter, Heterodyne, Homodyne, counters_in, detectors_in
 from jaxmagnus.model.generator import AbstractGenerator
 from jaxmagnus.model.interaction import InteractionPicture
 from jaxmagnus.model.liouvillian import Liouvillian
-from jaxmagnus.support.tracing import is_traced
+from jaxmagnus.support.tracing import is_traced, to_jax
 
 
 def laboratory_model(gen: AbstractGenerator) -> AbstractGenerator:
@@ -36,6 +37,25 @@ def fully_observed(gen: AbstractGenerator) -> AbstractGenerator:
     if len(detectors) == len(model.detectors):
         return gen
     return eqx.tree_at(laboratory_model, gen, Liouvillian(model.H, detectors=detectors))
+
+
+def with_only(gen: AbstractGenerator, chosen: Bool[np.ndarray, " detectors"]) -> AbstractGenerator:
+    """The same master equation, in which only the `chosen` detectors see or click."""
+
+    def rates(model: AbstractGenerator) -> list:
+        others = [own for own, stays in zip(detectors_in(model), chosen, strict=True) if not stays]
+        return [own.efficiency for own in others] + [own.dark_rate for own in counters_in(others)]
+
+    return gen if chosen.all() else eqx.tree_at(rates, gen, replace_fn=lambda _: to_jax(0.0))
+
+
+def with_jumps_measured(gen: AbstractGenerator) -> AbstractGenerator:
+    """A model without detectors, with each jump operator measured as state diffusion does."""
+    model = laboratory_model(gen)
+    assert isinstance(model, Liouvillian)
+    measured = Liouvillian(model.H, detectors=list(map(Heterodyne, model.jump_ops)))
+    measured = eqx.tree_at(lambda own: own.baths, measured, model.baths)
+    return eqx.tree_at(laboratory_model, gen, measured) if gen is not model else measured
 
 
 def _equals(value: object, number: int) -> bool:

@@ -43,7 +43,9 @@ def scan_features(
         declared = _beside(function.edges, times)
         sharp |= peak & (middle > max(1e-6, 4000 * epsilon()) * height) & ~declared
         leap = jnp.pad(jnp.abs(jnp.diff(values[1:-1])), (1, 2))
-        jumps |= (leap > height / 10) & ~declared
+        # A fast carrier leaps too, but at every sample.
+        is_alone = leap > 3 * jnp.convolve(leap, jnp.ones(33) / 33, "same")
+        jumps |= (leap > height / 10) & is_alone & ~declared
     return times, sharp, jumps
 
 

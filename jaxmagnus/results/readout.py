@@ -33,6 +33,11 @@ class Observables(Node):
         groups = (jax.tree.map(lambda *x: namespace(x).stack(x), *run) for run in runs)
         return Observables(tuple(groups), tuple(map(len, runs)), are_hermitian)
 
+    @staticmethod
+    def none() -> "Observables":
+        """No observables."""
+        return Observables((), (), True)
+
     @property
     def reals(self) -> int:
         """How many real numbers the expectations of one state are."""

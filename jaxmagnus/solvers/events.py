@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxmagnus.engine.ensemble import Kept, run_ensemble
-from jaxmagnus.engine.events import EventEnsemble
+from jaxmagnus.engine.events import EventEnsemble, TrialEnsemble
 from jaxmagnus.engine.noise import KeyedNoise
 from jaxmagnus.engine.pilot import pilot_rows
 from jaxmagnus.engine.trajectories import MeasuredEnsemble
@@ -83,13 +83,18 @@ class Events(eqx.Module):
         fields += self.loop, self.weights, power, self.counters, self.max_clicks
         return EventEnsemble(*fields)
 
+    def trial(self, levels: Float[np.ndarray, " paths"], *fields: Any) -> MeasuredEnsemble:
+        """A pilot's ensemble, whose paths first click at these `levels`."""
+        fields += self.loop, self.weights, to_jax(1.0), self.counters, None, to_jax(levels)
+        return TrialEnsemble(*fields)
+
     def for_pilot(self, count: int) -> "Events":
-        """The same for `count` trial trajectories, which keep no time tags."""
+        """The same for `count` trial trajectories."""
         loop, weights = jax.tree.map(
             lambda leaf: leaf if len(leaf) == 1 else pilot_rows(leaf, count),
             (self.loop, self.weights),
         )
-        return dataclasses.replace(self, loop=loop, weights=weights, max_clicks=None)
+        return dataclasses.replace(self, loop=loop, weights=weights)
 
     def run(self, ensemble: EventEnsemble, **batch: Any) -> tuple[Kept, Statistics]:
         """`run_ensemble`, which hides no failed policy and loses no time tag."""

@@ -23,7 +23,7 @@ from jaxmagnus.model.kets import OnKets
 from jaxmagnus.results.result import Result, describe
 from jaxmagnus.solvers.arguments import Start, refuse_method
 from jaxmagnus.solvers.events import Events, caution_at_zero_rates
-from jaxmagnus.solvers.measured_step import series_slack, stochastic_step
+from jaxmagnus.solvers.measured_step import StepInputs, series_slack, stochastic_step
 from jaxmagnus.solvers.sampling import (
     Batch,
     agreed_count,
@@ -109,9 +109,8 @@ def solve_measured(
         # Fixed steps take this form of the noise too: `dt=result.dt` then rounds as the run did.
         noise = shared.noise(keyed) if shared else noise
         shared, output = (None, output) if method.is_fixed else (shared, wider)
-    rule, dt, error = stochastic_step(
-        method, stepper.gen, ts, state, events, batch.progress, shared and (shared.layout, output)
-    )
+    asked = StepInputs(output, shared.layout if shared else None, batch.progress)
+    rule, dt, error = stochastic_step(method, stepper.gen, ts, state, events, asked)
     grid = noisy_grid(start, rule, dt, noise, events, breaks=events.breaks if events else ())
     if source.noise is not None:
         noise = _matching(source.noise, gen.channels, grid)

@@ -1,25 +1,35 @@
 """The step of a measured run: the user's, a pilot's, or the cheapest where any is exact."""
 
+from dataclasses import replace
+from typing import NamedTuple
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from jaxmagnus.engine.ensemble import Layout
 from jaxmagnus.engine.grid import Grid, stretch_ends
+from jaxmagnus.engine.mean_check import (
+    MOST_KET_LEVELS,
+    MeanCheck,
+    differentiated_leaves,
+    mean_state,
+)
 from jaxmagnus.engine.noise import AbstractNoise, KeyedNoise
 from jaxmagnus.engine.pilot import (
+    PILOT_KEEPS,
     PILOT_KEY,
     Pilot,
-    choose_step,
-    choose_step_for_means,
+    Strata,
     paths_for,
     pilot_rows,
     pilot_trajectories,
     run_pilot,
 )
 from jaxmagnus.engine.repeats import find_repeats
+from jaxmagnus.engine.step_search import Trials, find_step, reachable
 from jaxmagnus.engine.trajectories import MeasuredEnsemble, Output
 from jaxmagnus.methods.base import AbstractMethod, StochasticMethod
 from jaxmagnus.methods.sde.clicks import emission_at
@@ -29,7 +39,9 @@ from jaxmagnus.methods.sde.split_magnus import SplitMagnus
 from jaxmagnus.methods.sde.stepper import AbstractStepper, Workload
 from jaxmagnus.model.detectors import counters_in, detectors_in
 from jaxmagnus.model.generator import AbstractGenerator
-from jaxmagnus.solvers.arguments import as_observables
+from jaxmagnus.model.kets import OnKets
+from jaxmagnus.model.unravelling import with_only
+from jaxmagnus.results.readout import Observables
 from jaxmagnus.solvers.events import Events
 from jaxmagnus.spaces.ket import Ket
 from jaxmagnus.support.tracing import evaluate_now, is_traced, to_jax, value_of, values_of
@@ -40,23 +52,30 @@ _PILOT_STEPS = 64
 _SERIES_SHARE = 0.5
 
 
+class StepInputs(NamedTuple):
+    """What a pilot needs to know of its run. With a `layout`, it uses the run's own program."""
+
+    output: Output
+    layout: Layout | None
+    progress: bool | None
+
+
 def stochastic_step(
     method: StochasticMethod,
     gen: AbstractGenerator,
     ts: Float[Array, " times"],
     state: Array,
     events: Events | None,
-    progress: bool | None,
-    shared: tuple[Layout, Output] | None,
+    asked: StepInputs,
 ) -> tuple[AbstractMethod, float | None, float | None]:
-    """A method with the step rule of the run, its `dt`, and the estimated error.
-
-    `shared` has the batch and the output of the run, if a pilot is to use its program.
-    """
+    """A method with the step rule of the run, its `dt`, and the estimated error."""
     if method.is_fixed:
         return method, method.dt, None
     if gen.channels or (events and events.steering) or not gen.is_piecewise_constant():
-        return method, *run_pilot(_search_step, method, gen, ts, state, events, progress, shared)
+        if asked.layout is None:  # its own program needs no observables, which may be traced
+            asked = asked._replace(output=replace(asked.output, observables=Observables.none()))
+        moving = differentiated_leaves(gen, state)
+        return method, *run_pilot(_search_step, method, gen, ts, state, events, asked, moving)
     # Counters alone in a constant model give the same paths for any step.
     if is_traced(values_of((gen, ts))):
         return SplitMagnus(substeps=1), None, None
@@ -100,17 +119,20 @@ def _search_step(
     ts: Array,
     state: Array,
     events: Events | None,
-    progress: bool | None,
-    shared: tuple[Layout, Output] | None,
+    asked: StepInputs,
+    differentiated: list[bool],
 ) -> tuple[float, float]:
     """The step that meets the method's tolerance, and the estimated error."""
-    (tol, order), count = target, pilot_trajectories(gen.space.size)
+    tol, order, count = reachable(target[0], ts), target[1], pilot_trajectories(gen.space.size)
     on_kets, first = isinstance(gen.space, Ket), to_jax(np.int32(0))
+    mean = _mean_check(gen, ts, state, asked.output.channels)
     state = pilot_rows(state, count) if state.ndim == 3 - on_kets else state
-    output = Output(as_observables((), gen.system_dim), ("states",), gen.channels, on_kets)
-    layout, output = shared or (None, output)
+    output = asked.output
+    if asked.layout is None:
+        output = replace(output, keep=PILOT_KEEPS, as_kets=on_kets)
     events, breaks = events and events.for_pilot(count), events.breaks if events else ()
-    if gen.counters and events and events.steering:
+    steering = events and events.steering
+    if gen.counters and steering:
         order = 1  # a click meets the turn of its step only in part
 
     def pilot(model: AbstractGenerator) -> Pilot:
@@ -119,7 +141,7 @@ def _search_step(
             stepper = events.stepper(stepper, KeyedNoise(to_jax(PILOT_KEY), first, 0))
         is_tuned = False
 
-        def build(grid: Grid, times: Array, noise: AbstractNoise) -> MeasuredEnsemble:
+        def build(grid: Grid, noise: AbstractNoise, strata: Strata) -> MeasuredEnsemble:
             nonlocal stepper, is_tuned
             repeats, steps = find_repeats(stepper, grid), max(int(grid.count()), _PILOT_STEPS)
             if not is_tuned:
@@ -128,31 +150,57 @@ def _search_step(
                 paths = paths_for(count, ts.size - 1)
                 stepper = stepper.suited_to(Workload(paths, steps, distinct, grid.sample, slack))
                 is_tuned = True
-            fields = stepper, grid, repeats, times, noise, state, first, output
-            return MeasuredEnsemble(*fields) if events is None else events.ensemble(count, *fields)
+            fields = stepper, grid, repeats, ts, noise, state, first, output
+            return events.trial(strata.levels, *fields) if events else MeasuredEnsemble(*fields)
 
-        kinds = on_kets and output.as_kets, events is not None
-        return Pilot(build, ts, gen.channels, count, gen.dim, progress, *kinds, layout)
+        return Pilot(
+            build,
+            ts,
+            gen.channels,
+            count,
+            tol,
+            asked.progress,
+            asked.layout,
+            ignores_phase=on_kets and output.as_kets,
+            has_counters=any(own.efficiency or own.dark_rate for own in counters_in(model)),
+            control_norms=np.array([H.norm() for H in steering.controls]) if steering else None,
+        )
 
-    detectors = detectors_in(gen)
-    if detectors_commute(gen) is False:
-        alone = [pilot(_with_only(gen, row)) for row in np.eye(len(detectors), dtype=bool)]
-        return choose_step_for_means(pilot(gen), alone, gen, (tol, order), "detectors", breaks)
-    models = [gen]
-    if gen.counters and gen.channels:
-        # Where a click falls among the kicks of its step changes that path, but not the law.
-        has_currents = np.array([detector.channels > 0 for detector in detectors])
-        models = [_with_only(gen, has_currents), _with_only(gen, ~has_currents)]
-    pilots = list(map(pilot, models))
-    return choose_step(
-        lambda grid: max(own.error(grid, order) for own in pilots), gen, ts, tol, order, breaks
-    )
+    is_tangled = detectors_commute(gen) is False
+    groups = _detector_groups(gen, is_tangled, has_feedback=bool(steering))
+    pilots = [pilot(with_only(gen, chosen)) for chosen in groups]
+    trials = Trials(pilots, mean, differentiated, (pilot(gen), "detectors") if is_tangled else None)
+    return find_step(trials, gen, ts, (tol, order), breaks)
 
 
-def _with_only(gen: AbstractGenerator, chosen: np.ndarray) -> AbstractGenerator:
-    """The model with zero efficiency in all detectors but the `chosen` ones."""
+def _detector_groups(
+    gen: AbstractGenerator, is_tangled: bool, *, has_feedback: bool
+) -> list[Bool[np.ndarray, " detectors"]]:
+    """The sets of detectors that each get a pilot, in which the others see nothing."""
+    has_current = _has_current(gen)
+    alone = np.eye(has_current.size, dtype=bool)
+    if is_tangled:
+        return list(alone)
+    # Where a click falls among the kicks of its step changes that path, but not the law.
+    groups = [chosen for chosen in (has_current, ~has_current) if chosen.any()]
+    if has_feedback and gen.counters > 1:
+        # A rare counter may trigger the policy. Alone, it has the first click, and so the strata.
+        groups += list(alone[~has_current])
+    return groups
 
-    def efficiencies(model: AbstractGenerator) -> list[Array]:
-        return [detector.efficiency for detector in detectors_in(model)]
 
-    return eqx.tree_at(efficiencies, gen, list(map(to_jax, np.array(efficiencies(gen)) * chosen)))
+def _has_current(gen: AbstractGenerator) -> Bool[np.ndarray, " detectors"]:
+    return np.array([detector.channels > 0 for detector in detectors_in(gen)], bool)
+
+
+def _mean_check(gen: AbstractGenerator, ts: Array, state: Array, channels: int) -> MeanCheck | None:
+    """The check of the run's mean, unless that is exact, or too large beside its kets."""
+    on_kets = isinstance(gen, OnKets)
+    is_exact = not gen.channels and gen.is_piecewise_constant()
+    if is_exact or (on_kets and gen.dim > MOST_KET_LEVELS):
+        return None
+
+    def averaged(model: AbstractGenerator) -> AbstractGenerator:
+        return with_only(model.gen if isinstance(model, OnKets) else model, _has_current(model))
+
+    return MeanCheck((gen, mean_state(state, are_kets=on_kets)), averaged, ts, channels)

@@ -11,17 +11,23 @@ from jaxmagnus.engine.ensemble import run_ensemble
 from jaxmagnus.engine.grid import Grid
 from jaxmagnus.engine.kets import KetEnsemble
 from jaxmagnus.engine.lengths import with_fixed_loops
+from jaxmagnus.engine.mean_check import (
+    MOST_KET_LEVELS,
+    MeanCheck,
+    differentiated_leaves,
+    mean_state,
+)
 from jaxmagnus.engine.noise import AbstractNoise, KeyedNoise, key_words
 from jaxmagnus.engine.pilot import (
     PILOT_KEY,
     Pilot,
-    choose_step,
-    choose_step_for_means,
+    Strata,
     pilot_rows,
     pilot_trajectories,
     run_pilot,
 )
 from jaxmagnus.engine.sharing import SharedProgram, shared_program
+from jaxmagnus.engine.step_search import Trials, find_step, reachable
 from jaxmagnus.methods.base import AbstractMethod
 from jaxmagnus.methods.commutator_free import CommutatorFree
 from jaxmagnus.methods.sde.kick_choice import detectors_commute
@@ -32,7 +38,7 @@ from jaxmagnus.model.detectors import Homodyne
 from jaxmagnus.model.generator import AbstractGenerator
 from jaxmagnus.model.kernels import AbstractExponentialKernel
 from jaxmagnus.model.liouvillian import Liouvillian
-from jaxmagnus.model.unravelling import laboratory_model
+from jaxmagnus.model.unravelling import laboratory_model, with_jumps_measured
 from jaxmagnus.results.readout import Observables
 from jaxmagnus.results.result import Result, describe
 from jaxmagnus.solvers.arguments import (
@@ -143,7 +149,9 @@ def qsdsolve(
             count, paths, ts, 2 * gen.dim, keep, placement=placement, inputs=inputs
         )
     if not method.is_fixed:
-        trial = stepper, model, ts, psi, field, progress, shared, parts
+        observed = parts if shared else Observables.none()
+        moving = differentiated_leaves(start.gen, psi)
+        trial = stepper, model, ts, psi, field, progress, shared, observed, moving
         dt, error = run_pilot(_search_step, method, *trial)
     grid = noisy_grid(start, method, dt, stepper, keyed, field)
     noise = _muted(stepper, shared.noise(keyed), np.ones(stepper.jumps)) if shared else keyed
@@ -271,28 +279,31 @@ def _search_step(
     progress: bool | None,
     shared: SharedProgram | None,
     observables: Observables,
+    differentiated: list[bool],
 ) -> tuple[float, float]:
     """The step that meets the method's tolerance, and the estimated error."""
     gen, channels, jumps = stepper.gen, stepper.noise_channels, stepper.jumps
-    (tol, order), count = target, pilot_trajectories(gen.dim)
-    order, zero = order if jumps else 2.0, to_jax(np.int32(0))
+    tol, order = reachable(target[0], ts), target[1] if jumps else 2.0
+    count, zero, mean = pilot_trajectories(gen.dim), to_jax(np.int32(0)), None
+    if gen.dim <= MOST_KET_LEVELS:
+        mean = MeanCheck((gen, mean_state(psi, are_kets=True)), with_jumps_measured, ts, 0)
     if field is None:
         field = KeyedNoise(to_jax(PILOT_KEY), zero, channels)
     else:
         psi, field = pilot_rows(psi, count), pilot_rows(field, count)
     layout, keep = (shared.layout, shared.kept) if shared else (None, ("states",))
-    observables = observables if shared else as_observables((), gen.dim)
 
     def pilot(heard: np.ndarray) -> Pilot:
-        def build(grid: Grid, times: Array, noise: AbstractNoise) -> KetEnsemble:
+        def build(grid: Grid, noise: AbstractNoise, _: Strata) -> KetEnsemble:
             muted = _muted(stepper, noise, heard)
-            return KetEnsemble(stepper, grid, times, muted, psi, field, zero, observables, keep)
+            return KetEnsemble(stepper, grid, ts, muted, psi, field, zero, observables, keep)
 
-        return Pilot(build, ts, channels, count, gen.dim, progress, layout=layout)
+        return Pilot(build, ts, channels, count, tol, progress, layout)
 
     whole = pilot(np.ones(jumps))
+    trials = Trials([whole], mean, differentiated)
     as_detectors = [Homodyne(J, to_jax(1.0), backaction=True) for J in model.jump_ops]
-    if detectors_commute(Liouvillian(model.H, detectors=as_detectors)):
-        return choose_step(lambda grid: whole.error(grid, order), gen, ts, tol, order)
-    alone = [pilot(row) for row in np.eye(jumps)]
-    return choose_step_for_means(whole, alone, gen, (tol, order), "`jump_ops`")
+    if not detectors_commute(Liouvillian(model.H, detectors=as_detectors)):
+        alone = [pilot(row) for row in np.eye(jumps)]
+        trials = trials._replace(pilots=alone, tangled=(whole, "`jump_ops`"))
+    return find_step(trials, gen, ts, (tol, order))

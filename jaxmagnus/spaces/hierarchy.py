@@ -65,11 +65,15 @@ class Stack(AbstractSpace):
     def stacked(self, columns: Float[Array, "..."]) -> Float[Array, "size batch"]:
         return columns.reshape(self.dim**2, self.members, -1).swapaxes(0, 1).reshape(self.size, -1)
 
+    def lifted(self, system: AbstractLinearMap) -> "StackMap":
+        assert isinstance(system, Superoperator)
+        return StackMap(system, None, (), self.members)
+
     def measurement(self, M: AbstractMatrix) -> "StackMap":
-        return StackMap(Hermitian(self.dim).measurement(M), None, (), self.members)
+        return self.lifted(Hermitian(self.dim).measurement(M))
 
     def click(self, C: AbstractMatrix) -> "StackMap":
-        return StackMap(Hermitian(self.dim).click(C), None, (), self.members)
+        return self.lifted(Hermitian(self.dim).click(C))
 
 
 class Hops(NamedTuple):

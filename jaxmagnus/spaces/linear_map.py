@@ -123,6 +123,10 @@ class AbstractSpace(Node):
     def trace(self, x: Float[Array, "size *batch"]) -> Float[Array, " *batch"]:
         """Tr ρ."""
 
+    def lifted(self, system: AbstractLinearMap) -> AbstractLinearMap:
+        """A map on one ket or matrix, as it acts on each of those in a state."""
+        return system
+
     def side_by_side(self, x: Float[Array, "size batch"]) -> Float[Array, "entries columns"]:
         """Each ket or n × n matrix of the states as a column, with the batch running fastest."""
         return x

@@ -43,6 +43,9 @@ class Tally(NamedTuple):
     counts: Float[Array, "counters batch"]
     tags: Float[Array, "counters most batch"] | None
     weight: PerState
+    # For a pilot only: ∫ Tr Jρ dt, and a number that tells each sequence of outcomes from others.
+    expected: PerState | None = None
+    history: PerState | None = None
 
 
 class Stage(NamedTuple):
@@ -190,7 +193,13 @@ class Clicker(eqx.Module):
             is_next = jnp.arange(tags.shape[1])[None, :, None] == tally.counts[:, None]
             tags = jnp.where(clicks[:, None] & is_next, t[None, None], tags)
         level, weight = jnp.where(is_due, level, tally.level), tally.weight * _relative(density)
-        return state, Tally(tally.ids, level, draws, tally.counts + clicks, tags, weight)
+        if tally.history is not None:
+            mark = jnp.where(happens, (outcome + 1) * jnp.sqrt(draws + jnp.pi), 0)
+            tally = tally._replace(history=tally.history + mark)
+        counts = tally.counts + clicks
+        return state, tally._replace(
+            level=level, draws=draws, counts=counts, tags=tags, weight=weight
+        )
 
     def _outcomes(self, t: Float[Array, ""], x: Float[Array, " size"]) -> Array:
         """Jx for each counter, along the second axis. A ket knows if its click was a dark one."""
@@ -213,6 +222,8 @@ class Clicker(eqx.Module):
 
 def _survived(tally: Tally, survival: PerState) -> Tally:
     level = jax.lax.stop_gradient(tally.level / survival)
+    if tally.expected is not None:
+        tally = tally._replace(expected=tally.expected - jnp.log(survival))
     return tally._replace(level=level, weight=tally.weight * _relative(survival))
 
 

@@ -37,6 +37,8 @@ class Path(NamedTuple):
     loop: Loop | None
     # Ones, with the derivative of the likelihood of the clicks in the runs that this one continues.
     inherited: Float[Array, " batch"] | None
+    # For a pilot only: Σ_periods ±u, which tells each sequence of the policy's values from others.
+    history: Float[Array, "controls batch"] | None = None
 
     @property
     def weight(self) -> Float[Array, " batch"] | None:
@@ -134,7 +136,11 @@ class EventStepper(AbstractRepeatingStepper):
             counts = tally.counts - path.tally.counts
         if self.steering is not None and loop is not None:
             loop = self.steering.advanced(self.gen, loop, state, dY, counts, t0, t1)
-        return Path(state, tally, loop, path.inherited), jnp.concatenate([dY, counts, u * plan.h])
+        history = path.history
+        if self.steering is not None and history is not None:
+            history += u * plan.h * self.steering.mark((t0 + t1) / 2)
+        path = Path(state, tally, loop, path.inherited, history)
+        return path, jnp.concatenate([dY, counts, u * plan.h])
 
     def _with_currents(
         self, plan: EventPlan, split: SplitPlan, path: Path, angles: Array, noise: Noise

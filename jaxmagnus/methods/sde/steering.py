@@ -42,6 +42,11 @@ class Steering(eqx.Module):
         """u at a time inside a step. Slots that were never written hold the zeros of the start."""
         return loop.values[self._periods_before(t - self.delay) % len(loop.values)]
 
+    def mark(self, t: Float[Array, ""]) -> Float[Array, ""]:
+        """A weight per unit time for the value that acts at t, unlike those of its neighbours."""
+        number = self._periods_before(t - self.delay)
+        return (1 - 2 * (number % 2)) * (1 + jnp.sin(1.0 * number) / 3) / self.period
+
     def advanced(
         self,
         gen: AbstractGenerator,

@@ -1,0 +1,115 @@
+"""The loop that takes an ensemble's mean through a grid, in blocks of steps, on the host."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Array, Complex, Float
+
+from jaxmagnus.algebra.packing import unpack
+from jaxmagnus.engine.grid import Grid
+from jaxmagnus.engine.repeats import repeated_steps
+from jaxmagnus.methods.sde.drifts import dense_is_cheaper
+from jaxmagnus.methods.sde.mean import DenseSteps, dense_steps, series_steps
+from jaxmagnus.methods.sde.stepper import Workload
+from jaxmagnus.model.generator import AbstractGenerator
+from jaxmagnus.support.compiling import quick_jit
+from jaxmagnus.support.tracing import to_jax
+
+# A block of steps holds about this many numbers, in at most this many steps.
+_BLOCK_NUMBERS, _BLOCK_STEPS = 2**17, 128
+
+# The state after each step of a block, and the moments that give its currents.
+Block = tuple[Float[np.ndarray, "steps size"], Float[np.ndarray, "steps 4 1+channels"]]
+
+
+class Means(NamedTuple):
+    """The mean state at each save, in the integrated space, and the mean current of each bin."""
+
+    states: Complex[np.ndarray, "times n n"]
+    record: Float[np.ndarray, "channels bins"]
+
+
+def suits_dense_steps(gen: AbstractGenerator, grid: Grid) -> bool:
+    """Whether dense matrices take one state through the grid sooner than series do."""
+    steps, repeats = int(grid.count()), repeated_steps(gen, grid)
+    distinct = steps if repeats is None else repeats.times.size
+    starts, lengths = grid.spread_steps(16)
+    sample = to_jax(starts), to_jax(starts + lengths)
+    return dense_is_cheaper(gen, Workload(1, steps, distinct, lambda: sample))
+
+
+def run_mean(
+    gen: AbstractGenerator, rho: Complex[Array, "..."], ts: Array, grid: Grid, *, is_dense: bool
+) -> Means:
+    """The mean of a run from the density matrix `rho`."""
+    times, saves, n = np.asarray(ts), np.asarray(grid.saves), gen.dim
+    x = np.asarray(_packed(gen, to_jax(times[0]), rho), float)
+    t0, h = grid.steps(np.arange(saves[-1]))
+    # Only the first member of a hierarchy is a state.
+    saved, currents, done = np.tile(x[: n * n], (saves.size, 1)), [], 0
+    blocks = _dense_blocks(gen, grid, t0, h, x) if is_dense else _series_blocks(gen, t0, h, x)
+    with np.errstate(all="ignore"):
+        for states, moments in blocks:
+            first, last = np.searchsorted(saves, [done, done + len(states)], side="right")
+            saved[first:last] = states[saves[first:last] - done - 1, : n * n]
+            currents.append((moments[..., 1:] / moments[..., :1]).sum(axis=1) / 4)
+            done += len(states)
+        saved /= saved[:, :: n + 1].sum(axis=1, keepdims=True)
+    increments = np.concatenate([np.zeros((1, gen.channels)), *currents])
+    Y = (increments * np.append(0, h)[:, None]).cumsum(axis=0)[saves]
+    widths = np.diff(times)
+    return Means(np.asarray(unpack(saved)), np.diff(Y.T) / np.where(widths > 0, widths, 1))
+
+
+@quick_jit
+def _packed(gen: AbstractGenerator, t: Array, rho: Complex[Array, "..."]) -> Float[Array, " size"]:
+    return gen.space.pack(gen.enter(t, rho))
+
+
+def _series_blocks(
+    gen: AbstractGenerator, t0: np.ndarray, h: np.ndarray, x: np.ndarray
+) -> Iterator[Block]:
+    for starts, lengths, count in _in_blocks(t0, h, x.size):
+        found = series_steps(gen, starts, lengths, to_jax(np.int32(count)), to_jax(x))
+        states, moments = (np.asarray(own, float)[:count] for own in found)
+        yield states, moments
+        x = states[-1] / abs(states[-1]).max()
+
+
+def _dense_blocks(
+    gen: AbstractGenerator, grid: Grid, t0: np.ndarray, h: np.ndarray, x: np.ndarray
+) -> Iterator[Block]:
+    for steps, kinds in _dense_plans(gen, grid, t0, h):
+        states = [x]
+        for kind in kinds.tolist():
+            states.append(steps.matrices[kind] @ states[-1])
+        path = np.array(states)
+        yield path[1:], np.einsum("sabi,si->sab", steps.moments[kinds], path[:-1])
+        x = path[-1] / abs(path[-1]).max()
+
+
+def _dense_plans(
+    gen: AbstractGenerator, grid: Grid, t0: np.ndarray, h: np.ndarray
+) -> Iterator[tuple[DenseSteps, np.ndarray]]:
+    """For each block, dense steps and the order in which it takes them."""
+    repeats, numbers = repeated_steps(gen, grid), gen.space.size**2
+    if repeats is None:
+        for block in _in_blocks(t0, h, numbers):
+            yield dense_steps(gen, *block), np.arange(block[2])
+        return
+    lengths = np.asarray(repeats.lengths)
+    blocks = _in_blocks(np.asarray(repeats.times) - lengths / 2, lengths, numbers)
+    found = [dense_steps(gen, *block) for block in blocks]
+    steps = DenseSteps(*map(np.concatenate, zip(*found, strict=True)))
+    kinds = np.repeat(np.asarray(repeats.kinds), np.diff(np.asarray(repeats.edges)))
+    for first in range(0, kinds.size, _BLOCK_STEPS):
+        yield steps, kinds[first : first + _BLOCK_STEPS]
+
+
+def _in_blocks(t0: np.ndarray, h: np.ndarray, numbers: int) -> Iterator[tuple[Array, Array, int]]:
+    """Steps of so many `numbers` each, in equal blocks: starts, lengths, and how many count."""
+    length = min(max(_BLOCK_NUMBERS // numbers, 1), _BLOCK_STEPS)
+    for first in range(0, t0.size, length):
+        chosen = np.minimum(first + np.arange(length), t0.size - 1)
+        yield to_jax(t0[chosen]), to_jax(h[chosen]), min(length, t0.size - first)
