@@ -60,10 +60,13 @@ from jaxmagnus.solvers.sampling import (
     sample,
 )
 from jaxmagnus.support.boundary import entry_point
-from jaxmagnus.support.guards import require
+from jaxmagnus.support.guards import caution, require
 from jaxmagnus.support.inputs import as_complex, as_count, as_instance, as_times
 from jaxmagnus.support.tracing import namespace, to_jax, value_of
 from jaxmagnus.types import Key, OperatorLike, StateLike, TimesLike
+
+# Fewer trajectories than this are taken to be wanted for themselves, not for their mean.
+_ENOUGH_TO_JUDGE = 100
 
 
 @entry_point
@@ -169,8 +172,25 @@ def qsdsolve(
     )
     batch = Batch(count, first, chunk_size, devices, progress)
     settings = describe("qsdsolve", method, None, first_trajectory=first, linear=linear, **dims)
-    return sample(
-        ensemble, start, grid, batch, error, settings, shared.run if shared else run_ensemble
+    run = shared.run if shared else run_ensemble
+    result = sample(ensemble, start, grid, batch, error, settings, run)
+    if linear and count >= _ENOUGH_TO_JUDGE:
+        _caution_if_weight_is_missing(result)
+    return result
+
+
+def _caution_if_weight_is_missing(result: Result) -> None:
+    """The mean of ‖ψ‖² is 1. The standard error cannot tell that the heavy paths are missing."""
+    means = value_of(result.mean_states)
+    weights = namespace(means).trace(means, axis1=1, axis2=2).real
+    worst = weights.argmin()
+    caution(
+        weights[worst] < 0.75,
+        "With `linear=True` the mean squared norm is {weight:.2g} at t = {time:g}, not 1, so the "
+        "means are off, by more than their standard errors may show. A few paths carry the "
+        "weight, or the memory is not exact. Leave `linear` out, or shorten the run.",
+        weight=weights[worst],
+        time=namespace(worst).asarray(value_of(result.ts))[worst],
     )
 
 

@@ -82,6 +82,14 @@ def test_means_match_the_exact_detuned_qubit(linear):
     assert result.record is None
 
 
+def test_linear_paths_that_miss_the_heavy_ones_say_so():
+    """Under strong dephasing the weights spread, until no sample holds their mean."""
+    dephasing = jm.Bath(3 * sz, jm.Lorentzian(GAMMA), memory=jm.Bare())
+    with pytest.warns(jm.AccuracyWarning, match="Leave `linear` out"):
+        result = solve(jm.Liouvillian(sz, baths=[dephasing]), linear=True)
+    assert abs(result.mean_expects[0, -1] - 0.28) > 4 * result.expects_stderr[0, -1]
+
+
 def test_only_the_conjugated_noise_keeps_the_trace():
     # z of the kernel α is z* of the kernel α*, so the printed L z is L z* with Ω reversed.
     def traces(frequency):
@@ -93,7 +101,9 @@ def test_only_the_conjugated_noise_keeps_the_trace():
     source, lags = amplitude(s)[0] * np.exp(-1j * OMEGA0 * s) * 0.002, s[:, None] - s[None]
     kernel = GAMMA / 2 * np.exp(-GAMMA * abs(lags) - 1j * OMEGA * lags)
     expected = abs(amplitude(3.0)[0]) ** 2 + (source @ kernel @ source.conj()).real
-    (right, right_error), (printed, printed_error) = traces(OMEGA), traces(-OMEGA)
+    right, right_error = traces(OMEGA)
+    with pytest.warns(jm.AccuracyWarning, match="mean squared norm is 0.1"):
+        printed, printed_error = traces(-OMEGA)
     print(f"z*: {right:.3f} ± {right_error:.3f}, z: {printed:.4f} ± {printed_error:.4f}", expected)
     assert abs(right - 1) < 4 * right_error < 0.1
     assert abs(printed - expected) < 4 * printed_error < 0.01
