@@ -40,13 +40,23 @@ class Program:
     jaxpr: Jaxpr = dataclasses.field(compare=False, repr=False)
     identity: Identity
     source: Any = dataclasses.field(compare=False, repr=False)
+    # A jaxpr cannot be pickled. Given the program, this says how to build it again.
+    pickled: Callable[["Program"], Any] = dataclasses.field(compare=False, repr=False)
+
+    def __reduce__(self) -> Any:
+        return self.pickled(self)
+
+    def __deepcopy__(self, memo: Any = None) -> "Program":
+        return self  # nothing in it changes
+
+    __copy__ = __deepcopy__
 
     @staticmethod
-    def of(jaxpr: Jaxpr, source: Any) -> "Program":
+    def of(jaxpr: Jaxpr, source: Any, pickled: Callable[["Program"], Any]) -> "Program":
         """Its constants do not count, although JAX 0.12 attaches them: the caller passes them."""
         reader = _Reader(True)
         reader.jaxpr(jaxpr)
-        return Program(jaxpr, reader.identity(), source)
+        return Program(jaxpr, reader.identity(), source, pickled)
 
 
 def identify(item: Any, *, derivatives: bool = True) -> Identity:

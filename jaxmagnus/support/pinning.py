@@ -5,16 +5,19 @@ the old value after the global changed. Tracing pins today's numbers instead, an
 that it closes over into leaves. Functions that compute the same share code.
 """
 
+import pickle
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
+import numpy as np
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 from jaxtyping import Array
 
 from jaxmagnus.support.identity import Program
 from jaxmagnus.support.meshes import trace_without_mesh
-from jaxmagnus.support.tracing import to_jax
+from jaxmagnus.support.tracing import computing_now, to_jax
 
 
 def pin(
@@ -23,14 +26,89 @@ def pin(
     """The arrays in `function`, those it closes over, and the program of `call(function, …)`."""
     arrays, rest = eqx.partition(function, eqx.is_array)
     leaves, structure = jax.tree.flatten(arrays)
-
-    def evaluate(parameters: list[Array], *arguments: Array) -> Any:
-        return call(eqx.combine(jax.tree.unflatten(structure, parameters), rest), *arguments)
-
     parameters = [_as_leaf(leaf) for leaf in leaves]
     own = [jax.ShapeDtypeStruct(x.shape, x.dtype, weak_type=x.weak_type) for x in parameters]
-    jaxpr, constants = trace_without_mesh(evaluate, own, *types)
-    return parameters, list(map(_as_leaf, constants)), Program.of(jaxpr, rest)
+    tracing = _Tracing(call, rest, jax.tree.unflatten(structure, own), types)
+    jaxpr, constants = tracing.trace()
+    return parameters, list(map(_as_leaf, constants)), Program.of(jaxpr, rest, tracing.pickled)
+
+
+class _Tracing(NamedTuple):
+    """What it takes to trace a function again, as in another process."""
+
+    call: Callable[..., Any]
+    rest: Any
+    # The function's arrays, as their shapes and types.
+    arrays: Any
+    types: tuple[jax.ShapeDtypeStruct, ...]
+
+    def trace(self) -> tuple[Jaxpr, list[Any]]:
+        own, structure = jax.tree.flatten(self.arrays)
+
+        def evaluate(parameters: list[Array], *arguments: Array) -> Any:
+            arrays = jax.tree.unflatten(structure, parameters)
+            return self.call(eqx.combine(arrays, self.rest), *arguments)
+
+        return trace_without_mesh(evaluate, own, *self.types)
+
+    def pickled(self, program: Program) -> tuple[Any, ...]:
+        """What `__reduce__` returns for the program that was traced from this."""
+        numbers: list[np.ndarray] = []
+
+        def note(number: Any) -> Any:
+            numbers.append(np.asarray(number))
+            return number
+
+        _with_numbers(program.jaxpr, note)
+        return _unpickled, (self, numbers, program.identity.digest)
+
+
+def _unpickled(tracing: _Tracing, numbers: list[np.ndarray], digest: str) -> Program:
+    """The function traced anew, with the numbers that it had pinned in place of today's."""
+    pinned = iter(numbers)
+
+    def restore(number: Any) -> Any:
+        old = next(pinned, number)
+        if np.shape(old) != np.shape(number) or _bytes(old) == _bytes(number):
+            return number
+        return old
+
+    with computing_now():
+        jaxpr = _with_numbers(tracing.trace()[0], restore)
+    program = Program.of(jaxpr, tracing.rest, tracing.pickled)
+    if program.identity.digest != digest:
+        raise pickle.UnpicklingError(
+            f"The function {tracing.rest!r} no longer computes what it did when it was wrapped: "
+            "its code, the form of what it reads, JAX's version or the precision has changed. Call "
+            "the same jm.configure() before loading, or build the model again."
+        )
+    return program
+
+
+def _bytes(number: Any) -> bytes:
+    return np.asarray(number).tobytes()
+
+
+def _with_numbers(item: Any, change: Callable[[Any], Any]) -> Any:
+    """A jaxpr with `change` applied to each number that is written in it, or in one within it."""
+
+    def atoms(found: Any) -> list[Any]:
+        return [Literal(change(x.val), x.aval) if isinstance(x, Literal) else x for x in found]
+
+    if type(item) is tuple:
+        return tuple(_with_numbers(part, change) for part in item)
+    if isinstance(item, Jaxpr):
+        equations = [
+            equation.replace(
+                invars=atoms(equation.invars),
+                params={key: _with_numbers(x, change) for key, x in equation.params.items()},
+            )
+            for equation in item.eqns
+        ]
+        return item.replace(eqns=equations, outvars=atoms(item.outvars))
+    if isinstance(item, ClosedJaxpr):
+        return item.replace(jaxpr=_with_numbers(item.jaxpr, change))
+    return item
 
 
 def _as_leaf(value: Any) -> Array:

@@ -1,3 +1,6 @@
+import copy
+import pickle
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -69,3 +72,53 @@ def test_models_differ_in_values_shapes_classes_and_settings():
     assert identify(model()) == identify(model())
     others = {identify(model(**{name: value})) for name, value in changes.items()}
     assert len(others - {identify(model())}) == 4
+
+
+SETTINGS = {"omega": 3.0, "wave": jnp.cos}
+
+
+def gated_wave(height, t):
+    shape = jnp.interp(t, GRID, GRID**2) * jnp.sinc(t)
+    return jnp.where(t < 0.8, height * SETTINGS["wave"](SETTINGS["omega"] * t), shape)
+
+
+def driven():
+    return jm.Liouvillian(sz + jm.modulated(jax.tree_util.Partial(gated_wave, np.array(0.7)), sx))
+
+
+def test_a_pickled_model_keeps_the_numbers_that_its_function_read(monkeypatch):
+    gen = driven()
+    stored = pickle.dumps(gen)
+    monkeypatch.setitem(SETTINGS, "omega", 5.0)
+    for twin in pickle.loads(pickle.dumps(pickle.loads(stored))), copy.deepcopy(gen):
+        assert identify(twin) == identify(gen)
+        np.testing.assert_allclose(twin.H(0.5), sz + 0.7 * np.cos(1.5) * sx, rtol=1e-14)
+    monkeypatch.setitem(SETTINGS, "wave", jnp.sin)
+    with pytest.raises(pickle.UnpicklingError, match="no longer computes"):
+        pickle.loads(stored)
+
+
+def cosine(t):
+    return jnp.cos(t)
+
+
+class Cosine(eqx.Module):
+    omega: jax.Array
+
+    def __call__(self, t):
+        return jnp.cos(self.omega * t)
+
+
+@pytest.mark.parametrize(
+    "function", [cosine, Cosine(np.array(1.0)), np.cos], ids=["jax", "module", "numpy"]
+)
+def test_signals_and_densities_are_pickled(function):
+    bath = jm.Bath(sz, jm.SpectralDensity(function, 0.0), memory=jm.Redfield())
+    twin = pickle.loads(pickle.dumps(jm.Liouvillian(jm.modulated(function, sx), baths=[bath])))
+    np.testing.assert_allclose(twin.H(0.5), np.cos(0.5) * sx, rtol=1e-14)
+    np.testing.assert_allclose(twin.baths[0].kernel.density(GRID), np.cos(GRID), rtol=1e-14)
+
+
+def test_a_lambda_is_copied_although_it_cannot_be_pickled():
+    twin = copy.deepcopy(jm.Liouvillian(jm.modulated(lambda t: jnp.cos(2 * t), sx)))
+    np.testing.assert_allclose(twin.H(0.5), np.cos(1) * sx, rtol=1e-14)
