@@ -6,13 +6,19 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, Inexact
 
+from jaxmagnus.operators.elementwise import not_one_number, values_at
 from jaxmagnus.operators.signals import AbstractSignal
+from jaxmagnus.operators.stand_ins import as_unknown_number
 from jaxmagnus.support.identity import Program
 from jaxmagnus.support.inputs import as_times
 from jaxmagnus.support.pinning import pin
 from jaxmagnus.support.tracing import real_dtype
+
+# The unit is not known yet. These cover every likely one in steps of 2%, and small numbers finely.
+_PROBES = np.concatenate([np.geomspace(1e-12, 1e12, 2800), np.linspace(-10, 100, 1201)])
 
 
 class Function(AbstractSignal):
@@ -24,14 +30,8 @@ class Function(AbstractSignal):
     program: Program = eqx.field(static=True)
 
     def __init__(self, function: Callable[[Any], Any], edges: Any = None) -> None:
-        def evaluate(function: Callable[[Any], Any], t: Array) -> Array:
-            value = function(t)
-            if value is None or jnp.shape(value) != ():
-                raise not_one_number(value)
-            return jnp.asarray(value, jnp.result_type(value, real_dtype()))
-
         time = jax.ShapeDtypeStruct((), real_dtype())
-        self.parameters, self.closed_over, self.program = pin(function, evaluate, time)
+        self.parameters, self.closed_over, self.program = pin(function, _evaluate, time)
         self.edges = None if edges is None else as_times(edges, "edges")
 
     def at(self, t: Float[Array, ""]) -> Inexact[Array, ""]:
@@ -41,13 +41,54 @@ class Function(AbstractSignal):
         return self.edges
 
 
-def not_one_number(value: Any) -> ValueError:
-    """The error for a function that returned this."""
-    got = None if value is None else f"shape {jnp.shape(value)}"
-    return ValueError(
-        f"`signal` must return one number, but returns {got}. "
-        "Write the operator as a sum of jm.modulated(signal, matrix) terms."
-    )
+def _evaluate(function: Callable[[Any], Any], t: Array) -> Array:
+    value = function(t)
+    if value is None or np.size(value) != 1:
+        raise not_one_number(value, "signal")
+    return jnp.asarray(value, jnp.result_type(value, real_dtype())).reshape(())
+
+
+def traced_function(
+    function: Callable[[Any], Any], name: str, edges: Any = None
+) -> Function | None:
+    """The function as JAX traces it, or None if only calls with floats give its values."""
+    edges = None if edges is None else as_times(edges, "edges")
+    try:
+        traced = Function(function, edges)
+    except (jax.errors.JAXTypeError, jax.errors.JAXIndexError):
+        return None
+    except Exception as error:
+        # A cache or a check of the type refuses only the tracer. A fault shows on a float too.
+        try:
+            values_at(function, np.ones(1), name)
+        except Exception as again:
+            if type(again) is type(error):
+                raise again from None
+        return None
+    return None if _needs_floats(function, name) else traced
+
+
+def _needs_floats(function: Callable[[Any], Any], name: str) -> bool:
+    """Whether a function that uses no JAX gives a tracer other values than it gives a float.
+
+    One does that catches the error from `int(t)` and returns 0, or that asks `np.isscalar(t)`.
+    """
+    found = []
+    with np.errstate(all="ignore"):
+        # Inside `eval_shape`, JAX compiles nothing for the function's constants.
+        jax.eval_shape(lambda: found.append(as_unknown_number(function, _PROBES)))
+    if found[0] is None:
+        return False
+
+    def or_nan(x: float) -> Any:
+        try:
+            return function(x)
+        except Exception:  # a probe may lie outside the function's domain
+            return np.nan
+
+    values = values_at(or_nan, _PROBES, name)
+    known = np.isfinite(values) & np.isfinite(found[0])
+    return not np.allclose(values[known], found[0][known], rtol=1e-6, atol=0)
 
 
 def as_signal(signal: Any, edges: Any = None) -> AbstractSignal:
@@ -60,9 +101,7 @@ def as_signal(signal: Any, edges: Any = None) -> AbstractSignal:
             "jm.modulated(signal, matrix), with samples wrapped in jm.PiecewiseConstant or "
             "jm.Spline."
         )
-    try:
-        return Function(signal, edges)
-    except (jax.errors.JAXTypeError, jax.errors.JAXIndexError):
-        from jaxmagnus.operators.host_functions import HostFunction  # it builds on this module
+    from jaxmagnus.operators.host_functions import HostFunction  # it builds on this module
 
-        return HostFunction(signal, edges)
+    traced = traced_function(signal, "signal", edges)
+    return HostFunction(signal, edges) if traced is None else traced

@@ -10,14 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float, Inexact, PyTree
 
-from jaxmagnus.operators.functions import Function, not_one_number
+from jaxmagnus.operators.elementwise import values_at
+from jaxmagnus.operators.functions import Function
 from jaxmagnus.operators.resolution import DEGREE, MOST_PIECES, noise_level, resolve
 from jaxmagnus.operators.signals import AbstractSignal, locate
 from jaxmagnus.support.guards import caution
 from jaxmagnus.support.inputs import as_times
 from jaxmagnus.support.tracing import (
     complex_dtype,
-    computing_now,
     is_traced,
     nodes_in,
     real_dtype,
@@ -33,38 +33,18 @@ _REMEDY = "Write it with jax.numpy instead of numpy or math, and with jnp.where 
 
 @dataclasses.dataclass(eq=False)
 class _Sampler:
-    """The function on an array of times: all at once if it allows that, else one by one."""
+    """The function on an array of times. It equals only itself, whatever the function is."""
 
     function: Callable[[Any], Any]
-    takes_arrays: bool | None = None
 
-    def __call__(self, times: np.ndarray) -> Complex[np.ndarray, " times"]:
+    def __call__(self, times: np.ndarray) -> Inexact[np.ndarray, " times"]:
         try:
-            with computing_now():
-                if self.takes_arrays is None and times.size >= 64:
-                    self.takes_arrays = self._agrees_on_arrays(times[:: times.size // 16])
-                if self.takes_arrays:
-                    return np.asarray(self.function(times.copy()), complex)
-                return self._one_by_one(times)
+            return values_at(self.function, times, "signal")
         except (jax.errors.JAXTypeError, jax.errors.UnexpectedTracerError) as error:
             raise TypeError(
                 "`signal` reads a value that is being differentiated or traced, but JAX cannot "
                 f"trace it. {_REMEDY} A factor can also stay outside: x * jm.modulated(f, matrix)."
             ) from error
-
-    def _one_by_one(self, times: np.ndarray) -> np.ndarray:
-        values = [self.function(t) for t in times.tolist()]
-        if values and (values[0] is None or np.shape(values[0]) != ()):
-            raise not_one_number(values[0])
-        return np.array(values, complex)
-
-    def _agrees_on_arrays(self, times: np.ndarray) -> bool:
-        each = self._one_by_one(times)
-        try:
-            together = np.asarray(self.function(times.copy()), complex)
-        except Exception:  # whatever it raises, one time at a time has just worked
-            return False
-        return together.shape == each.shape and np.allclose(together, each, rtol=1e-13, atol=0)
 
 
 class HostFunction(AbstractSignal):
@@ -80,7 +60,7 @@ class HostFunction(AbstractSignal):
     def __call__(self, t: Any) -> Inexact[Array, "..."]:
         if is_traced(t):
             return super().__call__(t)
-        return to_jax(_real_if_possible(self._values(t)))
+        return to_jax(self._values(t))
 
     def at(self, t: Float[Array, ""]) -> Complex[Array, ""]:
         dtype = complex_dtype()
@@ -131,7 +111,8 @@ def sample_host_functions(
 
 def _in_pieces(signal: HostFunction, start: float, end: float) -> Function:
     def sample(times: np.ndarray) -> np.ndarray:
-        values = signal.sampler(times)
+        # Complex throughout, as a function may be real for some of the time only.
+        values = signal.sampler(times).astype(complex)
         if not (is_finite := np.isfinite(values)).all():
             time = times[is_finite.argmin()]
             raise ValueError(f"`signal` is not finite at t = {time:g}. Give it a value there.")
