@@ -1,6 +1,14 @@
-"""Find the period of a model's signals, also where they are plain functions."""
+"""Find the period of a model's signals, also where they are plain functions.
 
+The assumption is that signals which repeat to round-off at every checked time repeat between those
+times too. A sum of a few waves has no room for anything else. Any other function is checked at
+least 32,768 times and 16 times in each of its fastest oscillations, so only a pulse can hide that
+is shorter than both the run divided by 16,384 and an eighth of that oscillation.
+"""
+
+import math
 from collections.abc import Callable, Iterator
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -9,7 +17,9 @@ from jaxtyping import Array
 
 from jaxmagnus.operators.features import SCAN_POINTS
 from jaxmagnus.operators.signals import AbstractSignal, Fourier
+from jaxmagnus.operators.waves import is_sum_of_waves
 from jaxmagnus.support.compiling import quick_jit
+from jaxmagnus.support.guards import caution
 from jaxmagnus.support.tracing import epsilon, evaluate_now, is_traced, real_dtype
 
 Sampler = Callable[[np.ndarray], np.ndarray]
@@ -17,6 +27,12 @@ Sampler = Callable[[np.ndarray], np.ndarray]
 _BLOCK = 2**9
 # A period may be up to half this many of the fastest oscillation.
 _CYCLES = 64
+# A signal that varies by less than this share of its height suggests no period of its own.
+_FLAT = 1e-6
+# A function that might hide a pulse is checked this often in each of the fastest oscillations,
+# which is about as often as steps through the whole run would read it.
+_CHECKS_PER_CYCLE, _MOST_CHECKS = 16, 2**26
+_LONG_BLOCK = 2**15
 
 
 def common_period(
@@ -24,21 +40,25 @@ def common_period(
 ) -> float | None:
     """A period that fits `fewest` times between start and end, if the signals have one there.
 
-    A period that is found by sampling is checked to round-off at as many times as plain functions
-    are scanned at. Signals that are differentiated might lose it, so they count only as `Fourier`.
+    A period that is found by sampling is checked to round-off throughout the run. Signals that are
+    differentiated might lose it, so they count only as `Fourier`.
     """
+    if end <= start:
+        return None
     periods = [signal.period for signal in signals if isinstance(signal, Fourier)]
     if len(periods) == len(signals) and not is_traced(periods) and np.ptp(periods) == 0:
         period: float | None = float(periods[0])
     elif is_traced(signals):
         period = None
     else:
-        period = _search(lambda times: _sample(signals, times), start, end, fewest)
+        are_waves = all(map(is_sum_of_waves, signals))
+        period = _search(partial(_sample, signals), start, end, fewest, are_waves)
     return period if period and period * fewest <= end - start else None
 
 
 def _sample(signals: list[AbstractSignal], times: np.ndarray) -> np.ndarray:
-    blocks = times.astype(real_dtype()).reshape(-1, _BLOCK)
+    size = _BLOCK if times.size % _LONG_BLOCK else _LONG_BLOCK
+    blocks = times.astype(real_dtype()).reshape(-1, size)
     return np.concatenate([evaluate_now(_at_times, signals, block) for block in blocks])
 
 
@@ -47,30 +67,53 @@ def _at_times(signals: list[AbstractSignal], times: Array) -> Array:
     return jnp.stack([jax.vmap(signal.at)(times) for signal in signals], axis=1)
 
 
-def _search(sample: Sampler, start: float, end: float, fewest: int) -> float | None:
+def _search(
+    sample: Sampler, start: float, end: float, fewest: int, are_waves: bool
+) -> float | None:
     span, rng = end - start, np.random.default_rng(0)
     times, nudge = start + span * rng.random(_BLOCK) * 0.99, span * epsilon() ** 0.6
     values = sample(times)
     heights, spreads = np.abs(values).max(axis=0), np.abs(values - values.mean(axis=0)).max(axis=0)
-    if not np.isfinite(heights).all() or not spreads.any():
+    if not np.isfinite(heights).all() or not (varies := spreads > _FLAT * heights).any():
         return None
+    scales = np.where(varies, spreads, np.inf)
     slopes = np.abs(sample(times + nudge) - values).max(axis=0) / nudge
-    cycle = 2 * np.pi / max((slopes / np.where(spreads > 0, spreads, 1)).max(), 1 / span)
+    cycle = 2 * np.pi / max((slopes / scales).max(), 1 / span)
     # Round-off in a late time moves a fast signal by this much.
     allowed = 16 * epsilon() * (heights + max(abs(start), abs(end)) * slopes)
     if cycle * fewest > 1.5 * span or (allowed > 1e-6 * heights).any():
         return None
 
     def scaled(times: np.ndarray) -> np.ndarray:
-        return sample(times) / np.where(spreads > 0, spreads, 1)
+        return sample(times) / scales
+
+    def repeats(period: float, times: np.ndarray) -> bool:
+        first = sample(start + (times - start) % period)
+        change = sample(times) - first
+        # Round-off averages out, but a drift of the offset or the amplitude adds up over the run.
+        drifts = change, (change * first.conj()).real / np.where(heights > 0, heights, 1)
+        most = 16 * epsilon() * heights + allowed / times.size**0.5 / 4
+        return bool((abs(change) <= allowed).all() and (abs(np.mean(drifts, axis=1)) <= most).all())
+
+    needed = SCAN_POINTS if are_waves else max(2 * SCAN_POINTS, _CHECKS_PER_CYCLE * span / cycle)
+    size = SCAN_POINTS if are_waves else _LONG_BLOCK
+    parts = math.ceil(min(needed, _MOST_CHECKS) / size)
+
+    def checks() -> Iterator[np.ndarray]:
+        # The last moments count too, but not the end itself, where a window may close.
+        yield np.append(times[1:], end - cycle / 1024)
+        for part in range(parts):
+            yield start + span * (np.arange(size) + (part + rng.random(size)) / parts) / size
 
     for guess in _guesses(scaled, start, min(_CYCLES * cycle, span)):
         period = _refined(scaled, start, span, guess, cycle)
-        checked = start + span * (np.arange(SCAN_POINTS) + rng.random(SCAN_POINTS)) / SCAN_POINTS
-        if period > 0 and all(
-            (np.abs(sample(part) - sample(start + (part - start) % period)) <= allowed).all()
-            for part in (times, checked)
-        ):
+        if period > 0 and all(repeats(period, part) for part in checks()):
+            caution(
+                needed > _MOST_CHECKS,
+                f"The signals are taken to repeat every {period:.6g}, but a pulse shorter than "
+                f"{2 * span / _MOST_CHECKS:.1e} may have passed unseen. Write a carrier as a "
+                "jm.Fourier or a sum of sines, and give a pulse its `edges`.",
+            )
             return period
     return None
 
