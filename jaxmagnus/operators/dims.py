@@ -1,6 +1,6 @@
 """The sizes of a space's tensor factors, as QuTiP, dynamiqs and `ops` label their operators."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from jaxmagnus.support.guards import caution
@@ -8,14 +8,58 @@ from jaxmagnus.support.guards import caution
 Dims = tuple[int, ...]
 
 
+class RestrictedSize(int):
+    """The size of several modes that share a limit on their excitations. They form one factor."""
+
+    modes: list[int]
+    excitations: int
+
+
 def dims_of(value: Any) -> Dims | None:
-    """The factors of an operator or a state. One factor alone says nothing, and gives None."""
+    """The factors of an operator or a state. One plain factor says nothing, and gives None."""
+    # QuTiP's public `dims` lists restricted modes as if they were factors, without their limit.
+    space = getattr(getattr(value, "_dims", None), "to_", None)
+    spaces = getattr(space, "spaces", (space,))
+    if any(hasattr(factor, "n_excitations") for factor in spaces):
+        return tuple(map(_size_of, spaces))
     dims = getattr(value, "dims", None)
     if isinstance(dims, list) and dims and isinstance(dims[0], list):
         dims = dims[0]  # QuTiP lists the rows' factors, then the columns'
     if not isinstance(dims, list | tuple) or not all(isinstance(d, int) for d in dims):
         return None
     return tuple(dims) if len(dims) > 1 else None
+
+
+def _size_of(space: Any) -> int:
+    if not hasattr(space, "n_excitations"):
+        return int(space.size)
+    size = RestrictedSize(space.size)
+    size.modes, size.excitations = list(map(int, space.dims)), int(space.n_excitations)
+    return size
+
+
+def dims_settings(dims: Dims) -> dict[str, list[Any]]:
+    """The dims as a result records them, in JSON's types."""
+    restricted = [
+        [index, size.modes, size.excitations]
+        for index, size in enumerate(dims)
+        if isinstance(size, RestrictedSize)
+    ]
+    return {"dims": list(map(int, dims))} | ({"restricted": restricted} if restricted else {})
+
+
+def qutip_dims(sizes: Sequence[int], restricted: list[Any], is_ket: bool) -> list[Any]:
+    """The `dims` of a `Qobj`, from the two entries of `dims_settings`."""
+    if not restricted:
+        return [list(sizes), [1] * len(sizes) if is_ket else list(sizes)]
+    from qutip.core.dimensions import Compound, Space
+    from qutip.core.energy_restricted import EnrSpace
+
+    spaces = [Space(size) for size in sizes]
+    for index, modes, excitations in restricted:
+        spaces[index] = EnrSpace(tuple(modes), excitations)
+    space = Compound(*spaces) if len(spaces) > 1 else spaces[0]
+    return [space, [1] * len(space.as_list()) if is_ket else space]
 
 
 def agreed_dims(named: Mapping[str, Dims | None]) -> Dims | None:

@@ -1,5 +1,6 @@
 """Time-dependent operators as QuTiP and dynamiqs write them, read without importing either."""
 
+import functools
 import inspect
 import numbers
 from typing import Any, NamedTuple
@@ -11,6 +12,7 @@ from jaxmagnus.operators.signals import AbstractSignal, PiecewiseConstant
 
 # The open end of a window of time. It is finite in single precision too.
 _FOREVER = 1e30
+_STARRED = inspect.Parameter.VAR_POSITIONAL, inspect.Parameter.VAR_KEYWORD
 
 
 class Term(NamedTuple):
@@ -26,15 +28,36 @@ def terms_of(value: Any, name: str) -> list[Term] | None:
         if _is_pair(value):
             return [_pair(value, name)]
         are_qobjs = bool(value) and all(hasattr(item, "full") for item in value)
-        if are_qobjs or any(map(_is_pair, value)):
+        if are_qobjs or any(_is_pair(item) or _moves(item) for item in value):
             return [_pair(item, name) if _is_pair(item) else Term(None, item) for item in value]
         return None
-    if hasattr(value, "to_list") and hasattr(value, "isconstant"):
+    if _is_qobjevo(value):
+        _refuse_feedback(value, name)
         items = value.to_list()
         if not all(_is_pair(item) or _is_matrix(item) for item in items):
             raise _matrix_function(name)
         return [_pair(item, name) if _is_pair(item) else Term(None, item) for item in items]
     return _from_dynamiqs(value, name) if hasattr(type(value), "discontinuity_ts") else None
+
+
+def _is_qobjevo(value: Any) -> bool:
+    return hasattr(value, "to_list") and hasattr(value, "isconstant")
+
+
+def _moves(value: Any) -> bool:
+    """Whether it is an operator that can depend on time, and so no row of a matrix."""
+    return _is_matrix(value) and callable(value)
+
+
+def _refuse_feedback(value: Any, name: str) -> None:
+    # Its terms hold only the default of such an argument, and QuTiP has no public list of them.
+    kinds = ("_feedback_functions", "_solver_only_feedback")
+    if keys := [key for kind in kinds for key in getattr(value, kind, None) or ()]:
+        raise TypeError(
+            f"`{name}` is a QobjEvo with QuTiP's feedback in `args` ({', '.join(keys)}), which "
+            "only QuTiP's solvers update. Pass feedback=jm.Feedback(policy, controls, ...) to "
+            "jm.smesolve or jm.ssesolve instead."
+        )
 
 
 def _is_matrix(value: Any) -> bool:
@@ -56,33 +79,34 @@ def _pair(pair: Any, name: str) -> Term:
             f"`{name}` has a coefficient that is a {type(coefficient).__name__}, not a function of "
             "time. Wrap the list in qutip.QobjEvo, with `tlist` for samples, or use jm.Spline."
         )
-    if isinstance(coefficient, AbstractSignal) or not _needs_arguments(coefficient):
+    if isinstance(coefficient, AbstractSignal):
+        return Term(coefficient, matrix)
+    try:
+        signature = inspect.signature(coefficient)
+    except ValueError:  # some built-in callables have none
         return Term(as_signal(coefficient), matrix)
+    later = list(signature.parameters.values())[1:]
+    needed = [x.name for x in later if x.default is x.empty and x.kind not in _STARRED]
+    if needed not in ([], ["args"], ["_"]):
+        raise _needs_arguments(name)
+    if needed or (inspect.isfunction(coefficient) and any(x.kind in _STARRED for x in later)):
+        coefficient = functools.partial(_with_no_arguments, coefficient, bool(needed), name)
+    return Term(as_signal(coefficient), matrix)
 
-    message = (
+
+def _with_no_arguments(coefficient: Any, takes_dict: bool, name: str, t: Any) -> Any:
+    """f(t, args) or f(t, **args), as QuTiP calls them when there are no `args`."""
+    try:
+        return coefficient(t, {}) if takes_dict else coefficient(t)
+    except KeyError as error:
+        raise _needs_arguments(name) from error
+
+
+def _needs_arguments(name: str) -> TypeError:
+    return TypeError(
         f"`{name}` has a coefficient that needs more than the time. Give it its arguments with "
         "qutip.QobjEvo([...], args={...}), or in a lambda."
     )
-    if list(inspect.signature(coefficient).parameters)[1:] not in (["args"], ["_"]):
-        raise TypeError(message)
-
-    def without_arguments(t: Any) -> Any:
-        try:
-            return coefficient(t, {})
-        except KeyError as error:
-            raise TypeError(message) from error
-
-    return Term(as_signal(without_arguments), matrix)
-
-
-def _needs_arguments(function: Any) -> bool:
-    try:
-        inspect.signature(function).bind(0.0)
-    except TypeError:
-        return True
-    except ValueError:
-        pass  # some built-in callables have no signature
-    return False
 
 
 def _from_dynamiqs(value: Any, name: str) -> list[Term]:

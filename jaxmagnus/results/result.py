@@ -11,6 +11,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Complex, Float, Inexact, Int, Shaped
 
+from jaxmagnus.operators.dims import qutip_dims
 from jaxmagnus.support.nodes import Module
 from jaxmagnus.support.tracing import is_traced
 
@@ -118,6 +119,7 @@ class Result(Module):
         if field not in names:
             raise ValueError(f"`field` must be one of this result's {names}, not {field!r}.")
         are_kets = self.holds_kets and field != "mean_states"
+        restricted = [] if dims else self.settings.get("restricted", [])
 
         def convert(array: np.ndarray) -> Any:
             if array.ndim > (1 if are_kets else 2):
@@ -125,7 +127,7 @@ class Result(Module):
             sizes = list(dims or self.dims or [len(array)])
             if dims is None and (modes := len(array) // math.prod(sizes)) > 1:
                 sizes.append(modes)
-            return qutip.Qobj(array, dims=[sizes, [1] * len(sizes) if are_kets else sizes])
+            return qutip.Qobj(array, dims=qutip_dims(sizes, restricted, are_kets))
 
         return convert(np.asarray(getattr(self, field)))
 

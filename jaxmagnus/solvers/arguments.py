@@ -10,7 +10,7 @@ from jaxtyping import Array, Complex, Float, Int
 from jaxmagnus.model.bath import Bath
 from jaxmagnus.model.generator import AbstractGenerator
 from jaxmagnus.operators.dense import Dense
-from jaxmagnus.operators.dims import agreed_dims, dims_of
+from jaxmagnus.operators.dims import agreed_dims, dims_of, dims_settings
 from jaxmagnus.operators.hermiticity import is_hermitian
 from jaxmagnus.operators.operator import (
     as_operator,
@@ -181,14 +181,14 @@ def as_observables(value: Any, dim: int) -> Observables:
     return Observables.of(matrices, is_real)
 
 
-def tensor_dims(gen: AbstractGenerator, state: Any, observables: Any) -> dict[str, list[int]]:
+def tensor_dims(gen: AbstractGenerator, state: Any, observables: Any) -> dict[str, list[Any]]:
     """The setting that records a run's tensor dims, if its arguments have any."""
     own = next((X.dims for X in operators_in(gen) if X.dims), None)
     named = {"`gen`": own, "the initial state": dims_of(state)}
     if isinstance(observables, list | tuple):
         named |= {f"`observables[{i}]`": dims_of(X) for i, X in enumerate(observables)}
     dims = agreed_dims(named)
-    return {} if dims is None else {"dims": list(dims)}
+    return {} if dims is None else dims_settings(dims)
 
 
 def as_pure(value: Any, rho: Complex[Array, "*trajectories n n"]) -> Complex[Array, " n"] | None:

@@ -28,8 +28,9 @@ def pulse(t, width):
         qutip.QobjEvo([B, [A, pulse]], args={"width": 0.4}).dag(),
         qutip.QobjEvo([[A, np.exp(3j * TLIST)], [B, TLIST**2]], tlist=TLIST),
         qutip.QobjEvo([A, TLIST], tlist=TLIST, order=0) * qutip.QobjEvo([B, lambda t: np.sin(t)]),
+        [B, [A, lambda t, **args: np.cos(args.get("w", 2) * t)]],
     ],
-    ids=["list", "pair", "constants", "number", "args", "samples", "product"],
+    ids=["list", "pair", "constants", "number", "args", "samples", "product", "keywords"],
 )
 @pytest.mark.filterwarnings("ignore::FutureWarning")
 def test_qutips_forms(given):
@@ -42,6 +43,14 @@ def test_qutips_forms(given):
     assert tuple(operator.dims) == (2, 2)
     for t in TIMES:
         np.testing.assert_allclose(operator(t), theirs(t).full(), rtol=0, atol=1e-14)
+
+
+def test_a_qobjevo_may_stand_anywhere_in_a_list():
+    moving = qutip.QobjEvo([A, pulse], args={"width": 0.4})
+    for given in [B, moving], [moving, B], [[moving, 0.5], B, [moving, lambda t: 0.5]]:
+        for t in TIMES:
+            expected = (B + moving(t)).full()
+            np.testing.assert_allclose(as_operator(given, "H")(t), expected, rtol=0, atol=1e-14)
 
 
 def test_dynamiqs_forms():
@@ -74,9 +83,49 @@ def test_a_run_gives_qutips_answer():
         ([B, [B, TLIST]], "`tlist` for samples"),
         ([B, [B, pulse]], "needs more than the time"),
         ([B, [B, lambda t, args: args["w"] * t]], "needs more than the time"),
+        ([B, [B, lambda t, **args: args["w"] * t]], "needs more than the time"),
         (qutip.QobjEvo(lambda t: t * B), "returns a whole matrix"),
     ],
 )
 def test_what_cannot_be_read_is_named(given, message):
     with pytest.raises(TypeError, match=message):
         jm.Liouvillian(given)
+
+
+@pytest.mark.parametrize(
+    "feedback",
+    [
+        qutip.MESolver.ExpectFeedback(B, default=0.5),
+        qutip.MESolver.StateFeedback(default=B),
+        qutip.SMESolver.WienerFeedback(),
+        qutip.MCSolver.CollapseFeedback(),
+    ],
+    ids=["expect", "state", "wiener", "collapse"],
+)
+def test_qutips_feedback_is_refused(feedback):
+    steered = qutip.QobjEvo([B, lambda t, seen: np.cos(t)], args={"seen": feedback})
+    for given in steered, 2 * steered.dag() + B, [B, steered], [B, [steered, 0.5]]:
+        with pytest.raises(TypeError, match=r"`H` is a QobjEvo.*\(seen\).*jm\.Feedback"):
+            jm.Liouvillian(given)
+
+
+def test_excitation_restricted_states_return_in_their_space(tmp_path):
+    a, b, c = qutip.enr_destroy([3, 2, 3], 2)
+    hop, start = a.dag() * b + 0.4j * b.dag() * c, qutip.enr_fock([3, 2, 3], 2, [1, 0, 1])
+    H = hop + hop.dag()
+    expected = (-1j * H).expm() * start
+    kets = jm.sesolve(jm.Liouvillian(H), start, [0, 1])
+    assert (kets.to_qutip()[-1] - expected).norm() < 1e-8
+    jm.save(jm.mesolve(jm.Liouvillian(H), start, [0, 0.5]), tmp_path / "half.npz")
+    continued = jm.mesolve(jm.Liouvillian(H), jm.load(tmp_path / "half.npz"), [0.5, 1])
+    assert (continued.to_qutip("final_state") - expected.proj()).norm() < 1e-8
+    unlabelled = jm.sesolve(jm.Liouvillian(H), start.full(), [0, 1])
+    assert (unlabelled.to_qutip()[-1] - expected).norm() < 1e-8
+
+
+def test_a_restricted_space_can_be_one_factor():
+    start = qutip.tensor(qutip.basis(2, 0), qutip.enr_fock([3, 3], 1, [1, 0]))
+    a, b = qutip.enr_destroy([3, 3], 1)
+    H = qutip.tensor(qutip.sigmax(), a.dag() * b + b.dag() * a)
+    found = jm.sesolve(jm.Liouvillian(H), start, [0, 1]).to_qutip("final_state")
+    assert (found - (-1j * H).expm() * start).norm() < 1e-8
