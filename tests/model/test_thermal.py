@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import qutip
 from scipy.integrate import quad
+from scipy.linalg import expm
 
 import jaxmagnus as jm
 from benchmarks.random_baths import dephased
@@ -64,6 +65,102 @@ def test_the_correlation_of_a_qutip_environment_as_it_is(name):
     exact = (real - 1j * quad(J, 0, np.inf, weight="sin", **options)[0]) / np.pi
     for own in (kernel, jm.Bath(sz, environment, memory=jm.Bare()).kernel):
         np.testing.assert_allclose(own([0.9, -0.9]), [exact, exact.conjugate()], rtol=0, atol=1e-7)
+
+
+def line(w):
+    return 0.05 / ((w - 1) ** 2 + 0.25)
+
+
+def ohmic(w):
+    return 0.1 * w * np.exp(-w / 4)
+
+
+def warm(w):
+    """The power spectrum of `ohmic` at T = 0.5."""
+    return 2 * np.sign(w) * ohmic(abs(w)) / -np.expm1(-2 * w)
+
+
+def ringing(t):
+    return 0.1 * np.exp(-(0.5 + 1j) * t) + 0.05 * np.exp(-(t**2))
+
+
+ENVIRONMENT = qutip.BosonicEnvironment
+BOTH_SIGNS, LAGS = np.linspace(-12, 12, 1201), np.linspace(0, 30, 1500)
+SPECTRAL = {
+    "spectrum": (ENVIRONMENT.from_power_spectrum(line, wMax=12, T=0), line),
+    "spectrum samples": (ENVIRONMENT.from_power_spectrum(line(BOTH_SIGNS), BOTH_SIGNS), line),
+    "cut density": (ENVIRONMENT.from_spectral_density(ohmic, wMax=5, T=0.5), warm),
+    "density samples": (ENVIRONMENT.from_spectral_density(ohmic(OMEGAS), OMEGAS, T=0.5), warm),
+}
+TEMPORAL = {
+    "correlation": ENVIRONMENT.from_correlation_function(ringing, T=0),
+    "correlation samples": ENVIRONMENT.from_correlation_function(ringing(LAGS), LAGS, T=0.5),
+}
+
+
+def over_spectrum(name, weight):
+    """∫ S(ω) weight(ω) dω/2π, up to the environment's `wMax`."""
+    environment, S = SPECTRAL[name]
+    limits = -environment.wMax, environment.wMax
+    found = quad(lambda w: S(w) * weight(w), *limits, points=[0], complex_func=True, limit=200)
+    return found[0] / (2 * np.pi)
+
+
+@pytest.mark.parametrize("name", SPECTRAL)
+def test_an_environment_keeps_its_whole_spectrum_and_its_cutoff(name):
+    environment = SPECTRAL[name][0]
+    # QuTiP's transform is accurate at multiples of π/wMax, and is a coarse spline between them.
+    lags = np.pi / environment.wMax * np.array([0, 1, -2, 5])
+    found = jm.Bath(sz, environment, memory=jm.Bare()).kernel(lags)
+    exact = [over_spectrum(name, lambda w, t=t: np.exp(-1j * w * t)) for t in lags]
+    np.testing.assert_allclose(found, exact, rtol=0, atol=1e-7)
+    theirs = environment.correlation_function(lags)
+    np.testing.assert_allclose(found, theirs, rtol=0, atol=5e-3 * abs(theirs[0]))
+
+
+@pytest.mark.parametrize("name", TEMPORAL)
+def test_an_environment_keeps_its_correlation_function(name):
+    lags = np.array([0, 0.37, -1.2, 8])
+    found = jm.Bath(sz, TEMPORAL[name], memory=jm.Bare()).kernel(lags)
+    np.testing.assert_allclose(found, TEMPORAL[name].correlation_function(lags), rtol=1e-13)
+
+
+@pytest.mark.parametrize("name", [*SPECTRAL, *TEMPORAL])
+def test_the_exponentials_of_an_environment_dephase_as_it_does(name):
+    """Pure dephasing for a time T depends on ∫₀ᵀ (T − τ) α(τ) dτ alone."""
+    if name in TEMPORAL:
+        environment = TEMPORAL[name]
+        exact = quad(lambda t: (4 - t) * ringing(t), 0, 4, complex_func=True)[0]
+    else:
+        environment = SPECTRAL[name][0]
+        exact = over_spectrum(name, lambda w: (1 - 4j * w - np.exp(-4j * w)) / w**2)
+    kernel, window = jm.Bath(sz, environment, memory=jm.Bare()).kernel, KernelWindow(4.0, 5.0)
+    expansion = kernel.expansion(kernel.cheapest(window, 1.0, 1e-5, False), window, 1.0, False)
+    c, w = np.asarray(expansion.coefficients), np.asarray(expansion.rates)
+    assert abs((c * (4 * w + np.expm1(-4 * w)) / w**2).sum() - exact) < 1e-5
+
+
+@pytest.mark.slow
+def test_a_hierarchy_with_an_environment_from_a_correlation_function():
+    environment = ENVIRONMENT.from_correlation_function(lambda t: 0.2 * np.exp(-(1 + 2j) * t), T=0)
+    states = jm.mesolve(model(environment, jm.Hierarchy(1), L=sm), PLUS, TS).states
+    # With one excitation, the upper amplitude and that of the bath's mode form a closed pair.
+    pair = np.array([[-0.7j, -(0.2**0.5)], [0.2**0.5, 0.4j - (1 + 2j)]])
+    upper = np.array([expm(pair * t)[0, 0] for t in TS])
+    np.testing.assert_allclose(states[:, 0, 0], abs(upper) ** 2 / 2, rtol=0, atol=1e-5)
+
+
+def test_a_density_is_read_one_frequency_at_a_time():
+    def peaks(w):
+        return w * np.sum([np.exp(-((w - 1) ** 2)), np.exp(-((w - 3) ** 2))])
+
+    exact = quad(lambda w: peaks(w) * np.exp(-0.9j * w), 0, 12, complex_func=True)[0] / np.pi
+    assert abs(jm.SpectralDensity(peaks, 0.0)(0.9) - exact) < 1e-8
+
+
+def test_samples_of_half_a_spectrum_warn_of_qutips_extrapolation():
+    with pytest.warns(jm.AccuracyWarning, match="continues their spline"):
+        jm.Bath(sz, ENVIRONMENT.from_power_spectrum(line(OMEGAS), OMEGAS), memory=jm.Bare())
 
 
 @pytest.mark.slow

@@ -11,7 +11,8 @@ from jaxtyping import Array, Complex, Float
 
 from jaxmagnus.model.kernels import AbstractKernel, Exponentials
 from jaxmagnus.model.thermal.kernel import AbstractRationalKernel, AbstractThermalKernel
-from jaxmagnus.operators.functions import Function
+from jaxmagnus.operators.elementwise import values_at
+from jaxmagnus.operators.functions import traced_function
 from jaxmagnus.operators.signals import AbstractSignal, Spline
 from jaxmagnus.support.guards import require
 from jaxmagnus.support.inputs import as_array, as_instance, as_positive, as_times
@@ -177,9 +178,16 @@ class SpectralDensity(AbstractThermalKernel):
 
     def __init__(self, J: Callable[[Any], Any] | ArrayLike, temperature: ScalarLike) -> None:
         self.temperature = as_positive(temperature, "temperature", or_zero=True)
-        signal = _traced(J) if callable(J) else _through_samples(J)
+        signal = traced_function(J, "J") if callable(J) else _through_samples(J)
         self.leaves, self.structure = jax.tree.flatten(signal)
         self.on_host = J if callable(J) and signal is None else None
+
+    # The structure of an Equinox module does not survive a pickle, but the module does.
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"structure": self.J}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, structure=jax.tree.structure(state["structure"]))
 
     @property
     def J(self) -> AbstractSignal | None:
@@ -187,11 +195,9 @@ class SpectralDensity(AbstractThermalKernel):
         return jax.tree.unflatten(self.structure, self.leaves)
 
     def density(self, omega: Float[Array, "*points"]) -> Float[Array, "*points"]:
-        if self.J is None:
-            if not is_traced(omega):
-                return self._call_on_host(omega)  # type: ignore[return-value]
-            shape = jax.ShapeDtypeStruct(omega.shape, omega.dtype)
-            return jax.pure_callback(self._call_on_host, shape, omega, vmap_method="expand_dims")
+        if self.on_host is not None:
+            return read_on_host(self.on_host, omega, "J")
+        assert self.J is not None
         if is_traced((self.J, omega)):
             return _real(_sample(self.J, omega.ravel())).reshape(omega.shape)
         blocks = np.resize(omega, (-(-omega.size // _BLOCK), _BLOCK))
@@ -200,28 +206,26 @@ class SpectralDensity(AbstractThermalKernel):
 
     def landmarks(self) -> Float[np.ndarray, " points"]:
         knots = None if self.J is None else self.J.breaks()
-        if knots is None:
-            return np.zeros(0)
-        return np.append(np.asarray(knots)[:: 1 + knots.size // 1000], np.asarray(knots)[-1])
-
-    def _call_on_host(self, omega: Any) -> np.ndarray:
-        assert self.on_host is not None
-        flat = np.asarray(omega, float).ravel()
-        with np.errstate(all="ignore"):
-            try:
-                values = np.asarray(self.on_host(flat))
-            except (TypeError, ValueError):  # written for one number
-                values = np.array([self.on_host(one) for one in flat])
-        if values.shape != flat.shape:
-            raise ValueError(f"`J` must return one number for each ω, not shape {values.shape}.")
-        return _real(values).reshape(omega.shape).astype(omega.dtype)
+        return np.zeros(0) if knots is None else thinned(np.asarray(knots))
 
 
-def _traced(J: Callable[[Any], Any]) -> Function | None:
-    try:
-        return Function(J)
-    except (TypeError, ValueError):
-        return None
+def thinned(knots: Float[np.ndarray, " knots"]) -> Float[np.ndarray, " fewer"]:
+    """At most about a thousand of the knots, with the first and the last."""
+    return np.append(knots[:: 1 + knots.size // 1000], knots[-1:])
+
+
+def read_on_host(function: Callable[[Any], Any], x: Any, name: str, is_real: bool = True) -> Any:
+    """A Python function at each of `x`: now if they are known, and else when the program runs."""
+    dtype = x.dtype if is_real else np.result_type(x.dtype, 1j)
+
+    def read(x: Any) -> np.ndarray:
+        values = values_at(function, np.asarray(x, float).ravel(), name)
+        return (_real(values, name) if is_real else values).reshape(x.shape).astype(dtype)
+
+    if not is_traced(x):
+        return read(x)
+    shape = jax.ShapeDtypeStruct(x.shape, dtype)
+    return jax.pure_callback(read, shape, x, vmap_method="expand_dims")
 
 
 @eqx.filter_jit
@@ -229,9 +233,9 @@ def _sample(J: AbstractSignal, omega: Float[Array, " points"]) -> Float[Array, "
     return jax.vmap(J.at)(omega)
 
 
-def _real(values: Any) -> Any:
+def _real(values: Any, name: str = "J") -> Any:
     if jnp.iscomplexobj(values):
-        raise TypeError("`J` must be real, but is complex. Pass its real part.")
+        raise TypeError(f"`{name}` must be real, but is complex. Pass its real part.")
     return values
 
 
@@ -252,19 +256,10 @@ def _through_samples(samples: Any) -> Spline:
 
 def as_kernel(value: Any) -> AbstractKernel:
     """A kernel as it is, or the kernel of one of QuTiP's bosonic environments."""
+    from jaxmagnus.model.thermal.environments import kernel_of  # it builds on this module
+
     if hasattr(value, "exponents") and not isinstance(value, AbstractKernel):
         return Exponentials.from_qutip(value)
     if not callable(getattr(value, "spectral_density", None)):
         return as_instance(value, AbstractKernel, "kernel", "jm.Lorentzian(gamma, omega)")
-    if not hasattr(value, "power_spectrum"):
-        raise ValueError("`kernel` is fermionic, but baths are bosonic. Pass a bosonic one.")
-    if value.T is None:
-        raise ValueError("`kernel` is a QuTiP environment without a temperature. Give it `T`.")
-    match type(value).__name__:
-        case "DrudeLorentzEnvironment":
-            return DrudeLorentz(value.lam, value.gamma, value.T)
-        case "UnderDampedEnvironment":
-            return Underdamped(value.lam, value.gamma, value.w0, value.T)
-        case "OhmicEnvironment":
-            return Ohmic(value.alpha, value.wc, value.s, value.T)
-    return SpectralDensity(value.spectral_density, value.T)
+    return kernel_of(value)

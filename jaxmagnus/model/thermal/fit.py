@@ -1,4 +1,4 @@
-"""Fit exponentials to the kernel of any spectral density, and measure the fit.
+"""Fit exponentials to any kernel, given in frequency or in time, and measure the fit.
 
 What is fitted is ∫α(τ)exp(−zτ)dτ at z = 1/horizon − iω, for Re α and Im α with shared rates. That
 weighs an error as the system feels it, and it ignores a singularity at τ = 0 or a tail beyond the
@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Complex, Float
+from jaxtyping import Array, Complex, Float, Inexact
 
 from jaxmagnus.algebra.panels import Panels
 from jaxmagnus.algebra.products import matvec
@@ -21,16 +21,32 @@ from jaxmagnus.model.window import KernelWindow
 from jaxmagnus.support.tracing import complex_dtype, is_traced, namespace, real_dtype, value_of
 
 
-class Spectrum(NamedTuple):
-    """J coth(ω/2T) and J, at the frequencies `panels.nodes / unit`."""
+class Samples(NamedTuple):
+    """A kernel at the nodes of `panels`, in frequency or in time.
+
+    In frequency they are J coth(ω/2T) and J, the even and odd parts of the power spectrum, at
+    ω = nodes/unit. In time they are Re α and Im α, times the unit, at τ = nodes × unit.
+    """
 
     panels: Panels
     unit: Any
     values: Float[Array, "2 panels nodes"]
+    in_time: bool = False
+
+
+class _Grid(NamedTuple):
+    """Where the samples lie, as a key for the caches."""
+
+    edges: bytes
+    in_time: bool
+
+    @property
+    def panels(self) -> Panels:
+        return Panels(np.frombuffer(self.edges))
 
 
 class _Fit(NamedTuple):
-    """In the unit of the spectrum."""
+    """In the unit of the samples."""
 
     # The rates, and then for Re α and for Im α the residues and a constant.
     parameters: Complex[np.ndarray, " 3*terms+2"]
@@ -43,13 +59,14 @@ class _Fit(NamedTuple):
 
 
 def fitted(
-    spectrum: Spectrum, band: Any, terms: int, white: bool, run: KernelWindow, coupling: Any
+    samples: Samples, band: Any, terms: int, white: bool, run: KernelWindow, coupling: Any
 ) -> KernelExpansion:
-    """`terms` exponentials for the window (spectrum.unit, band), with their error in `run`."""
-    panels, unit, values = spectrum
+    """`terms` exponentials for the window (samples.unit, band), with their error in `run`."""
+    panels, unit, values, in_time = samples
     seen = value_of(values), band * unit, KernelWindow(run.horizon / unit, run.band * unit)
     arguments = *seen, coupling**2 * unit
-    search = functools.partial(_search, panels.edges.tobytes(), terms, white, is_traced(values))
+    grid = _Grid(panels.edges.tobytes(), in_time)
+    search = functools.partial(_search, grid, terms, white, is_traced(values))
     if is_traced(arguments):
         shapes = _shapes(terms, values.size if is_traced(values) else None)
         fit = jax.pure_callback(search, shapes, *arguments, vmap_method="sequential")
@@ -98,7 +115,7 @@ def _model(parameters: Any, z: Any) -> Complex[Array, "2 points"]:
 
 
 def _search(
-    edges: bytes,
+    grid: _Grid,
     terms: int,
     white: bool,
     with_derivative: bool,
@@ -108,56 +125,60 @@ def _search(
     strength: Any,
 ) -> _Fit:
     values, band, run = np.asarray(values, float), float(band), KernelWindow(*map(float, run))
-    panels = Panels(np.frombuffer(edges))
+    panels = grid.panels
     if not np.isfinite(values).all() or not np.isfinite(band):  # reported by the caller's checks
         values, band, run = np.zeros_like(values), 4.0, KernelWindow(1.0, 4.0)
-    parameters = _parameters(edges, values.tobytes(), band, terms, white)
-    z, exact = _transforms(edges, values.tobytes(), run)
+    parameters = _parameters(grid, values.tobytes(), band, terms, white)
+    z, exact = _transforms(grid, values.tobytes(), run)
     # A positive and a negative frequency see the sum and the difference of the two errors.
     misfit = abs(_model(parameters, z) - exact).sum(axis=0)
-    misfit += panels.unresolved(per_frequency(panels, values)) * abs(exact).max()
+    misfit += panels.unresolved(integrand(panels.nodes, values, grid.in_time)) * abs(exact).max()
     error = run.error(run.frequencies(), exact[0].real, misfit, float(strength) ** 0.5)
     parts = [parameters]
     if with_derivative:
-        parts += _derivative(edges, values.tobytes(), band, parameters, white)
+        parts += _derivative(grid, values.tobytes(), band, parameters, white)
     parameters, *rest = (part.astype(np.result_type(real_dtype(), 1j)) for part in parts)
     return _Fit(parameters, np.asarray(error, real_dtype()), *rest)
 
 
-def per_frequency(panels: Panels, values: np.ndarray) -> Float[np.ndarray, "panels nodes"]:
-    """The integrand whose accuracy decides that of the transforms."""
-    return values[0] / (1 + panels.nodes)
+def integrand(nodes: np.ndarray, values: Any, in_time: bool) -> Inexact[np.ndarray, "panels nodes"]:
+    """The function whose accuracy decides that of the transforms."""
+    return (values[0] + 1j * values[1]) * np.exp(-nodes) if in_time else values[0] / (1 + nodes)
 
 
 @functools.lru_cache(maxsize=2)
-def _quadrature(edges: bytes, window: KernelWindow) -> tuple[np.ndarray, np.ndarray]:
+def _quadrature(grid: _Grid, window: KernelWindow) -> tuple[np.ndarray, np.ndarray]:
     """The points z, and the weights of ∫ J coth z/(z² + ω²) dω/π and −∫ J ω/(z² + ω²) dω/π."""
-    panels, z = Panels(np.frombuffer(edges)), (1 - 1j * window.frequencies()) / window.horizon
+    panels, z = grid.panels, (1 - 1j * window.frequencies()) / window.horizon
+    if grid.in_time:  # the same two transforms are then ∫ Re α exp(−zτ) dτ and that of Im α
+        decay = np.exp(-panels.nodes / window.horizon)
+        weights = np.stack([(panels.fourier(omega) * decay).ravel() for omega in z.imag])
+        return z, np.stack([weights, weights])
     above, below = panels.cauchy(1j * z), panels.cauchy(-1j * z)
     return z, np.stack([(above - below) / 2j, -(above + below) / 2]) / np.pi
 
 
 @functools.lru_cache(maxsize=16)
-def _transforms(edges: bytes, values: bytes, window: KernelWindow) -> tuple[np.ndarray, np.ndarray]:
-    z, weights = _quadrature(edges, window)
+def _transforms(grid: _Grid, values: bytes, window: KernelWindow) -> tuple[np.ndarray, np.ndarray]:
+    z, weights = _quadrature(grid, window)
     return z, (weights @ np.frombuffer(values).reshape(2, -1, 1))[..., 0]
 
 
 @functools.lru_cache(maxsize=128)
-def _parameters(edges: bytes, values: bytes, band: float, terms: int, white: bool) -> np.ndarray:
+def _parameters(grid: _Grid, values: bytes, band: float, terms: int, white: bool) -> np.ndarray:
     window = KernelWindow(1.0, band)
-    z, exact = _transforms(edges, values, window)
+    z, exact = _transforms(grid, values, window)
     fit = fit_fractions(z, exact, window.sensitivity(window.frequencies()), terms, white)
     return np.concatenate([fit.rates, np.c_[fit.residues, fit.constants].ravel()])
 
 
 def _derivative(
-    edges: bytes, values: bytes, band: float, parameters: np.ndarray, white: bool
+    grid: _Grid, values: bytes, band: float, parameters: np.ndarray, white: bool
 ) -> list[np.ndarray]:
     """Least squares on z and its conjugate, which keeps the rates in their pairs."""
     window, terms = KernelWindow(1.0, band), len(parameters) // 3
-    z, quadrature = _quadrature(edges, window)
-    exact = _transforms(edges, values, window)[1]
+    z, quadrature = _quadrature(grid, window)
+    exact = _transforms(grid, values, window)[1]
     z, quadrature, exact = (
         np.concatenate([x, x.conj()], axis=min(x.ndim - 1, 1)) for x in (z, quadrature, exact)
     )

@@ -1,7 +1,7 @@
-"""What every thermal kernel shares: its correlation function and its expansions."""
+"""What every kernel with a spectrum shares: its correlation function and its expansions."""
 
 import abc
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -11,8 +11,9 @@ from jaxtyping import Array, Complex, Float
 from jaxmagnus.algebra.panels import Panels
 from jaxmagnus.algebra.rational import coth_pade
 from jaxmagnus.model.kernels import AbstractKernel, KernelExpansion, Recipe
-from jaxmagnus.model.thermal.fit import Spectrum, fitted, per_frequency
+from jaxmagnus.model.thermal.fit import Samples, fitted, integrand
 from jaxmagnus.model.window import KernelWindow
+from jaxmagnus.operators.elementwise import remembering
 from jaxmagnus.support.guards import require
 from jaxmagnus.support.inputs import as_real
 from jaxmagnus.support.tracing import (
@@ -31,37 +32,18 @@ _USUAL_FIT, _USUAL_POLES = {True: 6, False: 14}, {True: 2, False: 12}
 _MOST_FIT, _MOST_POLES = {True: 14, False: 20}, {True: 3, False: 16}
 
 
-class AbstractThermalKernel(AbstractKernel):
-    """α(τ) = (1/π) ∫₀^∞ J(ω) (coth(ω/2T) cos ωτ − i sin ωτ) dω, with k_B = 1."""
-
-    temperature: Float[Array, ""]
+class AbstractFittedKernel(AbstractKernel):
+    """A kernel whose exponentials are fitted to its samples, for each run."""
 
     @abc.abstractmethod
-    def density(self, omega: Float[Array, "*points"]) -> Float[Array, "*points"]:
-        """J(ω) for ω > 0, known now if the parameters and ω are."""
+    def samples(self, unit: Any) -> Samples:
+        """Samples that resolve it over times of about `unit`. Their error is measured."""
 
     def landmarks(self) -> Float[np.ndarray, " points"]:
-        """Frequencies that a quadrature must not pass over, for known parameters."""
+        """Frequencies, or lags, that a quadrature must not pass over, for known parameters."""
         return np.zeros(0)
 
-    def is_thermal(self) -> bool:
-        temperature = value_of(self.temperature)
-        return is_traced(temperature) or bool(temperature > 0)
-
-    def __call__(self, tau: ArrayLike) -> Complex[Array, "..."]:
-        """α(τ) by quadrature, for a lag or an array of lags."""
-        lags = as_real(tau, "tau", np.ndim(tau))
-        longest = abs(value_of(lags)).max()
-        panels, unit, (even, odd) = self._spectrum(
-            namespace(longest).where(longest > 0, longest, 1)
-        )
-
-        def at(lag: Array) -> Array:
-            weights = panels.fourier(lag / unit)
-            return (weights.real * even + 1j * weights.imag * odd).sum() / (np.pi * unit)
-
-        return jax.lax.map(at, lags.ravel(), batch_size=64).reshape(lags.shape)
-
+    @remembering()
     def cheapest(self, run: KernelWindow, coupling: Any, goal: float, white: bool) -> Recipe:
         known, errors = values_of(self), {}
         for recipe in known.recipes(run, coupling, goal, white):
@@ -92,9 +74,56 @@ class AbstractThermalKernel(AbstractKernel):
     ) -> KernelExpansion:
         assert recipe.fitted_on is not None
         horizon, band = recipe.fitted_on
-        return fitted(self._spectrum(horizon), band, recipe.terms, white, run, coupling)
+        return fitted(self.samples(horizon), band, recipe.terms, white, run, coupling)
 
-    def _values(self, omega: Any) -> Float[Array, "2 *points"]:
+
+class AbstractSpectralKernel(AbstractFittedKernel):
+    """α(τ) = (1/2π) ∫ S(ω) exp(−iωτ) dω, over all ω."""
+
+    @abc.abstractmethod
+    def parts(self, omega: Float[Array, "*points"]) -> Float[Array, "2 *points"]:
+        """(S(ω) + S(−ω))/2 and (S(ω) − S(−ω))/2, for ω > 0."""
+
+    def __call__(self, tau: ArrayLike) -> Complex[Array, "..."]:
+        """α(τ) by quadrature, for a lag or an array of lags."""
+        lags = as_real(tau, "tau", np.ndim(tau))
+        longest = abs(value_of(lags)).max()
+        panels, unit, (even, odd), _ = self.samples(
+            namespace(longest).where(longest > 0, longest, 1)
+        )
+
+        def at(lag: Array) -> Array:
+            weights = panels.fourier(lag / unit)
+            return (weights.real * even + 1j * weights.imag * odd).sum() / (np.pi * unit)
+
+        return jax.lax.map(at, lags.ravel(), batch_size=64).reshape(lags.shape)
+
+    @remembering()
+    def samples(self, unit: Any) -> Samples:
+        low, high = (-88, 40) if epsilon() < 1e-10 else (-40, 32)
+        powers = np.r_[low:-8:1.0, -8:16:0.125, 16 : high + 1]
+        panels, known = Panels(2.0**powers), values_of(self)
+        if not is_traced((known, unit)):
+            marks = known.landmarks() * unit
+            panels = resolving(panels, marks, lambda x: known.parts(x / unit), False)
+            _check_spectrum(panels, known.parts(panels.nodes / unit), unit)
+        return Samples(panels, unit, self.parts(panels.nodes / unit))
+
+
+class AbstractThermalKernel(AbstractSpectralKernel):
+    """α(τ) = (1/π) ∫₀^∞ J(ω) (coth(ω/2T) cos ωτ − i sin ωτ) dω, with k_B = 1."""
+
+    temperature: Float[Array, ""]
+
+    @abc.abstractmethod
+    def density(self, omega: Float[Array, "*points"]) -> Float[Array, "*points"]:
+        """J(ω) for ω > 0, known now if the parameters and ω are."""
+
+    def is_thermal(self) -> bool:
+        temperature = value_of(self.temperature)
+        return is_traced(temperature) or bool(temperature > 0)
+
+    def parts(self, omega: Float[Array, "*points"]) -> Float[Array, "2 *points"]:
         """J coth(ω/2T) and J."""
         with np.errstate(all="ignore"):
             J = self.density(namespace(omega).asarray(omega, real_dtype()))
@@ -102,30 +131,8 @@ class AbstractThermalKernel(AbstractKernel):
             J, T = xp.asarray(J), xp.asarray(T)
             warm = omega < 80 * T
             coth = 1 / xp.tanh(xp.where(warm, omega / (2 * xp.where(T > 0, T, 1)), 40))
-        sound = value_of(namespace(J).isfinite(J))
-        seen = namespace(sound, omega)
-        J = require(
-            J,
-            sound,
-            "The spectral density is not finite at ω = {omega:g}. It is read at every ω > 0, so "
-            "write it in a form that does not overflow, or set it to zero beyond its range.",
-            omega=seen.ravel(omega)[seen.argmin(sound)],
-        )
+        J = require_finite_samples(J, omega, "spectral density", "ω")
         return xp.stack([J * coth, J])
-
-    def _spectrum(self, unit: Any) -> Spectrum:
-        """Samples that resolve J. They adapt to it if it is known, and their error is measured."""
-        low, high = (-88, 40) if epsilon() < 1e-10 else (-40, 32)
-        powers = np.r_[low:-8:1.0, -8:16:0.125, 16 : high + 1]
-        panels, known = Panels(2.0**powers), values_of(self)
-        if not is_traced((known, unit)):
-            marks = known.landmarks() * unit
-            start = Panels(np.union1d(panels.edges, marks[marks > panels.edges[0]]))
-            panels = start.refined(
-                lambda x: known._values(x / unit)[0] / (1 + x), max(1e-10, 10 * epsilon())
-            )
-            _check_density(panels, known._values(panels.nodes / unit), unit)
-        return Spectrum(panels, unit, self._values(panels.nodes / unit))
 
 
 class AbstractRationalKernel(AbstractThermalKernel):
@@ -204,14 +211,36 @@ class AbstractRationalKernel(AbstractThermalKernel):
         )
 
 
-def _check_density(panels: Panels, values: Any, unit: float) -> None:
-    integrand = per_frequency(panels, values)
-    shares = integrand * panels.halves
+def resolving(
+    panels: Panels, marks: np.ndarray, values: Callable[[np.ndarray], Any], in_time: bool
+) -> Panels:
+    """The panels, cut at `marks` and then halved until they resolve a kernel's known `values`."""
+    inside = marks[(marks > panels.edges[0]) & (marks < panels.edges[-1])]
+    start = Panels(np.union1d(panels.edges, inside))
+    return start.refined(lambda x: integrand(x, values(x), in_time), max(1e-10, 10 * epsilon()))
+
+
+def require_finite_samples(values: Any, points: Any, what: str, variable: str) -> Any:
+    """The `values` of the function `what`, unless one of them is not finite."""
+    sound = value_of(namespace(values).isfinite(values))
+    seen = namespace(sound, points)
+    return require(
+        values,
+        sound,
+        f"The {what} is not finite at {variable} = {{point:g}}. It is read at every {variable}, so "
+        "write it in a form that does not overflow, or set it to zero beyond its range.",
+        point=seen.ravel(points)[seen.argmin(sound)],
+    )
+
+
+def _check_spectrum(panels: Panels, values: Any, unit: float) -> None:
+    even, odd = values
+    shares = np.stack([even + odd, even - odd]) * panels.halves / (1 + panels.nodes)
     # A spline through samples may dip a little below zero.
     if shares.sum() < 0.9 * abs(shares).sum():
-        omega = panels.nodes.flat[shares.argmin()] / unit
-        raise ValueError(f"The spectral density is negative at ω = {omega:g}. Check its sign.")
-    if panels.unresolved(integrand) > 0.01:
+        omega = np.stack([panels.nodes, -panels.nodes]).flat[shares.argmin()] / unit
+        raise ValueError(f"The bath's spectrum is negative at ω = {omega:g}. Check its sign.")
+    if panels.unresolved(integrand(panels.nodes, values, False)) > 0.01:
         raise ValueError(
             "The integral of the spectral density does not converge. J(ω) must fall to zero at "
             "large ω, and for a temperature above zero also as ω → 0. Add a cutoff."
