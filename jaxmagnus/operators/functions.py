@@ -45,7 +45,9 @@ def _evaluate(function: Callable[[Any], Any], t: Array) -> Array:
     value = function(t)
     if value is None or np.size(value) != 1:
         raise not_one_number(value, "signal")
-    return jnp.asarray(value, jnp.result_type(value, real_dtype())).reshape(())
+    value = jnp.asarray(value, jnp.result_type(value, real_dtype()))
+    # A needless reshape would change the digest by which saved runs know their model.
+    return value.reshape(()) if value.ndim else value
 
 
 def traced_function(

@@ -81,9 +81,7 @@ def _subdivide(sample: Sample, knots: np.ndarray, tol: float, eps: float) -> Che
         with np.errstate(all="ignore"):
             sizes, changes = abs(values).max(axis=1), abs(np.diff(values))
             height = height or float(sizes[np.isfinite(sizes)].max(initial=0))
-            # Taken about the first value, so that a constant has no ripple of round-off.
-            coefficients = (values - values[:, :1]) @ _TO_CHEBYSHEV
-            coefficients[:, 0] += values[:, 0]
+            coefficients = values @ _TO_CHEBYSHEV
             # The round-off of a time moves the value by its slope. The median ignores jumps.
             noise = blur * np.median(changes / np.diff(times), axis=1)
             allowed = tol * np.maximum(height, sizes) + noise

@@ -199,3 +199,9 @@ def test_an_operator_is_evaluated_outside_a_run():
 def test_what_cannot_be_sampled_is_refused(call, message):
     with pytest.raises((TypeError, ValueError), match=message):
         call()
+
+
+@pytest.mark.parametrize("xp", [np, jnp])
+def test_an_array_of_one_entry_is_one_number(xp):
+    signal = as_signal(lambda t: xp.cos(xp.atleast_1d(t)))
+    np.testing.assert_allclose(signal(TIMES), np.cos(TIMES), rtol=1e-14)
