@@ -143,7 +143,7 @@ def test_the_exponentials_of_an_environment_dephase_as_it_does(name):
 @pytest.mark.slow
 def test_a_hierarchy_with_an_environment_from_a_correlation_function():
     environment = ENVIRONMENT.from_correlation_function(lambda t: 0.2 * np.exp(-(1 + 2j) * t), T=0)
-    states = jm.mesolve(model(environment, jm.Hierarchy(1), L=sm), PLUS, TS).states
+    states = jm.mesolve(model(environment, jm.Hierarchy(), L=sm), PLUS, TS).states
     # With one excitation, the upper amplitude and that of the bath's mode form a closed pair.
     pair = np.array([[-0.7j, -(0.2**0.5)], [0.2**0.5, 0.4j - (1 + 2j)]])
     upper = np.array([expm(pair * t)[0, 0] for t in TS])

@@ -34,7 +34,7 @@ class _Curve:
 
     function: Callable[[Any], Any]
     reach: float
-    knots: tuple[float, ...] = ()
+    knots: tuple[float, ...] = dataclasses.field(default=(), repr=False)
 
     def __call__(self, x: Any, is_real: bool = True) -> Any:
         xp, inside = namespace(x), abs(x) <= self.reach
