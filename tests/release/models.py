@@ -1,4 +1,4 @@
-"""Model files for the command, whose runs release 0.1.0 saved in data/command-*.npz."""
+"""Model files for the command, whose runs the releases saved as command-*.npz."""
 
 import jax
 import jax.numpy as jnp
@@ -17,6 +17,18 @@ def pulsed(height=2.0):
     bath = jm.Bath(sm, jm.Exponentials([0.1], [2.0]), memory=jm.Pseudomode(3))
     gen = jm.Liouvillian(H, [bath], [0.1 * sm], [jm.Heterodyne(sz, 0.5)])
     return jm.InteractionPicture(gen, sz), [0.6, 0.8j], TS, [sz, sm]
+
+
+def counted():
+    detectors = [jm.Counter(2 * sm, 0.8, dark_rate=0.3), jm.Homodyne(0.5 * sz)]
+    return jm.Liouvillian(sz + 2 * sx, detectors=detectors), [0.6, 0.8j], TS, [sz, sm]
+
+
+def steered():
+    def policy(seen, memory):
+        return 0.5 * seen.record + memory, seen.counts
+
+    return *counted(), jm.Feedback(policy, [sx], 0.1, delay=0.15, memory=np.zeros(1))
 
 
 def higher():

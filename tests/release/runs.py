@@ -1,4 +1,7 @@
-"""The runs that pin release 0.1.0. Only its public names are used here."""
+"""The runs that pin the releases. Only their public names are used here.
+
+A name is that of a file in data/, where those of cb1740e have a folder of their own.
+"""
 
 from functools import partial
 
@@ -63,14 +66,45 @@ def picture():
     return jm.InteractionPicture(gen, 9 * sz), MIXED
 
 
+def counted(currents=False, efficiency=0.8):
+    """Rates at which even these short paths click."""
+    counter = jm.Counter(3 * sm + 0.5j * sz, efficiency, dark_rate=1.0 * (efficiency < 1))
+    detectors = [counter, jm.Homodyne(0.7 * sz + 0.4j * sm, efficiency)][: 1 + currents]
+    return jm.Liouvillian(sz + 4 * sx + sy, detectors=detectors), QUBIT
+
+
+def hierarchy():
+    bath = jm.Bath(sx + 0.5 * sz, jm.DrudeLorentz(0.02, 2.0, 1.5), memory=jm.Hierarchy(3, terms=2))
+    return jm.Liouvillian(sz + 0.3 * sy, [bath], detectors=[jm.Homodyne(0.7 * sm, 0.8)]), QUBIT
+
+
+def closed():
+    return jm.Liouvillian(sz + driven()), QUBIT
+
+
+def steered(earlier=None):
+    """A loop with a memory, whose delay leaves values waiting at the end of a run."""
+
+    def policy(seen, memory):
+        mean = 0.5 * memory["mean"] + 0.2 * seen.record[0]
+        return jnp.stack([mean, seen.expects[0] + seen.counts[0]]), {"mean": mean}
+
+    feedback = jm.Feedback(policy, [sx, sy], 0.1, 0.15, memory={"mean": 0.3}, observe=[sz])
+    return solve("smesolve", partial(counted, True), SPLIT, earlier, feedback=feedback)
+
+
+def steady():
+    return jm.steadystate(counted(True)[0], observables=[sz, sm])
+
+
 def solve(solver, model, method, earlier=None, **options):
     """One run over `TS`, or over `LATER` from an `earlier` result."""
     gen, start = model()
     observables = [sz, sm] if len(start) == 2 else [NUMBER, LOWER]
     arguments = (gen, start, TS) if earlier is None else (gen, earlier, LATER)
-    if solver == "smefilter":
+    if solver == "smefilter" and gen.channels:
         arguments += (np.random.default_rng(SEED).normal(size=(PATHS, gen.channels, 2)),)
-    elif solver != "mesolve":
+    elif solver not in ("mesolve", "sesolve", "smefilter"):
         options |= {"key": jax.random.key(SEED), "trajectories": PATHS}
     return getattr(jm, solver)(*arguments, method=method, observables=observables, **options)
 
@@ -80,6 +114,8 @@ def run(*arguments, **options):
 
 
 SPLIT, FREE = jm.SplitMagnus(DT), jm.CommutatorFree(dt=DT)
+TAGGED = {"keep": ["states", "expects", "record", "clicks"], "max_clicks": 8}
+COUNTS = np.array([[[0, 1]], [[2, 0]], [[1, 1]]])
 MEASURED = {
     "pulsed": pulsed,
     "ladder": ladder,
@@ -106,8 +142,29 @@ RUNS = {
     "qsdsolve": run("qsdsolve", partial(pulsed, False), FREE),
     "qsdsolve-linear": run("qsdsolve", partial(pulsed, False), FREE, linear=True),
     "smefilter": run("smefilter", pseudomode, jm.BinMap(tol=1e-10)),
+    "cb1740e/mesolve-hierarchy": run("mesolve", hierarchy, FREE),
+    "cb1740e/sesolve": run("sesolve", closed, FREE),
+    "cb1740e/steadystate": steady,
+    "cb1740e/smesolve-counts": run("smesolve", counted, SPLIT, **TAGGED),
+    "cb1740e/smesolve-counts-currents": run("smesolve", partial(counted, True), SPLIT),
+    "cb1740e/smesolve-feedback": steered,
+    "cb1740e/smesolve-hierarchy": run("smesolve", hierarchy, SPLIT),
+    "cb1740e/ssesolve": run("ssesolve", partial(counted, True, 1.0), SPLIT),
+    "cb1740e/smefilter-counts": run("smefilter", counted, jm.BinMap(tol=1e-10), counts=COUNTS),
 }
-CONTINUED = ("mesolve-pseudomode", "smesolve-split-pseudomode", "qsdsolve", "smefilter")
+CONTINUED = (
+    "mesolve-pseudomode",
+    "smesolve-split-pseudomode",
+    "qsdsolve",
+    "smefilter",
+    "cb1740e/mesolve-hierarchy",
+    "cb1740e/sesolve",
+    "cb1740e/smesolve-counts",
+    "cb1740e/smesolve-feedback",
+    "cb1740e/smesolve-hierarchy",
+    "cb1740e/ssesolve",
+    "cb1740e/smefilter-counts",
+)
 
 
 def normals():
@@ -117,7 +174,16 @@ def normals():
     return jm.smesolve(gen, QUBIT, np.arange(25) * DT, method=jm.Euler(DT), **options).record
 
 
-COMMANDS = {"cavity": "cavity", "pulsed": "models.py:pulsed", "tabulated": "models.py:tabulated"}
+COMMANDS = {
+    "command-cavity": "cavity",
+    "command-pulsed": "models.py:pulsed",
+    "command-tabulated": "models.py:tabulated",
+    "cb1740e/command-pulsed": "models.py:pulsed",
+    "cb1740e/command-counted": "models.py:counted",
+    "cb1740e/command-steered": "models.py:steered",
+}
+# The command cuts so many trajectories into two parts.
+IN_TWO_PARTS = ("--trajectories", "2050", "--keep")
 
 
 def command(model, out, *more):
