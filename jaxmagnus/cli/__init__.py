@@ -12,7 +12,7 @@ import jax
 
 from jaxmagnus.examples import EXAMPLES
 from jaxmagnus.solvers.arguments import KEEP
-from jaxmagnus.support.configuration import configure
+from jaxmagnus.support.configuration import apply_settings
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -23,12 +23,11 @@ def main(arguments: Sequence[str] | None = None) -> int:
     options = _parser().parse_args(arguments)
     if options.no_cache:
         jax.config.update("jax_enable_compilation_cache", False)
-    with warnings.catch_warnings(action="ignore"):  # a caller may have started JAX its own way
-        configure(cache=True)
+    apply_settings(cache=True)  # it does not warn a caller who has started JAX another way
+    shown = warnings.showwarning
+    warnings.showwarning = lambda message, *_: print(f"warning: {message}", file=sys.stderr)
     try:
-        with warnings.catch_warnings():
-            warnings.showwarning = lambda message, *_: print(f"warning: {message}", file=sys.stderr)
-            options.run(options)
+        options.run(options)
     except (OSError, TypeError, ValueError) as error:
         print(f"jaxmagnus: error: {error}", file=sys.stderr)
         return 2
@@ -36,6 +35,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
         resumes = " The same command resumes it." if getattr(options, "out", None) else ""
         print(f"\njaxmagnus: interrupted.{resumes}", file=sys.stderr)
         return 130
+    finally:
+        warnings.showwarning = shown
     return 0
 
 

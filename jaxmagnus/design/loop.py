@@ -1,10 +1,9 @@
 """The one Optax loop, shared by control design and parameter fits."""
 
-import contextlib
 import functools
 import math
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -14,7 +13,7 @@ import numpy as np
 import optax
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
-from jaxmagnus.support.guards import AccuracyWarning, failed_checks
+from jaxmagnus.support.guards import AccuracyWarning, listening, reporting_to
 from jaxmagnus.support.inputs import as_array, as_count, as_instance, as_setting
 from jaxmagnus.support.progress import progress_bar
 from jaxmagnus.support.tracing import is_staging, is_traced, to_jax
@@ -39,6 +38,8 @@ class _Objective(eqx.Module):
     cost: Callable[..., Any]
     fixed: PyTree
     is_complex: PyTree
+    # Compiled checks report to this listener, so optimisations that overlap share no program.
+    listener: int | None
 
     def parameters(self, point: PyTree) -> PyTree:
         def join(leaf: Array, is_complex: bool) -> Array:
@@ -97,56 +98,49 @@ def minimise(
     as_instance(optimiser, optax.GradientTransformation, "optimiser", "optax.adam(0.05)")
     steps, patience = as_count(steps, "steps", 0), as_count(patience, "patience")
     tol = None if tol is None else as_setting(tol, "tol", or_zero=True)
-    objective, point = _in_real_coordinates(cost, as_parameters(parameters))
+    parameters = as_parameters(parameters)
 
     def key_of(step: int) -> PRNGKeyArray | None:
         return None if key is None else jax.random.fold_in(key, step)
 
-    state, converged = _initialise(optimiser, point), False
-    evaluate = functools.partial(_value_and_gradient, objective, optimiser, state)
-    value, gradient = evaluate(point, key_of(0))
-    if failure := _not_finite(value, gradient):
-        raise ValueError(f"At the initial `parameters`, {failure}. Start from other values.")
-    record = _Record(point, float(value), 1 if key is None else _NOISE_WINDOW)
-    with (
-        progress_bar(steps, "steps", progress) as bar,
-        _without_accuracy_warnings(),
-        failed_checks() as refusals,
-    ):
-        for step in range(1, steps + 1):
-            try:
-                point, state = _update(
-                    objective, optimiser, point, state, value, gradient, key_of(step - 1)
-                )
-                known = _searched(state) if key is None else None
-                value, gradient = known or evaluate(point, key_of(step))
-                failure = _not_finite(value, (gradient, point))
-            except (RuntimeError, ValueError) as error:
-                if not (refusals or isinstance(error, eqx.EquinoxRuntimeError)):
-                    raise
-                reason = refusals[-1] if refusals else str(error).strip()
-                failure = f"the cost raised: {reason.rstrip('.')}"
-            if failure:
-                break
-            record.add(point, float(value))
-            bar.set_postfix_str(f"cost {float(value):.6g}", refresh=False)
-            bar.update()
-            if converged := tol is not None and record.gain(patience) <= tol:
-                break
-    if failure:
-        _warn_of(failure, len(record.history))
-    # This repeats the warnings that concern the answer, and a new key removes the winner's luck.
-    value, _ = evaluate(record.best, key_of(steps + 1))
+    with listening(compiled=True) as heard:
+        objective, point = _in_real_coordinates(cost, parameters, heard.number)
+        state, converged = _initialise(optimiser, point), False
+        evaluate = functools.partial(_value_and_gradient, objective, optimiser, state)
+        value, gradient = evaluate(point, key_of(0))
+        if failure := _not_finite(value, gradient):
+            raise ValueError(f"At the initial `parameters`, {failure}. Start from other values.")
+        record = _Record(point, float(value), 1 if key is None else _NOISE_WINDOW)
+        # Points that are only passed through would each warn anew.
+        heard.mutes, heard.failures = True, []
+        with progress_bar(steps, "steps", progress) as bar:
+            for step in range(1, steps + 1):
+                try:
+                    point, state = _update(
+                        objective, optimiser, point, state, value, gradient, key_of(step - 1)
+                    )
+                    known = _searched(state) if key is None else None
+                    value, gradient = known or evaluate(point, key_of(step))
+                    failure = _not_finite(value, (gradient, point))
+                except (RuntimeError, ValueError) as error:
+                    if not (heard.failures or isinstance(error, eqx.EquinoxRuntimeError)):
+                        raise
+                    reason = heard.failures[-1] if heard.failures else str(error).strip()
+                    failure = f"the cost raised: {reason.rstrip('.')}"
+                if failure:
+                    break
+                record.add(point, float(value))
+                bar.set_postfix_str(f"cost {float(value):.6g}", refresh=False)
+                bar.update()
+                if converged := tol is not None and record.gain(patience) <= tol:
+                    break
+        heard.mutes = False
+        if failure:
+            _warn_of(failure, len(record.history))
+        # This repeats the warnings that concern the answer. A new key removes the winner's luck.
+        least = float(evaluate(record.best, key_of(steps + 1))[0])
     best = objective.parameters(record.best)
-    return Minimum(best, float(value), np.array(record.history), converged, failure)
-
-
-@contextlib.contextmanager
-def _without_accuracy_warnings() -> Iterator[None]:
-    """Points that are only passed through would each warn anew."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", AccuracyWarning)
-        yield
+    return Minimum(best, least, np.array(record.history), converged, failure)
 
 
 class _Record:
@@ -179,19 +173,22 @@ def _is_number(leaf: Any) -> bool:
     )
 
 
-def _in_real_coordinates(cost: Callable[..., Any], parameters: PyTree) -> tuple[_Objective, PyTree]:
+def _in_real_coordinates(
+    cost: Callable[..., Any], parameters: PyTree, listener: int | None
+) -> tuple[_Objective, PyTree]:
     free, fixed = eqx.partition(parameters, eqx.is_inexact_array)
     point = jax.tree.map(
         lambda leaf: jnp.stack([leaf.real, leaf.imag], -1) if jnp.iscomplexobj(leaf) else leaf, free
     )
-    return _Objective(cost, fixed, jax.tree.map(jnp.iscomplexobj, free)), point
+    return _Objective(cost, fixed, jax.tree.map(jnp.iscomplexobj, free), listener), point
 
 
 @eqx.filter_jit
 def _evaluate(
     objective: _Objective, point: PyTree, key: PRNGKeyArray | None
 ) -> tuple[Float[Array, ""], PyTree]:
-    return jax.value_and_grad(lambda point: objective(point, key))(point)
+    with reporting_to(objective.listener):
+        return jax.value_and_grad(lambda point: objective(point, key))(point)
 
 
 def _initialise(optimiser: optax.GradientTransformation, point: PyTree) -> PyTree:

@@ -2,7 +2,6 @@
 
 import dataclasses
 import json
-import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple, cast
 
@@ -29,7 +28,7 @@ from jaxmagnus.solvers.arguments import (
 )
 from jaxmagnus.solvers.deterministic import solve
 from jaxmagnus.solvers.rehearsal import next_replayed, record
-from jaxmagnus.support.guards import AccuracyWarning, BreakdownError, caution
+from jaxmagnus.support.guards import BreakdownError, caution, listening
 from jaxmagnus.support.recall import recalled
 from jaxmagnus.support.tracing import (
     computing_now,
@@ -196,7 +195,7 @@ def _search(
             return None
 
     search = Search(shared, trial, tol, earlier and earlier._replace(is_measured=True))
-    with warnings.catch_warnings(action="ignore", category=AccuracyWarning):
+    with listening(mutes=True):
         chosen = search.choose()
     _check_kernels(chosen, shared, margin, earlier is not None)
     return chosen.truncation, margin * (chosen.depth_error + chosen.kernel_error)

@@ -27,6 +27,19 @@ def configure(
     Examples:
         >>> jm.configure()  # doctest: +SKIP
     """
+    count = apply_settings(double=double, cpu_devices=cpu_devices, cache=cache)
+    if count and jax.default_backend() == "cpu" and (found := jax.local_device_count()) != count:
+        warnings.warn(
+            f"JAX has already started with {found} CPU device(s), not {count}. Call jm.configure() "
+            "before making any model or JAX array.",
+            stacklevel=2,
+        )
+
+
+def apply_settings(
+    *, double: bool = True, cpu_devices: int | None = None, cache: bool | str | os.PathLike = False
+) -> int | None:
+    """`configure` with no warning. It returns the number of devices if it is too late for them."""
     config: Any = jax.config
     config.update("jax_enable_x64", as_instance(double, bool, "double", "True or False"))
     if as_instance(cache, bool | str | os.PathLike, "cache", "True, False or a folder"):
@@ -41,19 +54,12 @@ def configure(
     if cpu_devices != 1:
         # More than one BLAS thread for each device would only fight over the cores.
         os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-    if cpu_devices:
-        _set_cpu_devices(cpu_devices)
-
-
-def _set_cpu_devices(count: int) -> None:
-    with contextlib.suppress(RuntimeError):
-        return jax.config.update("jax_num_cpu_devices", count)
-    if jax.default_backend() == "cpu" and (found := jax.local_device_count()) != count:
-        warnings.warn(
-            f"JAX has already started with {found} CPU device(s), not {count}. Call jm.configure() "
-            "before making any model or JAX array.",
-            stacklevel=3,
-        )
+    try:
+        if cpu_devices:
+            config.update("jax_num_cpu_devices", cpu_devices)
+    except RuntimeError:
+        return cpu_devices
+    return None
 
 
 def _keep_compiled_code(cache: bool | str | os.PathLike) -> None:

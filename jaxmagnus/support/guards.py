@@ -6,11 +6,14 @@ values they then cost nothing and raise ordinary Python errors.
 """
 
 import contextlib
+import dataclasses
 import inspect
+import itertools
 import os
 import traceback
 import warnings
 from collections.abc import Callable, Iterator
+from contextvars import ContextVar
 from functools import partial
 from pathlib import Path
 from typing import Any, TypeVar
@@ -28,8 +31,8 @@ from jaxmagnus.support.tracing import is_traced, value_of
 T = TypeVar("T")
 
 _PACKAGE = str(Path(__file__).parent.parent) + os.sep
-_listeners: list[list[str]] = []
-_warned = 0
+# The detail in which a compiled check carries the number of the listener that it was traced for.
+_ADDRESS = "_listener"
 
 
 class AccuracyWarning(UserWarning):
@@ -43,6 +46,23 @@ class AccuracyWarning(UserWarning):
 
 class BreakdownError(ValueError):
     """The state of a run has grown without bound, or has stopped being finite."""
+
+
+@dataclasses.dataclass(eq=False)
+class Listener:
+    """What the checks in a `listening` block have said. While it `mutes`, they do not warn."""
+
+    mutes: bool
+    number: int | None = None
+    warnings: int = 0
+    failures: list[str] = dataclasses.field(default_factory=list)
+
+
+# The blocks that this thread is in, and those of all threads that compiled code can address.
+_listeners: ContextVar[tuple[Listener, ...]] = ContextVar("listeners", default=())
+_addressed: dict[int, tuple[Listener, ...]] = {}
+# JAX keeps traces apart by this value, so a `jit` of the user's carries no stale address.
+_address: Any = jax.make_user_context(None)
 
 
 def require_sound(value: T, ok: Any, message: str, /, **details: Any) -> T:
@@ -96,31 +116,53 @@ def caution(suspect: Any, message: str, /, **details: Any) -> None:
 
 
 @contextlib.contextmanager
-def failed_checks() -> Iterator[list[str]]:
-    """The messages of the checks that fail inside the block, in compiled code too."""
-    messages: list[str] = []
-    _listeners.append(messages)
+def listening(*, mutes: bool = False, compiled: bool = False) -> Iterator[Listener]:
+    """Follow the checks that this thread makes in the block, and no other thread's.
+
+    `warnings.catch_warnings` cannot do that: it swaps the filters of the whole process.
+
+    Compiled checks may run on XLA's threads, which do not know whose work they do. To hear those,
+    pass `compiled`, make the listener's `number` a static argument of their program, and trace it
+    `reporting_to` that number. It is the lowest that is free, so programs are reused.
+    """
+    listener = Listener(mutes)
+    listeners = (*_listeners.get(), listener)
+    if compiled:
+        # Each `setdefault` is atomic, so no two threads take the same number.
+        taken = (n for n in itertools.count() if _addressed.setdefault(n, listeners) is listeners)
+        listener.number = next(taken)
+    token = _listeners.set(listeners)
     try:
-        yield messages
+        yield listener
     finally:
-        _listeners[:] = [other for other in _listeners if other is not messages]
+        _listeners.reset(token)
+        if listener.number is not None:
+            del _addressed[listener.number]
 
 
-def warnings_given() -> int:
-    """How many times `caution` has warned in this process."""
-    return _warned
+def reporting_to(number: int | None) -> contextlib.AbstractContextManager:
+    """Checks that are traced in this block find the listener of that number when they run."""
+    return _address(number)
+
+
+def _audience(details: dict[str, Any]) -> tuple[Listener, ...]:
+    addressed = _addressed.get(int(details[_ADDRESS]), ()) if _ADDRESS in details else ()
+    return _listeners.get() or addressed
 
 
 def _fail(message: str, details: dict[str, Any]) -> None:
     message = _fill(message, details)
-    for messages in _listeners:
-        messages.append(message)
+    for listener in _audience(details):
+        listener.failures.append(message)
     raise ValueError(message)
 
 
 def _warn(message: str, details: dict[str, Any]) -> None:
-    global _warned
-    _warned += 1
+    listeners = _audience(details)
+    for listener in listeners:
+        listener.warnings += 1
+    if any(listener.mutes for listener in listeners):
+        return
     # The first frame outside the package is the user's call.
     frames = traceback.walk_stack(inspect.currentframe())
     outside = (not frame.f_code.co_filename.startswith(_PACKAGE) for frame, _ in frames)
@@ -129,13 +171,16 @@ def _warn(message: str, details: dict[str, Any]) -> None:
 
 
 def _fill(message: str, details: dict[str, Any]) -> str:
-    values = {name: np.asarray(detail).item() for name, detail in details.items()}
+    values = {name: np.asarray(x).item() for name, x in details.items() if name != _ADDRESS}
     return message.format(**values) if values else message
 
 
 def _on_host_if(
     flag: Bool[Array, ""], details: dict[str, Any], report: Callable[[dict], Array]
 ) -> Bool[Array, ""]:
+    if _address.value is not None:
+        details = details | {_ADDRESS: np.int32(_address.value)}
+
     def check(flagged: tuple[Array, dict[str, Any]]) -> Bool[Array, ""]:
         flag, details = _first_flagged(*flagged)
         if os.environ.get("EQX_ON_ERROR") in ("nan", "off"):

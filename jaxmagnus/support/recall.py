@@ -13,7 +13,7 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from jaxmagnus.support.guards import warnings_given
+from jaxmagnus.support.guards import listening
 from jaxmagnus.support.identity import identify
 from jaxmagnus.support.tracing import is_outermost, real_dtype
 
@@ -38,9 +38,10 @@ def recalled(function: F) -> F:
         with lock:
             found = kept.pop(key, None)
         if found is None or any(array.is_deleted() for array in found[1]):
-            before, result = warnings_given(), function(*args)
+            with listening() as heard:
+                result = function(*args)
             leaves, structure = jax.tree.flatten(result)
-            if warnings_given() != before or _bytes(leaves) > _MOST_BYTES:
+            if heard.warnings or _bytes(leaves) > _MOST_BYTES:
                 return result
             # The caller may change a NumPy array later, or donate a JAX array.
             copies = [leaf.copy() if isinstance(leaf, np.ndarray) else leaf for leaf in leaves]

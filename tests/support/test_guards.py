@@ -1,10 +1,14 @@
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
+from pathlib import Path
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import jaxmagnus as jm
-from jaxmagnus.support.guards import caution, require
+from jaxmagnus.support.guards import caution, listening, reporting_to, require
 
 
 def positive(x):
@@ -34,3 +38,62 @@ def test_one_warning_for_a_whole_batch():
         check(jnp.array([0.0, 5.0, 6.0]))
         jax.effects_barrier()
     assert len(caught) == 1
+
+
+def in_thread(function, *arguments):
+    with ThreadPoolExecutor(1) as pool:
+        return pool.submit(function, *arguments).result()
+
+
+def test_a_listener_mutes_and_hears_its_own_thread_only():
+    with listening() as outer, listening(mutes=True, compiled=True) as inner:
+        caution(True, "mine")
+        with pytest.raises(jm.AccuracyWarning, match="another's"):
+            in_thread(caution, True, "another's")
+        with pytest.raises(ValueError, match="-1"):
+            in_thread(positive, -1.0)
+    assert (outer.warnings, inner.warnings, inner.failures) == (1, 1, [])
+
+
+def test_mutes_that_end_out_of_order_leave_warnings_on():
+    block = listening(mutes=True)
+    with ThreadPoolExecutor(1) as pool:
+        with listening(mutes=True):
+            pool.submit(block.__enter__).result()
+        with pytest.raises(jm.AccuracyWarning):
+            caution(True, "after the first")
+        pool.submit(block.__exit__, None, None, None).result()
+        with pytest.raises(jm.AccuracyWarning):
+            pool.submit(caution, True, "after both").result()
+
+
+def test_a_compiled_check_finds_its_listener_from_any_thread():
+    own = jax.jit(lambda x: caution(x > 1, "large {}"))
+    own(0.5)  # a trace from before there was a listener
+
+    @partial(jax.jit, static_argnums=0)
+    def check(number, x):
+        with reporting_to(number):
+            own(x)
+            return positive(x)
+
+    def run(listener, x):
+        return jax.block_until_ready(check(listener.number, x))
+
+    def overlap():
+        with listening(compiled=True) as second, pytest.warns(jm.AccuracyWarning, match="large {}"):
+            run(second, 2.0)
+        return second
+
+    with listening(mutes=True, compiled=True) as first:
+        run(first, 0.5)
+        in_thread(run, first, 2.0)  # like XLA's threads, this one has no listener
+        second = in_thread(overlap)
+    assert (first.warnings, second.warnings) == (1, 1)
+    with listening(compiled=True) as later:
+        assert later.number == first.number
+
+
+def test_the_library_never_swaps_the_warning_filters():
+    sources = {path: path.read_text("utf-8") for path in Path(jm.__file__).parent.rglob("*.py")}
+    assert [path for path, text in sources.items() if "catch_warnings(" in text] == []
