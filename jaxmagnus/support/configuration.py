@@ -1,13 +1,13 @@
 """JAX's settings for a script that simulates."""
 
-import contextlib
 import os
 import warnings
-from pathlib import Path
 from typing import Any
 
 import jax
+from threadpoolctl import ThreadpoolController
 
+from jaxmagnus.support.disk_cache import keep_compiled_code
 from jaxmagnus.support.inputs import as_count, as_instance
 from jaxmagnus.support.limits import available_cores
 
@@ -43,7 +43,7 @@ def apply_settings(
     config: Any = jax.config
     config.update("jax_enable_x64", as_instance(double, bool, "double", "True or False"))
     if as_instance(cache, bool | str | os.PathLike, "cache", "True, False or a folder"):
-        _keep_compiled_code(cache)
+        keep_compiled_code(cache)
     if cpu_devices is None:
         if config.jax_num_cpu_devices > 0 or "device_count" in os.environ.get("XLA_FLAGS", ""):
             cpu_devices = max(config.jax_num_cpu_devices, 0)
@@ -52,8 +52,7 @@ def apply_settings(
     else:
         cpu_devices = as_count(cpu_devices, "cpu_devices")
     if cpu_devices != 1:
-        # More than one BLAS thread for each device would only fight over the cores.
-        os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+        _limit_blas_threads()
     try:
         if cpu_devices:
             config.update("jax_num_cpu_devices", cpu_devices)
@@ -62,22 +61,9 @@ def apply_settings(
     return None
 
 
-def _keep_compiled_code(cache: bool | str | os.PathLike) -> None:
-    config: Any = jax.config
-    if not config.jax_enable_compilation_cache:
-        return
-    if not isinstance(cache, bool):
-        folder = Path(cache).expanduser()
-        folder.mkdir(parents=True, exist_ok=True)
-        config.update("jax_compilation_cache_dir", str(folder))
-    elif not config.jax_compilation_cache_dir:
-        from platformdirs import user_cache_path
-
-        folder = user_cache_path("jaxmagnus", appauthor=False)
-        with contextlib.suppress(OSError):
-            folder.mkdir(parents=True, exist_ok=True)
-        if not (folder.is_dir() and os.access(folder, os.W_OK)):
-            return  # a read-only home only makes the next start slower
-        config.update("jax_compilation_cache_dir", str(folder))
-    # A run is many small programs, which JAX would not think worth keeping.
-    config.update("jax_persistent_cache_min_compile_time_secs", 0)
+def _limit_blas_threads() -> None:
+    """More than one BLAS thread for each device would only fight over the cores."""
+    # OpenBLAS reads the variable as it loads. NumPy's copy has, and SciPy's, which JAX uses, may.
+    threads = os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    if threads.isdecimal() and int(threads) > 0:
+        ThreadpoolController().select(internal_api="openblas").limit(limits=int(threads))

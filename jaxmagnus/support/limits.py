@@ -18,7 +18,9 @@ def available_memory() -> float:
     if statistics and "bytes_limit" in statistics:
         return statistics["bytes_limit"]
     if sys.platform == "win32":
-        return math.inf
+        import psutil
+
+        return psutil.virtual_memory().total
     import resource
 
     limits = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")]

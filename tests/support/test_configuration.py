@@ -1,11 +1,13 @@
 import os
 import subprocess
 import sys
+import zlib
 
 import jax
 import pytest
 
 import jaxmagnus as jm
+from jaxmagnus.support.disk_cache import remove_broken_entries
 
 
 def run(script, **variables):
@@ -59,3 +61,50 @@ def test_a_cached_sweep_compiles_nothing_and_still_warns_and_raises(tmp_path):
         assert ("PERSISTENT COMPILATION CACHE MISS" in done.stderr) == is_first
         assert "AccuracyWarning: γ is 7" in done.stderr
         assert "`gamma` must be positive, but is -2" in done.stdout
+
+
+@pytest.mark.slow
+def test_a_truncated_entry_of_the_cache_is_replaced(tmp_path):
+    script = "jm.configure(cache=os.environ['FOLDER']); print(jax.jit(lambda x: 2 * x)(1.5))"
+    settings = {"FOLDER": str(tmp_path), "JAX_ENABLE_COMPILATION_CACHE": "true"}
+    run(script, **settings)
+    (entry,) = tmp_path.glob("*-cache")
+    cut = entry.read_bytes()[:-100]
+    entry.write_bytes(cut)
+    done = run(script, JAX_RAISE_PERSISTENT_CACHE_ERRORS="true", **settings)
+    assert done.stdout == "3.0\n"
+    assert len(entry.read_bytes()) > len(cut)
+
+
+def test_only_broken_entries_are_removed(tmp_path):
+    entry = zlib.compress(bytes(range(256)))
+    kept = {"whole-cache": entry, "later-cache": entry, "unknown-cache": b"\1\2\3\4", "notes": b""}
+    for name, content in (kept | {"empty-cache": b"", "cut-cache": entry[:-1]}).items():
+        (tmp_path / name).write_bytes(content)
+
+    def left():
+        remove_broken_entries(tmp_path)
+        return {path.name for path in tmp_path.iterdir() if path.suffix != ".json"}
+
+    assert left() == set(kept)
+    (tmp_path / "later-cache").write_bytes(entry[:50])
+    assert left() == set(kept) - {"later-cache"}
+    next(tmp_path.glob("*.json")).write_text("{")
+    assert left() == set(kept) - {"later-cache"}
+
+
+@pytest.mark.slow
+def test_blas_that_is_already_loaded_gets_one_thread_unless_the_user_chose():
+    script = """
+import scipy.linalg, threadpoolctl  # QuTiP imports the first
+blas = threadpoolctl.ThreadpoolController().select(internal_api="openblas")
+os.environ.pop("OPENBLAS_NUM_THREADS", None)
+for _ in range(2):
+    blas.limit(limits=3)
+    jm.configure(cpu_devices=2)
+    print(*{library["num_threads"] for library in blas.info()})
+    os.environ["OPENBLAS_NUM_THREADS"] = "2"
+"""
+    if not (threads := run(script).stdout.split()):
+        pytest.skip("NumPy and SciPy use another BLAS here")
+    assert threads == ["1", "2"]

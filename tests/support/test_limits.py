@@ -1,5 +1,6 @@
 import os
 import sys
+from types import SimpleNamespace
 
 import pytest
 
@@ -49,3 +50,12 @@ def test_slurm_variables(machine):
     assert machine(MEM_PER_NODE="100", CPUS_PER_TASK="4") == (100 * 2**20, 4)
     assert machine(MEM_PER_CPU="10", CPUS_ON_NODE="8") == (80 * 2**20, 6)
     assert machine(MEM_PER_NODE="0") == machine()
+
+
+def test_windows_refuses_what_does_not_fit(monkeypatch):
+    installed = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    monkeypatch.setattr(limits, "sys", SimpleNamespace(platform="win32"))
+    monkeypatch.setattr(limits, "os", SimpleNamespace())
+    limits.check_memory(0.5 * installed, "This", "")
+    with pytest.raises(MemoryError, match="This needs"):
+        limits.check_memory(2 * installed, "This", "")
