@@ -190,16 +190,18 @@ def _on_host_if(
             return jax.lax.cond(flag, report, lambda _: jnp.asarray(False), details)
 
         # A program exported for another platform cannot call back into this process.
-        return jax.lax.platform_dependent(default=lambda: flag, **{_platform(): here})
+        return jax.lax.platform_dependent(default=lambda: flag, **dict.fromkeys(_platforms(), here))
 
     return as_if_on_one_device(check, (flag, details))
 
 
-def _platform() -> str:
+def _platforms() -> list[str]:
+    """Where a program can run in this process. `jax.default_device` may choose the CPU."""
     device = jax.local_devices()[0]
-    if device.platform != "gpu":
-        return device.platform
-    return "rocm" if "rocm" in device.client.platform_version.lower() else "cuda"
+    name = device.platform
+    if name == "gpu":
+        name = "rocm" if "rocm" in device.client.platform_version.lower() else "cuda"
+    return sorted({name, "cpu"})
 
 
 @jax.custom_batching.custom_vmap

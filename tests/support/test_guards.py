@@ -1,6 +1,7 @@
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from pathlib import Path
+from types import SimpleNamespace
 
 import jax
 import jax.numpy as jnp
@@ -97,3 +98,16 @@ def test_a_compiled_check_finds_its_listener_from_any_thread():
 def test_the_library_never_swaps_the_warning_filters():
     sources = {path: path.read_text("utf-8") for path in Path(jm.__file__).parent.rglob("*.py")}
     assert [path for path, text in sources.items() if "catch_warnings(" in text] == []
+
+
+def test_checks_speak_on_the_cpu_of_a_machine_with_a_gpu(monkeypatch):
+    cpu = jax.devices("cpu")[0]
+    gpu = SimpleNamespace(platform="gpu", client=SimpleNamespace(platform_version="cuda 13"))
+    monkeypatch.setattr(jax, "local_devices", lambda: [gpu])
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    with jax.default_device(cpu):
+        with pytest.raises(Exception, match="`x` is -3"):
+            jax.jit(lambda x: positive(x))(-3.0).block_until_ready()
+        with pytest.warns(jm.AccuracyWarning, match="large"):
+            jax.jit(lambda x: caution(x > 1, "large"))(2.0)
+            jax.effects_barrier()
