@@ -129,7 +129,7 @@ def _follow(task: Task, progress: bool | None) -> tuple[Walk, _Status]:
         reached, _, _, is_open = value_of(status)
         return float((reached - value_of(task.knots)[0]) / task.goal.span) if is_open else None
 
-    in_slices(advance, max(2**20 // task.state.size, 2), progress)
+    in_slices(advance, task.state.size, progress)
     return walk, status
 
 

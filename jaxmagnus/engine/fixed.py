@@ -73,7 +73,7 @@ def _follow(
         jax.block_until_ready(carry)
         return done / total if done < total else None
 
-    in_slices(advance, max(2**20 // state.size, 2), progress)
+    in_slices(advance, state.size, progress)
     return _saved(grid, state, carry[1])
 
 

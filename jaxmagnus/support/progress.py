@@ -14,6 +14,8 @@ from jaxmagnus.support.host_calls import call_host
 
 # Unasked, a bar appears when more than this many seconds are left.
 LONG_RUN = 20.0
+# A slice of a run lasts about this many seconds, and the next has at most so many times its steps.
+_SLICE_SECONDS, _MOST_GROWTH = 0.25, 50
 # The bar that compiled code reports to, where its share of that bar starts, and the share's size.
 _followed: list[tuple[tqdm, float, float]] = []
 
@@ -41,19 +43,21 @@ def progress_bar(total: int, unit: str, enabled: bool | None, initial: int = 0) 
     return kind(total=total, initial=initial, unit=f" {unit}", disable=hidden, delay=delay)
 
 
-def in_slices(advance: Callable[[int], float | None], steps: int, enabled: bool | None) -> None:
+def in_slices(advance: Callable[[int], float | None], size: int, enabled: bool | None) -> None:
     """Call `advance(steps)`, which gives the share of a run that is done, until it gives None.
 
-    The steps are adjusted so that a call takes about half a second.
+    Ctrl-C gets through between calls, so each is kept short. The first allows for the dearest
+    step that a state of `size` numbers can take, a dense exponential. The rest follow the clock.
     """
+    steps, began = max(min(2**14 // size, 2**27 // size**3), 2), monotonic()
     if (done := advance(steps)) is None:
         return
     with progress_bar(1000, "‰", enabled) as bar:
         while done is not None:
+            pace = _SLICE_SECONDS / max(monotonic() - began, _SLICE_SECONDS / _MOST_GROWTH)
+            steps = min(max(int(steps * pace), 1), 2**30)
             bar.update(max(int(1000 * done) - bar.n, 0))
             began, done = monotonic(), advance(steps)
-            pace = 0.5 / max(monotonic() - began, 0.05)
-            steps = min(max(int(steps * pace), 1), 2**30)
         bar.update(1000 - bar.n)
 
 
