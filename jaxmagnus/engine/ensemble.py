@@ -1,6 +1,8 @@
 """Run numbered trajectories in batches, over all devices."""
 
 import abc
+import dataclasses
+import functools
 import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -12,14 +14,16 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, Bool, Int
 
-from jaxmagnus.engine.grid import reporting
+from jaxmagnus.engine.grid import Grid
 from jaxmagnus.results.statistics import Statistics
 from jaxmagnus.support.boundary import user_places_arrays
 from jaxmagnus.support.inputs import as_count
+from jaxmagnus.support.interrupts import Watcher, watched
 from jaxmagnus.support.limits import check_memory
 from jaxmagnus.support.meshes import mesh_around
+from jaxmagnus.support.platforms import has_cpu_backend
 from jaxmagnus.support.progress import advancing, joined_bar
-from jaxmagnus.support.tracing import QUICK_COMPILE, is_staging, is_traced, to_jax
+from jaxmagnus.support.tracing import QUICK_COMPILE, is_staging, is_traced, nodes_in, to_jax
 
 Kept = dict[str, Any]
 
@@ -28,6 +32,10 @@ DEVICE_AXIS = "trajectories"
 
 # Inside a user's program, fewer numbers than this in all trajectories stay on one device.
 _WORTH_SPREADING = 2**10
+# Steps × numbers from which a run on an accelerator may be long, and so calls the host unasked.
+_WORTH_WATCHING = 2e9
+# On a CPU, with maps up to this size, so many steps × numbers take about a second.
+_SMALL_MAP, _BRIEF_BATCH = 16, 2**26
 
 
 class AbstractEnsemble(eqx.Module):
@@ -53,6 +61,27 @@ class AbstractEnsemble(eqx.Module):
         self, ids: Int[Array, "chunks chunk"], valid: Bool[Array, "chunks chunk"]
     ) -> tuple[Kept, Statistics]:
         """Arrays that lead with the flattened `ids`, and the statistics of the `valid` ones."""
+
+    @property
+    def steps(self) -> int:
+        """How many steps each trajectory takes, outside any transformation."""
+        return sum(int(np.asarray(grid.first)[-1]) for grid in nodes_in(self, Grid))
+
+    @property
+    def map_size(self) -> int:
+        """At most the size of the dense maps that a step may prepare for all trajectories."""
+        return self.width
+
+    def watched_by(self, watcher: Watcher) -> "AbstractEnsemble":
+        """The same ensemble, with a loop that checks with `watcher`."""
+
+        def is_grid(node: Any) -> bool:
+            return isinstance(node, Grid)
+
+        def attach(node: Any) -> Any:
+            return dataclasses.replace(node, watcher=watcher) if is_grid(node) else node
+
+        return jax.tree.map(attach, self, is_leaf=is_grid)
 
 
 class Layout(NamedTuple):
@@ -140,19 +169,35 @@ def run_ensemble(
     if is_staged:
         return _run_staged(ensemble, to_jax(starts), end, layout, trajectories)
     parts, total = [], None
-    ensemble = reporting(ensemble, bool(progress) and jax.process_count() == 1)
+    is_watched = _is_watched(ensemble, trajectories, layout, progress)
     static, arrays = _split(ensemble)
     with joined_bar(trajectories, "trajectories", progress) as bar:
         for start in starts:
-            with advancing(bar, min(layout.size, first + trajectories - int(start))):
-                kept, shares = _run_batch_now(static, arrays, to_jax(start), end, layout)
-                # Fetching waits for every device: batches do not pile up, and Ctrl-C gets through.
+            launch = functools.partial(_run_batch_now, static, arrays, to_jax(start), end, layout)
+            with advancing(bar, min(layout.size, first + trajectories - int(start))) as show:
+                kept, shares = watched(launch, show) if is_watched else launch()
+                # Fetching waits for every device, so batches do not pile up.
                 statistics = _merge_devices(jax.device_get(shares))
             total = statistics if total is None else _merge(total, statistics)
             parts.append(kept)
     assert total is not None
     whole = len(parts) == 1 and layout.size == trajectories
     return (parts[0] if whole else _concatenate(parts, trajectories)), total
+
+
+def _is_watched(
+    ensemble: AbstractEnsemble, trajectories: int, layout: Layout, progress: bool | None
+) -> bool:
+    """Whether the loop calls the host now and then, to show its progress and to be interrupted."""
+    if jax.process_count() > 1:  # the others would wait for ever for a process that stopped
+        return False
+    width, size = ensemble.width, ensemble.map_size
+    if layout.devices[0].platform == "cpu":
+        # Brief batches are spared the compiling. The time of a large step cannot be foreseen.
+        numbers = layout.chunks * layout.chunk * width + size**3 + 200
+        return size > _SMALL_MAP or ensemble.steps * numbers > _BRIEF_BATCH
+    is_long = ensemble.steps * (trajectories * width + 1000) > _WORTH_WATCHING
+    return (is_long if progress is None else progress) and has_cpu_backend()
 
 
 def _leaves_devices_to_user(
@@ -206,28 +251,37 @@ def _split(ensemble: AbstractEnsemble) -> tuple[tuple, tuple]:
 
 
 def _run_batch(
-    static: tuple, arrays: tuple, start: Array, end: Array, layout: Layout
+    static: tuple, arrays: tuple, start: Array, end: Array, layout: Layout, run: Array | None = None
 ) -> tuple[Kept, Statistics]:
-    """What one batch keeps, and each device's statistics along a leading axis."""
+    """What one batch keeps, and each device's statistics along a leading axis.
+
+    `run` is the number of a `watched` call.
+    """
     structure, others = static
 
-    def on_device(arrays: tuple, ids: Array, end: Array) -> tuple[Kept, Statistics]:
+    def on_device(arrays: tuple, ids: Array, end: Array, run: Any) -> tuple[Kept, Statistics]:
         ensemble = jax.tree.unflatten(structure, eqx.combine(arrays, others))
+        if run is not None:
+            ensemble = ensemble.watched_by(Watcher(run, layout.devices[0].platform == "cpu"))
         # Padding repeats the last trajectory, so it is as well behaved as a real one.
         kept, statistics = ensemble.simulate(jnp.minimum(ids, end - 1), ids < end)
         return kept, jax.tree.map(lambda leaf: leaf[None], statistics)
 
     ids = start + jnp.arange(layout.size, dtype=jnp.int32).reshape(-1, layout.chunk)
     if layout.devices == (jax.local_devices()[0],):
-        return on_device(arrays, ids, end)
+        return on_device(arrays, ids, end, run)
     mesh, split, whole = (
         Mesh(layout.devices, (DEVICE_AXIS,)),
         PartitionSpec(DEVICE_AXIS),
         PartitionSpec(),
     )
     output = jax.shard_map(
-        on_device, mesh=mesh, in_specs=(whole, split, whole), out_specs=split, check_vma=False
-    )(arrays, ids, end)
+        on_device,
+        mesh=mesh,
+        in_specs=(whole, split, whole, whole),
+        out_specs=split,
+        check_vma=False,
+    )(arrays, ids, end, run)
     if mesh.is_multi_process:  # so that every process can read the whole result
         return jax.lax.with_sharding_constraint(output, NamedSharding(mesh, whole))
     return output

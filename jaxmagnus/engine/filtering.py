@@ -1,5 +1,6 @@
 """The time loop of a batch of filters: windows of bins, chunks of records, bins."""
 
+import dataclasses
 import math
 from typing import NamedTuple
 
@@ -16,6 +17,7 @@ from jaxmagnus.methods.filter.steps import Bin
 from jaxmagnus.methods.filter.update import LARGEST_Z, AbstractUpdate, Outcome, Readings, States
 from jaxmagnus.results.readout import Observables
 from jaxmagnus.results.statistics import Statistics
+from jaxmagnus.support.interrupts import Stride, Watcher
 from jaxmagnus.support.tracing import epsilon
 
 _REVIEW_STRIDE = 32
@@ -49,6 +51,18 @@ class FilterEnsemble(AbstractEnsemble):
     keep: tuple[str, ...] = eqx.field(static=True)
     # Whether statistics are taken at every time, or only at the `reviewed_edges`.
     at_all_times: bool = eqx.field(static=True)
+    watcher: Watcher | None = None
+
+    @property
+    def steps(self) -> int:
+        return self.ts.size - 1
+
+    @property
+    def map_size(self) -> int:
+        return self.update.gen.space.size
+
+    def watched_by(self, watcher: Watcher) -> "FilterEnsemble":
+        return dataclasses.replace(self, watcher=watcher)
 
     @property
     def width(self) -> int:
@@ -104,10 +118,17 @@ class FilterEnsemble(AbstractEnsemble):
             spans = jax.tree.map(lambda x: x[numbers], all_spans)
             maps = self.update.for_window(shared, spans)
 
-            def chunk(item: tuple[Array, States, RecordTotals]) -> tuple:
-                return self._filter_window(maps, spans, numbers, real, *item)
+            def chunk(item: tuple[Array, Array, States, RecordTotals]) -> tuple:
+                place, own, state, tally = item
+                read = numbers
+                if self.watcher is not None:
+                    period = self.watcher.period(own.size * self.width, self.map_size)
+                    stride = Stride(start * len(ids) + size * place, size, start, np.int32(bins))
+                    read = self.watcher.check(stride, period, numbers)
+                return self._filter_window(maps, spans, read, real, own, state, tally)
 
-            after, tally, per_bin = jax.lax.map(chunk, (ids, *carry))
+            places = jnp.arange(len(ids), dtype=jnp.int32)
+            after, tally, per_bin = jax.lax.map(chunk, (places, ids, *carry))
             states = after.swapaxes(0, 1)
             kept, statistics = self._observe(spans.end, states, valid)
             if not self.at_all_times:

@@ -1,17 +1,16 @@
 """The time grid: equal steps in each stretch between save times and pulse edges."""
 
-import dataclasses
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int, PyTree
+from jaxtyping import Array, Float, Int
 
 from jaxmagnus.operators.signals import locate
+from jaxmagnus.support.interrupts import Watcher
 from jaxmagnus.support.limits import MAX_STEPS
-from jaxmagnus.support.progress import tick
 from jaxmagnus.support.tracing import (
     compute_once,
     epsilon,
@@ -37,8 +36,8 @@ class Grid(eqx.Module):
     # They are None outside a transformation, so that a new step count compiles nothing.
     most: int | None = eqx.field(static=True)
     most_per_save: int | None = eqx.field(static=True)
-    # Whether loops report their progress, which costs a host call now and then.
-    reports: bool = eqx.field(static=True, default=False)
+    # What an ensemble's loop reports to, where it calls the host.
+    watcher: Watcher | None = None
 
     def step(self, k: Int[Array, ""]) -> tuple[Float[Array, ""], Float[Array, ""]]:
         """The start and end of step k. Steps past the last have zero length."""
@@ -54,11 +53,6 @@ class Grid(eqx.Module):
         t0 = start + done * h
         t1 = jnp.where(done + 1 == count, end, start + (done + 1) * h)
         return t0, jnp.where(inside, t1, t0)
-
-    def report(self, due: Array, done: Array) -> None:
-        """If progress is wanted and `due`, report that this fraction of the run is `done`."""
-        if self.reports:
-            jax.lax.cond(due, tick, lambda _: None, done)
 
     def blank_rows(self, state: Float[Array, " size"]) -> Float[Array, "times size"]:
         """A buffer for the saves of a deterministic run."""
@@ -97,18 +91,6 @@ class Grid(eqx.Module):
         first, saves = (to_jax(factor * value_of(steps)) for steps in (self.first, self.saves))
         most, most_per_save = (x and factor * x for x in (self.most, self.most_per_save))
         return Grid(self.knots, first, saves, most, most_per_save)
-
-
-def reporting(tree: PyTree, wanted: bool) -> PyTree:
-    """The same run, with its grids set to report progress if that is `wanted`."""
-
-    def is_grid(node: Any) -> bool:
-        return isinstance(node, Grid)
-
-    def switch_on(node: Any) -> Any:
-        return dataclasses.replace(node, reports=True) if is_grid(node) else node
-
-    return jax.tree.map(switch_on, tree, is_leaf=is_grid) if wanted else tree
 
 
 @eqx.filter_jit

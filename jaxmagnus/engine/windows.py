@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +13,7 @@ from jaxmagnus.engine.noise import NORMALS, AbstractNoise
 from jaxmagnus.engine.repeats import Repeats
 from jaxmagnus.methods.sde.stepper import STAGE, AbstractRepeatingStepper, AbstractStepper
 from jaxmagnus.operators.matrix import node
+from jaxmagnus.support.interrupts import Stride
 from jaxmagnus.support.loops import repeat
 from jaxmagnus.support.platforms import by_platform, masked
 
@@ -79,23 +80,41 @@ def run_windows(
     def close(window: Window, state: PyTree) -> PyTree:
         return stepper.close(schedule.step(window, window.steps - 1)[0], state)
 
+    watcher, total_steps = grid.watcher, grid.first[-1]
+    period = watcher.period(ids.shape[1] * stepper.width, stepper.gen.space.size) if watcher else 0
+    checks_each_step = watcher is not None and watcher.on_cpu and period < size
+
+    def checked(window: Window, chunk: Array, j: Any, count: Any, value: Array) -> Array:
+        """`value`, once a watcher has let the chunk take `count` steps from the window's step j."""
+        if watcher is None:
+            return value
+        before = window.start * len(ids) + chunk * window.steps + j
+        return watcher.check(Stride(before, count, window.start, total_steps), period, value)
+
     def run(branch: Callable[..., PyTree]) -> tuple[PyTree, PyTree]:
         loop = functools.partial(repeat, one_block=size, branch=branch)
 
         def advance(first: Array, last: Array, w: Array, carry: PyTree) -> PyTree:
             window = open_window(first, last, w)
-            start, count = window.start, window.steps
-            grid.report(start // 64 != (start + count) // 64, (start + count) / grid.first[-1])
+            count = window.steps
 
-            def chunk(item: tuple[PyTree, PyTree]) -> PyTree:
-                body = functools.partial(step, window, item[1])
+            def chunk(item: tuple[PyTree, PyTree, Array]) -> PyTree:
+                carry, own, number = item
+
+                def body(j: Array, carry: PyTree) -> PyTree:
+                    return step(window, own, checked(window, number, j, 1, j), carry)
+
                 if size == 1:
-                    state, total = body(jnp.int32(0), item[0])
+                    state, total = body(jnp.int32(0), carry)
+                elif checks_each_step:
+                    state, total = loop(body, carry, count, steps, saved=saved)
                 else:
-                    state, total = loop(body, item[0], count, steps, saved=saved)
+                    unchecked = functools.partial(step, window, own)
+                    checked_count = checked(window, number, 0, count, count)
+                    state, total = loop(unchecked, carry, checked_count, steps, saved=saved)
                 return close(window, state), total
 
-            return jax.lax.map(chunk, (carry, selected))
+            return jax.lax.map(chunk, (carry, selected, jnp.arange(len(ids), dtype=jnp.int32)))
 
         def interval(state: PyTree, bounds: tuple[Array, Array, Array]) -> tuple[PyTree, PyTree]:
             first, last, t = bounds

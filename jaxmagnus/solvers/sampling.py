@@ -7,7 +7,7 @@ import jax
 from jaxtyping import Array
 
 from jaxmagnus.engine.ensemble import AbstractEnsemble, Kept, check_kept, run_ensemble
-from jaxmagnus.engine.grid import Grid, make_grid, reporting
+from jaxmagnus.engine.grid import Grid, make_grid
 from jaxmagnus.engine.trajectories import summarise
 from jaxmagnus.methods.auto import Auto
 from jaxmagnus.methods.base import AbstractMethod
@@ -16,10 +16,7 @@ from jaxmagnus.results.result import Result
 from jaxmagnus.results.statistics import Statistics
 from jaxmagnus.solvers.arguments import Start, check_saves, require_finite
 from jaxmagnus.support.inputs import as_count
-from jaxmagnus.support.tracing import is_staging, is_traced, to_jax, value_of
-
-# Steps × numbers from which a run may be long, and so reports its progress unasked.
-_WORTH_REPORTING = 2e9
+from jaxmagnus.support.tracing import is_traced, to_jax, value_of
 
 
 class Batch(NamedTuple):
@@ -87,9 +84,6 @@ def sample(
 ) -> Result:
     """Run the ensemble, and check its result. `error` is the pilot's estimate, if one ran."""
     gen, ts, _, steps_before = start
-    if batch.progress is None and jax.process_count() == 1 and not is_traced(ensemble):
-        work = int(grid.count()) * (batch.trajectories * ensemble.width + 1000)
-        ensemble = reporting(ensemble, work > _WORTH_REPORTING and not is_staging())
     kept, statistics = run(ensemble, **batch._asdict())
     fields, integrated = summarise(gen, ts, statistics)
     result = Result(

@@ -10,8 +10,11 @@ import ctypes
 import dataclasses
 import functools
 import json
+import threading
+import traceback
 from collections.abc import Callable
 from ctypes import POINTER, c_char_p, c_int, c_int64, c_size_t, c_void_p
+from types import FrameType
 from typing import Any
 
 import jax
@@ -26,6 +29,8 @@ Receiver = Callable[[str, dict[str, Any]], None]
 
 _API_VERSION = 0, 3
 _METADATA_QUERY, _INVALID_ARGUMENT = 1, 3
+# Two threads would each register a handler under one name, and the cache would keep only one alive.
+_registering = threading.Lock()
 
 
 def _structure(**fields: Any) -> Any:
@@ -58,21 +63,29 @@ _Handler = ctypes.CFUNCTYPE(c_void_p, POINTER(_Frame))
 
 
 def call_host(
-    receiver: Receiver, text: str, details: dict[str, Array], *, always: bool
+    receiver: Receiver, text: str, details: dict[str, Array], *, always: bool, by_name: bool = False
 ) -> Bool[Array, ""]:
     """A flag that is ready once `receiver(text, details)` has run. `details` are scalars.
 
     `receiver` is a function at the top of a module. Unless `always`, the call is dropped if the
-    flag is not used.
+    flag is not used. `by_name` is for programs that run on a CPU: the call then costs less, holds
+    up no caller, and logs nothing if it raises.
     """
-    if _calls_by_name(always):
+    if by_name or _calls_by_name(always):
         request = json.dumps([text, {name: str(value.dtype) for name, value in details.items()}])
-        return _primitive(receiver, always)[0].bind(*details.values(), request=request)
+        with _registering:
+            primitive, _ = _primitive(receiver, always)
+        return primitive.bind(*details.values(), request=request)
     callback: Any = _Callback(receiver, text)
     if always:
         jax.debug.callback(callback, details)
         return jnp.asarray(True)
     return jax.pure_callback(callback, jax.ShapeDtypeStruct((), bool), details)
+
+
+def is_in_host_call(frame: FrameType | None) -> bool:
+    """Whether XLA has called the Python code of this frame by name."""
+    return any(caller.f_code is _handle.__code__ for caller, _ in traceback.walk_stack(frame))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -101,7 +114,7 @@ def _calls_by_name(always: bool) -> bool:
 def _primitive(receiver: Receiver, always: bool) -> tuple[Primitive, Any]:
     """The operation that calls `receiver`, and its handler, which must stay alive."""
     name = f"jaxmagnus_callback{receiver.__name__}"
-    handler = _Handler(lambda frame: _handle(frame.contents, receiver))
+    handler = _Handler(functools.partial(_handle, receiver))
     jax.ffi.register_ffi_target(name, jax.ffi.pycapsule(handler), platform="cpu")
     # The effect of `ffi_call` is refused inside `jax.checkpoint`; that of a debug callback is not.
     effects = jax.make_jaxpr(lambda: jax.debug.callback(print))().effects if always else frozenset()
@@ -120,8 +133,9 @@ def _primitive(receiver: Receiver, always: bool) -> tuple[Primitive, Any]:
     return primitive, handler
 
 
-def _handle(frame: Any, receiver: Receiver) -> int | None:
+def _handle(receiver: Receiver, pointer: Any) -> int | None:
     """Answer XLA's question about the version, or make the call. It returns XLA's error, if any."""
+    frame = pointer.contents
     query = ctypes.cast(frame.extension, POINTER(_Query))
     if query and query.contents.type == _METADATA_QUERY:
         metadata = query.contents.metadata.contents

@@ -21,3 +21,11 @@ def by_platform(on_cpu: Callable[[], T], elsewhere: Callable[[], T]) -> T:
 def masked(wanted: Any, taken: Callable[..., T], otherwise: Callable[..., T], *args: Any) -> T:
     """`lax.cond` with no branch. Both sides must be finite, and so must their derivatives."""
     return jax.tree.map(lambda a, b: jnp.where(wanted, a, b), taken(*args), otherwise(*args))
+
+
+def has_cpu_backend() -> bool:
+    """Whether compiled code can call Python. `JAX_PLATFORMS=cuda` leaves JAX no CPU to do it on."""
+    try:
+        return bool(jax.local_devices(backend="cpu"))
+    except RuntimeError:
+        return False

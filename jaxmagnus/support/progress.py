@@ -2,22 +2,21 @@
 
 import contextlib
 import math
+import threading
 from collections.abc import Callable, Iterator
+from contextvars import ContextVar
 from time import monotonic
 from typing import Any
 
 import jax
-from jaxtyping import Array, Float
 from tqdm import tqdm
-
-from jaxmagnus.support.host_calls import call_host
 
 # Unasked, a bar appears when more than this many seconds are left.
 LONG_RUN = 20.0
 # A slice of a run lasts about this many seconds, and the next has at most so many times its steps.
 _SLICE_SECONDS, _MOST_GROWTH = 0.25, 50
-# The bar that compiled code reports to, where its share of that bar starts, and the share's size.
-_followed: list[tuple[tqdm, float, float]] = []
+# The bar that a caller in this thread is `advancing`.
+_followed: ContextVar[tqdm | None] = ContextVar("followed", default=None)
 
 
 class _PatientBar(tqdm):
@@ -64,34 +63,28 @@ def in_slices(advance: Callable[[int], float | None], size: int, enabled: bool |
 @contextlib.contextmanager
 def joined_bar(total: int, unit: str, enabled: bool | None) -> Iterator[tqdm]:
     """The bar that a caller is already `advancing`, or else a new one."""
-    if enabled is not False and _followed:
-        yield _followed[-1][0]
+    if enabled is not False and (followed := _followed.get()) is not None:
+        yield followed
     else:
         with progress_bar(total, unit, enabled) as bar:
             yield bar
 
 
 @contextlib.contextmanager
-def advancing(bar: tqdm, amount: int) -> Iterator[None]:
-    """Move `bar` by `amount` over the block, following any `tick` on the way."""
+def advancing(bar: tqdm, amount: int) -> Iterator[Callable[[float], None]]:
+    """Move `bar` by `amount` over the block. The function shows what share of that is done."""
     if bar.disable:
-        yield
+        yield lambda _: None
         return
-    start = bar.n
-    _followed.append((bar, start, amount))
+    start, lock = bar.n, threading.Lock()
+
+    def show(share: float) -> None:
+        with lock:  # each device reports from its own thread
+            bar.update(max(int(start + amount * min(share, 1)) - bar.n, 0))
+
+    token = _followed.set(bar)
     try:
-        yield
-        bar.update(start + amount - bar.n)
+        yield show
+        show(1)
     finally:
-        _followed.pop()
-
-
-def tick(fraction: Float[Array, ""]) -> None:
-    """Report from compiled code how much of the current block is done. It calls the host."""
-    call_host(_show, "", {"fraction": fraction}, always=True)
-
-
-def _show(_: str, details: dict) -> None:
-    fraction = details["fraction"]
-    for bar, start, amount in _followed[-1:]:
-        bar.update(max(int(start + amount * min(float(fraction), 1)) - bar.n, 0))
+        _followed.reset(token)

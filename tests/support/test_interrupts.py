@@ -1,0 +1,166 @@
+"""Ctrl-C ends a compiled loop. The runs are judged by how far they got, never by the clock."""
+
+import contextlib
+import itertools
+import os
+import signal
+import sys
+import threading
+from concurrent.futures import ThreadPoolExecutor
+from types import SimpleNamespace
+
+import jax
+import numpy as np
+import pytest
+
+import jaxmagnus as jm
+from jaxmagnus.engine import ensemble
+from jaxmagnus.examples import sm, sx, sz
+from jaxmagnus.support import interrupts, progress
+from jaxmagnus.support.interrupts import Stride
+
+LAST = np.int32(100)
+MEASURED = jm.Liouvillian(sz + sx, detectors=[jm.Homodyne(sm, 0.8)]), [1, 0]
+
+
+def sampled(end=1e4, **options):
+    options |= {"key": jax.random.key(0), "method": jm.SplitMagnus(0.01), "trajectories": 4}
+    return jm.smesolve(*MEASURED, [0, end], **options)
+
+
+def filtered():
+    bins = 2**19
+    record = 8 * np.random.default_rng(0).normal(size=(1, bins))
+    return jm.smefilter(*MEASURED, np.arange(bins + 1) / 64, record, keep=())
+
+
+@pytest.fixture
+def shares(monkeypatch):
+    """The progress that loops report. The first report is answered with Ctrl-C."""
+    seen = []
+
+    def show(share):
+        seen.append(share)
+        if len(seen) == 1:
+            os.kill(os.getpid(), signal.SIGINT)
+        # The loop stands still until the signal has been handled, however busy the machine is.
+        for _ in range(6000):
+            if not interrupts._awaited:
+                return
+            threading.Event().wait(0.01)
+
+    monkeypatch.setattr(ensemble, "advancing", lambda *_: contextlib.nullcontext(show))
+    return seen
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="os.kill would end the process")
+@pytest.mark.parametrize("run", [sampled, pytest.param(filtered, marks=pytest.mark.slow)])
+def test_ctrl_c_ends_the_loop(run, shares, monkeypatch):
+    visits, handler = [], signal.getsignal(signal.SIGINT)
+
+    class Counted(dict):
+        def get(self, number):
+            visits.append(number)
+            return super().get(number)
+
+    monkeypatch.setattr(interrupts, "_awaited", Counted())
+    with pytest.raises(KeyboardInterrupt):
+        run()
+    assert 0 < shares[0] < 0.05
+    # The loop has come back once more, and has been refused.
+    assert (len(shares), len(visits)) == (1, 2)
+    assert signal.getsignal(signal.SIGINT) is handler
+
+
+def test_a_signal_is_raised_outside_a_program_that_runs_on_the_main_thread():
+    shares = []
+
+    def show(share):
+        shares.append(share)
+        signal.raise_signal(signal.SIGINT)
+
+    @jax.jit
+    def count(number):  # XLA runs so small a program on the caller's thread
+        def step(k, total):
+            return total + interrupts.Watcher(number, True).check(Stride(k, 1, k, LAST), 4, k)
+
+        return jax.lax.fori_loop(np.int32(0), LAST, step, np.int32(0))
+
+    assert interrupts.watched(count, lambda _: None) == sum(range(LAST))
+    with pytest.raises(KeyboardInterrupt):
+        interrupts.watched(count, show)
+    assert shares == [3 / LAST]
+
+
+def test_progress_is_reported_on_the_way_and_each_thread_has_its_own(monkeypatch):
+    seen = {}
+
+    def advancing(*_):
+        return contextlib.nullcontext(seen.setdefault(threading.get_ident(), []).append)
+
+    monkeypatch.setattr(ensemble, "advancing", advancing)
+    sampled(200)
+    assert seen.popitem()[1] == []  # a brief run never calls the host
+    monkeypatch.setattr(ensemble, "_BRIEF_BATCH", 0)
+    with ThreadPoolExecutor(1) as pool:
+        other = pool.submit(sampled, 400)
+        sampled(200)
+        other.result()
+    short, long = sorted(seen.values(), key=len)
+    assert 2 * len(short) <= len(long) <= 2 * len(short) + 1
+    for shares in short, long:
+        assert shares == sorted(set(shares))
+        assert shares[0] < 0.3 < 0.7 < shares[-1] <= 1
+
+
+def test_a_bar_is_joined_only_in_its_own_thread():
+    def joined():
+        with progress.joined_bar(1, "paths", True) as bar:
+            return bar
+
+    with progress.progress_bar(1, "paths", True) as bar, progress.advancing(bar, 1):
+        with ThreadPoolExecutor(1) as pool:
+            assert pool.submit(joined).result() is not bar
+        assert joined() is bar
+
+
+@pytest.mark.parametrize(("size", "seconds"), [(4, 2e-5), (64, 2e-3), (400, 0.2), (10**4, 1e-4)])
+def test_slices_are_short_and_few(size, seconds, monkeypatch):
+    """The `seconds` of a step are those of Magnus steps, and for the largest of sparse ones."""
+    lengths = []
+    monkeypatch.setattr(progress, "monotonic", lambda: sum(lengths))
+
+    def advance(steps):
+        lengths.append(steps * seconds)
+        return sum(lengths) / 10 if sum(lengths) < 10 else None
+
+    progress.in_slices(advance, size, False)
+    assert max(lengths) < 0.6
+    assert len(lengths) < 60
+
+
+def test_an_accelerator_calls_the_host_only_if_it_can_and_the_run_is_long(monkeypatch):
+    def no_cpu(backend=None):
+        raise RuntimeError(f"Unknown backend {backend}")
+
+    layout = ensemble.Layout((SimpleNamespace(platform="gpu"),), 1, 8)
+    run = SimpleNamespace(width=4, map_size=4, steps=1000)
+
+    def watched():
+        cases = itertools.product([8, 10**6], [False, None, True])
+        return [ensemble._is_watched(run, n, layout, p) for n, p in cases]
+
+    assert watched() == [False, False, True, False, True, True]
+    monkeypatch.setattr(jax, "local_devices", no_cpu)
+    assert not any(watched())
+
+
+@pytest.mark.slow
+def test_the_loop_of_an_accelerator_gives_the_same_paths_while_it_reports(monkeypatch):
+    expected, seen = sampled(2).states, []
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    monkeypatch.setattr(ensemble, "_BRIEF_BATCH", 0)
+    monkeypatch.setattr(ensemble, "Watcher", lambda run, _: interrupts.Watcher(run, on_cpu=False))
+    monkeypatch.setattr(ensemble, "advancing", lambda *_: contextlib.nullcontext(seen.append))
+    np.testing.assert_allclose(sampled(2).states, expected, rtol=0, atol=1e-9)
+    assert len(seen) == 200 // 64
