@@ -1,3 +1,4 @@
+import warnings
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from pathlib import Path
@@ -9,6 +10,7 @@ import numpy as np
 import pytest
 
 import jaxmagnus as jm
+from jaxmagnus.examples import sz
 from jaxmagnus.support.guards import caution, listening, reporting_to, require
 
 
@@ -111,3 +113,18 @@ def test_checks_speak_on_the_cpu_of_a_machine_with_a_gpu(monkeypatch):
         with pytest.warns(jm.AccuracyWarning, match="large"):
             jax.jit(lambda x: caution(x > 1, "large"))(2.0)
             jax.effects_barrier()
+
+
+@pytest.mark.slow
+def test_hierarchy_searches_that_overlap_leave_warnings_on():
+    def solve(strength):
+        bath = jm.Bath(sz, jm.Lorentzian(2.0, strength), memory=jm.Hierarchy())
+        return jm.mesolve(jm.Liouvillian(0 * sz, [bath]), [0.6, 0.8], [0, 1]).states[-1, 0, 1]
+
+    strengths, filters = np.linspace(0.1, 0.2, 8), list(warnings.filters)
+    with ThreadPoolExecutor(2) as pool:
+        found = list(pool.map(solve, strengths))
+    assert warnings.filters == filters
+    with pytest.raises(jm.AccuracyWarning):
+        caution(True, "still on")
+    np.testing.assert_allclose(found, [solve(strength) for strength in strengths], atol=1e-12)
