@@ -35,7 +35,7 @@ from jaxmagnus.engine.walk import (
 )
 from jaxmagnus.methods.ode.control import Mode, State
 from jaxmagnus.support.guards import require
-from jaxmagnus.support.linear_calls import linear_call
+from jaxmagnus.support.linear_calls import batched_like, linear_call
 from jaxmagnus.support.loops import repeat
 from jaxmagnus.support.nodes import Node
 from jaxmagnus.support.tracing import batch_max
@@ -75,7 +75,7 @@ def differentiable_walk(task: Task) -> Walk:
 @functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
 def _walk(task: Task, recorded: bool) -> tuple[Walk, Checkpoints | None]:
     found = _recorded_walk(task) if recorded else (walk_on(task, begin(task)), None)
-    return _batch_first(found)
+    return batched_like(task, found)
 
 
 @functools.partial(_walk.defjvp, symbolic_zeros=True)
@@ -95,17 +95,8 @@ def _walk_jvp(recorded: bool, primals: tuple[Task], tangents: tuple[Task]) -> tu
     assert checkpoints is not None
     fixed = _Variation(task, tuple(moving)), walk.place, checkpoints
     like = fixed[0].point(), (walk.saved, walk.place.state)
-    changed = linear_call(_pushed, _pulled, fixed, [changes[i] for i in moving], like)
-    saved, state = _batch_first(changed)
+    saved, state = linear_call(_pushed, _pulled, fixed, [changes[i] for i in moving], like)
     return found, (zero._replace(saved=saved, place=zero.place._replace(state=state)), rest)
-
-
-def _batch_first(tree: PyTree) -> PyTree:
-    """The same values. Under `vmap`, a reshape moves the batch axis to the front.
-
-    In grad of vmap, JAX takes a custom rule to hold that axis where its function does, unchecked.
-    """
-    return jax.tree.map(lambda leaf: leaf.reshape(1, leaf.size).reshape(leaf.shape), tree)
 
 
 def _pushed(fixed: _Fixed, direction: list[Array], is_general: bool) -> Outputs:

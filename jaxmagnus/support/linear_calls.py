@@ -41,6 +41,25 @@ def linear_call(
     )
 
 
+@jax.custom_batching.custom_vmap
+def batched_like(inputs: PyTree, outputs: PyTree) -> PyTree:
+    """`outputs`. A `vmap` over any of `inputs` gives every one of them a leading batch axis.
+
+    `linear_call` batches its results in that way, so a function whose `custom_jvp` rule uses it
+    must too: in grad of vmap, JAX takes the two to have the same batch axes, unchecked.
+    """
+    return outputs
+
+
+@batched_like.def_vmap
+def _batch_outputs(size: int, batched: list, inputs: PyTree, outputs: PyTree) -> tuple:
+    def in_front(is_batched: bool, leaf: Array) -> Array:
+        return leaf if is_batched else jnp.broadcast_to(leaf, (size, *jnp.shape(leaf)))
+
+    outputs = batched_like(inputs, jax.tree.map(in_front, batched[1], outputs))
+    return outputs, jax.tree.map(lambda _: True, outputs)
+
+
 @dataclasses.dataclass(frozen=True, eq=False)
 class _Map:
     """The functions on lists of arrays, and the lengths of those lists."""
