@@ -12,7 +12,16 @@ from jaxtyping import Array, Float
 from jaxmagnus.engine.derivatives import differentiable_walk
 from jaxmagnus.engine.grid import stretch_ends
 from jaxmagnus.engine.saving import Run, Saves
-from jaxmagnus.engine.walk import Task, Walk, begin, finish_line, is_going, walk_on, with_ends
+from jaxmagnus.engine.walk import (
+    Task,
+    Walk,
+    begin,
+    finish_line,
+    is_going,
+    stops_at,
+    walk_on,
+    with_ends,
+)
 from jaxmagnus.methods.base import Tolerances
 from jaxmagnus.methods.ode.control import AbstractRule, Goal, State
 from jaxmagnus.model.generator import AbstractGenerator
@@ -101,8 +110,7 @@ def _with_stops(task: Task) -> Task:
         return task
     start, end = jax.lax.stop_gradient((task.knots[0], task.knots[-1]))
     times, sharp, _ = scan_features(functions, start, end)
-    stops = jax.lax.cummin(jnp.where(sharp, times, end), reverse=True)
-    return dataclasses.replace(task, stops=stops)
+    return dataclasses.replace(task, stops=stops_at(times, sharp))
 
 
 def _outcome(task: Task, walk: Walk) -> tuple[Walk, _Status]:

@@ -11,7 +11,7 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax.custom_derivatives import SymbolicZero, zero_from_primal
+from jax.custom_derivatives import zero_from_primal
 from jaxtyping import Array, Int, PyTree
 
 from jaxmagnus.engine.checkpoints import Checkpoints, Recorder
@@ -30,14 +30,19 @@ from jaxmagnus.engine.walk import (
     over_saves,
     read_within,
     select,
+    stops_at,
     try_step,
     walk_on,
 )
 from jaxmagnus.methods.ode.control import Mode, State
+from jaxmagnus.operators.features import SCAN_POINTS
+from jaxmagnus.operators.probes import needs_probe, scan_variations
+from jaxmagnus.operators.signals import signals_in
 from jaxmagnus.support.guards import require
 from jaxmagnus.support.linear_calls import batched_like, linear_call
 from jaxmagnus.support.loops import repeat
 from jaxmagnus.support.nodes import Node
+from jaxmagnus.support.tangents import is_moving, moving_leaves
 from jaxmagnus.support.tracing import batch_max
 
 # Past this many steps, second derivatives are refused.
@@ -80,23 +85,41 @@ def _walk(task: Task, recorded: bool) -> tuple[Walk, Checkpoints | None]:
 
 @functools.partial(_walk.defjvp, symbolic_zeros=True)
 def _walk_jvp(recorded: bool, primals: tuple[Task], tangents: tuple[Task]) -> tuple[Any, Any]:
-    (task,), changes = primals, jax.tree.leaves(tangents)
-    task = dataclasses.replace(task, goal=dataclasses.replace(task.goal, for_derivative=True))
+    task = _for_derivative(*primals, *tangents)
     walk, checkpoints = _walk(task, True)
-    moving = [
-        i
-        for i, change in enumerate(changes)
-        if not isinstance(change, SymbolicZero) and change.dtype != jax.dtypes.float0
-    ]
+    # The task has gained leaves, so they are matched with their tangents by name.
+    named = dict(jax.tree.leaves_with_path(*tangents))
+    changes = {
+        i: named[path]
+        for i, (path, _) in enumerate(jax.tree.leaves_with_path(task))
+        if path in named and is_moving(named[path])
+    }
     found = walk, checkpoints if recorded else None
     zero, rest = zero_from_primal(found, symbolic_zeros=True)
-    if not moving:
+    if not changes:
         return found, (zero, rest)
     assert checkpoints is not None
-    fixed = _Variation(task, tuple(moving)), walk.place, checkpoints
+    fixed = _Variation(task, tuple(changes)), walk.place, checkpoints
     like = fixed[0].point(), (walk.saved, walk.place.state)
-    saved, state = linear_call(_pushed, _pulled, fixed, [changes[i] for i in moving], like)
+    saved, state = linear_call(_pushed, _pulled, fixed, list(changes.values()), like)
     return found, (zero._replace(saved=saved, place=zero.place._replace(state=state)), rest)
+
+
+def _for_derivative(task: Task, tangent: Task) -> Task:
+    """The task with steps that also resolve whatever the moving leaves could change."""
+    if task.goal.for_derivative:
+        return task  # a higher derivative keeps the steps of the first
+    gen, knots = jax.lax.stop_gradient((task.rule.gen, task.knots))
+    times = jnp.linspace(knots[0], knots[-1], SCAN_POINTS)
+    scans = [
+        scan_variations(signal, moving_leaves(change), times)
+        for signal, change in zip(signals_in(gen), signals_in(tangent.rule.gen), strict=True)
+        if needs_probe(signal)
+    ]
+    probes, sharp = tuple(probe for probe, _ in scans), [flags for _, flags in scans]
+    stops = stops_at(times, jnp.stack(sharp).any(axis=0)) if scans else None
+    goal = dataclasses.replace(task.goal, for_derivative=True, probes=probes)
+    return dataclasses.replace(task, goal=goal, stops=stops)
 
 
 def _pushed(fixed: _Fixed, direction: list[Array], is_general: bool) -> Outputs:

@@ -204,6 +204,11 @@ def select(condition: Bool[Array, ""], chosen: Any, other: Any) -> Any:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, other)
 
 
+def stops_at(times: Float[Array, " points"], sharp: Bool[Array, " points"]) -> Array:
+    """A task's `stops`, from a scan of its signals."""
+    return jax.lax.cummin(jnp.where(sharp, times, times[-1]), reverse=True)
+
+
 def _horizon(task: Task, t: Array) -> Float[Array, ""]:
     """The time that a step from t may not pass, whatever its error estimate."""
     if task.stops is None:

@@ -5,7 +5,7 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Inexact
 
 from jaxmagnus.operators.functions import Function
 from jaxmagnus.operators.signals import signals_in
@@ -33,18 +33,32 @@ def scan_features(
     for function in functions:
         values = jax.vmap(function.at)(times)
         height = jnp.abs(values).max()
-        # A fourth difference is tiny wherever the function is smooth on the scale of a step.
-        roughness = jnp.pad(jnp.abs(jnp.diff(values, 4)), 3)
-        middle = roughness[1:-1]
-        peak = (middle >= roughness[:-2]) & (middle > roughness[2:])
-        # Within a long oscillation nothing hides: every step there feels it.
-        sums = jnp.cumsum(jnp.pad(middle, (_AROUND + 1, _AROUND)))
-        peak &= sums[2 * _AROUND + 1 :] - sums[: -2 * _AROUND - 1] < _AROUND * middle
-        declared = _beside(function.edges, times)
-        sharp |= peak & (middle > max(1e-6, 4000 * epsilon()) * height) & ~declared
+        sharp |= sharp_features(values, height, function.edges, times)
         leap = jnp.pad(jnp.abs(jnp.diff(values[1:-1])), (1, 2))
-        jumps |= (leap > height / 10) & ~declared
+        jumps |= (leap > height / 10) & ~_beside(function.edges, times)
     return times, sharp, jumps
+
+
+def sharp_features(
+    values: Inexact[Array, " points"],
+    height: Float[Array, ""] | float,
+    edges: Float[Array, " edges"] | None,
+    times: Float[Array, " points"],
+) -> Bool[Array, " points"]:
+    """Which of a scan's values mark a sharp feature, other than at `edges`."""
+    # A fourth difference is tiny wherever the function is smooth on the scale of a step.
+    roughness = jnp.pad(jnp.abs(jnp.diff(values, 4)), 3)
+    middle = roughness[1:-1]
+    peak = (middle >= roughness[:-2]) & (middle > roughness[2:])
+    # Within a long oscillation nothing hides: every step there feels it.
+    sums = jnp.cumsum(jnp.pad(middle, (_AROUND + 1, _AROUND)))
+    peak &= sums[2 * _AROUND + 1 :] - sums[: -2 * _AROUND - 1] < _AROUND * middle
+    return peak & (middle > least_feature() * height) & ~_beside(edges, times)
+
+
+def least_feature() -> float:
+    """The share of a function's height below which a feature is not told from round-off."""
+    return max(1e-6, 4000 * epsilon())
 
 
 def _beside(edges: Array | None, times: Float[Array, " points"]) -> Bool[Array, " points"]:

@@ -44,6 +44,10 @@ class Collocation(AbstractFramedRule):
     def order(self) -> int:
         return _NODES // 2  # on steps of several oscillations, the full order is not yet felt
 
+    @property
+    def signal_degree(self) -> int:
+        return 2 * _NODES // 3  # the other degrees are for the turning of the frame
+
     def derivative_reach(self, tolerance: Float[Array, ""]) -> Float[Array, ""]:
         return 1.2 * _NODES * tolerance ** (1 / _NODES)
 

@@ -8,13 +8,18 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PyTree
 
+from jaxmagnus.methods.ode.oscillations import rate_of_change
 from jaxmagnus.model.generator import AbstractGenerator
+from jaxmagnus.operators.probes import FINEST_STEP, Probe, unresolved
 from jaxmagnus.support.nodes import Module, Node
 from jaxmagnus.support.tracing import epsilon
 
 # How a repeated step will be differentiated: not at all, once in one mode, or in any way.
 Mode = Literal["plain", "forward", "reverse", "any"]
 State = Float[Array, "size *batch"]
+
+# A signal's Chebyshev tail may be this many tolerances: its integral over a step errs far less.
+_SIGNAL_SLACK = 10
 
 
 class Goal(Node):
@@ -25,6 +30,8 @@ class Goal(Node):
     span: Float[Array, ""]
     # A derivative can move where the state stands still, or is empty.
     for_derivative: bool = eqx.field(static=True, default=False)
+    # Signals that each step must resolve for a derivative's sake, whatever the state does.
+    probes: tuple[Probe, ...] = ()
 
     def tolerance(self, size: Float[Array, ""]) -> Float[Array, ""]:
         """The error allowed in the whole run, for states of this norm."""
@@ -119,6 +126,11 @@ class AbstractOrderRule(AbstractRule):
     def order(self) -> int:
         """That power."""
 
+    @property
+    def signal_degree(self) -> int:
+        """The lowest degree of a polynomial signal that a step does not integrate well."""
+        return max(self.order, 4)
+
     @abc.abstractmethod
     def measure(self, t0: Array, t1: Array, state: State, allowed: Array) -> Compared:
         """A step, which will be accepted if its gap is `allowed`."""
@@ -152,12 +164,24 @@ class AbstractOrderRule(AbstractRule):
         at_limit = h <= 2 * goal.resolution(t0)
         accept = (gap <= allowed) | (at_limit & jnp.isfinite(gap))
         growth = jnp.clip(jnp.nan_to_num(0.85 * (allowed / gap) ** (1 / self.order)), 0.1, 5)
+        failed = ~accept
+        if goal.probes:
+            excess = self._unresolved(t0, t1, goal)
+            accept &= excess <= 1
+            growth = jnp.clip(0.85 * excess ** (-1 / self.signal_degree), 0.1, growth)
         # A step that was cut short says nothing against the length that was proposed.
         proposal = jnp.where(accept & (growth >= 1), jnp.maximum(h * growth, control.h), h * growth)
         # Where steps fail or are tiny, the model may not be smooth, and the order may not hold.
         is_rough = control.failed | at_limit | (share < 2e-6 * trust)
         error = gap / jnp.where(is_rough, 1, trust)
-        return Attempt(t1, accept, after, trace, choices, Length(proposal, ~accept), error, noise)
+        return Attempt(t1, accept, after, trace, choices, Length(proposal, failed), error, noise)
+
+    def _unresolved(self, t0: Array, t1: Array, goal: Goal) -> Float[Array, ""]:
+        """How many times too rough the signals and their derivatives are for a step."""
+        tolerance = _SIGNAL_SLACK * (goal.atol + goal.rtol)
+        excess = unresolved(goal.probes, t0, t1, tolerance, self.signal_degree)
+        shortest = jnp.maximum(FINEST_STEP * goal.span, 2 * goal.resolution(t0))
+        return jnp.where(t1 - t0 > shortest, excess, 0)
 
     def _derivative_step(self, t: Array, state: State, goal: Goal) -> Array:
         """A step that resolves every entry which a change of the model could fill at once.
@@ -175,8 +199,13 @@ class AbstractOrderRule(AbstractRule):
         sizes = jnp.abs(state).reshape(len(state), -1).max(axis=1)
         sizes = sizes + jnp.abs(pattern.apply(sizes)) if len(state) > 100 else jnp.ones_like(sizes)
         decay, turn = generator.rates()
-        rate = ((decay + turn) * (sizes / sizes.max()) ** (1 / self.order)).max()
-        return jnp.nan_to_num(jnp.clip(reach / rate, goal.span / 4096, goal.span / 16))
+        weights = (sizes / sizes.max()) ** (1 / self.order)
+        # What decays fast leaves a derivative as it leaves the state, so that stiff runs may keep
+        # their long steps. What outlives many turns has to be followed.
+        rate = jnp.minimum(((decay + turn) * weights).max(), 4096 * reach / goal.span)
+        rate = jnp.maximum(rate, (turn * weights).max() - 10 * (decay * weights).max())
+        rate += rate_of_change(self.gen, t, self.order)
+        return jnp.nan_to_num(jnp.minimum(reach / rate, goal.span / 16))
 
 
 def norm(state: Float[Array, "..."]) -> Float[Array, ""]:

@@ -60,6 +60,10 @@ class RungeKutta(AbstractFramedRule):
     def order(self) -> int:
         return 7
 
+    @property
+    def signal_degree(self) -> int:
+        return 8
+
     def derivative_reach(self, tolerance: Float[Array, ""]) -> Float[Array, ""]:
         return 3 * (math.factorial(9) * tolerance) ** (1 / 8)
 
