@@ -20,6 +20,7 @@ from jaxmagnus.operators.dims import agreed_dims
 from jaxmagnus.operators.hermiticity import require_hermitian, require_hermitian_during
 from jaxmagnus.operators.host_functions import sample_host_functions
 from jaxmagnus.operators.matrix import AbstractMatrix, add_up
+from jaxmagnus.operators.moving_jumps import require_declared_jumps
 from jaxmagnus.operators.operator import Operator, as_operator, check_size, with_structure
 from jaxmagnus.operators.signals import PiecewiseConstant, signals_in
 from jaxmagnus.operators.structure import ALWAYS_DENSE
@@ -129,8 +130,9 @@ class Liouvillian(AbstractGenerator):
         return pulses and all(bath.kernel is None for bath in self.baths)
 
     def for_run(self, ts: Float[Array, " times"]) -> AbstractGenerator:
+        model = require_declared_jumps(self, ts, self._needs_run())
         has_modes = any(bath.memory.adds_modes for bath in self.baths)
-        model = sample_host_functions(self, ts, self._needs_run())
+        model = sample_host_functions(model, ts, self._needs_run())
         model = with_structure(model, self.dim * (ALWAYS_DENSE if has_modes else 1))
         if not (model.baths or model.H.signals):
             return model

@@ -1,5 +1,6 @@
 """Turn what the scan of plain functions finds into times at which steps should end."""
 
+from collections.abc import Callable
 from functools import lru_cache, partial
 from itertools import compress
 
@@ -20,7 +21,7 @@ MOST_JUMPS = 64
 _HALVINGS = 60
 # Times per call of a function, which is then compiled once.
 _BLOCK = 2**12
-_CONTINUOUS = {
+CONTINUOUS = {
     *("add", "add_any", "sub", "neg", "mul", "integer_pow", "square", "dot_general", "reduce_sum"),
     *("abs", "max", "min", "complex", "conj", "real", "imag"),
     *("exp", "expm1", "sin", "cos", "sinh", "cosh", "tanh", "logistic", "erf", "erfc"),
@@ -71,7 +72,7 @@ def _is_continuous(jaxpr: Jaxpr, moving: list) -> bool:
         name, kind = equation.primitive.name, getattr(equation.outvars[0].aval, "dtype", bool)
         if (
             not (
-                name in _CONTINUOUS
+                name in CONTINUOUS
                 or (name == "div" and not moves[1])
                 or (name == "convert_element_type" and jnp.issubdtype(kind, jnp.inexact))
             )
@@ -95,12 +96,24 @@ def hidden_breaks(
     def change(t0: Array, t1: Array) -> Array:
         return jnp.stack([jnp.abs(f.at(t1) - f.at(t0)) for f in functions]).sum()
 
-    def halve(_: Array, cell: tuple[Array, Array]) -> tuple[Array, Array]:
-        middle = (cell[0] + cell[1]) / 2
-        is_early = jax.vmap(change)(cell[0], middle) > jax.vmap(change)(middle, cell[1])
-        return jnp.where(is_early, cell[0], middle), jnp.where(is_early, middle, cell[1])
-
     cells = jnp.flatnonzero(jumps, size=MOST_JUMPS)
-    _, found = jax.lax.fori_loop(0, _HALVINGS, halve, (times[cells], times[cells + 1]))
+    found = close_in(change, times[cells], times[cells + 1])
     is_used = jnp.concatenate([sharp, jnp.arange(MOST_JUMPS) < jumps.sum()])
     return jnp.where(is_used, jnp.concatenate([times, found]), jnp.inf)
+
+
+def close_in(
+    roughness: Callable[[Array, Array], Array],
+    lower: Float[Array, " cells"],
+    upper: Float[Array, " cells"],
+) -> Float[Array, " cells"]:
+    """The time just after each cell's jump, from keeping the rougher half again and again."""
+
+    def halve(_: Array, cell: tuple[Array, Array]) -> tuple[Array, Array]:
+        middle = (cell[0] + cell[1]) / 2
+        early, late = jax.vmap(jax.vmap(roughness))(
+            jnp.stack([cell[0], middle]), jnp.stack([middle, cell[1]])
+        )
+        return jnp.where(early > late, cell[0], middle), jnp.where(early > late, middle, cell[1])
+
+    return jax.lax.fori_loop(0, _HALVINGS, halve, (lower, upper))[1]
