@@ -171,3 +171,15 @@ def test_signal_and_derivative_that_are_only_round_off_take_no_more_steps():
         return result.expects[0, -1].real
 
     assert jax.jacfwd(cost)(0.0) == pytest.approx(0, abs=1e-12)
+
+
+@pytest.mark.slow
+def test_second_derivative_at_zero_amplitude():
+    def excited(A):
+        gen = jm.Liouvillian(30 * sz + jm.modulated(lambda t: A * pulse(t, SHAPES[1]), sx))
+        amplitude = jm.sesolve(gen, [1, 0], [0, T]).states[-1, 1]
+        return amplitude.real**2 + amplitude.imag**2
+
+    # The transition's amplitude is the pulse's spectrum at the qubit's frequency.
+    expected = 2 * np.pi * np.exp(-((60 * SHAPES[1, 1]) ** 2) / 2)
+    assert jax.jacfwd(jax.jacfwd(excited))(0.0) == pytest.approx(expected, rel=1e-7)

@@ -205,7 +205,7 @@ class AbstractOrderRule(AbstractRule):
         rate = jnp.minimum(((decay + turn) * weights).max(), 4096 * reach / goal.span)
         rate = jnp.maximum(rate, (turn * weights).max() - 10 * (decay * weights).max())
         rate += rate_of_change(self.gen, t, self.order)
-        return jnp.nan_to_num(jnp.minimum(reach / rate, goal.span / 16))
+        return jnp.fmin(reach / rate, goal.span / 16)
 
 
 def norm(state: Float[Array, "..."]) -> Float[Array, ""]:
