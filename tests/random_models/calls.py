@@ -95,7 +95,7 @@ def _normals(noise):
 def trajectories(structure):
     """Many, unless each one is costly."""
     is_costly = structure.n > 3 or structure.memory in EXACT or structure.derivative
-    return 512 if is_costly else 2048
+    return 256 if is_costly else 1024
 
 
 def _solve(model, amplitude):

@@ -106,7 +106,7 @@ def draw(seed):
 def with_numbers(s, seed):
     """A model of the structure `s`."""
     rng = np.random.default_rng([1, seed])
-    # A feedback's period is compiled in, so the seeds of its structure share their unit.
+    # A feedback's period and the number of periods are compiled in, so its seeds share them.
     own = np.random.default_rng([4, seed // SEEDS_PER_STRUCTURE]) if s.feedback else rng
     unit = pick(own, [1.0, between(own, 1e-9, 1e6), between(own, 1e-9, 1e6)])
 
@@ -115,7 +115,7 @@ def with_numbers(s, seed):
         return np.float32(times * unit).astype(float) / unit if s.single else times
 
     is_long = s.family in ("dark", "shelved") and s.solver != "smefilter" and not s.memory
-    end = between(rng, 8, 16) if is_long else between(rng, 1.5, 4)
+    end = between(own, 8, 16) if is_long and not s.feedback else between(own, 1.5, 4)
     ts = representable(_draw_saves(rng, s.saves) * end)
     ops = _draw_operators(rng, s)
     amplitude = between(rng, 1e-3, 0.1) if s.family == "ladder" else rng.uniform(0.4, 1)
@@ -177,7 +177,7 @@ def _draw_operators(rng, s):
         matrices = (random_matrix(rng, n, scale) for scale in (1.0, 0.7, 1.0, 1.0))
         return Operators(random_hermitian(rng, n, 1.5), *matrices, psi)
     if s.family == "detuned":
-        detuning = between(rng, 10, 25 if s.samples or n == 6 else 60)
+        detuning = between(rng, 8, (25 if s.samples else 60) / (1 if n <= 3 else 2))
         return Operators(detuning * N + kerr, a / 2, J, a, a, low, detuning)
     if s.family == "dark":
         # The drive only shifts the levels, so everything ends in the lowest.

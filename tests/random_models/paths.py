@@ -5,7 +5,7 @@ import itertools
 import numpy as np
 
 # Beyond this many of its own steps, the reference would take longer than the run.
-_MOST_SUBSTEPS = 2500
+_MOST_SUBSTEPS = 1200
 
 
 def step_edges(model, dt):

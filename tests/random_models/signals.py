@@ -76,8 +76,9 @@ def draw_signal(rng, structure, end, resonance, representable):
         omega = resonance or between(rng, 60, 100 if structure.samples else 300) / end
         height = 1.0 if resonance else omega / 8
     if pace == "pulse":
-        # Trajectories take equal steps, so a narrower smooth pulse would make them slow.
-        width = 1 / between(rng, 30, 100 if structure.samples and form in FUNCTIONS else 2000)
+        # Trajectories and filters take equal steps, so a narrower pulse would make them slow.
+        is_slow = structure.solver == "smefilter" or (structure.samples and form in FUNCTIONS)
+        width = 1 / between(rng, 30, 100 if is_slow else 2000)
         height, window = 0.5 / (width * end), rng.uniform(0.1, 0.8) + np.array([0, width])
     start, stop = window * end
     if form in TABLES:

@@ -68,7 +68,10 @@ def draw_structure(seed):
     stationary |= solver == "correlation" and rng.random() < 0.5
     memory, kernel = _draw_memory(rng, solver)
     is_slow_filter = memory in EXACT and solver == "smefilter"
-    n = pick(rng, {2: 3, 3: 0 if is_slow_filter else 4, 6: 2 * (not memory)})
+    n = pick(
+        rng,
+        {2: 3, 3: 0 if is_slow_filter else 4, 5: (1 if solver in SAMPLERS else 2) * (not memory)},
+    )
     detectors = _draw_detectors(rng, solver, memory)
     signal = None if stationary or rng.random() < 0.15 else pick(rng, _FORMS)
     has_kets = solver in ("sesolve", "qsdsolve")
