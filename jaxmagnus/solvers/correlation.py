@@ -12,6 +12,7 @@ from jaxmagnus.engine.saving import Saves
 from jaxmagnus.methods.base import AbstractMethod
 from jaxmagnus.model.bath import Bath
 from jaxmagnus.model.generator import AbstractGenerator
+from jaxmagnus.model.memory.pseudomodes import WithPseudomodes
 from jaxmagnus.operators.matrix import AbstractMatrix
 from jaxmagnus.results.readout import Observables
 from jaxmagnus.results.result import Result
@@ -29,16 +30,18 @@ from jaxmagnus.solvers.stationary import (
     as_constant_model,
     as_pair,
     checked,
+    excited,
     kicked,
     relative_probe,
+    review_excited,
     span_of,
     steady_of,
 )
 from jaxmagnus.solvers.truncation import settle
 from jaxmagnus.support.boundary import entry_point
-from jaxmagnus.support.guards import require
+from jaxmagnus.support.guards import caution, require
 from jaxmagnus.support.inputs import as_instance, as_times
-from jaxmagnus.support.tracing import namespace, nodes_in, to_jax, value_of, values_of
+from jaxmagnus.support.tracing import evaluate_now, namespace, nodes_in, to_jax, value_of, values_of
 from jaxmagnus.types import OperatorLike, StateLike, TimesLike
 
 
@@ -78,7 +81,8 @@ def correlation(
         [0.5, 0.18394]
     """
     as_instance(gen, AbstractGenerator, "gen", "jm.Liouvillian(H, ...)")
-    pair, method, ts = as_pair(gen, A, B), as_method(method, tol, "correlation"), _times(rho0, taus)
+    pair, method = as_pair(gen, A, B), as_method(method, tol, "correlation")
+    delays, ts = _times(rho0, taus)
     tensor_dims(gen, rho0, [A, B])
     if rho0 is None:
         gen = as_constant_model(gen, "correlation with `rho0` = None")
@@ -89,35 +93,59 @@ def correlation(
         if rho.ndim != 2:
             raise ValueError("`rho0` is an ensemble's result. Pass its `final_state.mean(axis=0)`.")
 
-    def run(model: AbstractGenerator, ts: Array, rho: Any, pair: list, is_trial: bool) -> Array:
-        model = prepared(model, span)
+    def review(state: Array) -> None:
+        start = values_of(Start(gen, ts, state, to_jax(np.int32(0))))
+        solve("mesolve", start, method, as_observables((), gen.system_dim), (), False, {})
+
+    def run(model: AbstractGenerator, times: tuple, rho: Any, pair: list, is_trial: bool) -> Array:
+        model, (delays, ts) = prepared(model, span), times
         if rho is None:
             steady = steady_of(model, matrix_free)
-            state = (steady if is_trial else checked(model, steady)).state
+            if not is_trial:
+                steady = checked(model, steady)
+                review_excited(model, steady, pair[1])
+            state = steady.state
         else:
             check_state_size(model, rho.shape[-1], "rho0")
             state = _packed(model, ts, rho)
+            # The parts of Bρ are no states, so only ρ and BρB† can show a bath that is cut short.
+            if not is_trial and nodes_in(gen, Bath):
+                review(rho)
+            if not is_trial and nodes_in(model, WithPseudomodes):
+                review(evaluate_now(_excited, model, ts, pair[1], state))
+        if model.is_piecewise_constant() and not model.breaks():
+            ts = delays  # counted from zero, they keep all their digits
+        elif not is_trial:
+            _caution_if_rounded(delays, ts)
         return _regress(model, ts, state, pair, method, False if is_trial else progress)
 
     def trial(model: AbstractGenerator) -> Array:
-        return run(model, values_of(ts), values_of(rho), values_of(pair), True)
+        return run(model, values_of((delays, ts)), values_of(rho), values_of(pair), True)
 
     gen = settle(gen, rho0, span, relative_probe(trial)).gen
-    if rho is not None and nodes_in(gen, Bath):
-        # The parts of Bρ are no states, so only ρ itself can show a bath that is cut short.
-        start = values_of(Start(gen, ts, rho, to_jax(np.int32(0))))
-        solve("mesolve", start, method, as_observables((), gen.system_dim), (), False, {})
-    return run(gen, ts, rho, pair, False)
+    return run(gen, (delays, ts), rho, pair, False)
 
 
-def _times(rho0: Any, taus: Any) -> Float[Array, " delays+1"]:
-    """The time at which B acts, and then those of A."""
+def _times(rho0: Any, taus: Any) -> tuple[Float[Array, " delays+1"], Float[Array, " delays+1"]]:
+    """The time at which B acts and then those of A, from B's and on the model's clock."""
     taus = as_times(taus, "taus")
     message = "`taus` must not be negative. In a steady state, ⟨A(−τ)B(0)⟩ = ⟨B†(τ)A†(0)⟩*."
     taus = require(taus, value_of(taus)[0] >= 0, message)
     start = value_of(rho0.ts)[-1] if isinstance(rho0, Result) else 0
     xp = namespace(taus, start)
-    return to_jax(start + xp.pad(xp.asarray(taus), (1, 0)))
+    delays = xp.pad(xp.asarray(taus), (1, 0))
+    return to_jax(delays), to_jax(start + delays)
+
+
+def _caution_if_rounded(delays: Array, ts: Array) -> None:
+    delays, ts = value_of(delays), value_of(ts)
+    error = abs(ts - ts[0] - delays).max()
+    caution(
+        error > 1e-5 * delays[-1],
+        f"`rho0` ends so late that {ts.dtype} precision moves `taus` by {{error:.0e}}. Use double "
+        "precision, or shift the model's signals to start from `rho0.states[-1]` at t = 0.",
+        error=error,
+    )
 
 
 def _regress(
@@ -142,6 +170,11 @@ def _regress(
 @jax.jit
 def _packed(gen: AbstractGenerator, ts: Array, rho: Array) -> Float[Array, " size"]:
     return gen.space.pack(gen.enter(ts[0], rho))
+
+
+@jax.jit
+def _excited(gen: AbstractGenerator, ts: Array, B: AbstractMatrix, state: Array) -> Array:
+    return gen.snapshot(ts[0], gen.space.unpack(excited(gen, ts[0], B, state)))
 
 
 @jax.jit

@@ -15,14 +15,15 @@ from jaxmagnus.solvers.stationary import (
     checked,
     kicked,
     relative_probe,
+    review_excited,
     span_of,
     steady_of,
 )
 from jaxmagnus.solvers.truncation import settle
 from jaxmagnus.support.boundary import entry_point
-from jaxmagnus.support.guards import require
+from jaxmagnus.support.guards import caution, require
 from jaxmagnus.support.inputs import as_real
-from jaxmagnus.support.tracing import values_of
+from jaxmagnus.support.tracing import epsilon, real_dtype, value_of, values_of
 from jaxmagnus.types import ArrayLike, OperatorLike
 
 
@@ -65,7 +66,15 @@ def spectrum(
 
     model = settle(gen, None, span, relative_probe(trial)).gen.for_run(span)
     steady = checked(model, steady_of(model, matrix_free))
-    values, is_solved = _spectrum(model, steady, omegas, *pair)
+    review_excited(model, steady, pair[1])
+    values, is_solved, blur = _spectrum(model, steady, omegas, *pair)
+    caution(
+        value_of(blur) > max(1e-6, 1e3 * epsilon()),
+        f"A line is so narrow for its frequency that {real_dtype()} precision leaves a relative "
+        "error of about {error:.0e} on it. Write the model in a rotating frame, or use double "
+        "precision.",
+        error=blur,
+    )
     undamped = "The spectrum is infinite at one of `omegas`, where the model oscillates undamped."
     return require(
         values, is_solved, undamped if steady.equation.inverse is None else NOT_CONVERGED
@@ -75,17 +84,22 @@ def spectrum(
 @jax.jit
 def _spectrum(
     gen: AbstractGenerator, steady: Steady, omegas: Array, A: AbstractMatrix, B: AbstractMatrix
-) -> tuple[Float[Array, " frequencies"], Bool[Array, " frequencies"]]:
+) -> tuple[Float[Array, " frequencies"], Bool[Array, " frequencies"], Float[Array, ""]]:
+    """The spectrum, where it was solved, and the most that the round-off of an ω changes it."""
     zero, equation, space = jnp.zeros(()), steady.equation, gen.space
     start = kicked(gen, zero, B, steady.state)
     source = space.trace(start) * steady.state.astype(start.dtype) - start
 
     # Factorising again in reverse mode keeps the memory at that of one frequency.
     @jax.checkpoint
-    def at(omega: Array) -> tuple[Array, Array]:
+    def at(omega: Array) -> tuple[Array, Array, Array]:
         shift = jax.lax.complex(zero, omega)
         x = solve(equation, equation.factors(shift), shift, source)
         parts = space.expect(gen.lift(zero, A), jnp.stack([x.real, x.imag], axis=1), False)
-        return 2 * (parts[0].real - parts[1].imag), equation.is_solved(shift, x, source)
+        reach = jnp.linalg.norm(jax.lax.stop_gradient(omega * x))
+        return 2 * (parts[0].real - parts[1].imag), equation.is_solved(shift, x, source), reach
 
-    return jax.lax.map(at, omegas)
+    values, is_solved, reach = jax.lax.map(at, omegas)
+    # On a line of half-width γ, ‖x‖ is ‖source‖/γ, and a change δω changes the spectrum by δω/γ.
+    size = jnp.linalg.norm(jax.lax.stop_gradient(source))
+    return values, is_solved, epsilon() / 2 * reach.max(initial=0) / jnp.where(size > 0, size, 1)

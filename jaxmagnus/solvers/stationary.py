@@ -14,6 +14,7 @@ from jaxmagnus.model.bath import Bath
 from jaxmagnus.model.generator import AbstractGenerator
 from jaxmagnus.model.interaction import InteractionPicture
 from jaxmagnus.model.liouvillian import Liouvillian
+from jaxmagnus.model.memory.pseudomodes import WithPseudomodes
 from jaxmagnus.operators.matrix import AbstractMatrix
 from jaxmagnus.operators.operator import as_operator, check_size, constant_matrix
 from jaxmagnus.operators.signals import signals_in
@@ -24,6 +25,7 @@ from jaxmagnus.support.inputs import as_instance
 from jaxmagnus.support.limits import check_memory
 from jaxmagnus.support.tracing import (
     epsilon,
+    evaluate_now,
     is_traced,
     namespace,
     nodes_in,
@@ -34,8 +36,11 @@ from jaxmagnus.support.tracing import (
 
 # Up to this size of a packed state, a dense factorisation is the faster.
 _LARGEST_DENSE = 1024
-# Thermal kernels are expanded for this many of the system's shortest times.
+# Thermal kernels are expanded for this many of the system's shortest times. That assumes that a
+# kernel's later tail matters little, however slowly the model relaxes.
 _HORIZON = 500
+# What B leaves behind is reviewed on this many time scales.
+_TIME_SCALES = 4
 
 _NOT_UNIQUE = (
     "The steady state of `gen` is not unique, or the model relaxes too slowly for {dtype} "
@@ -89,8 +94,10 @@ def span_of(gen: AbstractGenerator) -> Float[Array, " 2"]:
 
 
 def relative_probe(values: Callable[[AbstractGenerator], Any]) -> Probe:
-    """What a hierarchy must converge in: these values, as shares of the first trial's largest."""
-    scales: list[float] = []
+    """What a hierarchy must converge in: these values over their largest, and its logarithm.
+
+    Each trial has its own scale, because the sharp lines of a shallow one can be far too high.
+    """
 
     def probe(gen: AbstractGenerator) -> np.ndarray:
         found = values(gen)
@@ -100,8 +107,8 @@ def relative_probe(values: Callable[[AbstractGenerator], Any]) -> Probe:
                 "jit or vmap, give it as in jm.Hierarchy(depth=6)."
             )
         found = np.asarray(found)
-        scales.append(float(np.abs(found).max(initial=0)) or 1.0)
-        return found[:, None] / scales[0]
+        scale = float(np.abs(found).max(initial=0)) or 1.0
+        return np.stack([found / scale, np.full(found.shape, np.log(scale))], axis=1)
 
     return probe
 
@@ -185,3 +192,37 @@ def kicked(
     lifted = gen.lift(t, B)
     parts = (gen.space.measurement(lifted.scaled(half)).apply(state) for half in (0.5, -0.5j))
     return jax.lax.complex(*parts)
+
+
+def excited(
+    gen: AbstractGenerator, t: Array, B: AbstractMatrix, state: Float[Array, " size"]
+) -> Float[Array, " size"]:
+    """The state BρB† with unit trace, or ρ if B leaves only round-off of it.
+
+    For ρ = |ψ⟩⟨ψ|, Bρ = |Bψ⟩⟨ψ|. So a truncation holds Bρ if it holds both ρ and this state.
+    """
+    jump = gen.space.click(gen.lift(t, B))
+    image = jump.apply(state)
+    weight = gen.space.trace(image)
+    is_clear = weight > epsilon() ** 0.5 * jump.norm()
+    return jnp.where(is_clear, image / jnp.where(is_clear, weight, 1), state)
+
+
+def review_excited(gen: AbstractGenerator, steady: Steady, B: AbstractMatrix) -> None:
+    """Warn if B puts more quanta into a pseudomode than it holds. The steady state cannot tell."""
+    if nodes_in(gen, WithPseudomodes):
+        gen.review(*evaluate_now(_relaxing, gen, steady, B))
+
+
+@jax.jit
+def _relaxing(gen: AbstractGenerator, steady: Steady, B: AbstractMatrix) -> tuple[Array, Array]:
+    """Times T, and the means ∫ exp(−t/T) σ(t) dt/T of the `excited` state σ as it relaxes."""
+    equation, state = steady.equation, steady.state
+    source = state - excited(gen, jnp.zeros(()), B, state)
+
+    def mean(time: Array) -> Array:
+        change = equation.attempt(equation.factors(1 / time), 1 / time, source)
+        return gen.space.unpack(state + change / time)
+
+    times = jnp.geomspace(1 / equation.norm, steady.time, _TIME_SCALES)
+    return times, jax.lax.map(mean, times)

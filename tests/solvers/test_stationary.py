@@ -9,6 +9,7 @@ import qutip
 import jaxmagnus as jm
 from jaxmagnus import ops
 from jaxmagnus.examples import sm, sx, sz
+from jaxmagnus.solvers.stationary import relative_probe
 from tests.model import baths
 from tests.reference import finite_difference
 
@@ -94,6 +95,49 @@ def test_baths_agree_with_their_explicit_mode(memory, matrix_free, error):
     np.testing.assert_allclose(jm.correlation(gen, result, TAUS, A, B), values, rtol=0, atol=error)
     found = jm.spectrum(gen, OMEGAS, A, B, matrix_free=matrix_free)
     np.testing.assert_allclose(found, lines, rtol=0, atol=error * abs(lines).max() * 5)
+
+
+@pytest.mark.slow
+def test_a_pseudomode_that_only_b_overfills():
+    a = np.diag(np.sqrt([1, 2]), 1)
+    bath = jm.Bath(a, jm.Lorentzian(1.0, 1.0, 2.0), memory=jm.Pseudomode(2))
+    gen = jm.Liouvillian(a.T @ a, baths=[bath])
+    for call in (
+        lambda B: jm.correlation(gen, None, TAUS, B.T, B),
+        lambda B: jm.correlation(gen, [1, 0, 0], TAUS, B.T, B),
+        lambda B: jm.spectrum(gen, OMEGAS, B.T, B),
+    ):
+        assert abs(call(a.T)).max() > 0.1  # one quantum fits
+        assert abs(call(a)).max() < 1e-12
+        with pytest.warns(jm.AccuracyWarning, match="top level of the Pseudomode"):
+            call(a.T @ a.T)
+
+
+def test_a_trial_with_lines_that_are_too_high_does_not_loosen_the_tolerance():
+    probe = relative_probe(np.array)
+    probe([100.0, 1.0])
+    for other in [1.01, 0.505], [1.0, 0.51]:
+        change = np.linalg.norm(probe(other) - probe([1.0, 0.5]), axis=1).max()
+        assert change == pytest.approx(0.01, rel=0.01)
+
+
+def test_short_delays_after_a_long_wait_in_single_precision(single_precision):
+    waited, taus = jm.mesolve(jm.Liouvillian(0 * sz), [1, 0], [0, 1e-3]), np.array([1e-9, 2.5e-9])
+    values = jm.correlation(jm.Liouvillian(5e8 * sz), waited, taus, sm.T, sm)
+    np.testing.assert_allclose(values, np.exp(1e9j * taus), atol=1e-5)
+    pulsed = jm.Liouvillian(jm.modulated(jm.PiecewiseConstant([0, 1], [5e8]), sz))
+    with pytest.warns(jm.AccuracyWarning, match="moves `taus`"):
+        jm.correlation(pulsed, waited, taus, sm.T, sm)
+
+
+def test_a_narrow_line_in_single_precision(single_precision):
+    def line(omega):
+        gen = jm.Liouvillian(omega * sz / 2, jump_ops=[sm, sm.T])
+        return jm.spectrum(gen, [omega + 0.7], sm.T, sm)
+
+    assert line(100.0) == pytest.approx(1 / (1 + 0.7**2), abs=1e-4)
+    with pytest.warns(jm.AccuracyWarning, match="line is so narrow"):
+        line(2e4)
 
 
 @pytest.mark.slow
