@@ -34,7 +34,7 @@ Model = Callable[[dict[str, Array]], AbstractGenerator]
 _LBFGS = optax.lbfgs()
 # In standard errors: a fit this near its optimum has reached it, and this near a bound is on it.
 _NEAR = 0.1
-# How many truncations of a hierarchy a fit may go through.
+# How many truncations of a hierarchy a fit may go through. The last is taken on trust.
 _MOST_TRUNCATIONS = 3
 
 
@@ -152,7 +152,14 @@ def smefit(
         elif last.plan.degree <= plan.degree:
             break
         plan = max(plan, last.plan, key=lambda own: own.degree)
-    covariance, converged = _uncertainty(objective, values, ranges, names)
+    _, error, gradient, hessian = map(np.asarray, _derivatives(objective, to_jax(values)))
+    # The plain run that `examine` checks may take more steps than one that is differentiated.
+    caution(
+        error > method.tolerance,
+        f"The fit's steps within bins leave an error of {error:.1e}, above the tolerance "
+        f"{method.tolerance:.0e}. Pass method=jm.BinMap(max_steps=...), or use narrower bins.",
+    )
+    covariance, converged = _uncertainty(gradient, hessian, values, ranges, names)
     return Fit(
         names.unflatten(values),
         names.unflatten(np.sqrt(np.diag(covariance))),
@@ -242,12 +249,16 @@ class _NegativeLogLikelihood(eqx.Module):
         return _NegativeLogLikelihood(model, bare, names, times, version, unchecked)
 
     def __call__(self, values: Float[Array, " parameters"]) -> Float[Array, ""]:
+        return self.with_error(values)[0]
+
+    def with_error(self, values: Float[Array, " parameters"]) -> tuple[Array, Array]:
+        """The value, and the error that the steps leave in the states."""
         ts = to_jax(np.frombuffer(self.times, real_dtype()))
         gen = self.model(self.names.unflatten(values))
         gen = prepared(truncated(gen, self.truncation) if self.truncation else gen, ts)
         _, tally, _ = self.task._replace(gen=gen, ts=ts).run()
         is_sound = jnp.isfinite(tally.step_error + tally.log_likelihood).all()
-        return jnp.where(is_sound, -tally.log_likelihood.sum(), jnp.inf)
+        return jnp.where(is_sound, -tally.log_likelihood.sum(), jnp.inf), tally.step_error.max()
 
 
 def _in_chart(objective: _NegativeLogLikelihood, chart: Chart, u: Array) -> Float[Array, ""]:
@@ -258,22 +269,24 @@ _values = jax.jit(Chart.__call__)
 
 
 @eqx.filter_jit
-def _derivatives(objective: _NegativeLogLikelihood, values: Array) -> tuple[Array, Array, Array]:
-    """The value, the gradient and the Hessian, whose rows come one by one to save memory."""
+def _derivatives(objective: _NegativeLogLikelihood, values: Array) -> tuple[Array, ...]:
+    """The value, the steps' error, the gradient and the Hessian."""
+    evaluate = jax.value_and_grad(objective.with_error, has_aux=True)
 
-    def row(direction: Array) -> tuple[Array, Array, Array]:
-        both, (_, change) = jax.jvp(jax.value_and_grad(objective.__call__), (values,), (direction,))
-        return *both, change
+    def row(direction: Array) -> tuple[Array, ...]:
+        (both, gradient), (_, change) = jax.jvp(evaluate, (values,), (direction,))
+        return *both, gradient, change
 
-    value, gradient, hessian = jax.lax.map(row, jnp.eye(values.size))
-    return value[0], gradient[0], (hessian + hessian.T) / 2
+    # The rows come one by one, to save memory.
+    value, error, gradient, hessian = jax.lax.map(row, jnp.eye(values.size))
+    return value[0], error[0], gradient[0], (hessian + hessian.T) / 2
 
 
 def _chart(
     objective: _NegativeLogLikelihood, values: np.ndarray, ranges: Ranges, first: FilterTask
 ) -> Chart:
     """Coordinates in about standard errors, so that the optimiser works in any units."""
-    value, _, hessian = map(np.asarray, _derivatives(objective, to_jax(values)))
+    value, _, _, hessian = map(np.asarray, _derivatives(objective, to_jax(values)))
     if not np.isfinite(value):
         reason = "Start from other values."
         try:
@@ -289,10 +302,10 @@ def _chart(
 
 
 def _uncertainty(
-    objective: _NegativeLogLikelihood, values: np.ndarray, ranges: Ranges, names: _Names
+    gradient: np.ndarray, hessian: np.ndarray, values: np.ndarray, ranges: Ranges, names: _Names
 ) -> tuple[Float[np.ndarray, "parameters parameters"], bool]:
     """The covariance, and whether this is a maximum. It warns of what spoils the intervals."""
-    _, gradient, hessian = (np.asarray(x, float) for x in _derivatives(objective, to_jax(values)))
+    gradient, hessian = gradient.astype(float), hessian.astype(float)
     hessian = hessian if np.isfinite(hessian).all() else np.zeros_like(hessian)
     scale = np.sqrt(np.abs(np.diag(hessian)))
     scale = np.where(scale > 0, scale, 1)

@@ -4,7 +4,6 @@ from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float, Int
 
@@ -22,6 +21,7 @@ from jaxmagnus.methods.filter.dense import DenseUpdate, takes_squares
 from jaxmagnus.methods.filter.ladder import Ladder
 from jaxmagnus.methods.filter.matrix_free import MatrixFreeUpdate
 from jaxmagnus.methods.filter.steps import BinSteps
+from jaxmagnus.methods.filter.tangents import frame_shapes, is_differentiated, signal_shapes
 from jaxmagnus.methods.filter.update import AbstractUpdate
 from jaxmagnus.model.generator import AbstractGenerator
 from jaxmagnus.operators.features import WIDEST_STEP, plain_functions
@@ -156,16 +156,21 @@ class FilterTask(NamedTuple):
         breaks = [*declared, np.full(1, np.inf, ts.dtype)]
         span = value_of(ts)[-1] - value_of(ts)[0]
         for_derivative = is_differentiated(gen) & (not gen.is_piecewise_constant())
-        if functions:
-            breaks.append(hidden_breaks(*jax.lax.stop_gradient((functions, ts[0], ts[-1]))))
+        shapes, scanned = [], [functions] if functions else []
+        if not gen.is_piecewise_constant() and (is_traced(for_derivative) or for_derivative):
+            shapes = signal_shapes(gen, ts[0], ts[-1], for_derivative)
+            scanned += [shapes] if functions else []
+            shapes = shapes + frame_shapes(gen, span)
+        breaks += [hidden_breaks(*jax.lax.stop_gradient((own, ts[0], ts[-1]))) for own in scanned]
         xp = namespace(breaks, span, for_derivative)
         limited = (span > 0) & (bool(functions) | for_derivative)
-        spare = sum(edges.size for edges in declared) + 4 * MOST_JUMPS * bool(functions) + tags
+        spare = sum(edges.size for edges in declared) + 4 * MOST_JUMPS * len(scanned) + tags
         return BinSteps(
             xp.sort(xp.concatenate(breaks)),
             xp.asarray(self.method.allowance(ts.size - 1), ts.dtype),
             xp.where(limited, WIDEST_STEP * span, np.inf).astype(ts.dtype),
             xp.asarray(for_derivative),
+            shapes,
             max_steps,
             max_steps + spare if transformed else None,
             is_traced(declared),
@@ -277,18 +282,3 @@ def _is_uniform(gen: AbstractGenerator, ts: Float[Array, " times"], records: Rec
         return False
     times = value_of(ts)
     return not any(((times[0] < x) & (x < times[-1])).any() for x in map(value_of, gen.breaks()))
-
-
-def is_differentiated(gen: AbstractGenerator) -> Any:
-    """Whether a derivative of the model is being taken, even from outside an enclosing `jit`."""
-    if not is_traced(gen):
-        return np.False_
-    return value_of(_tangent_flag(eqx.filter(gen, eqx.is_inexact_array))) > 0
-
-
-@jax.custom_jvp
-def _tangent_flag(tree: Any) -> Float[Array, ""]:
-    return jnp.zeros(())
-
-
-_tangent_flag.defjvp(lambda primals, tangents: (jnp.ones(()), jnp.zeros(())))

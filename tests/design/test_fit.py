@@ -84,6 +84,17 @@ def test_a_maximum_that_was_not_reached(record):
         assert not fit(record, steps=1).converged
 
 
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The (innovations|Hessian|fit stopped)")
+def test_too_few_steps_for_a_drive_that_starts_at_zero():
+    def driven(p):
+        drive = jm.modulated(lambda t: p["drive"] * jnp.cos(3000 * t), sx)
+        return jm.Liouvillian(drive, detectors=[jm.Homodyne(sm / 4)])
+
+    with pytest.warns(jm.AccuracyWarning, match="fit's steps within bins"):
+        jm.smefit(driven, {"drive": 0.0}, [1, 0], [0, 2], [[0.3]], steps=0, progress=False)
+
+
 def test_records_that_determine_nothing(record):
     with pytest.warns(jm.AccuracyWarning, match="not positive definite along `gamma`, `omega`"):
         found = fit(record, missing=np.ones(15, bool))

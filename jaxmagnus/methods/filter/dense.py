@@ -22,7 +22,7 @@ from jaxmagnus.algebra.series import (
     by_squaring,
     by_taylor,
 )
-from jaxmagnus.methods.filter.steps import Bin, BinStep, Survey, factors, probe
+from jaxmagnus.methods.filter.steps import Bin, BinStep, Survey, factors, probe, quadrature_error
 from jaxmagnus.methods.filter.update import (
     LARGEST_Z,
     WINDOW_NUMBERS,
@@ -245,9 +245,7 @@ def step_error(a: Float[Array, "5 m m"]) -> Float[Array, ""]:
     bend = commutator(a[0], a[1])
     nested = commutator(a[0], commutator(a[0], a[2] / 60 - bend / 1440))
     truncation = one_norm(nested + commutator(a[1], bend / 540 - a[2] / 30))
-    # Three Gauss nodes first miss a₆, for which the fall from a₂ to a₄ is carried on.
-    second, fourth = one_norm(a[2]), one_norm(a[4])
-    return truncation + fourth * jnp.where(fourth < second, fourth / second, 1)
+    return truncation + quadrature_error(one_norm(a[2]), one_norm(a[4]))
 
 
 def _total(values: Array, axis: int) -> Array:

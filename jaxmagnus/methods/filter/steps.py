@@ -13,12 +13,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxmagnus.algebra.products import safe_sqrt
+from jaxmagnus.algebra.products import matmul, safe_sqrt
 from jaxmagnus.algebra.quadrature import Rule, gauss, lobatto
+from jaxmagnus.operators.functions import Function
 from jaxmagnus.support.loops import repeat
-from jaxmagnus.support.tracing import batch_max
+from jaxmagnus.support.tracing import batch_max, epsilon
 
 Carry = TypeVar("Carry")
+
+# A derivative's steps may leave this many times the error allowed in the states.
+_DERIVATIVE_SLACK = 10
 
 
 class Bin(NamedTuple):
@@ -70,6 +74,8 @@ class BinSteps(eqx.Module):
     longest: Float[Array, ""]  # a limit on the steps, which keeps features from hiding in them
     # Whether a model that changes between its breaks is being differentiated.
     for_derivative: Bool[Array, ""]
+    # What that derivative may look like in time, each of about unit area.
+    shapes: list[Function]
     max_steps: int = eqx.field(static=True)
     # A static limit on the steps and cuts in a bin. None rules reverse mode out, and is faster.
     bound: int | None = eqx.field(static=True)
@@ -120,6 +126,9 @@ class BinSteps(eqx.Module):
         def attempt(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
             steps = carry[0]
             error, load, drift = survey(steps)
+            if self.shapes:
+                unseen = self._shape_error(span, steps, drift) / _DERIVATIVE_SLACK
+                error = jnp.maximum(error, jnp.where(self.for_derivative, unseen, 0))
             # Where the error vanishes by symmetry, as at u = 0, its derivative does not.
             finer = jnp.where(self.for_derivative, jnp.minimum(4 * drift, 256 / steps), 0)
             factor = jnp.maximum(jnp.maximum((error / self.allowed) ** 0.25, load), finer)
@@ -131,6 +140,21 @@ class BinSteps(eqx.Module):
         least = jnp.clip(jnp.ceil(span.width / self.longest - 1e-3), 1, self.max_steps)
         start = least.astype(jnp.int32), jnp.zeros(()), jnp.asarray(True)
         return jax.lax.while_loop(lambda carry: carry[2], attempt, start)[:2]
+
+    def _shape_error(self, span: Bin, steps: Array, drift: Array) -> Float[Array, ""]:
+        """The error of the steps to first order in the `shapes`, where length × ‖A‖ ≤ `drift`."""
+        rule, drift = lobatto(5, 5), jnp.minimum(drift, 1)
+
+        def visit(step: BinStep, total: Array) -> Array:
+            times = rule.times(step.start, step.end)
+            samples = jnp.stack([jax.vmap(shape.at)(times) for shape in self.shapes], axis=1)
+            a = jnp.abs(matmul(jnp.asarray(rule.weights, samples.dtype), samples))
+            error = drift**2 * (a[2] / 60 + drift * a[1] / 1440) + quadrature_error(a[2], a[4])
+            # Round-off in the samples and in their times is no error that steps could mend.
+            noise = 16 * epsilon() * (step.length * a[0] + jnp.abs(span.end) * a[1])
+            return total + jnp.maximum(step.length * error - noise, 0).sum()
+
+        return self.walk(span, steps, visit, jnp.zeros(()), reversible=False)[0]
 
     def _next(self, span: Bin, steps: Array, place: _Place, tags: Array | None) -> _Place:
         length, step = span.end - span.start, jnp.minimum(place.step + 1, steps)
@@ -158,6 +182,11 @@ def doubled(run: Callable[[Int[Array, ""], Rule], Carry], count: Int[Array, ""])
 def factors(a: Float[Array, "moments ..."]) -> Float[Array, "2 ..."]:
     """The two exponents of a step with these moments, in the order in which they act."""
     return jnp.stack([a[0] / 2 - a[1] / 3, a[0] / 2 + a[1] / 3])
+
+
+def quadrature_error(second: Array, fourth: Array) -> Array:
+    """The size of a₆, which three Gauss nodes miss first: the fall from a₂ to a₄, carried on."""
+    return fourth * jnp.where(fourth < second, fourth / second, 1)
 
 
 def probe(channels: int, counters: int = 0) -> Float[np.ndarray, " kicks"]:
