@@ -19,9 +19,8 @@ import numpy as np
 from benchmarks.common import CORES, configure, machine, parser, table
 from tests.random_models.draw import draw
 from tests.random_models.structure import SEEDS_PER_STRUCTURE, SOLVERS
-from tests.random_models.verdict import VERDICTS, Verdict, judge
+from tests.random_models.verdict import FAILURES, VERDICTS, Verdict, judge
 
-FAILURES = "wrong", "crashed"
 # Compiled kernels would otherwise exhaust a process's memory maps.
 _STRUCTURES_PER_CLEARING = 10
 _structures = itertools.count(1)

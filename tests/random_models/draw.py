@@ -201,7 +201,7 @@ def _draw_detector(rng, s, ops, position):
     kind, M = s.detectors[position], ops.M * np.exp(2j * np.pi * rng.random())
     if position and rng.random() < 0.3 and s.family == "random":
         M = random_matrix(rng, s.n)  # it does not commute with the first
-    is_weak = s.family == "shelved" or rng.random() < 0.25
+    is_weak = s.family == "shelved" or rng.random() < 0.25 * (not s.feedback)
     rate = between(rng, 1e-3, 2e-2) if is_weak else between(rng, 0.2, 1)
     # Dark counts make any record of clicks possible, as a filter's made-up record must be.
     has_dark = kind == "Counter" and (s.solver == "smefilter" or rng.random() < 0.3 * (not s.ideal))

@@ -117,7 +117,8 @@ def _draw_family(rng, s):
     can_shelve &= not (s.stationary or s.memory or s.solver == "sesolve")
     # The reference's few Matsubara terms serve slow motion only.
     can_detune = not (s.memory == "Hierarchy" and s.kernel in THERMAL)
-    weights = {"random": 4, "dark": 1.5, "ladder": 1.5}
+    # A weakly driven ladder emits too little for a feedback to act.
+    weights = {"random": 4, "dark": 1.5, "ladder": 1.5 * (not s.feedback)}
     return pick(rng, weights | {"detuned": 2 * can_detune, "shelved": 3 * can_shelve})
 
 

@@ -28,6 +28,7 @@ from tests.random_models.references import accuracy, derivatives, given_clicks, 
 from tests.random_models.structure import THERMAL
 
 VERDICTS = "right", "warned", "refused", "crashed", "wrong"
+FAILURES = "crashed", "wrong"
 FACTOR, SIGMAS = 3, 5
 # An event that is expected this often in an ensemble stays away as seldom as SIGMAS is passed.
 _UNSEEN = 15
