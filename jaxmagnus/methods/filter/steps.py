@@ -100,7 +100,7 @@ class BinSteps(eqx.Module):
         def body(_: Array, both: tuple[_Place, Carry]) -> tuple[_Place, Carry]:
             place, after = both[0], self._next(span, steps, both[0], tags)
             share, whole = after.share - place.share, span.whole()
-            step = BinStep(place.time, after.time, share * whole.length, share * whole.root)
+            step = BinStep(self._start(place), after.time, share * whole.length, share * whole.root)
             if place.next_tag is not None and after.next_tag is not None:
                 click = jnp.where(after.next_tag > place.next_tag, place.next_tag, -1)
                 step = step._replace(click=click)
@@ -155,6 +155,11 @@ class BinSteps(eqx.Module):
             return total + jnp.maximum(step.length * error - noise, 0).sum()
 
         return self.walk(span, steps, visit, jnp.zeros(()), reversible=False)[0]
+
+    def _start(self, place: _Place) -> Float[Array, ""]:
+        """The time just past a break. On it, a pulse that ends there may still have its value."""
+        time, behind = jax.lax.stop_gradient((place.time, self.breaks[place.next_break - 1]))
+        return place.time + jnp.where(time == behind, jnp.nextafter(time, jnp.inf) - time, 0)
 
     def _next(self, span: Bin, steps: Array, place: _Place, tags: Array | None) -> _Place:
         length, step = span.end - span.start, jnp.minimum(place.step + 1, steps)
