@@ -97,8 +97,16 @@ def correlation(
         start = values_of(Start(gen, ts, state, to_jax(np.int32(0))))
         solve("mesolve", start, method, as_observables((), gen.system_dim), (), False, {})
 
-    def run(model: AbstractGenerator, times: tuple, rho: Any, pair: list, is_trial: bool) -> Array:
-        model, (delays, ts) = prepared(model, span), times
+    def run(
+        model: AbstractGenerator,
+        span: Array,
+        delays: Array,
+        ts: Array,
+        rho: Any,
+        pair: list[AbstractMatrix],
+        is_trial: bool,
+    ) -> Array:
+        model = prepared(model, span)
         if rho is None:
             steady = steady_of(model, matrix_free)
             if not is_trial:
@@ -119,11 +127,9 @@ def correlation(
             _caution_if_rounded(delays, ts)
         return _regress(model, ts, state, pair, method, False if is_trial else progress)
 
-    def trial(model: AbstractGenerator) -> Array:
-        return run(model, values_of((delays, ts)), values_of(rho), values_of(pair), True)
-
-    gen = settle(gen, rho0, span, relative_probe(trial)).gen
-    return run(gen, (delays, ts), rho, pair, False)
+    arguments = span, delays, ts, rho, pair
+    gen = settle(gen, rho0, span, relative_probe(run, *arguments, True)).gen
+    return run(gen, *arguments, False)
 
 
 def _times(rho0: Any, taus: Any) -> tuple[Float[Array, " delays+1"], Float[Array, " delays+1"]]:

@@ -1,5 +1,7 @@
 """The spectrum of the fluctuations in a steady state."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
@@ -23,7 +25,7 @@ from jaxmagnus.solvers.truncation import settle
 from jaxmagnus.support.boundary import entry_point
 from jaxmagnus.support.guards import caution, require
 from jaxmagnus.support.inputs import as_real
-from jaxmagnus.support.tracing import epsilon, real_dtype, value_of, values_of
+from jaxmagnus.support.tracing import epsilon, real_dtype, value_of
 from jaxmagnus.types import ArrayLike, OperatorLike
 
 
@@ -60,11 +62,11 @@ def spectrum(
     tensor_dims(gen, None, [A, B])
     span = span_of(gen)
 
-    def trial(model: AbstractGenerator) -> Array:
+    def trial(model: AbstractGenerator, *arguments: Any) -> Array:
         model = model.for_run(span)
-        return _spectrum(model, steady_of(model, matrix_free), *values_of((omegas, *pair)))[0]
+        return _spectrum(model, steady_of(model, matrix_free), *arguments)[0]
 
-    model = settle(gen, None, span, relative_probe(trial)).gen.for_run(span)
+    model = settle(gen, None, span, relative_probe(trial, omegas, *pair)).gen.for_run(span)
     steady = checked(model, steady_of(model, matrix_free))
     review_excited(model, steady, pair[1])
     values, is_solved, blur = _spectrum(model, steady, omegas, *pair)

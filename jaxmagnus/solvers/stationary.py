@@ -32,6 +32,7 @@ from jaxmagnus.support.tracing import (
     real_dtype,
     to_jax,
     value_of,
+    values_of,
 )
 
 # Up to this size of a packed state, a dense factorisation is the faster.
@@ -93,20 +94,21 @@ def span_of(gen: AbstractGenerator) -> Float[Array, " 2"]:
     return to_jax(xp.arange(2, dtype=real_dtype()) * (_HORIZON * window.horizon))
 
 
-def relative_probe(values: Callable[[AbstractGenerator], Any]) -> Probe:
-    """What a hierarchy must converge in: these values over their largest, and its logarithm.
+def relative_probe(values: Callable[..., Any], *arguments: Any) -> Probe:
+    """What a hierarchy must converge in: `values(gen, *arguments)`, relative to their largest.
 
     Each trial has its own scale, because the sharp lines of a shallow one can be far too high.
+    The logarithm of that scale must converge too.
     """
+    arguments = values_of(arguments)
 
     def probe(gen: AbstractGenerator) -> np.ndarray:
-        found = values(gen)
-        if is_traced(found):
+        if is_traced(arguments):
             raise ValueError(
                 "Hierarchy() chooses its depth by trial solves, which need known arguments. Inside "
                 "jit or vmap, give it as in jm.Hierarchy(depth=6)."
             )
-        found = np.asarray(found)
+        found = np.asarray(values(gen, *arguments))
         scale = float(np.abs(found).max(initial=0)) or 1.0
         return np.stack([found / scale, np.full(found.shape, np.log(scale))], axis=1)
 

@@ -136,8 +136,10 @@ def settle(
         state = None if isinstance(rho0, Result) or probe else as_density_matrix(rho0, "rho0")
         if earlier is None and probe is None:
             require_fresh_bath(ts, ts[0], is_late(ts), "Hierarchy")
+        # Derivatives must be dropped first: where trials are computed, no tracer can be read.
+        known, state, times = values_of((gen, state, ts))
         with computing_now():
-            truncation, error = _search(values_of(gen), shared, state, ts, probe, earlier, measured)
+            truncation, error = _search(known, shared, state, times, probe, earlier, measured)
         record(truncation)
         return Settled(truncated(gen, truncation), truncation, error, shared.members(truncation))
     if earlier is None:
@@ -182,7 +184,7 @@ def _search(
 ) -> tuple[Truncation, float]:
     margin = _MEASURED_MARGIN if measured else 1
     tol, times = shared.tol / margin, _trial_times(value_of(ts))
-    states = [] if state is None or is_traced(value_of(state)) else [value_of(state)]
+    states = [] if state is None or is_traced(state) else [value_of(state)]
     if measured or not states:
         states.append(_generic_ket(gen.system_dim))
     follow = probe or (lambda model: _mean_states(model, states, times, tol))

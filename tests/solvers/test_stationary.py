@@ -113,6 +113,21 @@ def test_a_pseudomode_that_only_b_overfills():
             call(a.T @ a.T)
 
 
+@pytest.mark.slow
+def test_derivatives_while_a_hierarchy_chooses_its_depth():
+    def line(x, memory):
+        bath = jm.Bath(sm, jm.Lorentzian(2.0, 1.0, 0.3), memory=memory)
+        return jm.spectrum(jm.Liouvillian(x * sz, baths=[bath]), OMEGAS, sm, x * sm.T)
+
+    # One quantum is exact in two levels of a pseudomode.
+    exact = (line(0.5001, jm.Pseudomode(2)) - line(0.4999, jm.Pseudomode(2))) / 2e-4
+    slope = jax.jvp(lambda x: line(x, jm.Hierarchy()), (0.5,), (1.0,))[1]
+    np.testing.assert_allclose(slope, exact, rtol=1e-4)
+    gen = jm.Liouvillian(sz, baths=[jm.Bath(sm, jm.Lorentzian(2, 1, 0.3), memory=jm.Hierarchy())])
+    with pytest.raises(ValueError, match="need known arguments"):
+        jax.jit(lambda B: jm.spectrum(gen, OMEGAS, sm, B))(sm.T)
+
+
 def test_a_trial_with_lines_that_are_too_high_does_not_loosen_the_tolerance():
     probe = relative_probe(np.array)
     probe([100.0, 1.0])
