@@ -22,7 +22,7 @@ from tests.random_models.structure import SEEDS_PER_STRUCTURE, SOLVERS
 from tests.random_models.verdict import FAILURES, VERDICTS, Verdict, judge
 
 # Compiled kernels would otherwise exhaust a process's memory maps.
-_STRUCTURES_PER_CLEARING = 10
+_STRUCTURES_PER_CLEARING = 6
 _structures = itertools.count(1)
 
 

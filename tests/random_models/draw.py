@@ -106,9 +106,12 @@ def draw(seed):
 def with_numbers(s, seed):
     """A model of the structure `s`."""
     rng = np.random.default_rng([1, seed])
-    # A feedback's period and the number of periods are compiled in, so its seeds share them.
-    own = np.random.default_rng([4, seed // SEEDS_PER_STRUCTURE]) if s.feedback else rng
-    unit = pick(own, [1.0, between(own, 1e-9, 1e6), between(own, 1e-9, 1e6)])
+    # Some numbers set the shapes of compiled code: those of a feedback's periods, a kernel's terms,
+    # a hierarchy's depth, and a filter's series. The seeds of a structure share them.
+    shares = s.feedback or s.solver == "smefilter" or s.kernel in THERMAL or s.memory == "Hierarchy"
+    own = np.random.default_rng([4, seed // SEEDS_PER_STRUCTURE]) if shares else rng
+    units = own if s.feedback else rng
+    unit = pick(units, [1.0, between(units, 1e-9, 1e6), between(units, 1e-9, 1e6)])
 
     def representable(times):
         """Times that lose nothing on their way into the library."""
@@ -116,12 +119,14 @@ def with_numbers(s, seed):
 
     is_long = s.family in ("dark", "shelved") and s.solver != "smefilter" and not s.memory
     end = between(own, 8, 16) if is_long and not s.feedback else between(own, 1.5, 4)
-    ts = representable(_draw_saves(rng, s.saves) * end)
+    ts = representable(_draw_saves(own, s.saves) * end)
+    clicks = np.sort(own.uniform(0, end, 2 * ("Counter" in s.detectors)))
     ops = _draw_operators(rng, s)
     amplitude = between(rng, 1e-3, 0.1) if s.family == "ladder" else rng.uniform(0.4, 1)
     if s.derivative and rng.random() < 0.4:
         amplitude = 0.0
-    detectors = tuple(_draw_detector(rng, s, ops, i) for i in range(len(s.detectors)))
+    bath = _draw_bath(own, s, ops) if s.memory else None
+    detectors = tuple(_draw_detector(rng, own, s, ops, i) for i in range(len(s.detectors)))
     # The noise of `qsdsolve` comes from a jump operator if there is no bath.
     has_jump = not s.ideal or (s.solver == "qsdsolve" and not s.memory)
     has_jump &= not (s.family == "shelved" and s.detectors)
@@ -142,7 +147,7 @@ def with_numbers(s, seed):
         amplitude=amplitude,
         jumps=(ops.J,) * has_jump,
         detectors=detectors,
-        bath=_draw_bath(rng, s, ops) if s.memory else None,
+        bath=bath,
         loop=Loop(random_hermitian(rng, s.n), rng.uniform(1, 3)) if s.feedback else None,
         start=start,
         ts=ts,
@@ -151,7 +156,7 @@ def with_numbers(s, seed):
         B=random_matrix(rng, s.n) if is_random else ops.M,
         omegas=np.array([0, *rng.normal(ops.resonance, 2, 4)]),
         record=rng.normal(size=(channels, len(ts) - 1)) / np.sqrt(np.diff(ts)),
-        clicks=representable(np.sort(rng.uniform(0, end, 2 * ("Counter" in s.detectors)))),
+        clicks=representable(clicks),
     )
 
 
@@ -197,12 +202,12 @@ def _draw_operators(rng, s):
     return Operators(2 * H, drive / 2, L, L, L, psi)
 
 
-def _draw_detector(rng, s, ops, position):
+def _draw_detector(rng, own, s, ops, position):
     kind, M = s.detectors[position], ops.M * np.exp(2j * np.pi * rng.random())
     if position and rng.random() < 0.3 and s.family == "random":
         M = random_matrix(rng, s.n)  # it does not commute with the first
-    is_weak = s.family == "shelved" or rng.random() < 0.25 * (not s.feedback)
-    rate = between(rng, 1e-3, 2e-2) if is_weak else between(rng, 0.2, 1)
+    is_weak = s.family == "shelved" or own.random() < 0.25 * (not s.feedback)
+    rate = between(own, 1e-3, 2e-2) if is_weak else between(own, 0.2, 1)
     # Dark counts make any record of clicks possible, as a filter's made-up record must be.
     has_dark = kind == "Counter" and (s.solver == "smefilter" or rng.random() < 0.3 * (not s.ideal))
     return Detector(

@@ -7,7 +7,9 @@ import numpy as np
 from tests.random_models.signals import FORMS, UNTRACEABLE
 
 # So many consecutive seeds differ only in their values, and so share most compiled code.
-SEEDS_PER_STRUCTURE = 8
+SEEDS_PER_STRUCTURE = 10
+# Some features compile anew for every model. Only so many seeds of a structure keep them.
+_COSTLY_SEEDS = 2
 SOLVERS = (
     *("mesolve", "sesolve", "smesolve", "ssesolve", "qsdsolve"),
     *("smefilter", "correlation", "spectrum", "steadystate"),
@@ -94,19 +96,30 @@ def draw_structure(seed):
         tags=bool(solver == "smefilter" and detectors == ("Counter",) and rng.random() < 0.5),
         format=pick(own, FORMATS),
     )
-    # Each seed has a family and saves of its own, wherever they seldom change what is compiled.
-    family = _draw_family(own if n <= 3 and memory not in EXACT else rng, shared)
-    is_costly = shared.samples or solver == "smefilter" or shared.derivative
-    patterns = {"one bin": 1, "even": 1.5, "uneven": 1.5, "burn-in": 1.5}
-    saves = pick(rng if is_costly else own, patterns)
-    paces = ["slow", "fast", "pulse"][: 2 if signal == "Fourier" else 3]
+    if seed % SEEDS_PER_STRUCTURE >= _COSTLY_SEEDS:
+        shared = _cheaper(shared)
+    # Each seed has a family, saves and pace of its own, unless compiling anew would be costly.
+    is_costly = shared.samples or solver == "smefilter" or shared.derivative or shared.memory
+    rest = rng if is_costly else own
+    family = _draw_family(rest if n <= 3 else rng, shared)
+    saves = pick(rest, {"one bin": 1, "even": 1.5, "uneven": 1.5, "burn-in": 1.5})
     # A function that JAX cannot trace becomes a table, whose size depends on its pace.
-    pace = pick(rng if is_costly and signal in UNTRACEABLE else own, paces)
+    paces = ["slow", "fast", "pulse"][: 2 if signal == "Fourier" else 3]
+    pace = pick(rng if signal in UNTRACEABLE else own, paces)
     if family == "shelved":
         pace = "fast"
-    if memory == "Hierarchy" and kernel in THERMAL and pace == "fast":
+    if shared.memory == "Hierarchy" and kernel in THERMAL and pace == "fast":
         pace = "slow"
     return shared._replace(family=family, saves=saves, pace=pace)
+
+
+def _cheaper(s):
+    """The structure without the features whose compiled code other models cannot use."""
+    if s.memory == "Hierarchy":
+        s = s._replace(memory=None, kernel=None)
+    if s.samples or s.solver == "smefilter":
+        s = s._replace(derivative=None)
+    return s._replace(detectors=s.detectors[:1]) if s.feedback else s
 
 
 def _draw_family(rng, s):

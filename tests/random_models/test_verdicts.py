@@ -12,8 +12,8 @@ from tests.random_models.structure import SOLVERS
 from tests.random_models.verdict import FAILURES, judge
 
 # Neighbouring seeds share their compiled code, so these come in runs.
-QUICK = 184, 185, 232, 233, 248, 249, 296, 297, 432, 433
-SLOW = 16, 17, 32, 33, 48, 49, 192, 280, 281, 384
+QUICK = 230, 231, 290, 291, 310, 311, 370, 371, 540, 541
+SLOW = 20, 21, 40, 41, 60, 61, 240, 350, 351, 480
 
 
 @functools.cache
@@ -37,17 +37,17 @@ def test_every_solver_is_among_them():
 @pytest.mark.parametrize(
     ("seed", "name", "spoil", "check"),
     [
-        (432, "states", lambda x: x * (1 + 1e-6), "states"),
-        (432, "states", lambda x: x * float("nan"), "states"),
-        (296, "values", lambda x: x * (1 + 1e-5), "values"),
-        (232, "mean_states", lambda x: x.conj(), "mean_states"),
-        (232, "increments", lambda x: x + 0.1, "mean increments summed"),
+        (540, "states", lambda x: x * (1 + 1e-6), "states"),
+        (540, "states", lambda x: x * float("nan"), "states"),
+        (370, "values", lambda x: x * (1 + 1e-5), "values"),
+        (290, "mean_states", lambda x: x.conj(), "mean_states"),
+        (290, "increments", lambda x: x + 0.1, "mean increments summed"),
         # The means cannot see that these states belong to other paths.
-        (232, "states", lambda x: x[::-1], "paths"),
-        pytest.param(16, "counts", lambda x: 2 * x, "mean counts summed", marks=pytest.mark.slow),
-        pytest.param(16, "turns", lambda x: 0 * x, "mean turns summed", marks=pytest.mark.slow),
+        (290, "states", lambda x: x[::-1], "paths"),
+        pytest.param(20, "counts", lambda x: 2 * x, "mean counts summed", marks=pytest.mark.slow),
+        pytest.param(20, "turns", lambda x: 0 * x, "mean turns summed", marks=pytest.mark.slow),
         pytest.param(
-            280, "log_likelihood", lambda x: x + 1e-3, "log_likelihood", marks=pytest.mark.slow
+            350, "log_likelihood", lambda x: x + 1e-3, "log_likelihood", marks=pytest.mark.slow
         ),
     ],
 )
@@ -60,8 +60,8 @@ def test_a_spoiled_answer_is_wrong(seed, name, spoil, check):
 
 @pytest.mark.slow
 def test_a_spoiled_gradient_is_wrong():
-    spoiled = outcome(192)._replace(gradient=outcome(192).gradient * 1.001)
-    assert judge(draw(192), lambda _: spoiled).reason.startswith("gradient")
+    spoiled = outcome(240)._replace(gradient=outcome(240).gradient * 1.001)
+    assert judge(draw(240), lambda _: spoiled).reason.startswith("gradient")
 
 
 @pytest.mark.parametrize(
@@ -73,4 +73,4 @@ def test_a_spoiled_gradient_is_wrong():
     ],
 )
 def test_loud_calls_are_told_apart(run, name):
-    assert judge(draw(432), run).name == name
+    assert judge(draw(540), run).name == name

@@ -132,7 +132,10 @@ def _checks(model, outcome, estimate, with_paths):
         # These have no estimate, so the factor is on the tolerance, which is relative.
         allowed *= FACTOR
         size = max(exact["size"], np.abs(exact["values"]).max(), 1e-4)
-        yield Check.of("values", values["values"] - exact["values"], allowed * size)
+        # The round-off in a steady state is absolute, however little of it B picks out.
+        round_off = 30 * np.finfo(values["values"].dtype).eps * np.linalg.norm(model.A)
+        round_off *= s.stationary * np.linalg.norm(model.B)
+        yield Check.of("values", values["values"] - exact["values"], allowed * size + round_off)
     else:
         yield Check.of("states", _norms(values["states"] - exact["states"], 1), allowed)
     if s.solver == "smefilter":
