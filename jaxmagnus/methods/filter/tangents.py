@@ -109,8 +109,12 @@ def _weights(
 
     def direction(shares: Array) -> PyTree:
         parts = zip(flags, numbers, steps, strict=True)
-        return structure.unflatten(
-            [jnp.where(flag, shares[own], 0).astype(step.dtype) * step for flag, own, step in parts]
+        return jax.tree.unflatten(
+            structure,
+            [
+                jnp.where(flag, shares[own], 0).astype(step.dtype) * step
+                for flag, own, step in parts
+            ],
         )
 
     def heights(t: Array) -> Array:
