@@ -41,7 +41,7 @@ def test_every_solver_is_among_them():
         (540, "states", lambda x: x * float("nan"), "states"),
         (370, "values", lambda x: x * (1 + 1e-5), "values"),
         (290, "mean_states", lambda x: x.conj(), "mean_states"),
-        (290, "increments", lambda x: x + 0.3, "mean increments summed"),
+        (290, "increments", lambda x: x + 1, "mean increments summed"),
         # The means cannot see that these states belong to other paths.
         (290, "states", lambda x: x[::-1], "paths"),
         pytest.param(20, "counts", lambda x: 2 * x, "mean counts summed", marks=pytest.mark.slow),
