@@ -14,6 +14,7 @@ from jaxmagnus.model.bath import Bath
 from jaxmagnus.model.generator import AbstractGenerator
 from jaxmagnus.model.interaction import InteractionPicture
 from jaxmagnus.model.liouvillian import Liouvillian
+from jaxmagnus.model.memory.pseudomodes import WithPseudomodes
 from jaxmagnus.operators.matrix import AbstractMatrix
 from jaxmagnus.operators.operator import as_operator, check_size, constant_matrix
 from jaxmagnus.operators.signals import signals_in
@@ -24,18 +25,23 @@ from jaxmagnus.support.inputs import as_instance
 from jaxmagnus.support.limits import check_memory
 from jaxmagnus.support.tracing import (
     epsilon,
+    evaluate_now,
     is_traced,
     namespace,
     nodes_in,
     real_dtype,
     to_jax,
     value_of,
+    values_of,
 )
 
 # Up to this size of a packed state, a dense factorisation is the faster.
 _LARGEST_DENSE = 1024
-# Thermal kernels are expanded for this many of the system's shortest times.
+# Thermal kernels are expanded for this many of the system's shortest times. That assumes that a
+# kernel's later tail matters little, however slowly the model relaxes.
 _HORIZON = 500
+# What B leaves behind is reviewed on this many time scales.
+_TIME_SCALES = 4
 
 _NOT_UNIQUE = (
     "The steady state of `gen` is not unique, or the model relaxes too slowly for {dtype} "
@@ -88,20 +94,23 @@ def span_of(gen: AbstractGenerator) -> Float[Array, " 2"]:
     return to_jax(xp.arange(2, dtype=real_dtype()) * (_HORIZON * window.horizon))
 
 
-def relative_probe(values: Callable[[AbstractGenerator], Any]) -> Probe:
-    """What a hierarchy must converge in: these values, as shares of the first trial's largest."""
-    scales: list[float] = []
+def relative_probe(values: Callable[..., Any], *arguments: Any) -> Probe:
+    """What a hierarchy must converge in: `values(gen, *arguments)`, relative to their largest.
+
+    Each trial has its own scale, because the sharp lines of a shallow one can be far too high.
+    The logarithm of that scale must converge too.
+    """
+    arguments = values_of(arguments)
 
     def probe(gen: AbstractGenerator) -> np.ndarray:
-        found = values(gen)
-        if is_traced(found):
+        if is_traced(arguments):
             raise ValueError(
                 "Hierarchy() chooses its depth by trial solves, which need known arguments. Inside "
                 "jit or vmap, give it as in jm.Hierarchy(depth=6)."
             )
-        found = np.asarray(found)
-        scales.append(float(np.abs(found).max(initial=0)) or 1.0)
-        return found[:, None] / scales[0]
+        found = np.asarray(values(gen, *arguments))
+        scale = float(np.abs(found).max(initial=0)) or 1.0
+        return np.stack([found / scale, np.full(found.shape, np.log(scale))], axis=1)
 
     return probe
 
@@ -185,3 +194,37 @@ def kicked(
     lifted = gen.lift(t, B)
     parts = (gen.space.measurement(lifted.scaled(half)).apply(state) for half in (0.5, -0.5j))
     return jax.lax.complex(*parts)
+
+
+def excited(
+    gen: AbstractGenerator, t: Array, B: AbstractMatrix, state: Float[Array, " size"]
+) -> Float[Array, " size"]:
+    """The state BρB† with unit trace, or ρ if B leaves only round-off of it.
+
+    For ρ = |ψ⟩⟨ψ|, Bρ = |Bψ⟩⟨ψ|. So a truncation holds Bρ if it holds both ρ and this state.
+    """
+    jump = gen.space.click(gen.lift(t, B))
+    image = jump.apply(state)
+    weight = gen.space.trace(image)
+    is_clear = weight > epsilon() ** 0.5 * jump.norm()
+    return jnp.where(is_clear, image / jnp.where(is_clear, weight, 1), state)
+
+
+def review_excited(gen: AbstractGenerator, steady: Steady, B: AbstractMatrix) -> None:
+    """Warn if B puts more quanta into a pseudomode than it holds. The steady state cannot tell."""
+    if nodes_in(gen, WithPseudomodes):
+        gen.review(*evaluate_now(_relaxing, gen, steady, B))
+
+
+@jax.jit
+def _relaxing(gen: AbstractGenerator, steady: Steady, B: AbstractMatrix) -> tuple[Array, Array]:
+    """Times T, and the means ∫ exp(−t/T) σ(t) dt/T of the `excited` state σ as it relaxes."""
+    equation, state = steady.equation, steady.state
+    source = state - excited(gen, jnp.zeros(()), B, state)
+
+    def mean(time: Array) -> Array:
+        change = equation.attempt(equation.factors(1 / time), 1 / time, source)
+        return gen.space.unpack(state + change / time)
+
+    times = jnp.geomspace(1 / equation.norm, steady.time, _TIME_SCALES)
+    return times, jax.lax.map(mean, times)
