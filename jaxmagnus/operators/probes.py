@@ -39,6 +39,12 @@ class Variations(Node):
     directions: list[Inexact[Array, "directions ..."]]
     moving: tuple[int, ...] = eqx.field(static=True)
 
+    @staticmethod
+    def of(signal: AbstractSignal, moving: tuple[int, ...]) -> "Variations":
+        """With fixed directions, among which the effect of each moving number shows."""
+        leaves = jax.tree.leaves(signal)
+        return Variations(signal, _directions([leaves[i] for i in moving]), moving)
+
     def at(self, times: Float[Array, " times"]) -> Inexact[Array, "1+directions times"]:
         """The signal and its derivative in each direction, with zero where they are not finite."""
         leaves, structure = jax.tree.flatten(self.signal)
@@ -76,8 +82,7 @@ def scan_variations(
     signal: AbstractSignal, moving: tuple[int, ...], times: Float[Array, " points"]
 ) -> tuple[Probe, Bool[Array, " points"]]:
     """A signal's probe, and which times of the scan mark a sharp feature of it or a derivative."""
-    leaves = jax.tree.leaves(signal)
-    variations = Variations(signal, _directions([leaves[i] for i in moving]), moving)
+    variations = Variations.of(signal, moving)
     rows = variations.at(jnp.concatenate([times, _noise_times(times[0], times[-1]).ravel()]))
     rows, close = rows[:, :SCAN_POINTS], rows[:, SCAN_POINTS:].reshape(len(rows), -1, 2, 5)
     heights = jnp.abs(rows).max(axis=1)

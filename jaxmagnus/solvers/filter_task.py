@@ -21,7 +21,7 @@ from jaxmagnus.methods.filter.dense import DenseUpdate, takes_squares
 from jaxmagnus.methods.filter.ladder import Ladder
 from jaxmagnus.methods.filter.matrix_free import MatrixFreeUpdate
 from jaxmagnus.methods.filter.steps import BinSteps
-from jaxmagnus.methods.filter.tangents import frame_shapes, is_differentiated, signal_shapes
+from jaxmagnus.methods.filter.tangents import frame_shapes, signal_shapes
 from jaxmagnus.methods.filter.update import AbstractUpdate
 from jaxmagnus.model.generator import AbstractGenerator
 from jaxmagnus.operators.features import WIDEST_STEP, plain_functions
@@ -39,6 +39,7 @@ from jaxmagnus.solvers.innovations import Ceilings, ceilings_of
 from jaxmagnus.solvers.truncation import Settled, settle
 from jaxmagnus.support.guards import caution
 from jaxmagnus.support.limits import check_memory
+from jaxmagnus.support.tangents import is_differentiated
 from jaxmagnus.support.tracing import evaluate_now, is_traced, namespace, to_jax, value_of
 
 # Up to this size of a packed state, dense maps are the faster for any records.

@@ -6,7 +6,6 @@ import jax
 
 from jaxmagnus.engine.ensemble import Kept
 from jaxmagnus.methods.base import AbstractMethod
-from jaxmagnus.methods.filter.tangents import is_differentiated
 from jaxmagnus.model.generator import AbstractGenerator
 from jaxmagnus.results.result import Result, describe
 from jaxmagnus.solvers.arguments import KEEP, as_keep, as_observables, tensor_dims
@@ -15,6 +14,7 @@ from jaxmagnus.solvers.filter_task import Measured, as_task
 from jaxmagnus.solvers.innovations import caution_if_misscaled
 from jaxmagnus.support.boundary import entry_point
 from jaxmagnus.support.inputs import as_instance
+from jaxmagnus.support.tangents import is_differentiated
 from jaxmagnus.support.tracing import to_jax
 from jaxmagnus.types import ArrayLike, OperatorLike, StateLike, TimesLike
 

@@ -1,11 +1,15 @@
-"""What a custom derivative rule may know of its tangents: which are not zero, but no values."""
+"""What can be known of a derivative's tangents in advance: which are not zero, but no values."""
 
 from typing import Any
 
+import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.custom_derivatives import SymbolicZero
-from jaxtyping import PyTree
+from jaxtyping import Array, Float, PyTree
+
+from jaxmagnus.support.tracing import is_traced, value_of
 
 
 def is_moving(tangent: Any) -> bool:
@@ -28,3 +32,18 @@ def generic_like(tree: PyTree) -> PyTree:
         return np.asarray(signs * rng.uniform(0.5, 1.5, leaf.shape), leaf.dtype)
 
     return jax.tree.map(generic, tree)
+
+
+def is_differentiated(tree: PyTree) -> Any:
+    """Whether a derivative in these numbers is being taken, even from outside a `jit`."""
+    if not is_traced(tree):
+        return np.False_
+    return value_of(_tangent_flag(eqx.filter(tree, eqx.is_inexact_array))) > 0
+
+
+@jax.custom_jvp
+def _tangent_flag(tree: PyTree) -> Float[Array, ""]:
+    return jnp.zeros(())
+
+
+_tangent_flag.defjvp(lambda primals, tangents: (jnp.ones(()), jnp.zeros(())))
