@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float, Inexact, PyTree
 
-from jaxmagnus.operators.hermiticity import require_hermitian
+from jaxmagnus.operators.hermiticity import hermitian_part
 from jaxmagnus.operators.operator import Operator, as_operator, constant_matrix
 from jaxmagnus.support.inputs import as_sequence, as_setting
 from jaxmagnus.support.tracing import epsilon, is_traced, real_dtype, to_jax, value_of
@@ -87,7 +87,7 @@ class Feedback(eqx.Module):
             )
         self.policy, self.memory = policy, jax.tree.map(_as_memory, memory)
         self.controls = tuple(
-            Operator(require_hermitian(H.constant, f"controls[{i}]"), dims=H.dims)
+            Operator(hermitian_part(H.constant, f"controls[{i}]"), dims=H.dims)
             for i, H in enumerate(_as_constants(controls, "controls"))
         )
         if not self.controls:

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, Complex, Float
 
 from jaxmagnus.model.generator import AbstractGenerator
-from jaxmagnus.operators.hermiticity import require_hermitian
+from jaxmagnus.operators.hermiticity import hermitian_part
 from jaxmagnus.operators.matrix import AbstractMatrix
 from jaxmagnus.operators.operator import Operator, Stored, as_operator, check_size, constant_matrix
 from jaxmagnus.operators.rotation import Rotation, in_basis, state_in_basis
@@ -52,7 +52,7 @@ class InteractionPicture(AbstractGenerator):
                 "with the sum of the two `H0`."
             )
         frame = check_size(as_operator(H0, "H0"), "H0", gen.system_dim)
-        frame = Operator(require_hermitian(constant_matrix(frame, "H0"), "H0"))
+        frame = Operator(hermitian_part(constant_matrix(frame, "H0"), "H0"))
         self.H0, self.solved = ((frame + frame.dag()) / 2).constant, None
         self.rotating = as_instance(rotating, bool, "rotating", "True or False")
 

@@ -17,7 +17,7 @@ from jaxmagnus.model.memory.base import RunOutline
 from jaxmagnus.model.memory.positivity import caution_if_negative
 from jaxmagnus.operators.banded import Banded
 from jaxmagnus.operators.dims import agreed_dims
-from jaxmagnus.operators.hermiticity import require_hermitian, require_hermitian_during
+from jaxmagnus.operators.hermiticity import hamiltonian_for_run, require_hermitian
 from jaxmagnus.operators.host_functions import sample_host_functions
 from jaxmagnus.operators.matrix import AbstractMatrix, add_up
 from jaxmagnus.operators.operator import Operator, as_operator, check_size, with_structure
@@ -132,12 +132,11 @@ class Liouvillian(AbstractGenerator):
         has_modes = any(bath.memory.adds_modes for bath in self.baths)
         model = sample_host_functions(self, ts, self._needs_run())
         model = with_structure(model, self.dim * (ALWAYS_DENSE if has_modes else 1))
-        if not (model.baths or model.H.signals):
-            return model
         # A solved memory reads H and L from t = 0 on.
         span = _from_zero(ts) if self._needs_run() else ts
-        baths = [bath.checked(span) for bath in model.baths]
-        H = require_hermitian_during(model.H, span) if model.H.signals else model.H
+        baths, H = [bath.checked(span) for bath in model.baths], hamiltonian_for_run(model.H, span)
+        if not baths:
+            return model if H is model.H else eqx.tree_at(lambda gen: gen.H, model, H)
         local = tuple(bath for bath in baths if bath.memory.is_time_local)
         gen = eqx.tree_at(lambda gen: (gen.H, gen.baths), model, (H, local))
         run, groups = gen.run(ts), defaultdict[Any, dict[int, Bath]](dict)

@@ -1,22 +1,37 @@
-"""Checks that an operator is Hermitian, once or over a whole run."""
+"""Checks that an operator is Hermitian, once or over a whole run.
+
+An anti-Hermitian part of H changes the trace by its size times the length of the run, however small
+it is beside the rest of H. So it is refused if that product matters, unless it is round-off. What
+is accepted is taken out, so that it cannot spoil the trace.
+"""
 
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
-from jaxmagnus.algebra.products import dagger, matvec
+from jaxmagnus.algebra.products import dagger
+from jaxmagnus.operators.banded import Banded, shifted
 from jaxmagnus.operators.dense import Dense
 from jaxmagnus.operators.matrix import AbstractMatrix
-from jaxmagnus.operators.operator import Operator
-from jaxmagnus.operators.signals import signals_in
+from jaxmagnus.operators.operator import Operator, Stored
+from jaxmagnus.operators.structure import wrapped
+from jaxmagnus.operators.survey import Survey, probe, survey
 from jaxmagnus.support.compiling import quick_jit
 from jaxmagnus.support.guards import require
-from jaxmagnus.support.tracing import complex_dtype, epsilon, evaluate_now, value_of, values_of
+from jaxmagnus.support.tracing import (
+    epsilon,
+    is_traced,
+    namespace,
+    real_dtype,
+    to_jax,
+    value_of,
+    values_of,
+)
 
-_SAMPLES = 512
+# Relative to the largest entry: what many operations in double precision leave, and one in single.
+_DOUBLE_ROUND_OFF, _SINGLE_ROUNDING = 2e-13, 2.4e-7
 _NOT_HERMITIAN = (
     "`H` must be finite and Hermitian, but is not at t = {time:g}. Check its signals there, "
     "and add the conjugate of every drive, as in `drive + drive.dag()`."
@@ -28,6 +43,11 @@ def _tolerance() -> float:
     return max(1e-6, 100 * epsilon())
 
 
+def _harmless() -> float:
+    """The anti-Hermitian part times the length of the run that passes, whatever its cause."""
+    return max(1e-6, 1000 * epsilon())
+
+
 def is_hermitian(matrix: Any, tolerance: float) -> Any:
     """Whether an array or a matrix equals its adjoint, relative to its size."""
     matrix = values_of(matrix)
@@ -36,56 +56,166 @@ def is_hermitian(matrix: Any, tolerance: float) -> Any:
     if not isinstance(matrix, AbstractMatrix):
         matrix = value_of(matrix)
         return abs(matrix - dagger(matrix)).max() <= tolerance * abs(matrix).max()
-    probe = _probe(matrix.dim)
-    return abs(matrix.times(probe) - matrix.dag().times(probe)).max() <= tolerance * matrix.norm()
+    return _probed_defect(matrix) <= tolerance * matrix.norm()
 
 
-def _probe(n: int) -> Any:
-    """One generic vector tells X from X† at the cost of a product."""
-    return np.exp(1j * np.arange(n) ** 2 * 2**0.5).astype(complex_dtype())
+def _probed_defect(X: AbstractMatrix) -> Any:
+    vector: Any = probe(X.dim)
+    return abs(X.times(vector) - X.dag().times(vector)).max()
+
+
+def _remedy(name: str) -> str:
+    losses = ", and put losses in `jump_ops`" if name == "H" else ""
+    return f"Add the missing conjugate terms{losses}."
 
 
 def require_hermitian(matrix: Any, name: str) -> Any:
-    """`matrix` itself if it is Hermitian."""
-    remedy = "Add the missing conjugate terms"
-    remedy += ", and put losses in `jump_ops`." if name == "H" else "."
-    return require(
-        matrix, is_hermitian(matrix, _tolerance()), f"`{name}` must be Hermitian. {remedy}"
+    """`matrix` itself, unless it is known now to be too far from Hermitian for any run."""
+    if is_traced(values_of(matrix)):
+        return matrix  # one check at run time is enough, and `hermitian_part` makes it
+    message = f"`{name}` must be Hermitian. {_remedy(name)}"
+    return require(matrix, is_hermitian(matrix, _tolerance()), message)
+
+
+def hermitian_part(matrix: Stored, name: str, duration: Any = None) -> Stored:
+    """(X + X†)/2, unless X − X† is more than round-off and matters within `duration`.
+
+    With no duration, as for a steady state, only round-off passes.
+    """
+    defect, size, round_off = _asymmetry(matrix)
+    if not is_traced(defect) and defect == 0:
+        return matrix
+    ok, within = defect <= round_off * size, ""
+    if duration is not None:
+        ok, within = ok | (defect * duration <= _harmless()), ", which matters in a run this long"
+    ok &= defect <= _tolerance() * size
+    message = (
+        f"`{name}` must be Hermitian, but differs from its adjoint by {{defect:.3g}}{within}. "
+        f"{_remedy(name)} If that is round-off, pass half the sum of the matrix and its adjoint."
+    )
+    return require(_symmetrised(matrix, defect, size), ok, message, defect=defect)
+
+
+def hamiltonian_for_run(H: Operator, ts: Float[Array, " times"]) -> Operator:
+    """H without its round-off, if it is finite and Hermitian enough for a run over `ts`."""
+    times = value_of(ts)
+    duration = times[-1] - times[0]
+    if not H.signals:
+        constant = hermitian_part(H.constant, "H", duration)
+        return H if constant is H.constant else Operator(constant, dims=H.dims)
+    parts = H.constant, *H.matrices
+    found = [_asymmetry(part) for part in parts]
+    constant, *matrices = (_symmetrised(X, *own[:2]) for X, own in zip(parts, found, strict=True))
+    return _checked(
+        Operator(constant, H.signals, tuple(matrices), H.dims),
+        _verdict(survey(H, ts), [own[2] for own in found], duration),
+        _NOT_HERMITIAN,
     )
 
 
-def require_hermitian_during(
-    H: Operator, ts: Float[Array, " times"], message: str = _NOT_HERMITIAN
-) -> Operator:
-    """`H` itself if it is finite and Hermitian across the run and inside every pulse."""
-    ok, time = evaluate_now(_hermitian_during, H, ts)
-    if not H.signals:
-        return require(H, ok, message, time=time)
+def require_hermitian_during(X: Operator, ts: Float[Array, " times"], message: str) -> Operator:
+    """`X` itself if, relative to its size, it is Hermitian across the run and in every pulse."""
+    return _checked(X, _verdict(survey(X, ts), [_tolerance()] * len(X.formats()), 1.0), message)
+
+
+def _checked(X: Operator, verdict: tuple[Any, Any], message: str) -> Operator:
+    ok, time = verdict
+    if not X.signals:
+        return require(X, ok, message, time=time)
     # What a check at run time rides on is unknown afterwards, so edges and the constant stay off.
-    return Operator(H.constant, H.signals, require(H.matrices, ok, message, time=time), H.dims)
+    return Operator(X.constant, X.signals, require(X.matrices, ok, message, time=time), X.dims)
 
 
-@quick_jit
-def _hermitian_during(
-    H: Operator, ts: Float[Array, " times"]
-) -> tuple[Bool[Array, ""], Float[Array, ""]]:
-    # Irrational fractions, so that no periodic signal is sampled only at its zeros.
-    fractions = np.sort(np.arange(1, _SAMPLES + 1) * (5**0.5 - 1) / 2 % 1)
-    times = [ts[0] + (ts[-1] - ts[0]) * jnp.asarray(fractions)]
-    for breaks in (signal.breaks() for signal in signals_in(H)):
-        if breaks is not None:
-            breaks = jnp.clip(breaks, ts[0], ts[-1])
-            times.append((breaks[1:] + breaks[:-1]) / 2)
-    samples = jnp.concatenate(times)
-    probe, parts = _probe(H.dim), H.formats()
-    forward = jnp.stack([X.times(probe) for X in parts])
-    backward = jnp.stack([X.dag().times(probe) for X in parts])
-    norms = jnp.stack([X.norm() for X in parts])
+def _verdict(*arguments: Any) -> tuple[Any, Any]:
+    if is_traced(arguments):
+        return _judge_compiled(*arguments)
+    with np.errstate(all="ignore"):  # a signal that is not finite fails the comparisons
+        return _judge(*arguments)
 
-    def check(t: Array) -> Array:
-        weights = H.weights(t)
-        defect = jnp.abs(matvec(forward.T, weights) - matvec(backward.T, weights.conj())).max()
-        return defect <= _tolerance() * (jnp.abs(weights) * norms).sum()
 
-    ok = jax.vmap(check)(samples) if H.dim <= 1024 else jax.lax.map(check, samples)
-    return ok.all(), samples[jnp.argmin(ok)]
+def _judge(samples: Survey, round_offs: list[Any], duration: Any) -> tuple[Any, Any]:
+    """Whether every sample passes, and the time of the first that does not."""
+    xp = namespace(samples, round_offs, duration)
+    # A signal has round-off of its own, and a complex one is cancelled by another only roughly.
+    shares = xp.stack([round_offs[0], *(xp.maximum(x, 16 * epsilon()) for x in round_offs[1:])])
+    sizes, norms = abs(samples.weights), samples.norms[None]
+    noise = ((sizes * shares[None] + abs(samples.weights.imag) * _tolerance()) * norms).sum(axis=1)
+    ok = (samples.defects - noise) * duration <= _harmless()
+    ok &= samples.defects <= _tolerance() * (sizes * norms).sum(axis=1)
+    return ok.all(), xp.asarray(samples.times)[ok.argmin()]
+
+
+def _asymmetry(matrix: Stored) -> tuple[Any, Any, Any]:
+    """The sizes of X − X† and of X, and the ratio of the two that round-off can explain."""
+    X = values_of(wrapped(matrix))
+    return _measure_compiled(X) if is_traced(X) else _measure(X)
+
+
+def _measure(X: AbstractMatrix) -> tuple[Any, Any, Any]:
+    xp = namespace(X)
+    if not isinstance(X, Dense | Banded):
+        leaves = [xp.asarray(x) for x in jax.tree.leaves(X) if np.issubdtype(x.dtype, np.inexact)]
+        defect, size = _probed_defect(X), X.norm()
+        is_rough = xp.stack(
+            [defect > _tolerance() * size, *(_fits_single(x).all() for x in leaves)]
+        )
+        return (
+            defect,
+            size,
+            xp.where(is_rough[0] | is_rough[1:].all(), _tolerance(), _DOUBLE_ROUND_OFF),
+        )
+    own, mirror = _beside_adjoint(X)
+    if xp is np and (own == mirror).all():
+        return 0.0, 0.0, _DOUBLE_ROUND_OFF
+    gaps, size = abs(own - mirror), abs(own).max()
+    defect, floor = gaps.max(), _DOUBLE_ROUND_OFF * size
+    # A matrix may have been built in single precision, whatever the precision is now. A forgotten
+    # conjugate leaves a zero, and a wrong sign or a loss leaves the size. Round-off is irregular.
+    differs = gaps > floor
+    is_two_sided = differs & (own != 0) & (mirror != 0)
+    irregular = (is_two_sided & (abs(abs(own) - abs(mirror)) > floor)).sum()
+    is_slight = is_two_sided.any() & (defect <= _SINGLE_ROUNDING * size)
+    is_single = (_fits_single(own) | ~differs).all() & ((irregular > 0) | is_slight)
+    n = X.block.shape[-1] if isinstance(X, Dense) else X.dim
+    # One that is far from Hermitian is half of a pair, whose other half may be rounded otherwise.
+    is_rough = is_single | (irregular > max(n**2 / 3, 2.0)) | (defect > _tolerance() * size)
+    return defect, size, xp.where(is_rough, _tolerance(), _DOUBLE_ROUND_OFF).astype(real_dtype())
+
+
+_judge_compiled, _measure_compiled = quick_jit(_judge), quick_jit(_measure)
+
+
+def _beside_adjoint(X: Dense | Banded) -> tuple[Any, Any]:
+    """The entries of X, and those of X† in the same places."""
+    xp = namespace(X)
+    if isinstance(X, Dense):
+        block = xp.asarray(X.block)
+        return block, dagger(block)
+    rows: dict[int, Any] = {0: np.zeros(X.dim, real_dtype())}
+    for offset, power, values in X.terms():
+        rows[offset] = rows.get(offset, 0) + (1j * values if power else values)
+        rows.setdefault(-offset, np.zeros(X.dim, real_dtype()))
+    mirror = [shifted(rows[-offset], offset).conj() for offset in rows]
+    return xp.stack(list(rows.values())), xp.stack(mirror)
+
+
+def _fits_single(x: Any) -> Any:
+    """Whether each number has no more digits than single precision holds."""
+    with np.errstate(over="ignore"):
+        return x.astype(np.complex64 if np.iscomplexobj(x) else np.float32).astype(x.dtype) == x
+
+
+def _symmetrised(matrix: Stored, defect: Any, size: Any) -> Stored:
+    """The Hermitian part of a nearly Hermitian matrix, with the derivatives of the matrix."""
+    is_near, X = (defect > 0) & (defect <= _tolerance() * size), wrapped(matrix)
+    if not is_traced(is_near) and not is_near:
+        return matrix
+    if isinstance(X, Dense):
+        seen = value_of(X.block)
+        block = namespace(seen).where(is_near, seen / 2 + dagger(seen) / 2, seen)
+        block = X.block - seen + block if is_traced(X) else to_jax(block)
+        return Dense(block, X.before, X.after) if isinstance(matrix, Dense) else block
+    # In the other formats it could double the cost of a product.
+    if is_traced(X) or not (isinstance(X, Banded) or defect > 100 * epsilon() * size):
+        return matrix
+    return (X + X.dag()).scaled(0.5)

@@ -12,6 +12,7 @@ from jaxmagnus.engine.saving import Saves
 from jaxmagnus.methods.base import AbstractMethod
 from jaxmagnus.model.bath import Bath
 from jaxmagnus.model.generator import AbstractGenerator
+from jaxmagnus.model.oscillators import tops_of
 from jaxmagnus.operators.matrix import AbstractMatrix
 from jaxmagnus.results.readout import Observables
 from jaxmagnus.results.result import Result
@@ -25,12 +26,14 @@ from jaxmagnus.solvers.arguments import (
     tensor_dims,
 )
 from jaxmagnus.solvers.deterministic import as_method, solve
+from jaxmagnus.solvers.overflow import Watch
 from jaxmagnus.solvers.stationary import (
     as_constant_model,
     as_pair,
     checked,
     kicked,
     relative_probe,
+    review_levels,
     span_of,
     steady_of,
 )
@@ -79,7 +82,7 @@ def correlation(
     """
     as_instance(gen, AbstractGenerator, "gen", "jm.Liouvillian(H, ...)")
     pair, method, ts = as_pair(gen, A, B), as_method(method, tol, "correlation"), _times(rho0, taus)
-    tensor_dims(gen, rho0, [A, B])
+    dims = tensor_dims(gen, rho0, [A, B])
     if rho0 is None:
         gen = as_constant_model(gen, "correlation with `rho0` = None")
         rho, own = None, span_of(gen)
@@ -90,14 +93,18 @@ def correlation(
             raise ValueError("`rho0` is an ensemble's result. Pass its `final_state.mean(axis=0)`.")
 
     def run(model: AbstractGenerator, ts: Array, rho: Any, pair: list, is_trial: bool) -> Array:
-        model = prepared(model, span)
+        model, tops = prepared(model, span), []
         if rho is None:
             steady = steady_of(model, matrix_free)
             state = (steady if is_trial else checked(model, steady)).state
+            if not is_trial:
+                review_levels(model, steady, dims, pair[1])
         else:
             check_state_size(model, rho.shape[-1], "rho0")
             state = _packed(model, ts, rho)
-        return _regress(model, ts, state, pair, method, False if is_trial else progress)
+            tops = [] if is_trial else tops_of(model, ts, pair[1:])
+        watch = Watch(tops, Observables.of(pair[:1], False), False, dims.get("dims"))
+        return _regress(model, ts, state, pair[1], watch, method, False if is_trial else progress)
 
     def trial(model: AbstractGenerator) -> Array:
         return run(model, values_of(ts), values_of(rho), values_of(pair), True)
@@ -124,13 +131,17 @@ def _regress(
     gen: AbstractGenerator,
     ts: Array,
     state: Array,
-    pair: list[AbstractMatrix],
+    B: AbstractMatrix,
+    watch: Watch,
     method: Any,
     progress: bool | None,
 ) -> Complex[Array, " delays"]:
-    A, B = pair
     *parts, scale = _parts(gen, ts, B, state)
-    saves, found = Saves(Observables.of([A], False), None), []
+    saves, found = Saves(watch.observables(), None), []
+    if watch.tops:
+        # The parts of Bρ need have no populations, so ρ itself is followed too.
+        run, _ = integrate(gen, ts, state, method, saves, False)
+        watch.review(ts, {"expects": value_of(run.saved["expects"]).T})
     for part in parts:
         run, _ = integrate(gen, ts, part, method, saves, progress)
         error_estimate(run, method)

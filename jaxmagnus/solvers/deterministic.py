@@ -9,8 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
+from jaxmagnus.engine.choice import Choice
 from jaxmagnus.engine.evolve import error_estimate, integrate, plan
-from jaxmagnus.engine.propagators import Itinerary, integrate_by_propagators
+from jaxmagnus.engine.propagators import Itinerary, integrate_by_propagators, schedule_of
 from jaxmagnus.engine.saving import Run, Saved, Saves
 from jaxmagnus.methods.auto import Auto
 from jaxmagnus.methods.base import DeterministicMethod
@@ -19,6 +20,7 @@ from jaxmagnus.methods.magnus import Magnus
 from jaxmagnus.model.bath import Bath
 from jaxmagnus.model.generator import AbstractGenerator
 from jaxmagnus.model.kets import OnKets
+from jaxmagnus.model.oscillators import tops_of
 from jaxmagnus.operators.structure import ALWAYS_DENSE
 from jaxmagnus.results.readout import Observables
 from jaxmagnus.results.result import Result, describe
@@ -29,6 +31,7 @@ from jaxmagnus.solvers.arguments import (
     refuse_method,
     require_finite,
 )
+from jaxmagnus.solvers.overflow import Watch
 from jaxmagnus.support.compiling import quick_jit
 from jaxmagnus.support.limits import check_memory
 from jaxmagnus.support.tracing import (
@@ -82,23 +85,30 @@ def solve(
     has_baths, is_ket = bool(nodes_in(gen, Bath)), state.ndim == 1
     gen = prepared(gen, ts)
     check_state_size(gen, state.shape[-1], "psi0" if solver == "sesolve" else "rho0")
+    asked = observables if "expects" in keep else None
+    watch = Watch(tops_of(gen, ts), asked, "states" in keep, settings.get("dims"))
     if is_ket:
         gen = OnKets(gen, evaluate_now(_mean_energy, gen, value_of(ts)[0], state))
     saves = Saves(
-        observables if "expects" in keep else None,
+        watch.observables(),
         _review_stride(gen, ts) if has_baths else None,
         "states" in keep,
         is_ket and solver == "mesolve",
     )
     _check_memory(gen, ts, saves, solver, method.is_fixed)
     choice = plan(gen, ts, method, saves)
-    if choice is not None and choice.schedule is not None:
-        run, (fields, sound, reviewed) = _in_one_call(gen, choice.schedule, ts, state, saves)
-    else:
-        run, _ = integrate(gen, ts, _packed(gen, ts, state), method, saves, progress, choice)
-        fields, sound, reviewed = _read(gen, ts, run.saved, run.final, saves)
+    run, (fields, sound, reviewed) = _run(gen, ts, state, method, saves, progress, choice)
     if reviewed is not None:
         gen.review(value_of(ts)[:: saves.stride], reviewed)
+
+    def again(ts: Array, state: Array) -> dict[str, Any]:
+        same = choice
+        if choice is not None and choice.schedule is not None:
+            same = choice._replace(schedule=schedule_of(ts, gen.breaks()))
+        run, (fields, *_) = _run(gen, ts, state, method, saves, False, same)
+        return run.saved | fields
+
+    fields = watch.finish(ts, state, run.saved, fields, None if method.is_fixed else again)
     name = describe(
         solver, method, choice and choice.description + ", on kets" * is_ket, **settings
     )
@@ -115,6 +125,22 @@ def solve(
         settings_json=name,
     )
     return require_finite(result, sound)
+
+
+def _run(
+    gen: AbstractGenerator,
+    ts: Array,
+    state: Array,
+    method: Auto | DeterministicMethod,
+    saves: Saves,
+    progress: bool | None,
+    choice: Choice | None,
+) -> tuple[Run, tuple]:
+    """The run, and what `_read` makes of it."""
+    if choice is not None and choice.schedule is not None:
+        return _in_one_call(gen, choice.schedule, ts, state, saves)
+    run, _ = integrate(gen, ts, _packed(gen, ts, state), method, saves, progress, choice)
+    return run, _read(gen, ts, run.saved, run.final, saves)
 
 
 def _review_stride(gen: AbstractGenerator, ts: Array) -> int:

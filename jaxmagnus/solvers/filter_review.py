@@ -15,13 +15,19 @@ from jaxmagnus.engine.trajectories import summarise
 from jaxmagnus.model.generator import AbstractGenerator
 from jaxmagnus.results.statistics import Statistics
 from jaxmagnus.solvers.filter_task import FilterTask
+from jaxmagnus.solvers.overflow import review_packed
 from jaxmagnus.spaces.linear_map import AbstractSpace
 from jaxmagnus.support.guards import caution, require
 from jaxmagnus.support.tracing import epsilon, evaluate_now, namespace, to_jax, value_of
 
 
 def review(
-    task: FilterTask, fields: Kept, tally: RecordTotals, statistics: Statistics, with_means: bool
+    task: FilterTask,
+    fields: Kept,
+    tally: RecordTotals,
+    statistics: Statistics,
+    with_means: bool,
+    dims: list[int] | None,
 ) -> tuple[Kept, Any]:
     """`fields` with the ensemble's means, and the estimated error; or speak up about the run."""
     tally, ts, tol = jax.tree.map(value_of, tally), value_of(task.ts), task.method.tolerance
@@ -34,6 +40,7 @@ def review(
         integrated = _unpack(task.gen.space, statistics.mean_state)
     fields = _require_allowed(task, fields, tally)
     task.gen.review(times, integrated)
+    review_packed(task.gen, times, statistics.mean_state, dims)
     worst = tally.sound_bins.argmin()
     time = xp.asarray(ts)[xp.minimum(tally.sound_bins[worst], ts.size - 1).astype(int)]
     steps, series, round_off = (

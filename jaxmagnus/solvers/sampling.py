@@ -11,12 +11,15 @@ from jaxmagnus.engine.grid import Grid, make_grid, reporting
 from jaxmagnus.engine.trajectories import summarise
 from jaxmagnus.methods.auto import Auto
 from jaxmagnus.methods.base import AbstractMethod
+from jaxmagnus.methods.sde.steering import Steering
 from jaxmagnus.model.generator import AbstractGenerator
+from jaxmagnus.model.oscillators import review_tops, tops_of
+from jaxmagnus.operators.ladders import FEWEST_LEVELS
 from jaxmagnus.results.result import Result
 from jaxmagnus.results.statistics import Statistics
 from jaxmagnus.solvers.arguments import Start, check_saves, require_finite
 from jaxmagnus.support.inputs import as_count
-from jaxmagnus.support.tracing import is_staging, is_traced, to_jax, value_of
+from jaxmagnus.support.tracing import is_staging, is_traced, nodes_in, to_jax, value_of
 
 # Steps × numbers from which a run may be long, and so reports its progress unasked.
 _WORTH_REPORTING = 2e9
@@ -105,4 +108,7 @@ def sample(
     )
     result = require_finite(result, integrated)
     gen.review(ts, integrated)
+    if gen.system_dim >= FEWEST_LEVELS:
+        controls = [H for loop in nodes_in(ensemble, Steering) for H in loop.controls]
+        review_tops(tops_of(gen, ts, controls), ts, fields["mean_states"], result.dims)
     return result

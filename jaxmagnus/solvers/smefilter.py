@@ -101,8 +101,8 @@ def smefilter(
         kept["record"] = task.records.values
         if task.records.counts is not None:
             kept["counts"] = task.records.counts.values
-    fields, error = review(task, kept, tally, statistics, is_batch)
     settings = task.plan._asdict() | tensor_dims(gen, rho0, observables)
+    fields, error = review(task, kept, tally, statistics, is_batch, settings.get("dims"))
     result = Result(
         task.ts,
         **(fields if is_batch else _first(fields)),

@@ -15,6 +15,7 @@ from jaxmagnus.solvers.stationary import (
     checked,
     kicked,
     relative_probe,
+    review_levels,
     span_of,
     steady_of,
 )
@@ -56,7 +57,7 @@ def spectrum(
     """
     gen = as_constant_model(gen, "spectrum")
     pair, omegas = as_pair(gen, A, B), as_real(omegas, "omegas", 1)
-    tensor_dims(gen, None, [A, B])
+    dims = tensor_dims(gen, None, [A, B])
     span = span_of(gen)
 
     def trial(model: AbstractGenerator) -> Array:
@@ -65,6 +66,7 @@ def spectrum(
 
     model = settle(gen, None, span, relative_probe(trial)).gen.for_run(span)
     steady = checked(model, steady_of(model, matrix_free))
+    review_levels(model, steady, dims, pair[1])
     values, is_solved = _spectrum(model, steady, omegas, *pair)
     undamped = "The spectrum is infinite at one of `omegas`, where the model oscillates undamped."
     return require(

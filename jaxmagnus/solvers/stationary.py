@@ -14,10 +14,12 @@ from jaxmagnus.model.bath import Bath
 from jaxmagnus.model.generator import AbstractGenerator
 from jaxmagnus.model.interaction import InteractionPicture
 from jaxmagnus.model.liouvillian import Liouvillian
+from jaxmagnus.operators.hermiticity import hermitian_part
 from jaxmagnus.operators.matrix import AbstractMatrix
 from jaxmagnus.operators.operator import as_operator, check_size, constant_matrix
 from jaxmagnus.operators.signals import signals_in
 from jaxmagnus.operators.structure import structured
+from jaxmagnus.solvers.overflow import review_packed
 from jaxmagnus.solvers.truncation import Probe
 from jaxmagnus.support.guards import caution, require
 from jaxmagnus.support.inputs import as_instance
@@ -54,7 +56,11 @@ def as_constant_model(gen: Any, solver: str) -> AbstractGenerator:
             f"`gen` depends on time, so it has no steady state for {solver}. Write it in a frame "
             "where it is constant, or follow it with mesolve, or with correlation from a `rho0`."
         )
-    return gen
+    if not isinstance(gen, Liouvillian):
+        return gen
+    # However slowly an anti-Hermitian part acts, it has time to.
+    H = hermitian_part(gen.H.constant, "H")
+    return gen if H is gen.H.constant else eqx.tree_at(lambda gen: gen.H.constant, gen, H)
 
 
 def refuse_time_local(gen: AbstractGenerator, consequence: str) -> None:
@@ -176,6 +182,15 @@ def checked(gen: AbstractGenerator, steady: Steady) -> Steady:
 def _held(gen: AbstractGenerator, state: Array, time: Array) -> tuple[Array, Array]:
     """A run that stays in the state for as long as an error takes to fade."""
     return jnp.arange(2, dtype=time.dtype) * time, jnp.stack([gen.space.unpack(state)] * 2)
+
+
+def review_levels(
+    gen: AbstractGenerator, steady: Steady, dims: dict[str, Any], *kicks: AbstractMatrix
+) -> None:
+    """Warn of an oscillator that the steady state fills, or that one of the `kicks` overfills."""
+    time, state = value_of(steady.time), value_of(steady.state)
+    ts = time * np.arange(2, dtype=time.dtype)
+    review_packed(gen, ts, state[None], dims.get("dims"), kicks, is_steady=True)
 
 
 def kicked(

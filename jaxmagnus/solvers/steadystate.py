@@ -16,6 +16,7 @@ from jaxmagnus.solvers.stationary import (
     as_constant_model,
     checked,
     refuse_time_local,
+    review_levels,
     span_of,
     steady_of,
 )
@@ -60,6 +61,7 @@ def steadystate(
     settled = settle(gen, None, span, probe)
     model = settled.gen.for_run(span)
     steady = checked(model, steady_of(model, matrix_free))
+    review_levels(model, steady, dims)
     method = "dense LU" if steady.equation.inverse is None else "preconditioned GMRES"
     result = Result(
         to_jax(np.zeros(1)),

@@ -1,6 +1,7 @@
 """A system together with the damped modes that stand in for its baths."""
 
 import math
+from functools import partial
 from typing import Any, cast
 
 import equinox as eqx
@@ -19,13 +20,14 @@ from jaxmagnus.model.memory.base import (
     is_late,
     require_fresh_bath,
 )
+from jaxmagnus.model.memory.filling import caution_if_full
 from jaxmagnus.operators.banded import Banded, lowering
 from jaxmagnus.operators.matrix import AbstractMatrix
 from jaxmagnus.operators.operator import Operator
 from jaxmagnus.operators.signals import PiecewiseConstant, signals_in
 from jaxmagnus.operators.structure import widened
 from jaxmagnus.spaces.hermitian import Pair, Superoperator
-from jaxmagnus.support.guards import caution, require
+from jaxmagnus.support.guards import require
 from jaxmagnus.support.inputs import as_count
 from jaxmagnus.support.limits import check_memory
 from jaxmagnus.support.tracing import (
@@ -34,7 +36,6 @@ from jaxmagnus.support.tracing import (
     evaluate_now,
     namespace,
     to_jax,
-    value_of,
 )
 
 # The population of a top level, weighted by how hard L drives it on, that is worth a warning.
@@ -186,14 +187,14 @@ class WithPseudomodes(AbstractGenerator):
     def review(self, ts: Float[Array, " times"], states: Complex[Array, "times n n"]) -> None:
         reduced, fillings = evaluate_now(_survey, self, ts, states)
         self.system.review(ts, reduced)
-        for mode, (filling, time) in zip(self.modes, fillings, strict=True):
-            caution(
-                value_of(filling) > _FULL,
-                f"The top level of the Pseudomode of `baths[{mode.bath}]` holds a population of "
-                f"{{filling:.1e}} at t = {{time:g}}, so `levels` = {mode.levels} cuts the mode "
-                "short. Raise `levels` until the result stops changing.",
-                filling=filling,
-                time=time,
+        for mode, filling in zip(self.modes, fillings, strict=True):
+            caution_if_full(
+                ts,
+                filling,
+                _FULL,
+                f"The top level of the Pseudomode of `baths[{mode.bath}]`",
+                f"so `levels` = {mode.levels} cuts the mode short. Raise `levels` until the result "
+                "stops changing.",
             )
 
     def top_level(self, i: int, t: Array, rho: Complex[Array, "n n"]) -> Float[Array, ""]:
@@ -230,12 +231,9 @@ class WithPseudomodes(AbstractGenerator):
 @eqx.filter_jit
 def _survey(
     gen: WithPseudomodes, ts: Float[Array, " times"], states: Complex[Array, "times n n"]
-) -> tuple[Complex[Array, "times m m"], list[tuple[Array, Array]]]:
-    """The system's states, and for each mode the most that its top level holds, and when."""
-    fillings = []
-    for i in range(len(gen.modes)):
-        filling = jax.vmap(lambda t, rho, i=i: gen.top_level(i, t, rho))(ts, states)
-        fillings.append((filling.max(), ts[filling.argmax()]))
+) -> tuple[Complex[Array, "times m m"], list[Float[Array, " times"]]]:
+    """The system's states, and for each mode what its top level holds at each time."""
+    fillings = [jax.vmap(partial(gen.top_level, i))(ts, states) for i in range(len(gen.modes))]
     return jax.vmap(gen.leave)(ts, states), fillings
 
 

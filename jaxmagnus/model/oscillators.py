@@ -1,0 +1,184 @@
+"""Warn when a truncated oscillator runs out of levels.
+
+What counts is the population from which the model would raise the oscillator past its last level.
+A term that raises it by k is taken to go on as it does into the last level, so it acts on the last
+k. Each of their states is weighted by about the chance that the term acts within the run, up to 1.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import Array, Float, Inexact
+
+from jaxmagnus.model.generator import AbstractGenerator
+from jaxmagnus.model.liouvillian import Liouvillian
+from jaxmagnus.model.memory.filling import caution_if_full
+from jaxmagnus.operators.banded import Banded
+from jaxmagnus.operators.ladders import FEWEST_LEVELS, HIGHEST_POWER, Ladder, ladders_in
+from jaxmagnus.operators.matrix import AbstractMatrix
+from jaxmagnus.operators.operator import operators_in
+from jaxmagnus.support.nodes import Node
+from jaxmagnus.support.recall import recalled
+from jaxmagnus.support.tracing import (
+    epsilon,
+    is_traced,
+    namespace,
+    nodes_in,
+    real_dtype,
+    value_of,
+    values_of,
+)
+
+# The photon number is off by 2 to 30 times the population at the top, relative to its largest
+# value. That was measured with drives, heating, squeezing, a Kerr term and the Rabi model.
+FULL = 5e-4
+# An anharmonic ladder of up to this many levels is an artificial atom, cut there on purpose.
+_MOST_TRANSMON_LEVELS = 6
+# A term whose amplitude is not known is taken to turn the state by this many radians.
+_STRONG = 1e3
+
+
+class Top(Node):
+    """The last levels of an oscillator, and how far each of their states counts as full."""
+
+    weights: Float[Array, "before last after"]
+    ladder: Ladder = eqx.field(static=True)
+    # The sizes of the tensor factors, as far as the model's oscillators tell them apart.
+    factors: tuple[int, ...] = eqx.field(static=True)
+
+    def observable(self) -> Banded:
+        """The diagonal operator whose expectation is the filling."""
+        below = self.ladder.levels - self.weights.shape[1]
+        diagonal = namespace(self.weights).pad(self.weights, ((0, 0), (below, 0), (0, 0))).ravel()
+        return Banded({(0, False): diagonal}, diagonal.size)
+
+    def filling(self, states: Inexact[Array, "times n ..."]) -> Float[Array, " times"]:
+        """The weighted population of the last levels, in kets or in density matrices."""
+        states = value_of(states)
+        return (_compiled_filling if is_traced((self, states)) else Top._filling)(self, states)
+
+    def _filling(self, states: Any) -> Float[Array, " times"]:
+        xp, is_ket = namespace(states, self.weights), states.ndim == 2
+        entries = states if is_ket else states.diagonal(axis1=1, axis2=2)
+        last = entries.reshape(-1, *self.ladder)[:, :, -self.weights.shape[1] :]
+        populations = last.real**2 + last.imag**2 if is_ket else last.real
+        return xp.einsum("tbla,bla->t", populations, self.weights)
+
+    def review(
+        self, ts: Array | None, filling: Float[Array, " times"], dims: Sequence[int] | None
+    ) -> None:
+        """Warn if the filling is too large. `ts` is None for a steady state."""
+        if not is_traced(filling) and not filling.max() > FULL:
+            return
+        (before, levels, _), name = self.ladder, "The oscillator"
+        for factors in filter(None, (self.factors, dims)):
+            for i, size in enumerate(factors):
+                if len(factors) > 1 and (math.prod(factors[:i]), size) == (before, levels):
+                    name = f"Mode {i} of the tensor product {list(factors)}"
+        remedy = f"so {levels} levels cut it short. Give it more until the result stops changing."
+        caution_if_full(ts, filling, FULL, f"{name} runs out of levels: its top level", remedy)
+
+
+class _Terms(NamedTuple):
+    """The matrices of a model. Each list of parts is a constant and then the modulated ones."""
+
+    H: list[AbstractMatrix]
+    jumps: list[list[AbstractMatrix]]
+    # Couplings to baths, and controls.
+    others: list[AbstractMatrix]
+
+
+def tops_of(
+    gen: AbstractGenerator, ts: Float[Array, " times"], controls: Sequence[AbstractMatrix] = ()
+) -> list[Top]:
+    """The oscillators that the prepared model, or these further `controls`, could overfill.
+
+    They are found in the matrices whose values are known. A traced matrix can raise them too.
+    """
+    if gen.system_dim < FEWEST_LEVELS or not (models := nodes_in(gen, Liouvillian)):
+        return []
+    model, times = models[0], value_of(ts)
+    jumps = [*model.jump_ops, *(detector.M for detector in model.detectors)]
+    own = {id(X) for X in (model.H, *jumps)}
+    others = [part for X in operators_in(gen) if id(X) not in own for part in X.formats()]
+    terms = _Terms(model.H.formats(), [J.formats() for J in jumps], [*others, *controls])
+    return _tops(values_of(terms), times[-1] - times[0])
+
+
+def review_tops(
+    tops: Sequence[Top],
+    ts: Float[Array, " times"] | None,
+    states: Inexact[Array, "times n ..."],
+    dims: Sequence[int] | None = None,
+) -> None:
+    """Warn of each oscillator that is full in the user's kets or density matrices."""
+    for top in tops:
+        top.review(ts, top.filling(states), dims)
+
+
+@recalled
+def _tops(terms: _Terms, duration: Any) -> list[Top]:
+    matrices = jax.tree.leaves(terms, is_leaf=lambda node: isinstance(node, AbstractMatrix))
+    ladders = ladders_in([X for X in matrices if not is_traced(X)])
+    n, tops = matrices[0].dim, []
+    cuts = sorted({1, n, *(own.before * size for own in ladders for size in (1, own.levels))})
+    factors = tuple(later // earlier for earlier, later in zip(cuts, cuts[1:], strict=False))
+    for ladder in ladders:
+        if ladder.levels <= _MOST_TRANSMON_LEVELS and not _is_harmonic(terms.H, ladder):
+            continue
+        weigh = _compiled_weights if is_traced((terms, duration)) else _weights
+        weights = weigh(terms, duration, ladder)
+        if not is_traced(weights):
+            weights = weights[:, weights.any(axis=(0, 2)).argmax() :]
+        if is_traced(weights) or weights.any():
+            tops.append(Top(weights, ladder, factors if math.prod(factors) == n else ()))
+    return tops
+
+
+def _is_harmonic(H: list[AbstractMatrix], ladder: Ladder) -> bool:
+    """Whether the levels are known to be evenly spaced."""
+    for X in H:
+        if is_traced(diagonal := X.diagonal()):
+            return False
+        energies = np.asarray(diagonal).real.reshape(ladder)
+        if abs(np.diff(energies, 2, axis=1)).max() > max(1e-6, 8 * epsilon()) * abs(energies).max():
+            return False
+    return True
+
+
+def _weights(terms: _Terms, duration: Any, ladder: Ladder) -> Float[Array, "before last after"]:
+    """The chance is |⟨top|H|i⟩T|² for a Hamiltonian, and |⟨top|J|i⟩|²T for a jump."""
+    xp, dtype = namespace(terms, duration), real_dtype() if is_traced((terms, duration)) else float
+    top = np.zeros(ladder, dtype)
+    top[:, -1] = 1
+
+    def sizes(X: AbstractMatrix, gain: Any) -> AbstractMatrix:
+        return X.absolute().scaled(gain)
+
+    def unknown(X: AbstractMatrix, size: float) -> AbstractMatrix:
+        norm = X.norm()
+        return sizes(X, size / namespace(norm).where(norm > 0, norm, 1))
+
+    def into(parts: list[AbstractMatrix], levels: Any) -> Any:
+        return sum(X.dag().times(levels).real for X in parts)
+
+    turns = [sizes(terms.H[0], duration)]
+    turns += [unknown(X, _STRONG) for X in (*terms.H[1:], *terms.others)]
+    amplitudes = into(turns, top.ravel())
+    for constant, *modulated in terms.jumps:
+        J = [sizes(constant, duration**0.5), *(unknown(X, _STRONG**0.5) for X in modulated)]
+        # Between jumps J†J acts, which raises even where J does not: a² − α² is an example.
+        amplitudes += into(J, top.ravel() + sum(X.times(top.ravel()).real for X in J))
+    most = min(HIGHEST_POWER, ladder.levels // 2)
+    # Entry j belongs to the terms that raise by `most` − j. They act on that level and all above.
+    steps = xp.minimum(amplitudes.reshape(ladder)[:, -1 - most : -1], 1) ** 2
+    weights = xp.minimum(xp.cumsum(steps, axis=1), 1)
+    return xp.where(weights > FULL, weights, 0).astype(real_dtype())
+
+
+_compiled_filling = jax.jit(Top._filling)
+_compiled_weights = jax.jit(_weights, static_argnums=2)

@@ -1,0 +1,128 @@
+"""How each kind of solver shows its states to the check of truncated oscillators."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxmagnus.model.generator import AbstractGenerator
+from jaxmagnus.model.liouvillian import Liouvillian
+from jaxmagnus.model.oscillators import FULL, Top, review_tops, tops_of
+from jaxmagnus.operators.matrix import AbstractMatrix
+from jaxmagnus.results.readout import Observables, user_states
+from jaxmagnus.support.compiling import quick_jit
+from jaxmagnus.support.tracing import (
+    epsilon,
+    evaluate_now,
+    is_outermost,
+    is_traced,
+    namespace,
+    to_jax,
+    value_of,
+)
+
+Fields = dict[str, Any]
+
+# A state that has bounced off the last level keeps a tail there, mostly above this. A run with
+# such a tail and with few saves is repeated, and looked at about this many times.
+_TAIL, _LOOKS = 1e-8, 16
+
+
+class Watch(NamedTuple):
+    """The oscillators of a deterministic run.
+
+    If the states are kept, they show the fillings, and the run itself does no more than before.
+    Otherwise the fillings are saved as further observables.
+    """
+
+    tops: list[Top]
+    asked: Observables | None
+    has_states: bool
+    dims: Sequence[int] | None
+
+    def observables(self) -> Observables | None:
+        """What the run must save."""
+        if self.has_states or not self.tops:
+            return self.asked
+        own, asked = Observables.of([top.observable() for top in self.tops], True), self.asked
+        if asked is None:
+            return own
+        return Observables(asked.groups + own.groups, asked.sizes + own.sizes, asked.are_hermitian)
+
+    def review(self, ts: Float[Array, " times"], fields: Fields) -> list[Any]:
+        """Warn of each oscillator that is full in these fields of a result. Give the fillings."""
+        if self.has_states:
+            fillings = [top.filling(fields["states"]) for top in self.tops]
+        else:
+            fillings = list(value_of(fields["expects"])[-len(self.tops) :].real)
+        for top, filling in zip(self.tops, fillings, strict=True):
+            top.review(ts, filling, self.dims)
+        return fillings
+
+    def finish(
+        self,
+        ts: Array,
+        start: Array,
+        saved: Fields,
+        fields: Fields,
+        run: Callable[[Any, Any], Fields] | None,
+    ) -> Fields:
+        """Review a run, and give the fields that were asked for. `run(ts, state)` repeats it."""
+        if not self.tops:
+            return fields
+        fillings = self.review(ts, saved | fields)
+        if run is not None and is_outermost() and not is_traced(fillings):
+            if max(_TAIL, 10 * epsilon()) < np.max(fillings) <= FULL:
+                self._look_between(ts, start, run)
+        if self.has_states:
+            return fields
+        expects = fields.pop("expects")
+        own = namespace(expects).asarray(expects)[: -len(self.tops)]
+        return fields if self.asked is None else fields | {"expects": to_jax(own)}
+
+    def _look_between(self, ts: Array, state: Any, run: Callable[[Any, Any], Fields]) -> None:
+        """Follow the run again in pieces. They have the shape of `ts`, so they share its code."""
+        times, bins = value_of(ts), ts.size - 1
+        pieces = _LOOKS // max(bins, 1)
+        if pieces < 2 or times[-1] == times[0]:
+            return
+        even = np.linspace(times[0], times[-1], pieces * bins + 1, dtype=times.dtype)
+        for first in range(0, pieces * bins, bins):
+            piece = _like(ts, even[first : first + bins + 1])
+            fields = run(piece, state)
+            if np.max(self.review(piece, fields)) > FULL:
+                return
+            final = np.asarray(fields["final_state"])
+            if final.ndim > state.ndim:  # the projector of a ket, whose phase does not matter
+                level = final.diagonal().real.argmax()
+                final = final[:, level] / final[level, level].real ** 0.5
+            state = _like(state, final)
+
+
+def _like(model: Any, values: np.ndarray) -> Any:
+    return values if isinstance(model, np.ndarray) else to_jax(values)
+
+
+def review_packed(
+    gen: AbstractGenerator,
+    ts: Float[Array, " times"],
+    states: Float[Array, "times size"],
+    dims: Sequence[int] | None,
+    kicks: Sequence[AbstractMatrix] = (),
+    *,
+    is_steady: bool = False,
+) -> None:
+    """Review packed states, on which `kicks` act too. A steady one relaxes within `ts`."""
+    if not (tops := tops_of(gen, ts, kicks)):
+        return
+    states = value_of(states)
+    if isinstance(gen, Liouvillian):
+        # A packed density matrix has the populations on its diagonal.
+        states = states.reshape(-1, gen.dim, gen.dim)
+    else:
+        states = evaluate_now(_user_states, gen, value_of(ts)[-len(states) :], states)
+    review_tops(tops, None if is_steady else ts, states, dims)
+
+
+_user_states = quick_jit(user_states)
