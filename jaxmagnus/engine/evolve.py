@@ -59,16 +59,23 @@ def integrate(
     return integrate_adaptive(rule, ts, state, (tolerance, 0), None, saves, progress), description
 
 
+def _tolerance(method: Auto | DeterministicMethod) -> float:
+    if isinstance(method, Auto):
+        return method.tolerance
+    return sum(x or 0 for x in method.tolerances()[:2]) or Auto().tolerance
+
+
+def allowed_error(method: Auto | DeterministicMethod) -> float:
+    """The largest estimated error of an adaptive run that is not worth a warning."""
+    return max(10 * _tolerance(method), 1000 * epsilon())
+
+
 def error_estimate(run: Run, method: Auto | DeterministicMethod, gain: float = 1) -> Any:
     """`gain` times the error of the steps and of round-off, with a warning if it is too large."""
     if run.error is None or run.round_off is None:
         return None
     error, round_off = gain * value_of(run.error), gain * value_of(run.round_off)
-    if isinstance(method, Auto):
-        tolerance = method.tolerance
-    else:
-        tolerance = sum(x or 0 for x in method.tolerances()[:2]) or Auto().tolerance
-    allowed = max(10 * tolerance, 1000 * epsilon())
+    tolerance, allowed = _tolerance(method), allowed_error(method)
     if not is_traced(total := error + round_off) and total <= allowed:
         return total
     caution(

@@ -5,6 +5,7 @@ A term that raises it by k is taken to go on as it does into the last level, so 
 k. Each of their states is weighted by about the chance that the term acts within the run, up to 1.
 """
 
+import itertools
 import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -126,7 +127,7 @@ def _tops(terms: _Terms, duration: Any) -> list[Top]:
     ladders = ladders_in([X for X in matrices if not is_traced(X)])
     n, tops = matrices[0].dim, []
     cuts = sorted({1, n, *(own.before * size for own in ladders for size in (1, own.levels))})
-    factors = tuple(later // earlier for earlier, later in zip(cuts, cuts[1:], strict=False))
+    factors = tuple(later // earlier for earlier, later in itertools.pairwise(cuts))
     for ladder in ladders:
         if ladder.levels <= _MOST_TRANSMON_LEVELS and not _is_harmonic(terms.H, ladder):
             continue

@@ -25,7 +25,7 @@ from jaxmagnus.solvers.arguments import (
     require_finite,
     tensor_dims,
 )
-from jaxmagnus.solvers.deterministic import as_method, solve
+from jaxmagnus.solvers.deterministic import as_method, review_times, solve
 from jaxmagnus.solvers.overflow import Watch
 from jaxmagnus.solvers.stationary import (
     as_constant_model,
@@ -103,6 +103,8 @@ def correlation(
             check_state_size(model, rho.shape[-1], "rho0")
             state = _packed(model, ts, rho)
             tops = [] if is_trial else tops_of(model, ts, pair[1:])
+        if not is_trial:
+            review_times(model, ts, method)
         watch = Watch(tops, Observables.of(pair[:1], False), False, dims.get("dims"))
         return _regress(model, ts, state, pair[1], watch, method, False if is_trial else progress)
 

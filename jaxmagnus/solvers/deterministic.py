@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Complex, Float
 
 from jaxmagnus.engine.choice import Choice
-from jaxmagnus.engine.evolve import error_estimate, integrate, plan
+from jaxmagnus.engine.evolve import allowed_error, error_estimate, integrate, plan
 from jaxmagnus.engine.propagators import Itinerary, integrate_by_propagators, schedule_of
 from jaxmagnus.engine.saving import Run, Saved, Saves
 from jaxmagnus.methods.auto import Auto
@@ -19,7 +19,9 @@ from jaxmagnus.methods.commutator_free import CommutatorFree
 from jaxmagnus.methods.magnus import Magnus
 from jaxmagnus.model.bath import Bath
 from jaxmagnus.model.generator import AbstractGenerator
+from jaxmagnus.model.interaction import InteractionPicture
 from jaxmagnus.model.kets import OnKets
+from jaxmagnus.model.memory.local import fit_error
 from jaxmagnus.model.oscillators import tops_of
 from jaxmagnus.operators.structure import ALWAYS_DENSE
 from jaxmagnus.results.readout import Observables
@@ -31,6 +33,7 @@ from jaxmagnus.solvers.arguments import (
     refuse_method,
     require_finite,
 )
+from jaxmagnus.solvers.blur import COARSE, Exposure, time_blur
 from jaxmagnus.solvers.overflow import Watch
 from jaxmagnus.support.compiling import quick_jit
 from jaxmagnus.support.limits import check_memory
@@ -113,6 +116,9 @@ def solve(
         solver, method, choice and choice.description + ", on kets" * is_ket, **settings
     )
     error = error_estimate(run, method, saves.error_gain)
+    blur = review_times(gen, ts, method)
+    if error is not None:
+        error = error + blur + (fit_error(gen) if has_baths else 0)
     if not is_outermost():
         fields["ts"] = to_jax(ts) if isinstance(ts, np.ndarray) else ts  # so that they stay known
     result = Result(
@@ -125,6 +131,15 @@ def solve(
         settings_json=name,
     )
     return require_finite(result, sound)
+
+
+def review_times(gen: AbstractGenerator, ts: Array, method: Auto | DeterministicMethod) -> Any:
+    """The error of coarse times that the run's own estimate leaves out, with a warning if large."""
+    if method.is_fixed:
+        return time_blur(gen, ts, COARSE, Exposure())
+    # In a picture, the steps do not see how fast the frame turns.
+    is_turning = isinstance(gen.gen if isinstance(gen, OnKets) else gen, InteractionPicture)
+    return time_blur(gen, ts, allowed_error(method), Exposure(length=is_turning))
 
 
 def _run(

@@ -2,9 +2,7 @@
 
 from typing import Any
 
-import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
@@ -12,13 +10,14 @@ from jaxmagnus.engine.ensemble import Kept
 from jaxmagnus.engine.filtering import RecordTotals, reviewed_edges
 from jaxmagnus.engine.samples import entry
 from jaxmagnus.engine.trajectories import summarise
-from jaxmagnus.model.generator import AbstractGenerator
+from jaxmagnus.model.memory.local import fit_error
 from jaxmagnus.results.statistics import Statistics
+from jaxmagnus.solvers.blur import Exposure, time_blur
 from jaxmagnus.solvers.filter_task import FilterTask
 from jaxmagnus.solvers.overflow import review_packed
 from jaxmagnus.spaces.linear_map import AbstractSpace
 from jaxmagnus.support.guards import caution, require
-from jaxmagnus.support.tracing import epsilon, evaluate_now, namespace, to_jax, value_of
+from jaxmagnus.support.tracing import epsilon, namespace, to_jax, value_of
 
 
 def review(
@@ -91,25 +90,11 @@ def review(
         f"are none, {more_steps}",
         error=steps,
     )
-    if ts.dtype == np.float32 and not task.gen.is_piecewise_constant():
-        blur = evaluate_now(_time_blur, task.gen, task.ts, task.records.widths)
-        caution(
-            value_of(blur) > tol,
-            "Late in this record, single precision blurs the time by enough to change the model: "
-            "the error is about {error:.0e} in each bin. For double precision, call "
-            "jax.config.update('jax_enable_x64', True).",
-            error=blur,
-        )
-    if ts.dtype == np.float32 and task.records.counts and task.records.counts.tags:
-        blur = evaluate_now(_tag_blur, task.gen, task.ts)
-        caution(
-            value_of(blur) > tol,
-            "Late in this record, single precision blurs the time tags: the error is up to "
-            "{error:.0e} at each. For double precision, call "
-            "jax.config.update('jax_enable_x64', True).",
-            error=blur,
-        )
-    return fields, steps + series + round_off
+    # Bins keep their exact widths, but a time tag is rounded like any other time.
+    has_tags = task.records.counts is not None and task.records.counts.tags is not None
+    exposure = Exposure(save=-1 if has_tags else None, traced=True)
+    blur = time_blur(task.gen, ts, max(10 * tol, 1000 * epsilon()), exposure)
+    return fields, steps + series + round_off + blur + fit_error(task.gen)
 
 
 def _require_allowed(task: FilterTask, fields: Kept, tally: RecordTotals) -> Kept:
@@ -137,28 +122,6 @@ def _require_allowed(task: FilterTask, fields: Kept, tally: RecordTotals) -> Kep
     return require(fields, tally.culprit[record] == 0, message, got=got, **place)
 
 
-@eqx.filter_jit
-def _tag_blur(gen: AbstractGenerator, ts: Array) -> Float[Array, ""]:
-    """What the typical round-off of a late time tag can change."""
-    return epsilon() / 4 * jnp.abs(ts).max() * gen.at(ts[-1]).norm()
-
-
 @jax.jit
 def _unpack(space: AbstractSpace, states: Float[Array, "times size"]) -> Array:
     return jax.vmap(space.unpack)(states)
-
-
-@eqx.filter_jit
-def _time_blur(gen: AbstractGenerator, ts: Array, widths: Array) -> Float[Array, ""]:
-    """What the round-off of a late time typically changes over the widest bin."""
-    state = jnp.asarray(np.random.default_rng(0).normal(size=gen.space.size), ts.dtype)
-
-    def change(t: Array) -> Array:
-        both = jnp.stack([t - 4 * epsilon() * jnp.abs(t), t])
-        earlier, later = jax.vmap(lambda t: gen.at(t).apply(state))(both)
-        return jnp.linalg.norm(later - earlier) / jnp.linalg.norm(state) / 4
-
-    # These shares of the run keep in step with no period, and the median ignores pulse edges.
-    shares = 1 - np.random.default_rng(0).random(31) / 4
-    times = ts[0] + (ts[-1] - ts[0]) * jnp.asarray(shares)
-    return jnp.median(jax.lax.map(change, times)) * widths.max(initial=0)

@@ -72,9 +72,9 @@ class Watch(NamedTuple):
         if not self.tops:
             return fields
         fillings = self.review(ts, saved | fields)
-        if run is not None and is_outermost() and not is_traced(fillings):
-            if max(_TAIL, 10 * epsilon()) < np.max(fillings) <= FULL:
-                self._look_between(ts, start, run)
+        is_plain = is_outermost() and not is_traced(fillings)
+        if run is not None and is_plain and max(_TAIL, 10 * epsilon()) < np.max(fillings) <= FULL:
+            self._look_between(ts, start, run)
         if self.has_states:
             return fields
         expects = fields.pop("expects")

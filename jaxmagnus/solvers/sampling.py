@@ -13,11 +13,13 @@ from jaxmagnus.methods.auto import Auto
 from jaxmagnus.methods.base import AbstractMethod
 from jaxmagnus.methods.sde.steering import Steering
 from jaxmagnus.model.generator import AbstractGenerator
+from jaxmagnus.model.memory.local import fit_error
 from jaxmagnus.model.oscillators import review_tops, tops_of
 from jaxmagnus.operators.ladders import FEWEST_LEVELS
 from jaxmagnus.results.result import Result
 from jaxmagnus.results.statistics import Statistics
 from jaxmagnus.solvers.arguments import Start, check_saves, require_finite
+from jaxmagnus.solvers.blur import COARSE, Exposure, time_blur
 from jaxmagnus.support.inputs import as_count
 from jaxmagnus.support.tracing import is_staging, is_traced, nodes_in, to_jax, value_of
 
@@ -95,13 +97,14 @@ def sample(
         ensemble = reporting(ensemble, work > _WORTH_REPORTING and not is_staging())
     kept, statistics = run(ensemble, **batch._asdict())
     fields, integrated = summarise(gen, ts, statistics)
+    blur = time_blur(gen, ts, max(COARSE, error or 0), Exposure(step=grid.longest()))
     result = Result(
         ts,
         **kept,
         **fields,
         steps=to_jax(grid.count()),
         dt=to_jax(grid.longest()),
-        error_estimate=None if error is None else to_jax(error),
+        error_estimate=None if error is None else to_jax(error + blur + fit_error(gen)),
         steps_elapsed=to_jax(value_of(steps_before) + value_of(grid.first)[-1]),
         trajectories=batch.trajectories,
         settings_json=settings_json,

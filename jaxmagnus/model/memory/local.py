@@ -3,12 +3,29 @@
 from typing import Any
 
 import equinox as eqx
+from jaxtyping import Array, Float
 
-from jaxmagnus.model.kernels import AbstractKernel, Exponentials
+from jaxmagnus.model.kernels import AbstractKernel, Exponentials, KernelExpansion
 from jaxmagnus.model.memory.base import Baths, RunOutline
+from jaxmagnus.support.tracing import nodes_in, to_jax, value_of
 
 # The error that an expansion should leave in the states, and the most that passes in silence.
 _GOAL, _TOLERATED = 1e-5, 1e-3
+
+
+class _Fitted(Exponentials):
+    """The exponentials that stand in for a kernel in one run, and the error that they leave."""
+
+    error: Float[Array, ""]
+
+    def __init__(self, expansion: KernelExpansion) -> None:
+        super().__init__(expansion.coefficients, expansion.rates)
+        self.error = to_jax(value_of(expansion.error))
+
+
+def fit_error(gen: Any) -> Any:
+    """The error that the expansions of a prepared model's kernels leave in its states."""
+    return sum(value_of(kernel.error) for kernel in nodes_in(gen, _Fitted))
 
 
 def with_exponentials(system: Any, baths: Baths, run: RunOutline) -> Any:
@@ -22,7 +39,7 @@ def with_exponentials(system: Any, baths: Baths, run: RunOutline) -> Any:
         recipe = bath.kernel.cheapest(window, size, _GOAL, False)
         expansion = bath.kernel.expansion(recipe, window, size, False)
         expansion = expansion.checked(_TOLERATED, "Smooth J(ω), or shorten the run.")
-        kernels.append(Exponentials(expansion.coefficients, expansion.rates))
+        kernels.append(_Fitted(expansion))
     return eqx.tree_at(
         lambda gen: [gen.baths[place].kernel for place, _ in pending], system, kernels
     )

@@ -1,0 +1,186 @@
+"""The error that comes from the round-off of the times themselves, chiefly in single precision.
+
+A time t is stored to within δt = ε|t|/2. At 1 ms in single precision that is 60 ps, which a pulse
+of 20 ns feels. An edge or a save that moves by δt changes the state by δt times the rate there, and
+a carrier cos ωt has its phase blurred by ωδt. No choice of steps can undo either.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxmagnus.model.generator import AbstractGenerator
+from jaxmagnus.model.liouvillian import Liouvillian
+from jaxmagnus.operators.matrix import AbstractMatrix
+from jaxmagnus.operators.operator import Operator, operators_in
+from jaxmagnus.operators.signals import PiecewiseConstant, signals_in
+from jaxmagnus.operators.survey import SPREAD, Survey, survey
+from jaxmagnus.support.compiling import quick_jit
+from jaxmagnus.support.guards import caution
+from jaxmagnus.support.recall import recalled
+from jaxmagnus.support.tracing import (
+    epsilon,
+    is_traced,
+    namespace,
+    nodes_in,
+    real_dtype,
+    value_of,
+    values_of,
+)
+
+# What passes in a run with fixed steps, and the least that passes in a stochastic one.
+COARSE = 1e-3
+# Times are crowded if δt is more than this share of the gap between two of them. Double precision
+# is checked only then, and so is a traced model, whose check must be compiled.
+_CROWDED_DOUBLE, _CROWDED_TRACED = 1e-11, 1e-4
+
+# In single precision, the squares of rates below the inverse of this time underflow.
+_LONGEST_SINGLE = 1e17
+_USE_DOUBLE = " For double precision, call jax.config.update('jax_enable_x64', True)."
+
+
+class Exposure(NamedTuple):
+    """What a solver leaves to this check."""
+
+    # The index of the latest save whose time matters, or None if the lengths of bins are exact.
+    save: int | None = 0
+    # False if the run estimates the round-off of its own length.
+    length: bool = True
+    # The step, if each one adds a round-off that nothing else estimates.
+    step: Any = None
+    # Whether traced signals are checked even if the times are not crowded.
+    traced: bool = False
+
+
+def time_blur(
+    gen: AbstractGenerator, ts: Float[Array, " times"], allowed: float, exposure: Exposure
+) -> Any:
+    """The error that coarse times may leave in the states, with a warning above `allowed`."""
+    times, is_single = value_of(ts), real_dtype() == np.float32
+    if is_traced(times) or not (is_single or _crowding(gen, times) > _CROWDED_DOUBLE):
+        return 0.0
+    if not (models := nodes_in(gen, Liouvillian)):
+        return 0.0
+    model, ends = models[0], times[[0, -1]]
+    jumps = [*model.jump_ops, *(detector.M for detector in model.detectors)]
+    own = {id(X) for X in (model.H, *jumps)}
+    couplings = [X for X in operators_in(gen) if id(X) not in own and X.signals]
+    H, jumps, couplings = operators = values_of((model.H, jumps, couplings))
+    with_traced = is_traced(operators) and bool(
+        (exposure.traced and signals_in(gen)) or _crowding(gen, times) > _CROWDED_TRACED
+    )
+    moment = 0.0 if exposure.save is None else float(times[exposure.save])
+    error, lifetime = _error(H, jumps, couplings, ends, moment, exposure.length, with_traced)
+    latest, remedy = abs(ends).max(), _USE_DOUBLE * is_single
+    if is_traced(error) or error > allowed:
+        caution(
+            error > allowed,
+            f"The times are too coarse for this model: {real_dtype()} precision blurs the time by "
+            f"{_rounding(latest):.0e} at t = {latest:g}, which can leave an error of about "
+            "{error:.0e}. Count time from the start of what matters, or take the fastest rotation "
+            f"out of the model.{remedy}",
+            error=error,
+        )
+    if is_single and latest > _LONGEST_SINGLE:
+        caution(True, f"`ts` reaches {latest:g}, so rates underflow. Use other units.{remedy}")
+    if exposure.step is None or is_traced((exposure.step, jumps)) or not exposure.step > 0:
+        return error
+    piled = _rounding(lifetime) / float(exposure.step)
+    caution(
+        piled > allowed,
+        f"The steps are so short that their round-off in {real_dtype()} precision can add up to "
+        f"about {piled:.0e}. Take longer steps.{remedy}",
+    )
+    return error + piled
+
+
+def _rounding(t: Any) -> Any:
+    return epsilon() / 2 * abs(t)
+
+
+def _crowding(gen: AbstractGenerator, times: np.ndarray) -> float:
+    """The largest δt, as a share of the length of the run or of a pulse within it."""
+    start, end = float(times[0]), float(times[-1])
+    gap = end - start
+    for edges in map(value_of, gen.breaks()):
+        if not is_traced(edges):
+            gap = np.diff(edges[(start <= edges) & (edges <= end)]).min(initial=gap)
+    blur = _rounding(max(abs(start), abs(end)))
+    return blur / float(gap) if gap > 0 else float(blur > 0)
+
+
+@recalled
+def _error(
+    H: Operator,
+    jumps: list[Operator],
+    couplings: list[Operator],
+    ends: Float[np.ndarray, " 2"],
+    moment: float,
+    with_length: bool,
+    with_traced: bool,
+) -> tuple[Any, float]:
+    """The error, and the time for which the model remembers one."""
+    constants = [J.formats()[0] for J in jumps]
+    rates = [float(J.norm()) ** 2 for J in constants if not is_traced(J)]
+    lifetime = float(ends[1]) - float(ends[0])
+    lifetime /= max(1, lifetime * min(filter(None, rates), default=0))
+    error = sum(rates) * _rounding(moment)
+    if with_traced or not is_traced(H.constant):
+        # The rounding of a frequency turns the state as far as that of the run's length does.
+        error += _spread(H.formats()[0]) * _rounding(abs(moment) + with_length * lifetime)
+    # The rate of a bath is not that of its L, so only the phases of L count.
+    for power, group in (1, [H]), (2, jumps), (0, couplings):
+        for X in group:
+            if X.signals and not is_traced(X):
+                samples = survey(X, ends, with_blurs=True)
+                error += _modulated(samples, ends, power) + _lost_pulses(X, samples, ends, power)
+            elif X.signals and with_traced:
+                error += _modulated_compiled(survey(X, ends, with_blurs=True), ends, power)
+    return error if is_traced(error) else float(error), lifetime
+
+
+def _spread(H: AbstractMatrix) -> Any:
+    """Half the width of the spectrum, which is how fast H can move a state."""
+    energies, radii = H.diagonal().real, H.radii()
+    return ((energies + radii).max() - (energies - radii).min()) / 2
+
+
+def _modulated(samples: Survey, ends: Any, power: int) -> Any:
+    """The error from the signals of an operator, whose size to this `power` is a rate."""
+    xp = namespace(samples)
+    assert samples.blurs is not None
+    sizes = (abs(samples.weights) * samples.norms[None])[:, 1:]
+    blurs = (samples.blurs * samples.norms[None])[:, 1:].sum(axis=1)
+    height = sizes.sum(axis=1).max()
+    # A blurred phase matters once the drive has had time to act, and then no more with time.
+    phase = blurs.max() / xp.where(height > 0, height, 1)
+    if power == 0:
+        return phase
+    gain = height ** (power - 1) * (ends[1] - ends[0])
+    carriers = xp.minimum(phase, gain * blurs[:SPREAD].mean())
+    # Each pulse has two edges, and different pulses are rounded independently.
+    shifts = sizes.sum(axis=1) ** power * _rounding(samples.times)
+    steps = abs(xp.diff(samples.weights[SPREAD:], axis=0)) * samples.norms[None]
+    steps = steps.sum(axis=1) * height ** (power - 1) * _rounding(samples.times[SPREAD + 1 :])
+    return carriers + xp.sqrt(2 * shifts.max() ** 2 + (steps**2).sum())
+
+
+_modulated_compiled = quick_jit(_modulated, static_argnums=2)
+
+
+def _lost_pulses(X: Operator, samples: Survey, ends: np.ndarray, power: int) -> float:
+    """The error from pulses whose edges were rounded to one time, which no sample sees."""
+    error = 0.0
+    for part, signal in enumerate(X.signals, 1):
+        for own in signals_in(signal):
+            if (edges := own.breaks()) is None:
+                continue
+            edges = np.asarray(edges, float)
+            is_lost = (np.diff(edges) == 0) & (ends[0] <= edges[1:]) & (edges[1:] <= ends[1])
+            if isinstance(own, PiecewiseConstant):
+                rates = (abs(np.asarray(own.values)) * float(samples.norms[part])) ** max(power, 1)
+                error += (2 * rates * _rounding(edges[1:]))[is_lost].max(initial=0)
+            elif edges[1:][is_lost].any() and not samples.weights[:, part].any():
+                error += epsilon() > 1e-10  # nothing is left of the function to tell its height
+    return error
