@@ -36,7 +36,7 @@ from jaxmagnus.support.tracing import (
 
 # The photon number is off by 2 to 30 times the population at the top, relative to its largest
 # value. That was measured with drives, heating, squeezing, a Kerr term and the Rabi model.
-FULL = 5e-4
+FULL = 1e-3
 # An anharmonic ladder of up to this many levels is an artificial atom, cut there on purpose.
 _MOST_TRANSMON_LEVELS = 6
 # A term whose amplitude is not known is taken to turn the state by this many radians.

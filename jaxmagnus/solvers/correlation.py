@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
-from jaxmagnus.engine.evolve import error_estimate, integrate
+from jaxmagnus.engine.evolve import allowed_error, error_estimate, integrate
 from jaxmagnus.engine.saving import Saves
 from jaxmagnus.methods.base import AbstractMethod
 from jaxmagnus.model.bath import Bath
@@ -104,7 +104,7 @@ def correlation(
             state = _packed(model, ts, rho)
             tops = [] if is_trial else tops_of(model, ts, pair[1:])
         if not is_trial:
-            review_times(model, ts, method)
+            review_times(model, ts, None if method.is_fixed else allowed_error(method))
         watch = Watch(tops, Observables.of(pair[:1], False), False, dims.get("dims"))
         return _regress(model, ts, state, pair[1], watch, method, False if is_trial else progress)
 

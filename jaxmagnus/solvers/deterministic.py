@@ -22,7 +22,7 @@ from jaxmagnus.model.generator import AbstractGenerator
 from jaxmagnus.model.interaction import InteractionPicture
 from jaxmagnus.model.kets import OnKets
 from jaxmagnus.model.memory.local import fit_error
-from jaxmagnus.model.oscillators import tops_of
+from jaxmagnus.model.oscillators import Top, tops_of
 from jaxmagnus.operators.structure import ALWAYS_DENSE
 from jaxmagnus.results.readout import Observables
 from jaxmagnus.results.result import Result, describe
@@ -37,6 +37,7 @@ from jaxmagnus.solvers.blur import COARSE, Exposure, time_blur
 from jaxmagnus.solvers.overflow import Watch
 from jaxmagnus.support.compiling import quick_jit
 from jaxmagnus.support.limits import check_memory
+from jaxmagnus.support.recall import recalled
 from jaxmagnus.support.tracing import (
     evaluate_now,
     is_outermost,
@@ -86,10 +87,10 @@ def solve(
     """The result of `solver`, on kets if `start` holds one."""
     gen, ts, state, steps_before = start
     has_baths, is_ket = bool(nodes_in(gen, Bath)), state.ndim == 1
-    gen = prepared(gen, ts)
+    gen, tops, unseen = _surveyed(gen, ts, None if method.is_fixed else allowed_error(method))
     check_state_size(gen, state.shape[-1], "psi0" if solver == "sesolve" else "rho0")
     asked = observables if "expects" in keep else None
-    watch = Watch(tops_of(gen, ts), asked, "states" in keep, settings.get("dims"))
+    watch = Watch(tops, asked, "states" in keep, settings.get("dims"))
     if is_ket:
         gen = OnKets(gen, evaluate_now(_mean_energy, gen, value_of(ts)[0], state))
     saves = Saves(
@@ -116,9 +117,7 @@ def solve(
         solver, method, choice and choice.description + ", on kets" * is_ket, **settings
     )
     error = error_estimate(run, method, saves.error_gain)
-    blur = review_times(gen, ts, method)
-    if error is not None:
-        error = error + blur + (fit_error(gen) if has_baths else 0)
+    error = None if error is None else error + unseen
     if not is_outermost():
         fields["ts"] = to_jax(ts) if isinstance(ts, np.ndarray) else ts  # so that they stay known
     result = Result(
@@ -133,13 +132,21 @@ def solve(
     return require_finite(result, sound)
 
 
-def review_times(gen: AbstractGenerator, ts: Array, method: Auto | DeterministicMethod) -> Any:
-    """The error of coarse times that the run's own estimate leaves out, with a warning if large."""
-    if method.is_fixed:
+@recalled
+def _surveyed(
+    gen: AbstractGenerator, ts: Array, allowed: float | None
+) -> tuple[AbstractGenerator, list[Top], Any]:
+    """The prepared model, its oscillators, and the error that no step can see."""
+    gen = prepared(gen, ts)
+    return gen, tops_of(gen, ts), review_times(gen, ts, allowed) + fit_error(gen)
+
+
+def review_times(gen: AbstractGenerator, ts: Array, allowed: float | None) -> Any:
+    """The error of coarse times, with a warning above `allowed`, which is None for fixed steps."""
+    if allowed is None:
         return time_blur(gen, ts, COARSE, Exposure())
     # In a picture, the steps do not see how fast the frame turns.
-    is_turning = isinstance(gen.gen if isinstance(gen, OnKets) else gen, InteractionPicture)
-    return time_blur(gen, ts, allowed_error(method), Exposure(length=is_turning))
+    return time_blur(gen, ts, allowed, Exposure(length=isinstance(gen, InteractionPicture)))
 
 
 def _run(

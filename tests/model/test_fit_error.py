@@ -36,7 +36,7 @@ def test_the_estimate_covers_the_fit_where_the_memory_is_exact():
 
 
 def test_the_estimate_includes_a_good_fit_too():
-    kernel, ts = jm.Ohmic(0.01, 2.0, temperature=0), np.linspace(0, 1, 3)
+    kernel, ts = jm.Ohmic(0.01, 2.0, s=1, temperature=0), np.linspace(0, 1, 3)
     baths = [jm.Bath(sm, kernel, memory=jm.Bare())]
     gen = jm.Liouvillian(sz, baths=baths)
     # The steps leave 1e-8, and the fit aims for 1e-5.

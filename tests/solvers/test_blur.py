@@ -11,11 +11,15 @@ from jaxmagnus.solvers.blur import Exposure, time_blur
 
 WIDTH = 20e-9
 HEIGHT = np.pi / 4 / WIDTH
-KEY, FAINT = jax.random.key(0), [jm.Homodyne(1e-3 * sz)]
+KEY = jax.random.key(0)
 
 
 def coarse():
     return pytest.warns(jm.AccuracyWarning, match="times are too coarse")
+
+
+def watched(H):
+    return jm.Liouvillian(H, detectors=[jm.Homodyne(1e-3 * sz)])
 
 
 def pulse(start, height=HEIGHT):
@@ -92,11 +96,9 @@ SOLVES = {
         jm.Liouvillian(H), [1, 0], ts, method=jm.Magnus(substeps=1)
     ),
     "smesolve": lambda H, ts: jm.smesolve(
-        jm.Liouvillian(H, detectors=FAINT), [1, 0], ts, method=jm.SplitMagnus(substeps=1), **STEPS
+        watched(H), [1, 0], ts, method=jm.SplitMagnus(substeps=1), **STEPS
     ),
-    "smefilter": lambda H, ts: jm.smefilter(
-        jm.Liouvillian(H, detectors=FAINT), [1, 0], ts, [[0.0]], check=False
-    ),
+    "smefilter": lambda H, ts: jm.smefilter(watched(H), [1, 0], ts, [[0.0]], check=False),
     "correlation": lambda H, ts: jm.correlation(jm.Liouvillian(H), [1, 0], ts, sz, sz),
 }
 
