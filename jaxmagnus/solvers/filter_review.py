@@ -26,7 +26,7 @@ def review(
     tally: RecordTotals,
     statistics: Statistics,
     with_means: bool,
-    dims: list[int] | None,
+    dims: list[int] | None = None,
 ) -> tuple[Kept, Any]:
     """`fields` with the ensemble's means, and the estimated error; or speak up about the run."""
     tally, ts, tol = jax.tree.map(value_of, tally), value_of(task.ts), task.method.tolerance

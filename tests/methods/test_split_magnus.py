@@ -82,6 +82,7 @@ def test_saving_more_often_changes_nothing():
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.*runs out of levels")
 def test_mean_of_the_cavity_matches_the_master_equation():
     gen, rho0, _, observables = jm.examples.cavity(levels=4)
     common = {"observables": [*observables.values()], "keep": ("expects",)}

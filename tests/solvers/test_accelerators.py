@@ -79,6 +79,7 @@ def test_loop_lowered_for_cuda_never_waits_for_the_host(name, monkeypatch):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ["qubit", "ladder", "series", "kick", "diffusion"])
+@pytest.mark.filterwarnings("ignore:.*runs out of levels")
 def test_that_loop_gives_the_same_paths(name, monkeypatch):
     # In single precision, the normals' last bit depends on the program.
     monkeypatch.setattr(

@@ -13,6 +13,7 @@ from tests.solvers import sharded_job
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.*runs out of levels")
 def test_two_processes_of_two_devices_match_one_device(tmp_path):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
