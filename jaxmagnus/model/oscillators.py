@@ -20,7 +20,7 @@ from jaxmagnus.model.liouvillian import Liouvillian
 from jaxmagnus.model.memory.filling import caution_if_full
 from jaxmagnus.operators.banded import Banded
 from jaxmagnus.operators.ladders import FEWEST_LEVELS, HIGHEST_POWER, Ladder, ladders_in
-from jaxmagnus.operators.matrix import AbstractMatrix
+from jaxmagnus.operators.matrix import AbstractMatrix, add_up
 from jaxmagnus.operators.operator import operators_in
 from jaxmagnus.support.nodes import Node
 from jaxmagnus.support.recall import recalled
@@ -154,7 +154,7 @@ def _is_harmonic(H: list[AbstractMatrix], ladder: Ladder) -> bool:
 def _weights(terms: _Terms, duration: Any, ladder: Ladder) -> Float[Array, "before last after"]:
     """The chance is |⟨top|H|i⟩T|² for a Hamiltonian, and |⟨top|J|i⟩|²T for a jump."""
     xp, dtype = namespace(terms, duration), real_dtype() if is_traced((terms, duration)) else float
-    top = np.zeros(ladder, dtype)
+    top: Any = np.zeros(ladder, dtype)
     top[:, -1] = 1
 
     def sizes(X: AbstractMatrix, gain: Any) -> AbstractMatrix:
@@ -165,7 +165,7 @@ def _weights(terms: _Terms, duration: Any, ladder: Ladder) -> Float[Array, "befo
         return sizes(X, size / namespace(norm).where(norm > 0, norm, 1))
 
     def into(parts: list[AbstractMatrix], levels: Any) -> Any:
-        return sum(X.dag().times(levels).real for X in parts)
+        return add_up([X.dag().times(levels).real for X in parts])
 
     turns = [sizes(terms.H[0], duration)]
     turns += [unknown(X, _STRONG) for X in (*terms.H[1:], *terms.others)]
@@ -173,7 +173,7 @@ def _weights(terms: _Terms, duration: Any, ladder: Ladder) -> Float[Array, "befo
     for constant, *modulated in terms.jumps:
         J = [sizes(constant, duration**0.5), *(unknown(X, _STRONG**0.5) for X in modulated)]
         # Between jumps J†J acts, which raises even where J does not: a² − α² is an example.
-        amplitudes += into(J, top.ravel() + sum(X.times(top.ravel()).real for X in J))
+        amplitudes += into(J, top.ravel() + add_up([X.times(top.ravel()).real for X in J]))
     most = min(HIGHEST_POWER, ladder.levels // 2)
     # Entry j belongs to the terms that raise by `most` − j. They act on that level and all above.
     steps = xp.minimum(amplitudes.reshape(ladder)[:, -1 - most : -1], 1) ** 2

@@ -60,7 +60,7 @@ def is_hermitian(matrix: Any, tolerance: float) -> Any:
 
 
 def _probed_defect(X: AbstractMatrix) -> Any:
-    vector: Any = probe(X.dim)
+    vector = probe(X.dim)
     return abs(X.times(vector) - X.dag().times(vector)).max()
 
 

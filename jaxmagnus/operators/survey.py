@@ -1,7 +1,7 @@
 """Samples of a time-dependent operator across a run, for the checks that come before it."""
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -49,7 +49,7 @@ def survey(X: Operator, ts: Float[Array, " times"], *, with_blurs: bool = False)
     return jax.tree.map(value_of, evaluate_now(_SURVEYS[with_blurs], X, ends))
 
 
-def probe(n: int) -> Complex[np.ndarray, " n"]:
+def probe(n: int) -> Any:
     """One generic vector tells X from X† at the cost of a product."""
     return np.exp(1j * np.arange(n) ** 2 * 2**0.5).astype(complex_dtype())
 

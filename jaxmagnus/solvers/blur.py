@@ -115,7 +115,7 @@ def _error(
     H: Operator,
     jumps: list[Operator],
     couplings: list[Operator],
-    ends: Float[np.ndarray, " 2"],
+    ends: Any,
     moment: float,
     with_length: bool,
     with_traced: bool,
@@ -174,9 +174,9 @@ def _lost_pulses(X: Operator, samples: Survey, ends: np.ndarray, power: int) -> 
     error = 0.0
     for part, signal in enumerate(X.signals, 1):
         for own in signals_in(signal):
-            if (edges := own.breaks()) is None:
+            if own.breaks() is None:
                 continue
-            edges = np.asarray(edges, float)
+            edges = np.asarray(own.breaks(), float)
             is_lost = (np.diff(edges) == 0) & (ends[0] <= edges[1:]) & (edges[1:] <= ends[1])
             if isinstance(own, PiecewiseConstant):
                 rates = (abs(np.asarray(own.values)) * float(samples.norms[part])) ** max(power, 1)
