@@ -70,9 +70,7 @@ def _remedy(name: str) -> str:
 
 
 def require_hermitian(matrix: Any, name: str) -> Any:
-    """`matrix` itself, unless it is known now to be too far from Hermitian for any run."""
-    if is_traced(values_of(matrix)):
-        return matrix  # one check at run time is enough, and `hermitian_part` makes it
+    """`matrix` itself, unless it is too far from Hermitian for any run."""
     message = f"`{name}` must be Hermitian. {_remedy(name)}"
     return require(matrix, is_hermitian(matrix, _tolerance()), message)
 

@@ -96,7 +96,7 @@ def test_round_off_does_not_spoil_the_trace():
     ket = scipy.linalg.expm(-5j * (H + H.conj().T))[:, 0]
     for model in H, H + jm.modulated(jm.PiecewiseConstant([0, 1], [0.0]), np.kron(sx, sz)):
         state = jm.sesolve(jm.Liouvillian(model), np.eye(4)[0], [0, 10]).states[-1]
-        np.testing.assert_allclose(state, ket, atol=1e-8)
+        np.testing.assert_allclose(state, ket, rtol=0, atol=1e-8)
 
 
 def test_a_traced_hamiltonian_is_checked_and_keeps_its_derivative():

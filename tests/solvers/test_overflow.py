@@ -50,7 +50,7 @@ def test_a_driven_cavity_warns_only_if_its_photons_do_not_fit(keep):
         solve(3.0)
     expects = solve(0.5).expects
     if keep:
-        np.testing.assert_allclose(expects, [np.expm1(-ts / 2) ** 2], atol=1e-7)
+        np.testing.assert_allclose(expects, [np.expm1(-ts / 2) ** 2], rtol=0, atol=1e-7)
     else:
         assert expects is None
 
