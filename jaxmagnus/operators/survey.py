@@ -55,7 +55,7 @@ def probe(n: int) -> Any:
 
 
 def _survey(X: Operator, ends: Float[Array, " 2"], with_blurs: bool) -> Survey:
-    pieces = [ends[0] + (ends[1] - ends[0]) * jnp.asarray(_FRACTIONS)]
+    pieces = [ends[0] + (ends[1] - ends[0]) * _FRACTIONS.astype(ends.dtype)]
     for breaks in (signal.breaks() for signal in signals_in(X)):
         if breaks is not None:
             breaks = jnp.clip(breaks, ends[0], ends[1])
