@@ -7,12 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
-from jaxmagnus.engine.evolve import error_estimate, integrate
+from jaxmagnus.engine.evolve import allowed_error, error_estimate, integrate
 from jaxmagnus.engine.saving import Saves
 from jaxmagnus.methods.base import AbstractMethod
 from jaxmagnus.model.bath import Bath
 from jaxmagnus.model.generator import AbstractGenerator
 from jaxmagnus.model.memory.pseudomodes import WithPseudomodes
+from jaxmagnus.model.oscillators import tops_of
 from jaxmagnus.operators.matrix import AbstractMatrix
 from jaxmagnus.results.readout import Observables
 from jaxmagnus.results.result import Result
@@ -25,7 +26,8 @@ from jaxmagnus.solvers.arguments import (
     require_finite,
     tensor_dims,
 )
-from jaxmagnus.solvers.deterministic import as_method, solve
+from jaxmagnus.solvers.deterministic import as_method, review_times, solve
+from jaxmagnus.solvers.overflow import Watch
 from jaxmagnus.solvers.stationary import (
     as_constant_model,
     as_pair,
@@ -34,12 +36,13 @@ from jaxmagnus.solvers.stationary import (
     kicked,
     relative_probe,
     review_excited,
+    review_levels,
     span_of,
     steady_of,
 )
 from jaxmagnus.solvers.truncation import settle
 from jaxmagnus.support.boundary import entry_point
-from jaxmagnus.support.guards import caution, require
+from jaxmagnus.support.guards import require
 from jaxmagnus.support.inputs import as_instance, as_times
 from jaxmagnus.support.tracing import evaluate_now, namespace, nodes_in, to_jax, value_of, values_of
 from jaxmagnus.types import OperatorLike, StateLike, TimesLike
@@ -83,7 +86,7 @@ def correlation(
     as_instance(gen, AbstractGenerator, "gen", "jm.Liouvillian(H, ...)")
     pair, method = as_pair(gen, A, B), as_method(method, tol, "correlation")
     delays, ts = _times(rho0, taus)
-    tensor_dims(gen, rho0, [A, B])
+    dims = tensor_dims(gen, rho0, [A, B])
     if rho0 is None:
         gen = as_constant_model(gen, "correlation with `rho0` = None")
         rho, own = None, span_of(gen)
@@ -106,16 +109,18 @@ def correlation(
         pair: list[AbstractMatrix],
         is_trial: bool,
     ) -> Array:
-        model = prepared(model, span)
+        model, tops = prepared(model, span), []
         if rho is None:
             steady = steady_of(model, matrix_free)
             if not is_trial:
                 steady = checked(model, steady)
+                review_levels(model, steady, dims, pair[1])
                 review_excited(model, steady, pair[1])
             state = steady.state
         else:
             check_state_size(model, rho.shape[-1], "rho0")
             state = _packed(model, ts, rho)
+            tops = [] if is_trial else tops_of(model, ts, pair[1:])
             # The parts of Bρ are no states, so only ρ and BρB† can show a bath that is cut short.
             if not is_trial and nodes_in(gen, Bath):
                 review(rho)
@@ -123,9 +128,10 @@ def correlation(
                 review(evaluate_now(_excited, model, ts, pair[1], state))
         if model.is_piecewise_constant() and not model.breaks():
             ts = delays  # counted from zero, they keep all their digits
-        elif not is_trial:
-            _caution_if_rounded(delays, ts)
-        return _regress(model, ts, state, pair, method, False if is_trial else progress)
+        if not is_trial:
+            review_times(model, ts, None if method.is_fixed else allowed_error(method))
+        watch = Watch(tops, Observables.of(pair[:1], False), False, dims.get("dims"))
+        return _regress(model, ts, state, pair[1], watch, method, False if is_trial else progress)
 
     arguments = span, delays, ts, rho, pair
     gen = settle(gen, rho0, span, relative_probe(run, *arguments, True)).gen
@@ -143,28 +149,21 @@ def _times(rho0: Any, taus: Any) -> tuple[Float[Array, " delays+1"], Float[Array
     return to_jax(delays), to_jax(start + delays)
 
 
-def _caution_if_rounded(delays: Array, ts: Array) -> None:
-    delays, ts = value_of(delays), value_of(ts)
-    error = abs(ts - ts[0] - delays).max()
-    caution(
-        error > 1e-5 * delays[-1],
-        f"`rho0` ends so late that {ts.dtype} precision moves `taus` by {{error:.0e}}. Use double "
-        "precision, or shift the model's signals to start from `rho0.states[-1]` at t = 0.",
-        error=error,
-    )
-
-
 def _regress(
     gen: AbstractGenerator,
     ts: Array,
     state: Array,
-    pair: list[AbstractMatrix],
+    B: AbstractMatrix,
+    watch: Watch,
     method: Any,
     progress: bool | None,
 ) -> Complex[Array, " delays"]:
-    A, B = pair
     *parts, scale = _parts(gen, ts, B, state)
-    saves, found = Saves(Observables.of([A], False), None), []
+    saves, found = Saves(watch.observables(), None), []
+    if watch.tops:
+        # The parts of Bρ need have no populations, so ρ itself is followed too.
+        run, _ = integrate(gen, ts, state, method, saves, False)
+        watch.review(ts, {"expects": value_of(run.saved["expects"]).T})
     for part in parts:
         run, _ = integrate(gen, ts, part, method, saves, progress)
         error_estimate(run, method)

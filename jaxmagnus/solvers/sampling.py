@@ -11,12 +11,17 @@ from jaxmagnus.engine.grid import Grid, make_grid
 from jaxmagnus.engine.trajectories import summarise
 from jaxmagnus.methods.auto import Auto
 from jaxmagnus.methods.base import AbstractMethod
+from jaxmagnus.methods.sde.steering import Steering
 from jaxmagnus.model.generator import AbstractGenerator
+from jaxmagnus.model.memory.local import fit_error
+from jaxmagnus.model.oscillators import review_tops, tops_of
+from jaxmagnus.operators.ladders import FEWEST_LEVELS
 from jaxmagnus.results.result import Result
 from jaxmagnus.results.statistics import Statistics
 from jaxmagnus.solvers.arguments import Start, check_saves, require_finite
+from jaxmagnus.solvers.blur import COARSE, Exposure, time_blur
 from jaxmagnus.support.inputs import as_count
-from jaxmagnus.support.tracing import is_traced, to_jax, value_of
+from jaxmagnus.support.tracing import is_traced, nodes_in, to_jax, value_of
 
 
 class Batch(NamedTuple):
@@ -86,17 +91,21 @@ def sample(
     gen, ts, _, steps_before = start
     kept, statistics = run(ensemble, **batch._asdict())
     fields, integrated = summarise(gen, ts, statistics)
+    blur = time_blur(gen, ts, max(COARSE, error or 0), Exposure(step=grid.longest()))
     result = Result(
         ts,
         **kept,
         **fields,
         steps=to_jax(grid.count()),
         dt=to_jax(grid.longest()),
-        error_estimate=None if error is None else to_jax(error),
+        error_estimate=None if error is None else to_jax(error + blur + fit_error(gen)),
         steps_elapsed=to_jax(value_of(steps_before) + value_of(grid.first)[-1]),
         trajectories=batch.trajectories,
         settings_json=settings_json,
     )
     result = require_finite(result, integrated)
     gen.review(ts, integrated)
+    if gen.system_dim >= FEWEST_LEVELS:
+        controls = [H for loop in nodes_in(ensemble, Steering) for H in loop.controls]
+        review_tops(tops_of(gen, ts, controls), ts, fields["mean_states"], result.dims)
     return result

@@ -18,6 +18,7 @@ from jaxmagnus.solvers.stationary import (
     kicked,
     relative_probe,
     review_excited,
+    review_levels,
     span_of,
     steady_of,
 )
@@ -59,7 +60,7 @@ def spectrum(
     """
     gen = as_constant_model(gen, "spectrum")
     pair, omegas = as_pair(gen, A, B), as_real(omegas, "omegas", 1)
-    tensor_dims(gen, None, [A, B])
+    dims = tensor_dims(gen, None, [A, B])
     span = span_of(gen)
 
     def trial(model: AbstractGenerator, *arguments: Any) -> Array:
@@ -68,6 +69,7 @@ def spectrum(
 
     model = settle(gen, None, span, relative_probe(trial, omegas, *pair)).gen.for_run(span)
     steady = checked(model, steady_of(model, matrix_free))
+    review_levels(model, steady, dims, pair[1])
     review_excited(model, steady, pair[1])
     values, is_solved, blur = _spectrum(model, steady, omegas, *pair)
     caution(

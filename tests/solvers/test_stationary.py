@@ -141,7 +141,7 @@ def test_short_delays_after_a_long_wait_in_single_precision(single_precision):
     values = jm.correlation(jm.Liouvillian(5e8 * sz), waited, taus, sm.T, sm)
     np.testing.assert_allclose(values, np.exp(1e9j * taus), atol=1e-5)
     pulsed = jm.Liouvillian(jm.modulated(jm.PiecewiseConstant([0, 1], [5e8]), sz))
-    with pytest.warns(jm.AccuracyWarning, match="moves `taus`"):
+    with pytest.warns(jm.AccuracyWarning, match="times are too coarse"):
         jm.correlation(pulsed, waited, taus, sm.T, sm)
 
 
