@@ -22,6 +22,13 @@ def moving_leaves(tangents: PyTree) -> tuple[int, ...]:
     return tuple(i for i, tangent in enumerate(jax.tree.leaves(tangents)) if is_moving(tangent))
 
 
+def with_zeros(tangents: PyTree) -> PyTree:
+    """The tangents with arrays in place of symbolic zeros, as `jax.jvp` takes them."""
+    return jax.tree.map(
+        lambda x: np.zeros(x.shape, x.dtype) if isinstance(x, SymbolicZero) else x, tangents
+    )
+
+
 def generic_like(tree: PyTree) -> PyTree:
     """Fixed NumPy arrays like the leaves, with entries of size near 1 that cancel in no pattern."""
     rng = np.random.default_rng(0)

@@ -183,3 +183,17 @@ def test_second_derivative_at_zero_amplitude():
     # The transition's amplitude is the pulse's spectrum at the qubit's frequency.
     expected = 2 * np.pi * np.exp(-((60 * SHAPES[1, 1]) ** 2) / 2)
     assert jax.jacfwd(jax.jacfwd(excited))(0.0) == pytest.approx(expected, rel=1e-7)
+
+
+@pytest.mark.slow
+def test_a_solved_memory_follows_a_pulse_of_zero_amplitude():
+    """The memory operator is found before the run, on pieces of its own."""
+
+    def cost(amplitude):
+        drive = jm.modulated(lambda t: amplitude * pulse(t, SHAPES[1]), sx)
+        bath = jm.Bath(0.3 * sm, jm.Lorentzian(0.5, 1.0), memory=jm.Redfield())
+        gen = jm.Liouvillian(0.5 * sz + drive, baths=[bath])
+        return jm.mesolve(gen, [1, 0], [0, 10], observables=[sy]).expects[0, -1]
+
+    found = jax.jvp(cost, (0.0,), (1.0,))[1]
+    assert found == pytest.approx(finite_difference(cost, 0.0, 1e-4), rel=1e-5)

@@ -24,14 +24,21 @@ from jaxmagnus.model.memory.equation import (
     pose,
 )
 from jaxmagnus.model.memory.iteration import MOST_ITERATIONS, Trial, tolerance, try_piece
-from jaxmagnus.operators.features import plain_functions, scan_features
+from jaxmagnus.operators.features import SCAN_POINTS, plain_functions, scan_features
+from jaxmagnus.operators.probes import Probe, needs_probe, scan_variations, unresolved
 from jaxmagnus.operators.signals import Fourier, locate, signals_in
 from jaxmagnus.support.loops import repeat
+from jaxmagnus.support.tangents import moving_leaves, with_zeros
 from jaxmagnus.support.tracing import batch_max, epsilon
 
 _FEW_ITERATIONS = 14
 # Finding a jump takes about a hundred attempts.
 _ATTEMPTS_PER_PIECE = 128
+# Under a derivative, a piece's polynomial may miss this share of a signal. P smooths it further.
+_SIGNAL_TAIL = 1e-5
+
+# For each signal the numbers of its differentiated leaves, or None outside a derivative.
+Moving = list[tuple[int, ...]] | None
 
 
 class Pieces(NamedTuple):
@@ -77,18 +84,18 @@ def diverged_surge() -> float:
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(2,))
 def _find_pieces(equation: MemoryEquation, window: Float[Array, " 2"], room: int) -> Pieces:
-    return _batch_first(_search(equation, window, room, for_derivative=False).pieces)
+    return _batch_first(_search(equation, window, room, None).pieces)
 
 
-@_find_pieces.defjvp
+@functools.partial(_find_pieces.defjvp, symbolic_zeros=True)
 def _find_pieces_jvp(room: int, primals: tuple, tangents: tuple) -> tuple[Pieces, Pieces]:
     equation, window = jax.lax.stop_gradient(primals)
-    search = _search(equation, window, room, for_derivative=True)
+    search = _search(equation, window, room, list(map(moving_leaves, signals_in(tangents[0]))))
 
     def replay(equation: MemoryEquation) -> Pieces:
         return _batch_first(_replay(equation, window, search))
 
-    return jax.jvp(replay, primals[:1], tangents[:1])
+    return jax.jvp(replay, primals[:1], with_zeros(tangents[:1]))
 
 
 def _batch_first(pieces: Pieces) -> Pieces:
@@ -116,10 +123,10 @@ def _knots(equation: MemoryEquation, window: Float[Array, " 2"]) -> Float[Array,
     return jnp.concatenate([jnp.zeros(1), jnp.sort(inner, stable=True), end[None]])
 
 
-def _search(equation: MemoryEquation, window: Array, room: int, for_derivative: bool) -> _Search:
-    knots = _knots(equation, window)
+def _search(equation: MemoryEquation, window: Array, room: int, moving: Moving) -> _Search:
+    knots, for_derivative = _knots(equation, window), moving is not None
     end, w = knots[-1], equation.exponents()[1]
-    horizon = _horizon(equation, jnp.maximum(window, 0), end, for_derivative)
+    horizon = _horizon(equation, jnp.maximum(window, 0), end, moving)
 
     def is_active(search: _Search) -> Array:
         pieces = search.pieces
@@ -130,7 +137,7 @@ def _search(equation: MemoryEquation, window: Array, room: int, for_derivative: 
         pieces, lengths, active = search.pieces, search.lengths, is_active(search)
         t0, stop = pieces.reached, knots[jnp.minimum(search.stretch + 1, knots.size - 1)]
         grain = 8 * epsilon() * jnp.maximum(t0, epsilon() * end)
-        limit = jnp.maximum(horizon(t0, t0 - knots[search.stretch]), t0 + grain)
+        limit = jnp.maximum(horizon(t0, t0 - knots[search.stretch], stop), t0 + grain)
         limit = jnp.where(limit + (limit - t0) / 20 >= stop, stop, limit)
         t1 = t0 + jnp.maximum(lengths.h, grain)
         # A first attempt is stretched rather than leave a sliver before the limit.
@@ -238,15 +245,24 @@ def _judge(
 
 
 def _horizon(
-    equation: MemoryEquation, window: Array, end: Array, for_derivative: bool
-) -> Callable[[Array, Array], Array]:
-    """The time that a piece may not pass, given its start and the time since the last break."""
+    equation: MemoryEquation, window: Array, end: Array, moving: Moving
+) -> Callable[[Array, Array, Array], Array]:
+    """The time that a piece may not pass, from its start, its age since a break, and the next."""
     functions, w, begin = plain_functions(equation), equation.exponents()[1], window[0]
+    pairs = zip(signals_in(equation), moving or (), strict=False)
+    varied = [(signal, leaves) for signal, leaves in pairs if needs_probe(signal)]
+
+    def scan(start: Array, stop: Array) -> tuple[Array, Array, tuple[Probe, ...]]:
+        times, sharp, _ = scan_features(functions, start, stop)
+        scans = [scan_variations(*own, times) for own in varied]
+        sharp = functools.reduce(jnp.logical_or, [flags for _, flags in scans], sharp)
+        return times, sharp, tuple(probe for probe, _ in scans)
+
     if functions:
         # The run is scanned apart from its past, which may be far longer. The scan does not read
         # `end`, which would repeat it for every member of a sweep over the kernel.
-        scan = jax.vmap(lambda a, b: scan_features(functions, a, b)[:2])
-        times, sharp = map(jnp.ravel, scan(jnp.stack([0 * begin, begin]), window))
+        times, sharp, probes = jax.vmap(scan)(jnp.stack([0 * begin, begin]), window)
+        times, sharp = times.ravel(), sharp.ravel()
         stops = jax.lax.cummin(jnp.append(jnp.where(sharp, times, jnp.inf), jnp.inf), reverse=True)
     harmonics = [
         2 * np.pi * max(signal.cos.size, signal.sin.size) / signal.period
@@ -254,23 +270,38 @@ def _horizon(
         if isinstance(signal, Fourier)
     ]
 
-    def horizon(t: Array, age: Array) -> Array:
-        limits = [end]
+    def horizon(t: Array, age: Array, next_break: Array) -> Array:
+        limits = [next_break]
         if functions:
             widest = jnp.maximum((end - begin) / 16, end / 4096)
             limits += [stops[locate(times, t)], jnp.maximum(t, begin) + widest]
             limits += [jnp.where(t < begin, t + jnp.maximum(begin, end - begin) / 16, end)]
-        if for_derivative:
+        if moving is not None:
             # The derivative in a control that is zero has motion that P itself lacks: a transient
-            # after every break, and the frequencies of the signal, taken to be near those of H.
+            # after every break, the frequencies of H, and the shape of the signal.
             H = equation.H(just_after(t, end))
             spread = 2 * one_norm(H - jnp.trace(H) / len(H) * jnp.eye(len(H)))
             faded = jnp.exp(jnp.minimum(w.real * age / degree(), 60))
             rates = [((jnp.abs(w) + spread) / faded).max(), *harmonics, spread * bool(functions)]
             limits.append(t + 0.4 * degree() / jnp.nan_to_num(jnp.stack(rates)).max())
-        return jnp.stack(limits).min()
+        if not (functions and varied):
+            return jnp.stack(limits).min()
+        own = jax.tree.map(lambda leaf: leaf[(t >= begin).astype(int)], probes)
+        # A jump is never resolved. The scan has placed it within one of its own spacings.
+        spacing = jnp.where(t < begin, begin, end - begin) / SCAN_POINTS
+        return _resolving(own, t, jnp.stack(limits).min(), spacing)
 
     return horizon
+
+
+def _resolving(probes: tuple[Probe, ...], t0: Array, t1: Array, shortest: Array) -> Array:
+    """An end up to t1, for a piece on which the signals and their derivatives are polynomials."""
+
+    def is_rough(h: Array) -> Array:
+        return (h > shortest) & (unresolved(probes, t0, t0 + h, _SIGNAL_TAIL, degree()) > 1)
+
+    h = jax.lax.while_loop(is_rough, lambda h: 0.7 * h, t1 - t0)
+    return jnp.where(h < t1 - t0, t0 + h, t1)
 
 
 def _replay(equation: MemoryEquation, window: Array, search: _Search) -> Pieces:
