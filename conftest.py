@@ -10,6 +10,7 @@ import pytest
 from hypothesis import settings
 
 import jaxmagnus as jm
+from jaxmagnus.backends.choice import POLICIES, set_policy
 from jaxmagnus.examples import sm, sx, sy, sz
 
 jax.config.update("jax_enable_x64", True)
@@ -29,6 +30,12 @@ settings.load_profile("seeded")
 
 def pytest_addoption(parser):
     parser.addoption(
+        "--compile",
+        choices=POLICIES,
+        default="auto",
+        help="when plain calls are compiled, in the tests that do not say",
+    )
+    parser.addoption(
         "--user-settings",
         choices=["sample", "all"],
         help="compile as a user does, on two devices, and test these combinations of settings",
@@ -43,6 +50,20 @@ def pytest_configure(config):
     os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"  # for the processes that tests start
     if jax.__version__.startswith("0.10."):
         os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
+
+
+@pytest.fixture(autouse=True)
+def _compile_policy(request):
+    """Each test starts as a new process would, with no memory of what has been run."""
+    is_compiled = request.node.get_closest_marker("compiled") or request.config.option.user_settings
+    set_policy("always" if is_compiled else request.config.option.compile)
+
+
+@pytest.fixture(params=["host", "jax"])
+def backend(request, _compile_policy):
+    """The test's plain calls on each backend in turn."""
+    set_policy("never" if request.param == "host" else "always")
+    return request.param
 
 
 @pytest.fixture(autouse=True)

@@ -18,12 +18,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex
 
+from jaxmagnus.backends.tracing import is_traced, namespace, to_jax
 from jaxmagnus.operators.banded import Banded, lowering
 from jaxmagnus.operators.dims import dims_of
 from jaxmagnus.operators.operator import Operator, as_operator, is_ket
 from jaxmagnus.operators.structure import structured, widened
 from jaxmagnus.support.inputs import as_array, as_complex, as_count
-from jaxmagnus.support.tracing import is_traced, namespace, to_jax
 from jaxmagnus.types import ScalarLike, StateLike, TimeOperatorLike
 
 __all__ = [
@@ -260,14 +260,14 @@ def coherent(n: int, alpha: ScalarLike) -> Complex[Array, " n"]:
     n, alpha = as_count(n, "n"), as_array(alpha, "alpha")
     if alpha.ndim:
         raise ValueError(f"`alpha` must be one number, but has shape {alpha.shape}. Use jax.vmap.")
-    xp = namespace(alpha)
+    lib = namespace(alpha)
     # Products run outwards from the fullest level, so that none overflows.
-    ratios = xp.asarray(alpha) / xp.sqrt(xp.arange(1, n))
+    ratios = lib.asarray(alpha) / lib.sqrt(lib.arange(1, n))
     rises = abs(ratios) > 1
-    steep = xp.where(rises, ratios, 1)
-    below = xp.append(xp.cumprod(1 / abs(steep[::-1]))[::-1], 1)
-    ket = below * xp.append(1, xp.cumprod(xp.where(rises, steep / abs(steep), ratios)))
-    return as_complex(ket / xp.sqrt((ket * ket.conj()).real.sum()))
+    steep = lib.where(rises, ratios, 1)
+    below = lib.append(lib.cumprod(1 / abs(steep[::-1]))[::-1], 1)
+    ket = below * lib.append(1, lib.cumprod(lib.where(rises, steep / abs(steep), ratios)))
+    return as_complex(ket / lib.sqrt((ket * ket.conj()).real.sum()))
 
 
 def tensor(*factors: TimeOperatorLike | StateLike) -> Any:
@@ -292,8 +292,8 @@ def tensor(*factors: TimeOperatorLike | StateLike) -> Any:
         raise ValueError("`factors` must be one or more operators, or one or more kets, not a mix.")
     if kinds == {True}:
         kets = [as_array(ket, "factors") for ket in factors]
-        xp = namespace(kets)
-        return as_complex(functools.reduce(xp.kron, (xp.asarray(ket).ravel() for ket in kets)))
+        lib = namespace(kets)
+        return as_complex(functools.reduce(lib.kron, (lib.asarray(ket).ravel() for ket in kets)))
     return functools.reduce(_kron, map(operator, factors))
 
 

@@ -9,6 +9,7 @@ import jaxmagnus as jm
 
 LAYERS = [
     "types",
+    "backends",
     "support",
     "algebra",
     "operators",

@@ -11,13 +11,14 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Inexact, Int, PyTree
 
 from jaxmagnus.algebra.exponential import LEAST_TERMS
-from jaxmagnus.support.loops import repeat
-from jaxmagnus.support.tracing import batch_max, real_dtype
+from jaxmagnus.backends import lax, xp
+from jaxmagnus.backends.loops import repeat
+from jaxmagnus.backends.programs import custom_jvp
+from jaxmagnus.backends.tracing import batch_max, real_dtype
 
 LinearMap = Callable[[PyTree, Array], Array]
 
@@ -58,23 +59,23 @@ def counted_action(
     norm: Float[Array, ""],
 ) -> Inexact[Array, "..."]:
     """`exponential_action` in exactly `count` substeps, by loops whose lengths are fixed."""
-    bits = jnp.finfo(x.dtype).bits
+    bits = xp.finfo(x.dtype).bits
 
     def substep(_: Array, x: Array) -> Array:
         horner = functools.partial(_horner, apply, operands, x, _TERMS[bits], count)
-        return jax.lax.fori_loop(0, _TERMS[bits], horner, x)
+        return lax.fori_loop(0, _TERMS[bits], horner, x)
 
-    image = jax.lax.fori_loop(0, count, jax.checkpoint(substep), x)
+    image = lax.fori_loop(0, count, lax.checkpoint(substep), x)
     return _or_nan(image, norm <= count * _REACH[bits])
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1, 2))
+@functools.partial(custom_jvp, nondiff_argnums=(0, 1, 2))
 def _action(
     apply: LinearMap, most: int, tolerance: float, operands: PyTree, x: Array, norm: Array
 ) -> Array:
-    precision = jnp.finfo(x.dtype)
+    precision = xp.finfo(x.dtype)
     count, fits = _substeps(norm, most, precision.bits, tolerance)
-    share = jnp.maximum(tolerance / count.astype(precision.dtype), precision.eps / 2)
+    share = xp.maximum(tolerance / count.astype(precision.dtype), precision.eps / 2)
 
     def substep(_: Array, x: Array) -> Array:
         negligible = share**2 * _squares(x).max()
@@ -88,8 +89,8 @@ def _action(
             # The sum lags by a term. Otherwise XLA applies A twice, once for each of its uses.
             return k + 1, _divided(apply(operands, term), k * count), total + term
 
-        start = jnp.int32(1), x, jnp.zeros_like(x)
-        _, term, total = jax.lax.while_loop(unfinished, add_term, start)
+        start = xp.int32(1), x, xp.zeros_like(x)
+        _, term, total = lax.while_loop(unfinished, add_term, start)
         return total + term
 
     return _or_nan(repeat(substep, x, count, None), fits)
@@ -100,14 +101,14 @@ def _action_jvp(
     apply: LinearMap, most: int, tolerance: float, primals: tuple, tangents: tuple
 ) -> tuple:
     operands, x, norm = primals
-    norm, precision = jax.lax.stop_gradient(norm), jnp.finfo(x.dtype)
+    norm, precision = lax.stop_gradient(norm), xp.finfo(x.dtype)
     most, longest = min(most, MOST_DIFFERENTIATED_SUBSTEPS), _TERMS[precision.bits]
     count, fits = _substeps(norm, most, precision.bits, tolerance)
     # The derivative of term k + 1 is about norm^k / k!, which counts from these norms on.
     small = max(float(precision.eps), tolerance)
     onsets = np.array([(small * math.factorial(k)) ** (1 / k) for k in range(1, longest)])
-    terms = batch_max(1 + (norm / count > jnp.asarray(onsets)).sum(dtype=jnp.int32))
-    terms = jnp.maximum(terms, LEAST_TERMS)
+    terms = batch_max(1 + (norm / count > xp.asarray(onsets)).sum(dtype=xp.int32))
+    terms = xp.maximum(terms, LEAST_TERMS)
 
     def summed(operands: PyTree, x: Array) -> Array:
         def substep(_: Array, x: Array) -> Array:
@@ -129,9 +130,9 @@ def _substeps(
     norm: Float[Array, ""], most: int, bits: int, tolerance: float
 ) -> tuple[Int[Array, ""], Array]:
     within_terms = (tolerance * math.factorial(_TERMS[bits])) ** (1 / _TERMS[bits])
-    needed = jnp.maximum(jnp.ceil(norm / max(_REACH[bits], within_terms)), 1)
+    needed = xp.maximum(xp.ceil(norm / max(_REACH[bits], within_terms)), 1)
     fits = needed <= most
-    return batch_max(jnp.where(fits, needed, 1).astype(jnp.int32)), fits
+    return batch_max(xp.where(fits, needed, 1).astype(xp.int32)), fits
 
 
 def _squares(x: Inexact[Array, "..."]) -> Float[Array, "..."]:
@@ -144,4 +145,4 @@ def _divided(x: Inexact[Array, "..."], divisor: Int[Array, ""]) -> Inexact[Array
 
 def _or_nan(x: Inexact[Array, "..."], fits: Array) -> Inexact[Array, "..."]:
     """A product, so that the derivative is NaN too."""
-    return x * jnp.where(fits, 1, jnp.nan).astype(x.real.dtype)
+    return x * xp.where(fits, 1, xp.nan).astype(x.real.dtype)

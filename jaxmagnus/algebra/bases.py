@@ -11,9 +11,9 @@ from jaxtyping import Array, Complex
 
 from jaxmagnus.algebra.products import contract, matmul
 from jaxmagnus.algebra.superoperators import anticommuting, both_sides, coherent
+from jaxmagnus.backends.tracing import to_jax
 from jaxmagnus.support.inputs import as_count, as_matrix
 from jaxmagnus.support.limits import check_memory
-from jaxmagnus.support.tracing import to_jax
 from jaxmagnus.types import OperatorLike
 
 

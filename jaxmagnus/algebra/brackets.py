@@ -6,10 +6,10 @@ import numpy as np
 from jaxtyping import Array, Bool, Complex, Float
 
 from jaxmagnus.algebra.products import commutator, contract, matmul
+from jaxmagnus.backends.tracing import epsilon, evaluate_now
 from jaxmagnus.support.guards import require
 from jaxmagnus.support.inputs import as_array, as_complex
 from jaxmagnus.support.limits import check_memory
-from jaxmagnus.support.tracing import epsilon, evaluate_now
 from jaxmagnus.types import ArrayLike
 
 # Directions weaker than this share of the strongest wait for a later round.

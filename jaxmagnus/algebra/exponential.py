@@ -1,22 +1,29 @@
-"""The one place that calls `jax.scipy.linalg.expm`."""
+"""The one place that calls the `expm` of JAX, or on the host that of SciPy."""
 
 import functools
 import math
 from collections.abc import Callable
+from typing import Any
 
 import jax
-import jax.numpy as jnp
+import numpy as np
+import scipy.linalg
 from jaxtyping import Array, Complex, Float, Inexact, Int
 
 from jaxmagnus.algebra.products import matmul, matvec, one_norm
-from jaxmagnus.support.platforms import by_platform
-from jaxmagnus.support.tracing import batch_max
+from jaxmagnus.backends import lax, xp
+from jaxmagnus.backends.current import on_host
+from jaxmagnus.backends.platforms import by_platform
+from jaxmagnus.backends.programs import custom_jvp, host_form
+from jaxmagnus.backends.tracing import batch_max
 
 # Norms below which JAX's Padé approximants are accurate with no squaring (Higham's θ₁₃ and θ₇).
 _PADE_REACH = {64: 5.3, 32: 3.9}
 _MAX_SQUARINGS = 48
 # Up to this many matrices × n³, jaxlib factorises a batch on the calling thread.
 _SERIAL_WORK = 40_000
+# Up to this size, one call of SciPy takes less time than a series does in Python.
+_HOST_SERIES = 32
 # With fewer terms, a series would drop higher derivatives where its exponent vanishes.
 LEAST_TERMS = 5
 # For k = 1, 2, … Taylor terms, the 1-norm up to which the next one is round-off.
@@ -27,6 +34,15 @@ _TERMS_FOR_NORM = {
 }
 
 
+def _host_expm(exponent: Any, masked_squarings: int | None = None) -> Any:
+    # In single precision its round-off would be that of the state, and then be squared many times.
+    exponent = np.asarray(exponent, np.result_type(exponent, float))
+    if not one_norm(exponent).max() <= _PADE_REACH[64] * 2.0**_MAX_SQUARINGS:
+        return np.full_like(exponent, np.nan)
+    return scipy.linalg.expm(exponent)
+
+
+@host_form(_host_expm)
 @functools.partial(jax.jit, static_argnames="masked_squarings")
 def expm(
     exponent: Inexact[Array, "n n"], masked_squarings: int | None = None
@@ -37,12 +53,12 @@ def expm(
     and gives up at norm 1e6. So it is handed a matrix that needs none. `masked_squarings` is as
     in `square_repeatedly`.
     """
-    squarings = halvings(one_norm(exponent), _PADE_REACH[jnp.finfo(exponent.dtype).bits])
-    scaled = exponent * jnp.ldexp(jnp.ones((), exponent.real.dtype), -squarings)
+    squarings = halvings(one_norm(exponent), _PADE_REACH[xp.finfo(exponent.dtype).bits])
+    scaled = exponent * xp.ldexp(xp.ones((), exponent.real.dtype), -squarings)
     return square_repeatedly(_pade(scaled), squarings, matmul, masked_squarings)
 
 
-@jax.custom_jvp
+@custom_jvp
 def _pade(exponent: Inexact[Array, "n n"]) -> Inexact[Array, "n n"]:
     return _pade_of_each(exponent)
 
@@ -59,9 +75,9 @@ def _pade_of_each(exponents: Inexact[Array, "*batch n n"]) -> Inexact[Array, "*b
             return jax.scipy.linalg.expm(matrices, max_squarings=0)
 
     def in_pieces(stack: Array) -> Array:
-        padded = jnp.pad(stack, ((0, -len(stack) % piece), (0, 0), (0, 0)))
+        padded = xp.pad(stack, ((0, -len(stack) % piece), (0, 0), (0, 0)))
         pieces = padded if piece == 1 else padded.reshape(-1, piece, n, n)
-        return jax.lax.map(pade, pieces).reshape(padded.shape)[: len(stack)]
+        return lax.map(pade, pieces).reshape(padded.shape)[: len(stack)]
 
     if len(stack) <= piece:
         return pade(exponents)
@@ -79,7 +95,7 @@ def _pade_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Arr
 
     def series(exponent: Array) -> Array:
         root = _taylor_16(exponent / 8)
-        return jax.lax.fori_loop(0, 3, lambda _, power: matmul(power, power), root)
+        return lax.fori_loop(0, 3, lambda _, power: matmul(power, power), root)
 
     return jax.jvp(series, primals, tangents)
 
@@ -87,9 +103,9 @@ def _pade_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Arr
 def _taylor_16(X: Inexact[Array, "n n"]) -> Inexact[Array, "n n"]:
     """The Taylor polynomial of degree 16 in six products (Paterson and Stockmeyer)."""
     square = matmul(X, X)
-    powers = jnp.eye(len(X), dtype=X.dtype), X, square, matmul(square, X)
+    powers = xp.eye(len(X), dtype=X.dtype), X, square, matmul(square, X)
     fourth = matmul(square, square)
-    inverse_factorials = jnp.asarray([1 / math.factorial(k) for k in range(16)], X.dtype)
+    inverse_factorials = xp.asarray([1 / math.factorial(k) for k in range(16)], X.dtype)
     rows = inverse_factorials.reshape(4, 4)
 
     def cubic(row: Array) -> Array:
@@ -99,7 +115,7 @@ def _taylor_16(X: Inexact[Array, "n n"]) -> Inexact[Array, "n n"]:
         return cubic(row) + matmul(fourth, total), None
 
     top = cubic(rows[3]) + fourth * (1 / math.factorial(16))
-    return jax.lax.scan(add_cubic, top, rows[:3], reverse=True)[0]
+    return lax.scan(add_cubic, top, rows[:3], reverse=True)[0]
 
 
 def expm_times(
@@ -109,6 +125,8 @@ def expm_times(
 
     It has no reverse derivative: `expm_chain` is for that.
     """
+    if len(vector) <= _HOST_SERIES and on_host():
+        return expm(exponent) @ vector
     needed = taylor_terms_needed(exponent)
 
     def by_expm(exponent: Array, vector: Array) -> Array:
@@ -118,27 +136,27 @@ def expm_times(
         def horner(i: Array, total: Array) -> Array:
             return vector + matvec(exponent, total) / (needed - i)
 
-        return jax.lax.fori_loop(0, needed, horner, vector)
+        return lax.fori_loop(0, needed, horner, vector)
 
-    return jax.lax.cond(needed > MOST_TERMS, by_expm, by_series, exponent, vector)
+    return lax.cond(needed > MOST_TERMS, by_expm, by_series, exponent, vector)
 
 
 def taylor_terms_needed(exponents: Inexact[Array, "*batch n n"]) -> Int[Array, ""]:
     """The highest power that any of the series needs, or `MOST_TERMS` + 1 if that is too few."""
-    reaches = jnp.asarray(_TERMS_FOR_NORM[jnp.finfo(exponents.dtype).bits])
+    reaches = xp.asarray(_TERMS_FOR_NORM[xp.finfo(exponents.dtype).bits])
     return (~(batch_max(one_norm(exponents).max()) <= reaches)).sum() + 1
 
 
 def complex_expm1(z: Complex[Array, "..."]) -> Complex[Array, "..."]:
     """eᶻ − 1 from real functions, which XLA vectorises and does not recompute."""
-    growth, sin, cos = jnp.expm1(z.real), jnp.sin(z.imag / 2), jnp.cos(z.imag / 2)
+    growth, sin, cos = xp.expm1(z.real), xp.sin(z.imag / 2), xp.cos(z.imag / 2)
     twice = 2 * sin * (1 + growth)
-    return jax.lax.complex(growth - twice * sin, twice * cos)
+    return lax.complex(growth - twice * sin, twice * cos)
 
 
 def halvings(norm: Float[Array, "..."], reach: float) -> Int[Array, "..."]:
     """How often `norm` must be halved to come within `reach`."""
-    return jnp.maximum(jnp.frexp(norm / reach)[1], 0)
+    return xp.maximum(xp.frexp(norm / reach)[1], 0)
 
 
 def square_repeatedly(
@@ -157,24 +175,25 @@ def square_repeatedly(
 
     def square(i: Array, matrix: Array) -> Array:
         # Finished matrices are kept out of the product, where they could overflow.
-        active = jnp.where(i < counts, matrix, 0)
-        return jnp.where(i < counts, product(active, active), matrix)
+        active = xp.where(i < counts, matrix, 0)
+        return xp.where(i < counts, product(active, active), matrix)
 
     def visit(matrix: Array, i: Array) -> tuple[Array, None]:
-        return jax.lax.cond(i < most, square, lambda _, matrix: matrix, i, matrix), None
+        return lax.cond(i < most, square, lambda _, matrix: matrix, i, matrix), None
 
-    @jax.checkpoint
+    @lax.checkpoint
     def square_all(matrix: Array) -> Array:
-        squared, _ = jax.lax.scan(visit, matrix, jnp.arange(_MAX_SQUARINGS))
-        return jnp.where(counts > _MAX_SQUARINGS, jnp.nan, squared)
+        rounds = min(most, _MAX_SQUARINGS) if on_host() else _MAX_SQUARINGS
+        squared, _ = lax.scan(visit, matrix, xp.arange(rounds))
+        return xp.where(counts > _MAX_SQUARINGS, xp.nan, squared)
 
     def skipping() -> Array:
-        return jax.lax.cond(most > 0, square_all, lambda matrix: matrix, matrix)
+        return lax.cond(most > 0, square_all, lambda matrix: matrix, matrix)
 
-    @jax.checkpoint
+    @lax.checkpoint
     def masking() -> Array:
         assert masked_squarings is not None
-        squared = jax.lax.fori_loop(0, masked_squarings, square, matrix)
-        return jnp.where(counts > masked_squarings, jnp.nan, squared)
+        squared = lax.fori_loop(0, masked_squarings, square, matrix)
+        return xp.where(counts > masked_squarings, xp.nan, squared)
 
     return skipping() if masked_squarings is None else by_platform(skipping, masking)

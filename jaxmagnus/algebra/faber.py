@@ -10,13 +10,13 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PyTree
 
 from jaxmagnus.algebra.products import matmul
-from jaxmagnus.support.loops import repeat
-from jaxmagnus.support.tracing import epsilon
+from jaxmagnus.backends import lax, xp
+from jaxmagnus.backends.loops import repeat
+from jaxmagnus.backends.tracing import epsilon
 
 LinearMap = Callable[[PyTree, Array], Array]
 Terms = Float[Array, "terms size"]
@@ -32,9 +32,9 @@ class Ellipse(NamedTuple):
     @staticmethod
     def around(decay: Array, turn: Array, least: Array) -> "Ellipse":
         """The one of least `radius` around −decay ≤ Re z ≤ 0, |Im z| ≤ turn."""
-        turn = jnp.maximum(turn, least - decay / 2)
-        a, b = jnp.cbrt(decay / 2) ** 2, jnp.cbrt(turn) ** 2
-        return Ellipse(-decay / 2, a * jnp.sqrt(a + b), b * jnp.sqrt(a + b))
+        turn = xp.maximum(turn, least - decay / 2)
+        a, b = xp.cbrt(decay / 2) ** 2, xp.cbrt(turn) ** 2
+        return Ellipse(-decay / 2, a * xp.sqrt(a + b), b * xp.sqrt(a + b))
 
     @property
     def radius(self) -> Float[Array, ""]:
@@ -49,32 +49,38 @@ class Ellipse(NamedTuple):
     @property
     def overhang(self) -> Float[Array, ""]:
         """How far it reaches into Re z > 0, where terms grow and then cancel."""
-        return jnp.maximum(self.real + self.centre, 0)
+        return xp.maximum(self.real + self.centre, 0)
 
     def noise(self, t: Float[Array, ""]) -> Float[Array, ""]:
         """A bound on the round-off in each of the `coefficients`."""
-        return epsilon() * jnp.exp(t * self.overhang) * (2 + jnp.sqrt(t * self.radius))
+        return epsilon() * xp.exp(t * self.overhang) * (2 + xp.sqrt(t * self.radius))
 
     def coefficients(
         self, times: Float[Array, " times"], count: int
     ) -> Float[Array, "times count"]:
         """The c_k(t) in exp(tz) = Σ c_k F_k(z), which are Fourier coefficients on the ellipse."""
-        points = count + 8
-        odd = 2 * np.arange(points) + 1
-        # Whole turns are taken off while the angles are still integers.
-        angles, waves = (
-            np.pi / 2 / points * (k % (4 * points)) for k in (odd, np.outer(odd, range(count)))
-        )
-        transform = np.concatenate([np.cos(waves), np.sin(waves)]) / len(angles)
-        sizes = jnp.exp(jnp.outer(times, self.centre + self.real * jnp.asarray(np.cos(angles))))
-        phases = jnp.outer(times, self.imaginary * jnp.asarray(np.sin(angles)))
-        values = jnp.concatenate([sizes * jnp.cos(phases), sizes * jnp.sin(phases)], axis=1)
-        return matmul(values, jnp.asarray(transform))
+        angles, transform = (table.copy() for table in _fourier_tables(count))
+        sizes = xp.exp(xp.outer(times, self.centre + self.real * xp.asarray(np.cos(angles))))
+        phases = xp.outer(times, self.imaginary * xp.asarray(np.sin(angles)))
+        values = xp.concatenate([sizes * xp.cos(phases), sizes * xp.sin(phases)], axis=1)
+        return matmul(values, xp.asarray(transform))
+
+
+@functools.cache
+def _fourier_tables(count: int) -> tuple[np.ndarray, np.ndarray]:
+    """Angles on half the ellipse, and the map from values there to `count` coefficients."""
+    points = count + 8
+    odd = 2 * np.arange(points) + 1
+    # Whole turns are taken off while the angles are still integers.
+    angles, waves = (
+        np.pi / 2 / points * (k % (4 * points)) for k in (odd, np.outer(odd, range(count)))
+    )
+    return angles, np.concatenate([np.cos(waves), np.sin(waves)]) / len(angles)
 
 
 def first_term(x: Float[Array, " size"], room: int) -> Terms:
     """A table for `room` terms that holds F₀ x = x, and zeros."""
-    return jax.lax.dynamic_update_index_in_dim(jnp.zeros((room, x.size), x.dtype), x, 0, 0)
+    return lax.with_row(xp.zeros((room, x.size), x.dtype), 0, x)
 
 
 def add_terms(
@@ -88,15 +94,17 @@ def add_terms(
 ) -> Terms:
     """Fill the rows after `done`, up to `last`, for Ax = apply(operands, x)."""
 
+    skew = ellipse.skew
+
     # The newest term is stored one turn late. Fused with that, its work would stay on one core.
     def add(i: Array, carry: tuple[Terms, Array]) -> tuple[Terms, Array]:
         k, latest = done + i, carry[1]
-        terms = _with_row(carry[0], k, latest)
-        before = _lag(ellipse, k) * _row(terms, jnp.maximum(k - 1, 0))
+        terms = lax.with_row(carry[0], k, latest)
+        before = _lag(skew, k) * lax.row(terms, k - (k > 0))
         return terms, _recur(apply, operands, ellipse, latest) - before
 
-    terms, latest = repeat(add, (terms, _row(terms, done)), last - done, bound)
-    return _with_row(terms, jnp.maximum(last, done), latest)
+    terms, latest = repeat(add, (terms, lax.row(terms, done)), last - done, bound)
+    return lax.with_row(terms, xp.maximum(last, done), latest)
 
 
 @functools.partial(jax.custom_vjp, nondiff_argnums=(0, 1))
@@ -117,13 +125,15 @@ def _backwards(apply: LinearMap, room: int, saved: tuple, sources: Terms) -> tup
 
     def visit(i: Array, carry: tuple[Array, Array, PyTree]) -> tuple[Array, Array, PyTree]:
         (later, latest, total), k = carry, last - 1 - i
-        _, pull = jax.vjp(lambda own, x: _recur(apply, own, ellipse, x), operands, _row(terms, k))
+        _, pull = jax.vjp(
+            lambda own, x: _recur(apply, own, ellipse, x), operands, lax.row(terms, k)
+        )
         change, adjoint = pull(later)
-        adjoint += _row(sources, k) - _lag(ellipse, k + 1) * latest
-        return adjoint, later, jax.tree.map(jnp.add, total, _inexact(change))
+        adjoint = adjoint + (lax.row(sources, k) - _lag(ellipse.skew, k + 1) * latest)
+        return adjoint, later, jax.tree.map(xp.add, total, _inexact(change))
 
-    nothing = jax.tree.map(jnp.zeros_like, _inexact(operands))
-    start = _row(sources, last), jnp.zeros_like(sources[0]), nothing
+    nothing = jax.tree.map(xp.zeros_like, _inexact(operands))
+    start = lax.row(sources, last), xp.zeros_like(sources[0]), nothing
     adjoint, _, total = repeat(visit, start, last, None)
     return total, None, adjoint, None
 
@@ -132,21 +142,13 @@ terms_for_reverse_mode.defvjp(_forwards, _backwards)
 
 
 def _inexact(tree: PyTree) -> PyTree:
-    return jax.tree.map(lambda x: x if jnp.issubdtype(x.dtype, jnp.inexact) else None, tree)
+    return jax.tree.map(lambda x: x if xp.issubdtype(x.dtype, xp.inexact) else None, tree)
 
 
 def _recur(apply: LinearMap, operands: PyTree, ellipse: Ellipse, x: Array) -> Array:
     return (apply(operands, x) - ellipse.centre * x) * (1 / ellipse.radius)
 
 
-def _lag(ellipse: Ellipse, k: Array) -> Float[Array, ""]:
+def _lag(skew: Float[Array, ""], k: Array) -> Float[Array, ""]:
     """The weight of term k − 1 in term k + 1."""
-    return ellipse.skew * jnp.where(k == 1, 2, jnp.minimum(k, 1))
-
-
-def _row(terms: Terms, k: Array | int) -> Float[Array, " size"]:
-    return jax.lax.dynamic_index_in_dim(terms, k, keepdims=False, allow_negative_indices=False)
-
-
-def _with_row(terms: Terms, k: Array, row: Float[Array, " size"]) -> Terms:
-    return jax.lax.dynamic_update_index_in_dim(terms, row, k, 0, allow_negative_indices=False)
+    return skew * (2 * (k == 1) + (k > 1))

@@ -3,7 +3,7 @@
 from jaxtyping import Array, Float, Inexact
 
 from jaxmagnus.algebra.products import commutator
-from jaxmagnus.support.tracing import compute_once
+from jaxmagnus.backends.tracing import compute_once
 
 
 def moments_needed(order: int) -> int:

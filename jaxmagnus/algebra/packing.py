@@ -7,10 +7,10 @@ carry over, and every generator becomes a real matrix.
 
 import math
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
+
+from jaxmagnus.backends import lax, xp
 
 
 def pack(rho: Complex[Array, "*batch n n"]) -> Float[Array, "*batch n*n"]:
@@ -23,8 +23,7 @@ def unpack(vector: Float[Array | np.ndarray, "*batch n*n"]) -> Complex[Array, "*
     n = math.isqrt(vector.shape[-1])
     square = vector.reshape(*vector.shape[:-1], n, n)
     mirror = square.swapaxes(-1, -2)
-    real, imag = (square + mirror) / 2, (square - mirror) / 2
-    return real + 1j * imag if isinstance(vector, np.ndarray) else jax.lax.complex(real, imag)
+    return lax.complex((square + mirror) / 2, (square - mirror) / 2)
 
 
 def packed_trace(states: Float[Array, "n*n *batch"]) -> Float[Array, " *batch"]:
@@ -41,4 +40,4 @@ def packed_matrix(action: Complex[Array, "*batch n n n n"]) -> Float[Array, "*ba
 def stacked_matrix(action: Complex[Array, "*batch n n n n"]) -> Complex[Array, "*batch n*n n*n"]:
     """The matrix of the same map on vec(ρ), which stacks columns as the paper does."""
     size = action.shape[-1] ** 2
-    return jnp.einsum("...ijkl->...jilk", action).reshape(*action.shape[:-4], size, size)
+    return xp.einsum("...ijkl->...jilk", action).reshape(*action.shape[:-4], size, size)

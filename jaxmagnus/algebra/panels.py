@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
-from jaxmagnus.support.tracing import namespace
+from jaxmagnus.backends.tracing import namespace
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(8)
 _TO_POWERS = np.linalg.inv(np.vander(_NODES, increasing=True))
@@ -64,16 +64,16 @@ class Panels(NamedTuple):
 
     def fourier(self, t: Float[Array, ""]) -> Complex[Array, "panels nodes"]:
         """The weights of ∫ f(x) exp(−ixt) dx, however many periods a panel holds."""
-        xp: Any = namespace(t)
+        lib: Any = namespace(t)
         phase = self.halves * t
         slow = abs(phase) < 2
-        k = -1j * xp.where(slow, 1, phase)
-        moments = [2 * xp.sinh(k) / k]
+        k = -1j * lib.where(slow, 1, phase)
+        moments = [2 * lib.sinh(k) / k]
         for power in range(1, len(_NODES)):
-            moments.append((xp.exp(k) - (-1) ** power * xp.exp(-k) - power * moments[-1]) / k)
-        exact = (xp.concatenate(moments, axis=1)[:, :, None] * _TO_POWERS[None]).sum(axis=1)
-        gauss = _WEIGHTS[None] * xp.exp(-1j * phase * _NODES[None])
-        return self.halves * xp.exp(-1j * self.middles * t) * xp.where(slow, gauss, exact)
+            moments.append((lib.exp(k) - (-1) ** power * lib.exp(-k) - power * moments[-1]) / k)
+        exact = (lib.concatenate(moments, axis=1)[:, :, None] * _TO_POWERS[None]).sum(axis=1)
+        gauss = _WEIGHTS[None] * lib.exp(-1j * phase * _NODES[None])
+        return self.halves * lib.exp(-1j * self.middles * t) * lib.where(slow, gauss, exact)
 
     def _shares(self, values: Values) -> tuple[np.ndarray, np.ndarray]:
         """What each panel misses, and what it holds."""

@@ -3,8 +3,11 @@
 import functools
 
 import jax
-import jax.numpy as jnp
 from jaxtyping import Array, Float, Inexact
+
+from jaxmagnus.backends import lax, xp
+from jaxmagnus.backends.current import on_host
+from jaxmagnus.backends.programs import custom_jvp
 
 # Up to this inner size, sums of elementwise products fuse and beat a library call.
 _UNROLLED = 4
@@ -12,25 +15,27 @@ _UNROLLED = 4
 
 def matmul(a: Inexact[Array, "*a i j"], b: Inexact[Array, "*b j k"]) -> Inexact[Array, "*c i k"]:
     """a @ b over the last two axes. GPUs would otherwise round single precision to TF32."""
+    if on_host():
+        return a @ b
     rank = max(a.ndim, b.ndim)
     a, b = (x.reshape((1,) * (rank - x.ndim) + x.shape) for x in (a, b))
     if 0 < a.shape[-1] <= _UNROLLED:
         terms = [a[..., :, j, None] * b[..., None, j, :] for j in range(a.shape[-1])]
         return sum(terms[1:], terms[0])
     i, k = a.shape[-2], b.shape[-1]
-    if jnp.iscomplexobj(a) and jnp.iscomplexobj(b) and min(i, a.shape[-1], k) >= 16:
+    if xp.iscomplexobj(a) and xp.iscomplexobj(b) and min(i, a.shape[-1], k) >= 16:
         # On CPUs one real product of the stacked parts is twice as fast as the complex one.
-        p = matmul(jnp.concatenate([a.real, a.imag], -2), jnp.concatenate([b.real, b.imag], -1))
-        return jax.lax.complex(p[..., :i, :k] - p[..., i:, k:], p[..., :i, k:] + p[..., i:, :k])
-    return jnp.matmul(a, b, precision=jax.lax.Precision.HIGHEST)
+        p = matmul(xp.concatenate([a.real, a.imag], -2), xp.concatenate([b.real, b.imag], -1))
+        return lax.complex(p[..., :i, :k] - p[..., i:, k:], p[..., :i, k:] + p[..., i:, :k])
+    return xp.matmul(a, b, precision=jax.lax.Precision.HIGHEST)
 
 
 def matvec(a: Inexact[Array, "*a i j"], v: Inexact[Array, "*b j"]) -> Inexact[Array, "*c i"]:
     """a @ v over the last axes."""
-    return matmul(a, v[..., None])[..., 0]
+    return a @ v if v.ndim == 1 and on_host() else matmul(a, v[..., None])[..., 0]
 
 
-@jax.custom_jvp
+@custom_jvp
 def apply_to_batch(a: Float[Array, "i j"], batch: Float[Array, "j k"]) -> Float[Array, "i k"]:
     """a @ batch for a long batch. Unrolled, its reverse derivative would be many slow sums."""
     return matmul(a, batch)
@@ -43,10 +48,10 @@ apply_to_batch.defjvps(
 
 
 def _broadcast(x: Array, count: int, axis: int) -> Array:
-    return jnp.broadcast_to(jnp.expand_dims(x, axis), (*x.shape[:axis], count, *x.shape[axis:]))
+    return xp.broadcast_to(xp.expand_dims(x, axis), (*x.shape[:axis], count, *x.shape[axis:]))
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(1, 2))
+@functools.partial(custom_jvp, nondiff_argnums=(1, 2))
 def spread(x: Float[Array, "..."], count: int, axis: int = 0) -> Float[Array, "..."]:
     """`count` copies of x along a new axis."""
     return _broadcast(x, count, axis)
@@ -56,13 +61,13 @@ def spread(x: Float[Array, "..."], count: int, axis: int = 0) -> Float[Array, ".
 def _spread_jvp(count: int, axis: int, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     # A stack transposes to additions that fuse. A broadcast gives a sum, ten times slower on CPUs.
     (x,), (dx,) = primals, tangents
-    copies = jnp.stack([dx] * count, axis) if count <= _UNROLLED**2 else _broadcast(dx, count, axis)
+    copies = xp.stack([dx] * count, axis) if count <= _UNROLLED**2 else _broadcast(dx, count, axis)
     return spread(x, count, axis), copies
 
 
 def contract(subscripts: str, *operands: Inexact[Array, "..."]) -> Inexact[Array, "..."]:
     """`einsum` at full precision."""
-    return jnp.einsum(subscripts, *operands, precision=jax.lax.Precision.HIGHEST)
+    return xp.einsum(subscripts, *operands, precision=jax.lax.Precision.HIGHEST)
 
 
 def commutator(a: Inexact[Array, "*a n n"], b: Inexact[Array, "*b n n"]) -> Inexact[Array, "..."]:
@@ -77,14 +82,14 @@ def dagger(a: Inexact[Array, "*batch i j"]) -> Inexact[Array, "*batch j i"]:
 
 def one_norm(a: Inexact[Array, "*batch n n"]) -> Float[Array, " *batch"]:
     """The largest absolute column sum, with no derivative: it only steers scaling."""
-    sizes = jnp.abs(jax.lax.stop_gradient(a))
-    if a.shape[-1] > _UNROLLED:
+    sizes = xp.abs(lax.stop_gradient(a))
+    if a.shape[-1] > _UNROLLED or on_host():
         return sizes.sum(axis=-2).max(axis=-1)
-    columns = functools.reduce(jnp.add, jnp.unstack(sizes, axis=-2))
-    return functools.reduce(jnp.maximum, jnp.unstack(columns, axis=-1))
+    columns = functools.reduce(xp.add, xp.unstack(sizes, axis=-2))
+    return functools.reduce(xp.maximum, xp.unstack(columns, axis=-1))
 
 
 def safe_sqrt(x: Float[Array, "..."]) -> Float[Array, "..."]:
     """√x, whose derivative at zero is zero rather than infinite."""
     vanishes = x <= 0
-    return jnp.where(vanishes, 0, jnp.sqrt(jnp.where(vanishes, 1, x)))
+    return xp.where(vanishes, 0, xp.sqrt(xp.where(vanishes, 1, x)))

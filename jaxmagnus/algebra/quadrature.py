@@ -1,12 +1,14 @@
 """Quadrature rules on a step, and the Legendre moments they give."""
 
+import functools
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 from numpy.polynomial import legendre
+
+from jaxmagnus.backends import lax, xp
+from jaxmagnus.backends.tracing import real_dtype
 
 
 class Rule(NamedTuple):
@@ -20,19 +22,30 @@ class Rule(NamedTuple):
 
     def times(self, t0: Float[Array, ""], t1: Float[Array, ""]) -> Float[Array, " nodes"]:
         """The nodes in [t0, t1). None may round to t1, where the next piece of a pulse begins."""
-        times = t0 + (t1 - t0) * jnp.asarray(self.nodes)
-        start, end, fixed = jax.lax.stop_gradient((t0, t1, times))
-        inside = jnp.maximum(start, jnp.minimum(fixed, jnp.nextafter(end, -jnp.inf)))
+        times = t0 + (t1 - t0) * xp.asarray(self.nodes)
+        start, end, fixed = lax.stop_gradient((t0, t1, times))
+        last = xp.nextafter(xp.asarray(end, real_dtype()), -xp.inf)
+        inside = xp.maximum(start, xp.minimum(fixed, last))
         return inside + (times - fixed)
 
 
 def gauss(nodes: int, moments: int = 1) -> Rule:
     """The Gauss-Legendre rule."""
-    return _rule(*legendre.leggauss(nodes), moments)
+    return Rule(*map(np.copy, _gauss(nodes, moments)))
 
 
 def lobatto(nodes: int, moments: int = 1) -> Rule:
     """The Gauss-Lobatto rule. It includes both ends, so no jump can hide beside them."""
+    return Rule(*map(np.copy, _lobatto(nodes, moments)))
+
+
+@functools.cache
+def _gauss(nodes: int, moments: int) -> Rule:
+    return _rule(*legendre.leggauss(nodes), moments)
+
+
+@functools.cache
+def _lobatto(nodes: int, moments: int) -> Rule:
     polynomial = legendre.Legendre.basis(nodes - 1)
     points = np.concatenate([[-1.0], polynomial.deriv().roots().real, [1.0]])
     return _rule(points, 2 / (nodes * (nodes - 1) * polynomial(points) ** 2), moments)

@@ -18,8 +18,8 @@ from jaxtyping import Array, Float, Int
 
 from jaxmagnus.algebra.exponential import LEAST_TERMS, halvings
 from jaxmagnus.algebra.products import matmul, one_norm
-from jaxmagnus.support.loops import repeat
-from jaxmagnus.support.tracing import batch_max, epsilon
+from jaxmagnus.backends.loops import repeat
+from jaxmagnus.backends.tracing import batch_max, epsilon
 
 # The largest norm that a Taylor series takes in one go. It loses e^norm to cancellation.
 TAYLOR_REACH = 2.0

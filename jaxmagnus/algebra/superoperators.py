@@ -1,16 +1,16 @@
 """Simple maps of matrices, as matrices on column-stacked states. Leading axes broadcast."""
 
-import jax.numpy as jnp
 from jaxtyping import Array, Complex
 
 from jaxmagnus.algebra.packing import stacked_matrix
+from jaxmagnus.backends import xp
 
 
 def both_sides(
     left: Complex[Array, "*a n n"], right: Complex[Array, "*b n n"]
 ) -> Complex[Array, "*c n*n n*n"]:
     """ρ → left ρ right, which is rightᵀ ⊗ left."""
-    left, right = jnp.broadcast_arrays(left, right.swapaxes(-1, -2))
+    left, right = xp.broadcast_arrays(left, right.swapaxes(-1, -2))
     return stacked_matrix(left[..., :, None, :, None] * right[..., None, :, None, :])
 
 
@@ -35,4 +35,4 @@ def anticommuting(X: Complex[Array, "*batch n n"]) -> Complex[Array, "*batch n*n
 
 
 def _identity_like(X: Complex[Array, "*batch n n"]) -> Complex[Array, "*batch n n"]:
-    return jnp.broadcast_to(jnp.eye(X.shape[-1], dtype=X.dtype), X.shape)
+    return xp.broadcast_to(xp.eye(X.shape[-1], dtype=X.dtype), X.shape)

@@ -2,10 +2,10 @@
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float
 
 from jaxmagnus.algebra.products import contract, dagger, matmul
+from jaxmagnus.backends import xp
 
 
 class Terms(NamedTuple):
@@ -26,9 +26,9 @@ class Terms(NamedTuple):
 
     def action(self) -> Complex[Array, "n n n n"]:
         """The dense tensor of the map, for `packed_matrix` or `stacked_matrix`."""
-        identity = jnp.eye(self.G.shape[-1], dtype=self.G.dtype)[None]
-        left = jnp.concatenate([self.G[None], identity, self.L, self.O])
-        right = jnp.concatenate([identity, self.G[None], self.O, self.L])
+        identity = xp.eye(self.G.shape[-1], dtype=self.G.dtype)[None]
+        left = xp.concatenate([self.G[None], identity, self.L, self.O])
+        right = xp.concatenate([identity, self.G[None], self.O, self.L])
         return contract("pik,pjl->ijkl", left, right.conj())
 
     def in_basis(self, basis: Complex[Array, "n n"]) -> "Terms":
@@ -55,5 +55,5 @@ def weighted_sum(weights: Float[Array, " nodes"], samples: Terms) -> Terms:
 
 def two_sided(M: Complex[Array, "n n"]) -> Terms:
     """The map ρ → Mρ + ρM†, which is a detector's B."""
-    none = jnp.zeros((0, *M.shape), M.dtype)
+    none = xp.zeros((0, *M.shape), M.dtype)
     return Terms(M, none, none)

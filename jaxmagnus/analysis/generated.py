@@ -12,11 +12,7 @@ from jaxmagnus.algebra.brackets import closure
 from jaxmagnus.algebra.packing import stacked_matrix
 from jaxmagnus.algebra.products import contract, dagger
 from jaxmagnus.algebra.superoperators import on_left, on_right
-from jaxmagnus.model.generator import AbstractGenerator
-from jaxmagnus.solvers.arguments import as_density_matrix, check_state_size
-from jaxmagnus.support.guards import require
-from jaxmagnus.support.inputs import as_instance, as_real, as_setting, as_times
-from jaxmagnus.support.tracing import (
+from jaxmagnus.backends.tracing import (
     epsilon,
     evaluate_now,
     is_traced,
@@ -24,6 +20,10 @@ from jaxmagnus.support.tracing import (
     to_jax,
     values_of,
 )
+from jaxmagnus.model.generator import AbstractGenerator
+from jaxmagnus.solvers.arguments import as_density_matrix, check_state_size
+from jaxmagnus.support.guards import require
+from jaxmagnus.support.inputs import as_instance, as_real, as_setting, as_times
 from jaxmagnus.types import ScalarLike, StateLike, TimesLike
 
 _SAMPLES = 64

@@ -14,11 +14,11 @@ from jaxmagnus.algebra.packing import stacked_matrix
 from jaxmagnus.algebra.products import commutator, contract
 from jaxmagnus.algebra.quadrature import gauss
 from jaxmagnus.analysis.generated import prepared
+from jaxmagnus.backends.tracing import epsilon, namespace, to_jax, value_of
 from jaxmagnus.engine.grid import Grid, make_grid
 from jaxmagnus.model.generator import AbstractGenerator
 from jaxmagnus.support.guards import caution, require
 from jaxmagnus.support.inputs import as_count, as_positive, as_real
-from jaxmagnus.support.tracing import epsilon, namespace, to_jax, value_of
 from jaxmagnus.types import ScalarLike
 
 _NODES = 16
@@ -104,8 +104,8 @@ def _integrate(
 ) -> Array:
     """Check the arguments, and `add` up the pieces into a stack of `matrices` or one number."""
     t0, h = as_real(t0, "t0", 0), as_positive(h, "h", or_zero=True)
-    xp = namespace(t0, h)
-    ts = to_jax(xp.stack([t0, xp.add(t0, h)]))
+    lib = namespace(t0, h)
+    ts = to_jax(lib.stack([t0, lib.add(t0, h)]))
     gen = prepared(gen, ts)
     gen.check_dense(16 * _NODES, "Use a smaller space.")
     grid = make_grid(ts, gen.breaks(), None, as_count(substeps, "substeps"), transformed=True)

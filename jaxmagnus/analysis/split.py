@@ -9,6 +9,7 @@ from jaxtyping import Array, Complex, Float
 
 from jaxmagnus.algebra.products import contract, dagger, matmul
 from jaxmagnus.algebra.superoperators import both_sides, coherent, on_left, on_right
+from jaxmagnus.backends.tracing import complex_dtype
 from jaxmagnus.model.bath import Bath
 from jaxmagnus.model.generator import AbstractGenerator
 from jaxmagnus.model.kernels import AbstractExponentialKernel
@@ -17,7 +18,6 @@ from jaxmagnus.model.memory.base import AbstractOperatorMemory
 from jaxmagnus.model.memory.choices import Bare, Explicit
 from jaxmagnus.operators.operator import Operator
 from jaxmagnus.support.inputs import as_instance, as_real, as_times
-from jaxmagnus.support.tracing import complex_dtype
 from jaxmagnus.types import ScalarLike, TimesLike
 
 

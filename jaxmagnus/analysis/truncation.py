@@ -13,13 +13,13 @@ from jaxmagnus.algebra.products import commutator
 from jaxmagnus.algebra.quadrature import lobatto
 from jaxmagnus.algebra.remainder import LEADING, evaluate_series, frobenius, taylor_coefficients
 from jaxmagnus.analysis.split import split
+from jaxmagnus.backends.loops import repeat
+from jaxmagnus.backends.tracing import epsilon, is_traced, namespace, to_jax, value_of
 from jaxmagnus.engine.grid import Grid, make_grid
 from jaxmagnus.methods.magnus import Magnus
 from jaxmagnus.model.generator import AbstractGenerator
 from jaxmagnus.support.guards import caution, require
 from jaxmagnus.support.inputs import as_instance, as_positive, as_real, as_times
-from jaxmagnus.support.loops import repeat
-from jaxmagnus.support.tracing import epsilon, is_traced, namespace, to_jax, value_of
 from jaxmagnus.types import ScalarLike, TimesLike
 
 Form = Literal["leading", "printed", "commutator"]
@@ -106,20 +106,20 @@ def on_step(
     """The generator to study on a step, and the step's ends. `smooth` warns of an edge inside."""
     as_instance(gen, AbstractGenerator, "gen", "jm.Liouvillian(H, ...)")
     t0, h = as_real(t0, "t0", 0), as_positive(h, "h", or_zero=True)
-    xp = namespace(t0, h)
-    ends = to_jax(xp.stack([t0, xp.add(t0, h)]))
+    lib = namespace(t0, h)
+    ends = to_jax(lib.stack([t0, lib.add(t0, h)]))
     gen = _prepared(gen, ends)
     if smooth and (breaks := [value_of(edges) for edges in gen.breaks()]):
         seen = value_of(ends)
-        xp = namespace(breaks, seen)
-        edges, margin = xp.concatenate([seen[:1], *breaks]), 8 * epsilon() * abs(seen).max()
+        lib = namespace(breaks, seen)
+        edges, margin = lib.concatenate([seen[:1], *breaks]), 8 * epsilon() * abs(seen).max()
         inside = (edges > seen[0] + margin) & (edges < seen[1] - margin)
         caution(
             inside,
             "The step from `t0` to `t0 + h` crosses an edge of the model at t = {time:g}, where "
             "the solvers would cut it, and the error assumes a smooth step. End the step there, "
             "or use jm.total_truncation_error.",
-            time=edges[xp.argmax(inside)],
+            time=edges[lib.argmax(inside)],
         )
     return gen, ends
 

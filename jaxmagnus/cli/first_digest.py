@@ -13,12 +13,13 @@ import jax
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, jaxprs_in_params
 
+from jaxmagnus.backends.tracing import epsilon
 from jaxmagnus.examples import FeedbackProblem
 from jaxmagnus.operators.features import plain_functions
+from jaxmagnus.operators.functions import Function
 from jaxmagnus.operators.operator import as_operator
 from jaxmagnus.solvers.arguments import as_start
 from jaxmagnus.support.identity import Program, identify
-from jaxmagnus.support.tracing import epsilon
 
 _FIELDS = {
     "InteractionPicture": "gen H0 rotating",
@@ -48,7 +49,9 @@ def first_digest(problem: FeedbackProblem) -> str | None:
     """That digest, or None if it could not have told this problem from another."""
     if problem.feedback is not None:
         return None
-    jaxprs = [function.program.jaxpr for function in plain_functions(problem.gen)]
+    jaxprs = [
+        own.program.jaxpr for own in plain_functions(problem.gen) if isinstance(own, Function)
+    ]
     if identify(jaxprs, derivatives=False).unknown or any(map(_hides_arrays, jaxprs)):
         return None
     arrays: list[np.ndarray] = []

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxmagnus.backends.tracing import nodes_in
 from jaxmagnus.examples import EXAMPLES, FeedbackProblem
 from jaxmagnus.methods.sde.split_magnus import SplitMagnus
 from jaxmagnus.model.bath import Bath
@@ -18,7 +19,6 @@ from jaxmagnus.solvers.arguments import as_observables, as_start
 from jaxmagnus.solvers.events import Asked, as_events
 from jaxmagnus.support.identity import identify
 from jaxmagnus.support.inputs import as_sequence
-from jaxmagnus.support.tracing import nodes_in
 
 
 def find_problem(model: str) -> FeedbackProblem:

@@ -11,10 +11,10 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxmagnus.backends.tracing import to_jax
 from jaxmagnus.results.result import Result
 from jaxmagnus.results.statistics import Statistics
 from jaxmagnus.results.storage import load, save
-from jaxmagnus.support.tracing import to_jax
 
 _PER_TRAJECTORY = (
     "states",

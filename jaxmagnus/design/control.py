@@ -13,6 +13,7 @@ import numpy as np
 import optax
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
+from jaxmagnus.backends.tracing import epsilon
 from jaxmagnus.design.loop import Minimum, as_cost, as_parameters, minimise
 from jaxmagnus.engine.noise import key_words
 from jaxmagnus.methods.auto import Auto
@@ -24,7 +25,6 @@ from jaxmagnus.support.boundary import default_settings
 from jaxmagnus.support.guards import caution
 from jaxmagnus.support.identity import Identity, identify_call
 from jaxmagnus.support.inputs import as_array, as_instance, as_setting
-from jaxmagnus.support.tracing import epsilon
 
 _REFINEMENT = 4
 _TIGHTENING = 100

@@ -10,6 +10,7 @@ from jaxtyping import Array, Complex, Float
 from jaxmagnus.algebra.products import contract, dagger, matmul
 from jaxmagnus.algebra.terms import change_basis
 from jaxmagnus.analysis.truncation import total_truncation_error
+from jaxmagnus.backends.tracing import epsilon, value_of
 from jaxmagnus.methods.base import AbstractMethod
 from jaxmagnus.methods.magnus import Magnus
 from jaxmagnus.model.generator import AbstractGenerator
@@ -19,7 +20,6 @@ from jaxmagnus.solvers.mesolve import mesolve
 from jaxmagnus.solvers.sesolve import sesolve
 from jaxmagnus.support.guards import caution, require
 from jaxmagnus.support.inputs import as_array, as_complex, as_instance, as_matrix, as_positive
-from jaxmagnus.support.tracing import epsilon, value_of
 from jaxmagnus.types import ArrayLike, OperatorLike, ScalarLike, StateLike, TimesLike
 
 __all__ = [

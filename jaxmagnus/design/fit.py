@@ -11,6 +11,7 @@ import numpy as np
 import optax
 from jaxtyping import Array, Float
 
+from jaxmagnus.backends.tracing import epsilon, real_dtype, to_jax
 from jaxmagnus.design.loop import as_parameters, minimise
 from jaxmagnus.design.ranges import Chart, Ranges, valid_ranges
 from jaxmagnus.methods.base import AbstractMethod
@@ -26,7 +27,6 @@ from jaxmagnus.support.boundary import entry_point
 from jaxmagnus.support.guards import caution
 from jaxmagnus.support.identity import Identity, identify_call
 from jaxmagnus.support.inputs import as_array, as_instance
-from jaxmagnus.support.tracing import epsilon, real_dtype, to_jax
 from jaxmagnus.types import ArrayLike, StateLike, TimesLike
 
 Model = Callable[[dict[str, Array]], AbstractGenerator]

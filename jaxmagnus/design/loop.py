@@ -13,10 +13,10 @@ import numpy as np
 import optax
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
+from jaxmagnus.backends.tracing import is_staging, is_traced, to_jax
 from jaxmagnus.support.guards import AccuracyWarning, listening, reporting_to
 from jaxmagnus.support.inputs import as_array, as_count, as_instance, as_setting
 from jaxmagnus.support.progress import progress_bar
-from jaxmagnus.support.tracing import is_staging, is_traced, to_jax
 
 # A noisy cost is judged by its mean over this many steps, so that no lucky draw wins.
 _NOISE_WINDOW = 10

@@ -10,9 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxmagnus.backends.tracing import nodes_in, to_jax
 from jaxmagnus.model.detectors import AbstractDetector
 from jaxmagnus.model.kernels import AbstractKernel, Lorentzian
-from jaxmagnus.support.tracing import nodes_in, to_jax
 
 # A distance to a single bound changes by at most e to this power, so that no trial overflows.
 _FARTHEST = 20.0

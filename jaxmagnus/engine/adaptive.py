@@ -4,11 +4,19 @@ import dataclasses
 import functools
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxmagnus.backends import lax, xp
+from jaxmagnus.backends.programs import compiled
+from jaxmagnus.backends.tracing import (
+    epsilon,
+    is_staging,
+    is_traced,
+    real_dtype,
+    value_of,
+    values_of,
+)
 from jaxmagnus.engine.derivatives import differentiable_walk
 from jaxmagnus.engine.grid import stretch_ends
 from jaxmagnus.engine.saving import Run, Saves
@@ -25,20 +33,11 @@ from jaxmagnus.engine.walk import (
 from jaxmagnus.methods.base import Tolerances
 from jaxmagnus.methods.ode.control import AbstractRule, Goal, State
 from jaxmagnus.model.generator import AbstractGenerator
-from jaxmagnus.operators.features import plain_functions, scan_features
+from jaxmagnus.operators.features import hiding_functions, plain_functions, scan_features
 from jaxmagnus.operators.hidden_breaks import find_jumps
-from jaxmagnus.support.compiling import quick_jit
 from jaxmagnus.support.guards import caution, require, require_sound
 from jaxmagnus.support.limits import MAX_STEPS
 from jaxmagnus.support.progress import in_slices
-from jaxmagnus.support.tracing import (
-    epsilon,
-    is_staging,
-    is_traced,
-    real_dtype,
-    value_of,
-    values_of,
-)
 
 # The time that a run has reached, and 1 or 0 for whether it has stalled, has finished, or goes on.
 # As one array, it comes to the host in one transfer.
@@ -105,10 +104,10 @@ def _undeclared_jumps(gen: AbstractGenerator, ts: Array) -> list[Any]:
 
 
 def _with_stops(task: Task) -> Task:
-    functions = jax.lax.stop_gradient(plain_functions(task.rule.gen))
+    functions = lax.stop_gradient(hiding_functions(task.rule.gen))
     if not functions:
         return task
-    start, end = jax.lax.stop_gradient((task.knots[0], task.knots[-1]))
+    start, end = lax.stop_gradient((task.knots[0], task.knots[-1]))
     times, sharp, _ = scan_features(functions, start, end)
     return dataclasses.replace(task, stops=stops_at(times, sharp))
 
@@ -117,11 +116,11 @@ def _outcome(task: Task, walk: Walk) -> tuple[Walk, _Status]:
     """The run with its first and last saves, and how it stands."""
     place, end = walk.place, finish_line(task)
     flags = place.stalled, ~place.position.is_before(end), is_going(task, place, end)
-    status = jnp.stack([place.position.t, *(flag.astype(task.ts.dtype) for flag in flags)])
+    status = xp.stack([place.position.t, *(flag.astype(task.ts.dtype) for flag in flags)])
     return walk._replace(saved=with_ends(task, walk.saved, place.state)), status
 
 
-@quick_jit
+@compiled
 def _solve(task: Task) -> tuple[Walk, _Status]:
     return _outcome(task, differentiable_walk(_with_stops(task)))
 
@@ -141,11 +140,11 @@ def _follow(task: Task, progress: bool | None) -> tuple[Walk, _Status]:
     return walk, status
 
 
-@quick_jit
+@compiled
 def _begin(task: Task) -> tuple[Array | None, Walk]:
     return _with_stops(task).stops, begin(task)
 
 
-@functools.partial(quick_jit, donate_argnums=1)
+@functools.partial(compiled, donate_argnums=1)
 def _slice(task: Task, walk: Walk, attempts: Any) -> tuple[Walk, _Status]:
     return _outcome(task, walk_on(task, walk, attempts))

@@ -9,11 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxmagnus.backends.tracing import evaluate_now, is_traced, namespace, to_jax, value_of
 from jaxmagnus.engine.samples import as_missing, as_samples, entry, in_window, with_three_axes
 from jaxmagnus.methods.filter.update import Tags
 from jaxmagnus.support.guards import require
 from jaxmagnus.support.inputs import as_array
-from jaxmagnus.support.tracing import evaluate_now, is_traced, namespace, to_jax, value_of
 
 # The highest count in a bin that is allowed for when `jit` or `vmap` hide it, by the counters.
 _HIDDEN_COUNT = {1: 64, 2: 12, 3: 4}
@@ -81,9 +81,9 @@ def as_counts(
 
 def _from_counts(given: Any, missing: Any, ts: Array, counters: int, most: int | None) -> Counts:
     numbers, flags, is_batch = as_samples(given, missing, "counts", "counters", counters, ts.size)
-    xp = namespace(value_of(numbers), flags)
-    numbers = xp.where(value_of(flags), 0, value_of(numbers))
-    is_whole = (numbers >= 0) & (numbers == xp.floor(numbers)) & (numbers < _LARGEST_COUNT)
+    lib = namespace(value_of(numbers), flags)
+    numbers = lib.where(value_of(flags), 0, value_of(numbers))
+    is_whole = (numbers >= 0) & (numbers == lib.floor(numbers)) & (numbers < _LARGEST_COUNT)
     rule = (
         "but a count is a whole number, from 0 to 1.6e7. Pass the clicks in each bin, with no "
         "background subtracted, and mark lost bins as `missing`."
@@ -114,10 +114,10 @@ def _from_clicks(given: Any, missing: Any, ts: Array, counters: int) -> Counts:
         )
     leading = times.shape[:-2]
     flags = as_missing(missing, (*leading, counters, ts.size - 1), "clicks")
-    xp, edges = namespace(times), value_of(ts)
-    times = xp.asarray(with_three_axes(times))
+    lib, edges = namespace(times), value_of(ts)
+    times = lib.asarray(with_three_axes(times))
     room = [(0, 0), (0, 0), (0, _rounded_up(times.shape[2] + 1) - times.shape[2])]
-    times = xp.pad(xp.where(xp.isnan(times), np.inf, times), room, constant_values=np.inf)
+    times = lib.pad(lib.where(lib.isnan(times), np.inf, times), room, constant_values=np.inf)
     seen = value_of(times)
     rule = (
         "which is earlier than the entry before it. Sort each counter's times, with any padding "
@@ -154,10 +154,10 @@ def _padded(clicks: Any) -> Any:
             "`clicks` is uneven in more than its last axis. Give every record one list of times "
             "for each counter, with [] for one that never clicked."
         )
-    xp, longest = namespace(parts), max(part.shape[-1] for part in parts)
+    lib, longest = namespace(parts), max(part.shape[-1] for part in parts)
     rooms = ([(0, 0)] * (part.ndim - 1) + [(0, longest - part.shape[-1])] for part in parts)
     pairs = zip(parts, rooms, strict=True)
-    return xp.stack([xp.pad(xp.asarray(x), room, constant_values=np.inf) for x, room in pairs])
+    return lib.stack([lib.pad(lib.asarray(x), room, constant_values=np.inf) for x, room in pairs])
 
 
 def _is_number(item: Any) -> bool:
@@ -177,10 +177,10 @@ def _require_each(values: Any, ok: Any, name: str, is_batch: bool, rule: str, **
     """`values`, unless an entry is not `ok`. The error names the first such, and its value."""
     if not ok.size:
         return values
-    xp = namespace(ok, value_of(values))
-    position = xp.unravel_index(ok.argmin(), ok.shape)
+    lib = namespace(ok, value_of(values))
+    position = lib.unravel_index(ok.argmin(), ok.shape)
     culprit, place = entry(name, position, is_batch)
-    got = xp.asarray(value_of(values))[position]
+    got = lib.asarray(value_of(values))[position]
     return require(values, ok.all(), f"{culprit} is {{got:.9g}}, {rule}", got=got, **place, **more)
 
 

@@ -14,6 +14,9 @@ import jax.numpy as jnp
 from jax.custom_derivatives import zero_from_primal
 from jaxtyping import Array, Int, PyTree
 
+from jaxmagnus.backends import lax
+from jaxmagnus.backends.loops import repeat
+from jaxmagnus.backends.tracing import batch_max
 from jaxmagnus.engine.checkpoints import Checkpoints, Recorder
 from jaxmagnus.engine.saving import Saved
 from jaxmagnus.engine.walk import (
@@ -29,7 +32,6 @@ from jaxmagnus.engine.walk import (
     is_going,
     over_saves,
     read_within,
-    select,
     stops_at,
     try_step,
     walk_on,
@@ -40,10 +42,8 @@ from jaxmagnus.operators.probes import needs_probe, scan_variations
 from jaxmagnus.operators.signals import signals_in
 from jaxmagnus.support.guards import require
 from jaxmagnus.support.linear_calls import batched_like, linear_call
-from jaxmagnus.support.loops import repeat
 from jaxmagnus.support.nodes import Node
 from jaxmagnus.support.tangents import is_moving, moving_leaves
-from jaxmagnus.support.tracing import batch_max
 
 # Past this many steps, second derivatives are refused.
 MOST_STEPS_OF_HIGHER_DERIVATIVES = 2**16
@@ -259,7 +259,7 @@ def _undone(
         total, inner = over_saves(task, step, going, undo_saves, (gradient, zeros))
         change, earlier = pull_step((adjoint, jax.tree.map(_as_cotangent, inner)))
         undone = earlier, jax.tree.map(jnp.add, total, change)
-        return checkpoints, step.start, *select(going, undone, (adjoint, gradient))
+        return checkpoints, step.start, *lax.select(going, undone, (adjoint, gradient))
 
     start = checkpoints, end, weights[1], jax.tree.map(jnp.zeros_like, point)
     *_, adjoint, gradient = jax.lax.while_loop(

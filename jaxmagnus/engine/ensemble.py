@@ -9,11 +9,23 @@ from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, Bool, Int
 
+from jaxmagnus.backends import lax, xp
+from jaxmagnus.backends.choice import Cost
+from jaxmagnus.backends.current import on_host
+from jaxmagnus.backends.platforms import has_cpu_backend
+from jaxmagnus.backends.programs import compiled, filter_compiled
+from jaxmagnus.backends.tracing import (
+    QUICK_COMPILE,
+    as_numpy,
+    is_staging,
+    is_traced,
+    nodes_in,
+    to_jax,
+)
 from jaxmagnus.engine.grid import Grid
 from jaxmagnus.results.statistics import Statistics
 from jaxmagnus.support.boundary import user_places_arrays
@@ -21,9 +33,8 @@ from jaxmagnus.support.inputs import as_count
 from jaxmagnus.support.interrupts import Watcher, watched
 from jaxmagnus.support.limits import check_memory
 from jaxmagnus.support.meshes import mesh_around
-from jaxmagnus.support.platforms import has_cpu_backend
+from jaxmagnus.support.nodes import Module
 from jaxmagnus.support.progress import advancing, joined_bar
-from jaxmagnus.support.tracing import QUICK_COMPILE, is_staging, is_traced, nodes_in, to_jax
 
 Kept = dict[str, Any]
 
@@ -36,9 +47,10 @@ _WORTH_SPREADING = 2**10
 _WORTH_WATCHING = 2e9
 # On a CPU, with maps up to this size, so many steps × numbers take about a second.
 _SMALL_MAP, _BRIEF_BATCH = 16, 2**26
+_HOST_NUMBERS = 2**17
 
 
-class AbstractEnsemble(eqx.Module):
+class AbstractEnsemble(Module):
     """Everything needed to compute trajectory i from its number."""
 
     @property
@@ -71,6 +83,14 @@ class AbstractEnsemble(eqx.Module):
     def map_size(self) -> int:
         """At most the size of the dense maps that a step may prepare for all trajectories."""
         return self.width
+
+    def cost(self, trajectories: int) -> Cost | None:
+        """That of so many trajectories on each backend, or None if only JAX can run them."""
+        return None
+
+    def for_host(self, trajectories: int) -> "AbstractEnsemble":
+        """The same ensemble, in the form in which the host runs so many trajectories soonest."""
+        return self
 
     def watched_by(self, watcher: Watcher) -> "AbstractEnsemble":
         """The same ensemble, with a loop that checks with `watcher`."""
@@ -127,10 +147,15 @@ def plan_layout(
     if suited and on_cpu and chunk_size is None and chunk > 16:
         # Rows that lie a power of two apart would push each other out of the cache.
         chunk = 4 * math.ceil(chunk / 4)
-        chunk += 4 * (chunk % 16 == 0)
+        chunk = chunk + 4 * (chunk % 16 == 0)
     elif chunk > 8:
         chunk = min(largest, 8 * math.ceil(chunk / 8))  # whole SIMD registers
     return Layout(tuple(devices), chunks, chunk)
+
+
+def host_chunk(width: int) -> int:
+    """The trajectories in a chunk on the host: enough to dwarf Python's share, within the cache."""
+    return max(_HOST_NUMBERS // width, 32)
 
 
 def check_kept(trajectories: int, size: int) -> None:
@@ -152,13 +177,15 @@ def run_ensemble(
     progress: bool | None = False,
     layout: Layout | None = None,
 ) -> tuple[Kept, Statistics]:
-    """Simulate the trajectories numbered from `first`, and gather what they keep."""
+    """Simulate the trajectories numbered from `first` on the current backend, and gather them."""
     if first + trajectories >= 2**31 - 2**24:
         raise ValueError(
             f"`trajectories` reaches number {first + trajectories:.3g}, past the limit of 2.1e9. "
             "Split the run over several keys."
         )
     check_kept(trajectories, ensemble.kept_bytes)
+    if on_host():
+        return _run_on_host(ensemble, trajectories, first, chunk_size, progress)
     is_staged = is_traced(ensemble) or is_staging()
     if is_staged and _leaves_devices_to_user(ensemble, trajectories, devices):
         devices = jax.local_devices()[:1]
@@ -183,6 +210,35 @@ def run_ensemble(
     assert total is not None
     whole = len(parts) == 1 and layout.size == trajectories
     return (parts[0] if whole else _concatenate(parts, trajectories)), total
+
+
+def _run_on_host(
+    ensemble: AbstractEnsemble,
+    trajectories: int,
+    first: int,
+    chunk_size: int | None,
+    progress: bool | None,
+) -> tuple[Kept, Statistics]:
+    """Batches of a few chunks each, which share the plans of their steps."""
+    most = host_chunk(ensemble.width) if chunk_size is None else as_count(chunk_size, "chunk_size")
+    batches = math.ceil(trajectories / (16 * most))
+    chunks = math.ceil(trajectories / (batches * most))
+    chunk, end = math.ceil(trajectories / (batches * chunks)), first + trajectories
+    ensemble, parts, total = as_numpy(ensemble).for_host(trajectories), [], None
+    with joined_bar(trajectories, "trajectories", progress) as bar:
+        for start in range(first, end, chunks * chunk):
+            ids = start + np.arange(chunks * chunk, dtype=np.int32).reshape(chunks, chunk)
+            with advancing(bar, min(ids.size, end - start)):
+                kept, statistics = _simulate(ensemble, np.minimum(ids, end - 1), ids < end)
+            total = statistics if total is None else total.merge(statistics)
+            parts.append(kept)
+    assert total is not None
+    return _concatenate(parts, trajectories), total
+
+
+@compiled
+def _simulate(ensemble: AbstractEnsemble, ids: Any, valid: Any) -> tuple[Kept, Statistics]:
+    return ensemble.simulate(ids, valid)
 
 
 def _is_watched(
@@ -211,15 +267,18 @@ def _leaves_devices_to_user(
     return trajectories * ensemble.width < _WORTH_SPREADING or user_places_arrays()
 
 
-_merge = jax.jit(Statistics.merge)
+_merge = compiled(Statistics.merge)
 
 
-@eqx.filter_jit
+@filter_compiled
 def _concatenate(parts: list[Kept], count: int) -> Kept:
-    return jax.tree.map(lambda *leaves: jnp.concatenate(leaves)[:count], *parts)
+    def joined(*leaves: Array) -> Array:
+        return (xp.concatenate(leaves) if len(leaves) > 1 else leaves[0])[:count]
+
+    return jax.tree.map(joined, *parts)
 
 
-@eqx.filter_jit
+@filter_compiled
 def _run_staged(
     ensemble: AbstractEnsemble, starts: Array, end: Array, layout: Layout, count: int
 ) -> tuple[Kept, Statistics]:
@@ -231,14 +290,14 @@ def _run_staged(
         kept, statistics = batch(starts[0])
         return _concatenate([kept], count), statistics
 
-    @jax.checkpoint
+    @lax.checkpoint
     def visit(total: Statistics, start: Array) -> tuple[Statistics, Kept]:
         kept, statistics = batch(start)
         return total.merge(statistics), kept
 
     shapes = jax.eval_shape(batch, starts[0])[1]
-    empty = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
-    total, kept = jax.lax.scan(visit, empty, starts)
+    empty = jax.tree.map(lambda leaf: xp.zeros(leaf.shape, leaf.dtype), shapes)
+    total, kept = lax.scan(visit, empty, starts)
     rows = len(starts) * layout.size
     return jax.tree.map(lambda leaf: leaf.reshape(rows, *leaf.shape[2:])[:count], kept), total
 
@@ -264,10 +323,10 @@ def _run_batch(
         if run is not None:
             ensemble = ensemble.watched_by(Watcher(run, layout.devices[0].platform == "cpu"))
         # Padding repeats the last trajectory, so it is as well behaved as a real one.
-        kept, statistics = ensemble.simulate(jnp.minimum(ids, end - 1), ids < end)
+        kept, statistics = ensemble.simulate(xp.minimum(ids, end - 1), ids < end)
         return kept, jax.tree.map(lambda leaf: leaf[None], statistics)
 
-    ids = start + jnp.arange(layout.size, dtype=jnp.int32).reshape(-1, layout.chunk)
+    ids = start + xp.arange(layout.size, dtype=xp.int32).reshape(-1, layout.chunk)
     if layout.devices == (jax.local_devices()[0],):
         return on_device(arrays, ids, end, run)
     mesh, split, whole = (
@@ -292,8 +351,8 @@ _run_batch_now = jax.jit(_run_batch, static_argnums=(0, 4), compiler_options=QUI
 _run_batch_staged = jax.jit(_run_batch, static_argnums=(0, 4))
 
 
-@jax.jit
+@compiled
 def _merge_devices(statistics: Statistics) -> Statistics:
     first = jax.tree.map(lambda leaf: leaf[0], statistics)
     rest = jax.tree.map(lambda leaf: leaf[1:], statistics)
-    return jax.lax.scan(lambda total, part: (total.merge(part), None), first, rest)[0]
+    return lax.scan(lambda total, part: (total.merge(part), None), first, rest)[0]

@@ -2,9 +2,9 @@
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
+from jaxmagnus.backends import lax, xp
 from jaxmagnus.engine.ensemble import Kept
 from jaxmagnus.engine.trajectories import MeasuredEnsemble, by_trajectory
 from jaxmagnus.methods.sde.events import EventStepper, Path
@@ -34,24 +34,24 @@ class EventEnsemble(MeasuredEnsemble):
 
     def begin(self, ids: Int[Array, "chunks chunk"]) -> Path:
         def rows(leaf: Array) -> Array:
-            return jnp.moveaxis(jnp.take(leaf, ids - self.first, axis=0, mode="clip"), 1, -1)
+            return xp.moveaxis(xp.take(leaf, ids - self.first, axis=0, mode="clip"), 1, -1)
 
         tally, clicker = None, self.stepper.clicker
         if clicker is not None:
-            tally = jax.vmap(lambda own: clicker.start(own, self.max_clicks))(ids)
+            tally = lax.vmap(lambda own: clicker.start(own, self.max_clicks))(ids)
         return Path(super().begin(ids), tally, *jax.tree.map(rows, (self.loop, self.weights)))
 
     def observe(self, t: Array, path: Path, Y: Array, valid: Weights) -> tuple[Kept, tuple]:
         gen, output, weights = self.stepper.gen, self.output, valid
         if path.weight is not None and self.power is not None:
-            weights = jnp.where(valid, path.weight**self.power, 0)
+            weights = xp.where(valid, path.weight**self.power, 0)
         kept, (count, state, mean, spread) = super().observe(t, path.state, Y, weights)
         if path.weight is not None and self.power is None:
             state, mean = state * path.weight[0, 0], mean * path.weight[0, 0]
         if "record" in output.keep:
-            _, counts, controls = jnp.split(Y, [gen.channels, gen.channels + gen.counters], 1)
+            _, counts, controls = xp.split(Y, [gen.channels, gen.channels + gen.counters], 1)
             if self.counters:
-                kept["counts"] = by_trajectory(counts[:, : self.counters]).astype(jnp.int32)
+                kept["counts"] = by_trajectory(counts[:, : self.counters]).astype(xp.int32)
             if path.loop is not None:
                 kept["controls"] = by_trajectory(controls)
         return kept, (count, state, mean, spread)
@@ -83,12 +83,12 @@ class TrialEnsemble(EventEnsemble):
     def begin(self, ids: Int[Array, "chunks chunk"]) -> Path:
         path = super().begin(ids)
         if path.tally is not None:
-            level, zeros = self.levels[ids], jnp.zeros_like(path.tally.level)
+            level, zeros = self.levels[ids], xp.zeros_like(path.tally.level)
             path = path._replace(
                 tally=path.tally._replace(level=level, expected=zeros, history=zeros)
             )
         if path.loop is not None:
-            path = path._replace(history=jnp.zeros_like(path.loop.values[:, 0]))
+            path = path._replace(history=xp.zeros_like(path.loop.values[:, 0]))
         return path
 
     def observe(self, t: Array, path: Path, Y: Array, valid: Weights) -> tuple[Kept, tuple]:

@@ -2,61 +2,66 @@
 
 from typing import Any
 
+import numpy as np
 from jaxtyping import Array, Float
 
+from jaxmagnus.backends.current import using
+from jaxmagnus.backends.tracing import epsilon, is_traced, real_dtype, value_of
 from jaxmagnus.engine.adaptive import integrate_adaptive, reachable
-from jaxmagnus.engine.choice import Choice, choose
 from jaxmagnus.engine.fixed import integrate_fixed
 from jaxmagnus.engine.periodic import integrate_periodic
+from jaxmagnus.engine.planning import Plan, plan
 from jaxmagnus.engine.propagators import integrate_by_propagators
 from jaxmagnus.engine.saving import Run, Saves
 from jaxmagnus.methods.auto import Auto
-from jaxmagnus.methods.base import AbstractAdaptiveIntegrator, DeterministicMethod, Tolerances
+from jaxmagnus.methods.base import AbstractAdaptiveIntegrator, DeterministicMethod
 from jaxmagnus.methods.ode.doubling import Doubling
 from jaxmagnus.model.generator import AbstractGenerator
+from jaxmagnus.spaces.sparse import Subspace
 from jaxmagnus.support.guards import caution
-from jaxmagnus.support.tracing import epsilon, is_traced, real_dtype, value_of
-
-
-def plan(
-    gen: AbstractGenerator,
-    ts: Float[Array, " times"],
-    method: Auto | DeterministicMethod,
-    saves: Saves,
-) -> Choice | None:
-    """What `Auto` picks for this run. Other methods leave no choice."""
-    if not isinstance(method, Auto):
-        return None
-    tolerance, _ = reachable(Tolerances(0, method.tolerance, 0))
-    return choose(gen, ts, tolerance / saves.error_gain)
 
 
 def integrate(
+    plan: Plan,
+    ts: Float[Array, " times"],
+    state: Float[Array, " size"],
+    method: Auto | DeterministicMethod,
+    saves: Saves,
+    progress: bool | None = False,
+) -> Run:
+    """Follow the plan from a state of `plan.gen.space`. Pass the run to `error_estimate` next."""
+    gen, choice = plan.gen, plan.choice
+    with using(plan.backend):
+        if isinstance(method, DeterministicMethod):
+            if method.is_fixed:
+                return integrate_fixed(method, gen, ts, state, saves, progress)
+            goal, integrator = method.tolerances(), method.integrator(gen, None)
+            assert isinstance(integrator, AbstractAdaptiveIntegrator)
+            limits = reachable(goal), goal.max_steps
+            return integrate_adaptive(Doubling(integrator), ts, state, *limits, saves, progress)
+        assert choice is not None
+        _, tolerance, _, schedule, rule, period = choice
+        if rule is None:
+            assert schedule is not None
+            return integrate_by_propagators(gen, schedule, ts, state, saves)
+        if period is not None:
+            return integrate_periodic(rule, period, ts, state, tolerance, saves)
+        return integrate_adaptive(rule, ts, state, (tolerance, 0), None, saves, progress)
+
+
+def evolve(
     gen: AbstractGenerator,
     ts: Float[Array, " times"],
     state: Float[Array, " size"],
     method: Auto | DeterministicMethod,
     saves: Saves,
     progress: bool | None = False,
-    choice: Choice | None = None,
-) -> tuple[Run, str | None]:
-    """The run, and what `Auto` picked for it. Pass the run to `error_estimate` afterwards."""
-    if isinstance(method, DeterministicMethod):
-        if method.is_fixed:
-            return integrate_fixed(method, gen, ts, state, saves, progress), None
-        goal, integrator = method.tolerances(), method.integrator(gen, None)
-        assert isinstance(integrator, AbstractAdaptiveIntegrator)
-        limits = reachable(goal), goal.max_steps
-        return integrate_adaptive(Doubling(integrator), ts, state, *limits, saves, progress), None
-    choice = choice or plan(gen, ts, method, saves)
-    assert choice is not None
-    description, tolerance, schedule, rule, period = choice
-    if rule is None:
-        assert schedule is not None
-        return integrate_by_propagators(gen, schedule, ts, state, saves), description
-    if period is not None:
-        return integrate_periodic(rule, period, ts, state, tolerance, saves), description
-    return integrate_adaptive(rule, ts, state, (tolerance, 0), None, saves, progress), description
+) -> Run:
+    """Plan and integrate from a packed state. What is saved packed may be a part of the state."""
+    found = plan(gen, ts, state, method, saves)
+    if isinstance(space := found.gen.space, Subspace):
+        state = np.asarray(state)[space.kept]  # type: ignore[assignment]
+    return integrate(found, ts, state, method, saves, progress)
 
 
 def _tolerance(method: Auto | DeterministicMethod) -> float:

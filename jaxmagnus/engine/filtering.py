@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float, Int, PyTree
 
+from jaxmagnus.backends.tracing import epsilon
 from jaxmagnus.engine.ensemble import AbstractEnsemble, Kept
 from jaxmagnus.engine.records import Records
 from jaxmagnus.engine.trajectories import final_states, initial_states, move_times, observe_states
@@ -18,7 +19,6 @@ from jaxmagnus.methods.filter.update import LARGEST_Z, AbstractUpdate, Outcome, 
 from jaxmagnus.results.readout import Observables
 from jaxmagnus.results.statistics import Statistics
 from jaxmagnus.support.interrupts import Stride, Watcher
-from jaxmagnus.support.tracing import epsilon
 
 _REVIEW_STRIDE = 32
 

@@ -5,20 +5,19 @@ a resonant drive, for both average it away. The search therefore starts from ste
 feature of the signals, and that integrate those of H accurately.
 """
 
-import equinox as eqx
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from jaxmagnus.algebra.quadrature import gauss
+from jaxmagnus.backends import lax, xp
+from jaxmagnus.backends.programs import filter_compiled
+from jaxmagnus.backends.tracing import epsilon, nodes_in, to_jax
 from jaxmagnus.engine.grid import Grid
 from jaxmagnus.model.generator import AbstractGenerator
 from jaxmagnus.model.liouvillian import Liouvillian
 from jaxmagnus.operators.features import SCAN_POINTS, WIDEST_STEP, plain_functions, scan_features
 from jaxmagnus.operators.signals import AbstractSignal, PiecewiseConstant
 from jaxmagnus.support.guards import caution
-from jaxmagnus.support.tracing import epsilon, nodes_in, to_jax
 
 # Of a longer run, so many steps are looked at.
 _SAMPLED_STEPS = 2048
@@ -59,7 +58,7 @@ def unresolved_angle(gen: AbstractGenerator, grid: Grid) -> float:
     return float(np.asarray(errors) @ norms * grid.count())
 
 
-@eqx.filter_jit
+@filter_compiled
 def _quadrature_errors(
     signals: tuple[AbstractSignal, ...],
     starts: Float[Array, " steps"],
@@ -67,14 +66,14 @@ def _quadrature_errors(
 ) -> Float[Array, " signals"]:
     """The mean error of each signal's integral over a step, beyond the rounding of its times."""
     rule, middles = gauss(4), (starts + ends) / 2
-    t0, t1 = jnp.stack([starts, starts, middles]), jnp.stack([ends, middles, ends])
-    times = jax.vmap(jax.vmap(rule.times))(t0, t1)
+    t0, t1 = xp.stack([starts, starts, middles]), xp.stack([ends, middles, ends])
+    times = lax.vmap(lax.vmap(rule.times))(t0, t1)
 
     def error(signal: AbstractSignal) -> Array:
         values = signal(times)
-        whole, early, late = (values * jnp.asarray(rule.weights)[None]).sum(axis=-1)
-        swing = abs(jnp.diff(values[0])).sum(axis=-1)
+        whole, early, late = (values * xp.asarray(rule.weights)[None]).sum(axis=-1)
+        swing = abs(xp.diff(values[0])).sum(axis=-1)
         rounding = 4 * epsilon() * (abs(ends) * swing + abs(whole) * (ends - starts))
-        return jnp.maximum(abs(whole - (early + late) / 2) * (ends - starts) - rounding, 0).mean()
+        return xp.maximum(abs(whole - (early + late) / 2) * (ends - starts) - rounding, 0).mean()
 
-    return jnp.stack([error(signal) for signal in signals])
+    return xp.stack([error(signal) for signal in signals])

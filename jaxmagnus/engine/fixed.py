@@ -2,19 +2,19 @@
 
 from typing import Any
 
-import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxmagnus.backends import lax, xp
+from jaxmagnus.backends.loops import repeat
+from jaxmagnus.backends.programs import compiled, custom_jvp, filter_compiled
+from jaxmagnus.backends.tracing import batch_max, is_staging, is_traced, to_jax, value_of
 from jaxmagnus.engine.grid import Grid, make_grid
 from jaxmagnus.engine.saving import Run, Saved, Saves
 from jaxmagnus.methods.base import AbstractIntegrator, DeterministicMethod
 from jaxmagnus.model.generator import AbstractGenerator
-from jaxmagnus.support.loops import repeat
 from jaxmagnus.support.progress import in_slices
-from jaxmagnus.support.tracing import batch_max, is_staging, is_traced, to_jax, value_of
 
 Carry = tuple[Float[Array, " size"], Float[Array, "times size"]]
 
@@ -42,7 +42,7 @@ def integrate_fixed(
     return Run(saved, final, to_jax(grid.count()), to_jax(longest))
 
 
-@jax.jit
+@compiled
 def _read(saves: Saves, gen: AbstractGenerator, ts: Array, states: Array) -> tuple[Saved, Array]:
     return saves.read_all(gen, ts, states), states[-1]
 
@@ -52,12 +52,12 @@ def _steps(
 ) -> Carry:
     def advance(i: Array, carry: Carry) -> Carry:
         state = integrator.step(*grid.step(first + i), carry[0])
-        return state, carry[1].at[grid.row(first + i)].set(state, mode="drop")
+        return state, lax.written(carry[1], grid.row(first + i), state)
 
     return repeat(advance, carry, last - first, None)
 
 
-_slice = eqx.filter_jit(_steps)
+_slice = filter_compiled(_steps)
 
 
 def _follow(
@@ -77,10 +77,10 @@ def _follow(
     return _saved(grid, state, carry[1])
 
 
-_saved = jax.jit(Grid.saved)
+_saved = compiled(Grid.saved)
 
 
-@jax.custom_jvp
+@custom_jvp
 def _integrate(
     integrator: AbstractIntegrator, grid: Grid, state: Float[Array, " size"]
 ) -> Float[Array, "times size"]:
@@ -94,7 +94,7 @@ def _integrate_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     return jax.jvp(_in_blocks, primals, tangents)
 
 
-_integrate_at_once = eqx.filter_jit(_integrate)
+_integrate_at_once = filter_compiled(_integrate)
 
 
 def _in_blocks(
@@ -105,12 +105,12 @@ def _in_blocks(
     size = min(integrator.block, max(grid.most, 1))
 
     def advance(block: Array, carry: Carry) -> Carry:
-        numbers = block * size + jnp.arange(size, dtype=jnp.int32)
-        states = integrator.steps(*jax.vmap(grid.step)(numbers), carry[0])
-        rows = jax.vmap(grid.row)(numbers)
+        numbers = block * size + xp.arange(size, dtype=xp.int32)
+        states = integrator.steps(*lax.vmap(grid.step)(numbers), carry[0])
+        rows = lax.vmap(grid.row)(numbers)
         # Of the steps that share a row, the last one writes it.
-        rows = jnp.where(rows == jnp.append(rows[1:], -1), grid.saves.size, rows)
-        return states[-1], carry[1].at[rows].set(states, mode="drop")
+        rows = xp.where(rows == xp.append(rows[1:], -1), grid.saves.size, rows)
+        return states[-1], lax.written(carry[1], rows, states)
 
     blocks = batch_max(-(-grid.first[-1] // size))
     _, rows = repeat(advance, (state, grid.blank_rows(state)), blocks, -(-grid.most // size))

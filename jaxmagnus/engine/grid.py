@@ -4,14 +4,12 @@ from typing import Any
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxmagnus.operators.signals import locate
-from jaxmagnus.support.interrupts import Watcher
-from jaxmagnus.support.limits import MAX_STEPS
-from jaxmagnus.support.tracing import (
+from jaxmagnus.backends import lax, xp
+from jaxmagnus.backends.programs import filter_compiled
+from jaxmagnus.backends.tracing import (
     compute_once,
     epsilon,
     evaluate_now,
@@ -20,9 +18,13 @@ from jaxmagnus.support.tracing import (
     to_jax,
     value_of,
 )
+from jaxmagnus.operators.signals import locate
+from jaxmagnus.support.interrupts import Watcher
+from jaxmagnus.support.limits import MAX_STEPS
+from jaxmagnus.support.nodes import Module
 
 
-class Grid(eqx.Module):
+class Grid(Module):
     """Steps are computed from their number, so memory does not grow with them.
 
     Stretch i runs from knots[i] to knots[i+1] and holds the steps first[i] to first[i+1].
@@ -45,14 +47,14 @@ class Grid(eqx.Module):
 
     def _step(self, k: Int[Array, ""]) -> tuple[Float[Array, ""], Float[Array, ""]]:
         inside = k < self.first[-1]
-        k = jnp.maximum(jnp.minimum(k, self.first[-1] - 1), 0)
-        i = jnp.minimum(locate(self.first, k) - 1, self.knots.size - 2)
-        done, count = k - self.first[i], jnp.maximum(self.first[i + 1] - self.first[i], 1)
+        k = xp.maximum(xp.minimum(k, self.first[-1] - 1), 0)
+        i = xp.minimum(locate(self.first, k) - 1, self.knots.size - 2)
+        done, count = k - self.first[i], xp.maximum(self.first[i + 1] - self.first[i], 1)
         start, end = self.knots[i], self.knots[i + 1]
         h = (end - start) / count
         t0 = start + done * h
-        t1 = jnp.where(done + 1 == count, end, start + (done + 1) * h)
-        return t0, jnp.where(inside, t1, t0)
+        t1 = xp.where(done + 1 == count, end, start + (done + 1) * h)
+        return t0, xp.where(inside, t1, t0)
 
     def steps(self, numbers: Int[np.ndarray, " steps"]) -> tuple[np.ndarray, np.ndarray]:
         """The starts and lengths of these steps of a known grid, on the host."""
@@ -68,7 +70,7 @@ class Grid(eqx.Module):
 
     def blank_rows(self, state: Float[Array, " size"]) -> Float[Array, "times size"]:
         """A buffer for the saves of a deterministic run."""
-        return jnp.zeros((self.saves.size, state.size), state.dtype)
+        return xp.zeros((self.saves.size, state.size), state.dtype)
 
     def row(self, k: Int[Array, ""]) -> Int[Array, ""]:
         """The next save after step k. Each step overwrites that row, so loops need no branch."""
@@ -76,15 +78,15 @@ class Grid(eqx.Module):
 
     def saved(self, state: Float[Array, " size"], rows: Array) -> Float[Array, "times size"]:
         """The saves from the initial state and the written rows, with repeated times filled in."""
-        written = jnp.searchsorted(self.saves, self.saves, side="left")
-        return jnp.where((self.saves == 0)[:, None], state[None], rows[written])
+        written = xp.searchsorted(self.saves, self.saves, side="left")
+        return xp.where((self.saves == 0)[:, None], state[None], rows[written])
 
     def lengths(self) -> tuple[Any, Any]:
         """The length and the number of each stretch's steps, known now if the grid is."""
         knots, first = value_of(self.knots), value_of(self.first)
-        xp = namespace(knots, first)
-        counts = xp.where(_is_sliver(xp.asarray(knots)), 0, xp.diff(first))
-        return xp.where(counts > 0, xp.diff(knots) / xp.maximum(counts, 1), 0), counts
+        lib = namespace(knots, first)
+        counts = lib.where(_is_sliver(lib.asarray(knots)), 0, lib.diff(first))
+        return lib.where(counts > 0, lib.diff(knots) / lib.maximum(counts, 1), 0), counts
 
     def longest(self) -> Any:
         """The longest step."""
@@ -105,11 +107,11 @@ class Grid(eqx.Module):
         return Grid(self.knots, first, saves, most, most_per_save)
 
 
-@eqx.filter_jit
+@filter_compiled
 def _sample(grid: Grid) -> tuple[Array, Array]:
-    chosen = ((jnp.arange(16) + 0.5) / 16 * grid.first[-1]).astype(jnp.int32)
-    longest = grid.first[jnp.argmax(grid.lengths()[0])]
-    return jax.vmap(grid.step)(chosen.at[8].set(longest))
+    chosen = ((xp.arange(16) + 0.5) / 16 * grid.first[-1]).astype(xp.int32)
+    longest = grid.first[xp.argmax(grid.lengths()[0])]
+    return lax.vmap(grid.step)(lax.written(chosen, 8, longest))
 
 
 def make_grid(
@@ -127,20 +129,20 @@ def make_grid(
     """
     knots, is_save, priority = _merge(ts, breaks)
     seen, is_save, times = value_of(knots), value_of(is_save), value_of(ts)
-    xp = namespace(seen)
+    lib = namespace(seen)
     limit: Any = dt
     if substeps is not None:
-        interval = xp.clip(xp.cumsum(is_save)[:-1] - 1, 0, max(times.size - 2, 0))
-        limit = xp.append(xp.diff(times), 0)[interval] / substeps
+        interval = lib.clip(lib.cumsum(is_save)[:-1] - 1, 0, max(times.size - 2, 0))
+        limit = lib.append(lib.diff(times), 0)[interval] / substeps
     counts = _fewest_steps(seen[:-1], seen[1:], limit)
     if is_traced(knots):
         # A stretch of no length still has a derivative in its ends. Noise has none that is finite.
         if noisy:
             knots = _join_ties(knots, priority)
         else:
-            counts = xp.maximum(counts, 1)
+            counts = lib.maximum(counts, 1)
     most, most_per_save = _limits(counts, is_save, times, dt, substeps)
-    first = xp.concatenate([xp.zeros(1, np.int32), xp.cumsum(counts.astype(np.int32))])
+    first = lib.concatenate([lib.zeros(1, np.int32), lib.cumsum(counts.astype(np.int32))])
     saves = first[_positions(is_save, times.size)]
     limits = (most, most_per_save) if transformed else (None, None)
     return Grid(
@@ -167,18 +169,18 @@ def stretch_ends(ts: Float[Array, " times"], breaks: list[Array]) -> Any:
 
 def _merge(ts: Array, breaks: list[Array]) -> tuple[Any, Any, Any]:
     """Sorted knots, which of them are saves, and whose derivative wins a tie."""
-    xp = namespace(ts, breaks)
+    lib = namespace(ts, breaks)
     priority = [np.full(edges.size, 2 * is_traced(edges)) for edges in breaks]
-    ts = xp.asarray(ts)
+    ts = lib.asarray(ts)
     # The repeated start keeps at least one stretch, even for a single save time.
-    edges = xp.concatenate([ts[:1], *breaks])
+    edges = lib.concatenate([ts[:1], *breaks])
     inside = (edges > ts[0]) & (edges < ts[-1])
-    edges = xp.where(inside, edges, xp.where(edges <= ts[0], ts[0], ts[-1]))
-    ranks = xp.where(inside, np.concatenate([[0], *priority]), 0)
+    edges = lib.where(inside, edges, lib.where(edges <= ts[0], ts[0], ts[-1]))
+    ranks = lib.where(inside, np.concatenate([[0], *priority]), 0)
     # At a tie the edge comes first: signals take their new value on the edge itself.
-    points = xp.concatenate([edges, ts])
+    points = lib.concatenate([edges, ts])
     order = namespace(value_of(points)).argsort(value_of(points), stable=True)
-    return points[order], order >= edges.size, xp.append(ranks, xp.ones(ts.size, int))[order]
+    return points[order], order >= edges.size, lib.append(ranks, lib.ones(ts.size, int))[order]
 
 
 def _is_sliver(knots: Any) -> Any:
@@ -190,24 +192,24 @@ def _round_off(start: Any, end: Any) -> Any:
 
 
 def _fewest_steps(start: Any, end: Any, limit: Any) -> Any:
-    xp = namespace(start, end, limit)
-    length, limit = end - start, xp.where(limit > 0, limit, 1)
-    slack = xp.minimum(_round_off(start, end) / limit + 1e-9, 0.5)
-    counts = xp.maximum(xp.ceil(length / limit * (1 - 4 * epsilon()) - slack), 1)
-    return xp.where(length <= _round_off(start, end), 0, counts)
+    lib = namespace(start, end, limit)
+    length, limit = end - start, lib.where(limit > 0, limit, 1)
+    slack = lib.minimum(_round_off(start, end) / limit + 1e-9, 0.5)
+    counts = lib.maximum(lib.ceil(length / limit * (1 - 4 * epsilon()) - slack), 1)
+    return lib.where(length <= _round_off(start, end), 0, counts)
 
 
 def _positions(is_save: Any, count: int) -> Any:
-    return jnp.flatnonzero(is_save, size=count) if is_traced(is_save) else np.flatnonzero(is_save)
+    return xp.flatnonzero(is_save, size=count) if is_traced(is_save) else np.flatnonzero(is_save)
 
 
 def _join_ties(knots: Array, priority: Array) -> Array:
     """Make knots that coincide move as one, with the edges among them if there are any."""
-    group = jnp.cumsum(jnp.pad(~_is_sliver(knots), (1, 0)))
+    group = xp.cumsum(xp.pad(~_is_sliver(knots), (1, 0)))
     leads = priority == jax.ops.segment_max(priority, group, knots.size)[group]
-    motion = jnp.where(leads, knots - jax.lax.stop_gradient(knots), 0)
+    motion = xp.where(leads, knots - lax.stop_gradient(knots), 0)
     total, leaders = (jax.ops.segment_sum(x, group, knots.size) for x in (motion, 1.0 * leads))
-    return jax.lax.stop_gradient(knots) + total[group] / leaders[group]
+    return lax.stop_gradient(knots) + total[group] / leaders[group]
 
 
 def _limits(

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxmagnus.backends.tracing import evaluate_now, is_traced, values_of
 from jaxmagnus.engine.grid import Grid
 from jaxmagnus.methods.sde.stepper import AbstractStepper
-from jaxmagnus.support.tracing import evaluate_now, is_traced, values_of
 
 Stepper = TypeVar("Stepper", bound=AbstractStepper)
 

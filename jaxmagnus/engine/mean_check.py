@@ -18,12 +18,12 @@ import jax
 import numpy as np
 from jaxtyping import Array, Complex, Float, PyTree
 
+from jaxmagnus.backends.tracing import is_traced, nodes_in, to_jax
 from jaxmagnus.engine.grid import Grid
 from jaxmagnus.engine.mean_run import Means, run_mean, suits_dense_steps
 from jaxmagnus.engine.pilot_errors import Comparison, Outputs, round_off
 from jaxmagnus.model.generator import AbstractGenerator
 from jaxmagnus.model.memory.base import AbstractMemory
-from jaxmagnus.support.tracing import is_traced, nodes_in, to_jax
 
 # A density matrix of more levels than this would cost far more than a pilot on kets.
 MOST_KET_LEVELS = 128

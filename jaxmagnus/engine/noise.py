@@ -5,21 +5,26 @@ from typing import Any
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
-from jax.ad_checkpoint import checkpoint_name
+import numpy as np
 from jaxtyping import Array, Float, Int, PyTree, UInt32
 
+from jaxmagnus.backends import lax, xp
+from jaxmagnus.backends.current import on_host
+from jaxmagnus.backends.programs import quick_jit
+from jaxmagnus.backends.tracing import compute_once, real_dtype
 from jaxmagnus.methods.sde.stepper import Noise
 from jaxmagnus.support.cipher import threefry
 from jaxmagnus.support.inputs import as_count, as_real
-from jaxmagnus.support.tracing import compute_once, real_dtype
+from jaxmagnus.support.nodes import Module
 from jaxmagnus.types import ArrayLike
 
 # By this name, reverse mode keeps the draws of a window of steps rather than draw them again.
 NORMALS = "normals"
+# The host has one small program for normal numbers, which makes so many at a time.
+_BLOCK = 1024
 
 
-class AbstractNoise(eqx.Module):
+class AbstractNoise(Module):
     """A source of noise for numbered trajectories and steps."""
 
     @abc.abstractmethod
@@ -73,7 +78,7 @@ class Increments(AbstractNoise):
         if steps % factor:
             raise ValueError(f"`factor` is {factor}, but must divide the path's {steps} steps.")
         pieces = (
-            jnp.moveaxis(x.reshape(*x.shape[:2], steps // factor, factor), -1, 0)
+            xp.moveaxis(x.reshape(*x.shape[:2], steps // factor, factor), -1, 0)
             for x in (self.dW, self.levy)
         )
         return Increments(*join(Noise(*pieces)))
@@ -88,7 +93,7 @@ class Increments(AbstractNoise):
 def join(pieces: Noise) -> Noise:
     """Chen's relation: the noise of one step from that of its equal pieces (the first axis)."""
     count = len(pieces.dW)
-    lever = (0.5 - (jnp.arange(count) + 0.5) / count).reshape(-1, *[1] * (pieces.dW.ndim - 1))
+    lever = (0.5 - (xp.arange(count) + 0.5) / count).reshape(-1, *[1] * (pieces.dW.ndim - 1))
     return Noise(pieces.dW.sum(axis=0), (pieces.levy / count + lever * pieces.dW).sum(axis=0))
 
 
@@ -100,15 +105,17 @@ class KeyedNoise(AbstractNoise):
     channels: int = eqx.field(static=True)
 
     def select(self, ids: Int[Array, " batch"]) -> UInt32[Array, " batch"]:
-        return ids.astype(jnp.uint32)
+        return ids.astype(xp.uint32)
 
     def normals(self, selected: UInt32[Array, " batch"], step: Int[Array, ""]) -> Array:
         """Two independent standard normals per channel and trajectory."""
-        channel = jnp.arange(self.channels, dtype=jnp.uint32)[:, None]
-        counter = selected[None], (self.steps_before + step).astype(jnp.uint32)
+        channel = xp.arange(self.channels, dtype=xp.uint32)[:, None]
+        counter = selected[None], (self.steps_before + step).astype(xp.uint32)
         key = self.words[0], self.words[1] + channel
+        if on_host():
+            return _in_blocks(np.stack(threefry(key, counter), axis=-1))
         bits = compute_once(lambda: _as_one_array(*threefry(key, counter)), step)
-        return checkpoint_name(compute_once(lambda: _normal(bits), step), NORMALS).astype(
+        return lax.checkpoint_name(compute_once(lambda: _normal(bits), step), NORMALS).astype(
             real_dtype()
         )
 
@@ -120,8 +127,8 @@ class KeyedNoise(AbstractNoise):
 
 def from_normals(normals: Float[Array, "channels batch 2"], h: Float[Array, ""]) -> Noise:
     """The noise of a step of length h, from pairs of standard normals."""
-    increment, area = jnp.moveaxis(normals, -1, 0)
-    return Noise(jnp.sqrt(h) * increment, jnp.sqrt(h / 12) * area)
+    increment, area = xp.moveaxis(normals, -1, 0)
+    return Noise(xp.sqrt(h) * increment, xp.sqrt(h / 12) * area)
 
 
 def key_words(key: Any) -> UInt32[Array, " 2"]:
@@ -137,19 +144,29 @@ def key_words(key: Any) -> UInt32[Array, " 2"]:
 
 @jax.jit
 def _bits(key: Array) -> UInt32[Array, " 2"]:
-    return jax.random.bits(key, (2,), jnp.uint32)
+    return jax.random.bits(key, (2,), xp.uint32)
 
 
 def _normal(bits: UInt32[Array, "..."]) -> Float[Array, "..."]:
     """Single precision is twice as fast, and gives the same path in both working precisions."""
-    odd = (jax.lax.bitcast_convert_type(bits, jnp.int32) >> 7) | 1
-    return jnp.float32(2**0.5) * jax.lax.erf_inv(odd.astype(jnp.float32) * jnp.float32(2**-24))
+    odd = (jax.lax.bitcast_convert_type(bits, xp.int32) >> 7) | 1
+    return xp.float32(2**0.5) * jax.lax.erf_inv(odd.astype(xp.float32) * xp.float32(2**-24))
+
+
+_compiled_normal = quick_jit(_normal)
+
+
+def _in_blocks(bits: UInt32[np.ndarray, "..."]) -> Any:
+    """`_normal` for the host. No other library rounds as XLA does, and the paths must agree."""
+    blocks = np.resize(bits, (-(-bits.size // _BLOCK), _BLOCK))
+    normals = np.array([_compiled_normal(block) for block in blocks], float)
+    return normals.ravel()[: bits.size].reshape(bits.shape)
 
 
 def _as_one_array(a: UInt32[Array, "..."], b: UInt32[Array, "..."]) -> UInt32[Array, "... 2"]:
     """Both words from one pass over the cipher, where 64-bit integers are available."""
     if real_dtype().itemsize < 8:
-        return jnp.stack([a, b], axis=-1)
+        return xp.stack([a, b], axis=-1)
     return jax.lax.bitcast_convert_type(
-        a.astype(jnp.uint64) | (b.astype(jnp.uint64) << 32), jnp.uint32
+        a.astype(xp.uint64) | (b.astype(xp.uint64) << 32), xp.uint32
     )

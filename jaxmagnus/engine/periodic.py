@@ -5,18 +5,17 @@ The state after m periods and a phase φ is U(φ) U(p)^m times the first.
 
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from jaxmagnus.algebra.products import contract, matmul
+from jaxmagnus.backends import lax, xp
+from jaxmagnus.backends.programs import compiled
+from jaxmagnus.backends.tracing import epsilon, real_dtype, value_of
 from jaxmagnus.engine.adaptive import integrate_adaptive
 from jaxmagnus.engine.saving import Run, Saves
 from jaxmagnus.methods.ode.control import AbstractRule
 from jaxmagnus.model.generator import AbstractGenerator
-from jaxmagnus.support.compiling import quick_jit
-from jaxmagnus.support.tracing import epsilon, real_dtype, value_of
 
 
 def integrate_periodic(
@@ -39,7 +38,7 @@ def integrate_periodic(
     return _unfold(rule.gen, one, np.argsort(order), bits == 1, periods, ts, state, saves)
 
 
-@quick_jit
+@compiled
 def _unfold(
     gen: AbstractGenerator,
     one: Run,
@@ -53,12 +52,12 @@ def _unfold(
     def apply_power(carry: tuple[Array, Array], wanted: Array) -> tuple[tuple[Array, Array], None]:
         states, power = carry
         return (
-            jnp.where(wanted[:, None], matmul(states, power.T), states),
+            xp.where(wanted[:, None], matmul(states, power.T), states),
             matmul(power, power),
         ), None
 
-    start = jnp.broadcast_to(state, (ts.size, state.size))
-    (states, _), _ = jax.lax.scan(apply_power, (start, one.final), bits)
+    start = xp.broadcast_to(state, (ts.size, state.size))
+    (states, _), _ = lax.scan(apply_power, (start, one.final), bits)
     states = contract("tij,tj->ti", one.saved["packed"][ranks], states)
     assert one.error is not None and one.round_off is not None
     # The errors are those of all columns together, and the state is one direction among them.

@@ -14,18 +14,20 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxmagnus.backends import lax, xp
+from jaxmagnus.backends.current import using
+from jaxmagnus.backends.tracing import epsilon, evaluate_now, is_traced, to_jax, values_of
 from jaxmagnus.engine.ensemble import AbstractEnsemble, Layout, run_ensemble
+from jaxmagnus.engine.ensemble_backend import backend_of
 from jaxmagnus.engine.grid import Grid
 from jaxmagnus.engine.noise import AbstractNoise, KeyedNoise, from_normals, join
 from jaxmagnus.engine.pilot_errors import Comparison, Outputs, state_distances
 from jaxmagnus.methods.base import StochasticMethod
 from jaxmagnus.methods.sde.stepper import Noise
 from jaxmagnus.support.progress import advancing, progress_bar
-from jaxmagnus.support.tracing import epsilon, evaluate_now, is_traced, to_jax, values_of
 
 # Beyond this many steps a pilot runs few paths. Each then holds many independent errors.
 LONG_RUN, _FEWEST = 4096, 8
@@ -50,11 +52,11 @@ class PilotNoise(AbstractNoise):
             return self.fine.normals(selected, step)
 
         def pair() -> Array:
-            halves = jax.vmap(lambda k: self.fine.draw(selected, k, jnp.full_like(h, 0.5)))
-            dW, levy = join(halves(2 * step + jnp.arange(2, dtype=step.dtype)))
-            return jnp.stack([dW, 12**0.5 * levy], axis=-1)
+            halves = lax.vmap(lambda k: self.fine.draw(selected, k, xp.full_like(h, 0.5)))
+            dW, levy = join(halves(2 * step + xp.arange(2, dtype=step.dtype)))
+            return xp.stack([dW, 12**0.5 * levy], axis=-1)
 
-        return from_normals(jax.lax.cond(self.paired, pair, single), h)
+        return from_normals(lax.cond(self.paired, pair, single), h)
 
 
 class Strata(NamedTuple):
@@ -127,7 +129,8 @@ class Pilot(NamedTuple):
         place = {"devices": jax.local_devices()[:1], "progress": self.progress, "layout": layout}
         parts = []
         for first in range(0, count, group):
-            kept = [run_ensemble(own, group, first=first, **place)[0] for own in ensembles]
+            with using(backend_of(ensembles[1], group)):
+                kept = [run_ensemble(own, group, first=first, **place)[0] for own in ensembles]
             states = (np.asarray(own["states"]) for own in kept)
             distances = state_distances(*states, ignores_phase=self.ignores_phase)
             parts.append((distances, *map(Outputs.of, kept)))

@@ -15,8 +15,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Complex, Float
 
+from jaxmagnus.backends.tracing import epsilon
 from jaxmagnus.engine.ensemble import Kept
-from jaxmagnus.support.tracing import epsilon
 
 # Controls that turn the state by less than this angle in the whole run count as that large.
 _LEAST_ANGLE = 0.01

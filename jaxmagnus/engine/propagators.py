@@ -5,19 +5,18 @@ However stiff the generator is, that costs only a few more squarings.
 
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxmagnus.algebra.products import matvec
 from jaxmagnus.algebra.quadrature import gauss
+from jaxmagnus.backends import lax, xp
+from jaxmagnus.backends.programs import compiled
+from jaxmagnus.backends.tracing import epsilon, is_traced, namespace
 from jaxmagnus.engine.grid import merged_times
 from jaxmagnus.engine.saving import Run, Saves
 from jaxmagnus.methods.ode.control import norm, round_off
 from jaxmagnus.model.generator import AbstractGenerator
-from jaxmagnus.support.compiling import quick_jit
-from jaxmagnus.support.tracing import epsilon, is_traced, namespace
 
 
 class Itinerary(NamedTuple):
@@ -49,7 +48,7 @@ def schedule_of(ts: Float[Array, " times"], breaks: list[Float[Array, " breaks"]
     return Itinerary(starts[order[is_new]], means, kinds, saves)  # type: ignore[arg-type]
 
 
-@quick_jit
+@compiled
 def integrate_by_propagators(
     gen: AbstractGenerator, schedule: Itinerary, ts: Array, state: Array, saves: Saves
 ) -> Run:
@@ -58,24 +57,24 @@ def integrate_by_propagators(
     def propagator(stretch: tuple[Array, Array]) -> tuple[Array, Array]:
         start, h = stretch
         generator = gen.at(gauss(1).times(start, start + h)[0])
-        decay, turn = jax.lax.stop_gradient(generator).rates()
-        return generator.propagator(h), jax.lax.stop_gradient(h * jnp.max(decay + turn))
+        decay, turn = lax.stop_gradient(generator).rates()
+        return generator.propagator(h), lax.stop_gradient(h * xp.max(decay + turn))
 
     stretches = schedule.starts, schedule.lengths
     if schedule.lengths.size == 1:
         table, phases = (x[None] for x in propagator((schedule.starts[0], schedule.lengths[0])))
     elif state.size <= 16:
-        table, phases = jax.vmap(propagator)(stretches)
+        table, phases = lax.vmap(propagator)(stretches)
     else:
-        table, phases = jax.lax.map(jax.checkpoint(propagator), stretches)
+        table, phases = lax.map(lax.checkpoint(propagator), stretches)
 
     def advance(state: Array, kind: Array) -> tuple[Array, Array]:
         state = matvec(table[kind if len(table) > 1 else 0], state)
         return state, state
 
     # Without the checkpoint, reverse mode would keep a matrix for each stretch.
-    final, later = jax.lax.scan(jax.checkpoint(advance), state, schedule.kinds)
-    states = jnp.concatenate([state[None], later])[schedule.saves]
-    noise = round_off(phases[schedule.kinds], norm(jax.lax.stop_gradient(state))).sum()
+    final, later = lax.scan(lax.checkpoint(advance), state, schedule.kinds)
+    states = xp.concatenate([state[None], later])[schedule.saves]
+    noise = round_off(phases[schedule.kinds], norm(lax.stop_gradient(state))).sum()
     steps, longest = (schedule.lengths[schedule.kinds] > 0).sum(), schedule.lengths.max()
-    return Run(saves.read_all(gen, ts, states), final, steps, longest, jnp.zeros_like(noise), noise)
+    return Run(saves.read_all(gen, ts, states), final, steps, longest, xp.zeros_like(noise), noise)

@@ -9,10 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxmagnus.backends.tracing import evaluate_now, is_traced, to_jax
 from jaxmagnus.engine.counts import Counts
 from jaxmagnus.engine.samples import as_samples, entry, in_window
 from jaxmagnus.support.guards import require
-from jaxmagnus.support.tracing import evaluate_now, is_traced, to_jax
 
 
 class Records(eqx.Module):

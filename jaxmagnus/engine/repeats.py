@@ -1,22 +1,23 @@
 """The steps of a run that are all alike, because the model is constant between its breaks."""
 
 import equinox as eqx
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from jaxmagnus.backends import xp
+from jaxmagnus.backends.tracing import epsilon, is_traced, to_jax
 from jaxmagnus.engine.grid import Grid
 from jaxmagnus.methods.sde.stepper import AbstractRepeatingStepper, AbstractStepper
 from jaxmagnus.model.generator import AbstractGenerator
 from jaxmagnus.operators.signals import locate
-from jaxmagnus.support.tracing import epsilon, is_traced, to_jax
+from jaxmagnus.support.nodes import Module
 
 _WINDOW = 64
 # The plans of all kinds of step are held at once. One is at most a few size × size matrices.
 _MOST_KINDS, _MOST_ENTRIES = 128, 2**22
 
 
-class Repeats(eqx.Module):
+class Repeats(Module):
     """Steps of kind k have the length lengths[k], under the generator of times[k].
 
     Segment i holds the steps edges[i] to edges[i+1], all of the kind kinds[i], in the windows
@@ -35,10 +36,10 @@ class Repeats(eqx.Module):
 
     def window(self, w: Int[Array, ""]) -> tuple[Array, Array, Array]:
         """The first step of window w, its number of steps, and their kind."""
-        w = jnp.clip(w, 0, self.first[-1] - 1)
+        w = xp.clip(w, 0, self.first[-1] - 1)
         i = locate(self.first, w) - 1
         start = self.edges[i] + (w - self.first[i]) * self.size
-        return start, jnp.minimum(self.edges[i + 1] - start, self.size), self.kinds[i]
+        return start, xp.minimum(self.edges[i + 1] - start, self.size), self.kinds[i]
 
 
 def find_repeats(stepper: AbstractStepper, grid: Grid) -> Repeats | None:
@@ -82,7 +83,7 @@ def _alike(
     """A label for each stretch: the same where the piece, the count and the span agree."""
     order = np.lexsort((spans, counts, pieces))
     is_new = (np.diff(pieces[order]) != 0) | (np.diff(counts[order]) != 0)
-    is_new |= np.diff(spans[order]) > round_off.max()
+    is_new = is_new | (np.diff(spans[order]) > round_off.max())
     kinds = np.empty(order.size, int)
     kinds[order] = np.concatenate([[0], np.cumsum(is_new)])
     means = (np.bincount(kinds, spans) / np.bincount(kinds))[kinds]

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, Shaped
 
+from jaxmagnus.backends.tracing import is_traced, to_jax
 from jaxmagnus.support.inputs import as_array
-from jaxmagnus.support.tracing import is_traced, to_jax
 
 _QUADRATURES = " Pass the two quadratures of a heterodyne current as two channels."
 

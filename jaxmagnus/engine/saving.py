@@ -3,13 +3,11 @@
 from typing import NamedTuple
 
 import equinox as eqx
-import jax
-import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
+from jaxmagnus.backends import lax, xp
 from jaxmagnus.model.generator import AbstractGenerator
-from jaxmagnus.results.readout import Observables, expectations
-from jaxmagnus.spaces.ket import Ket
+from jaxmagnus.results.readout import Observables, expectations_in_time, user_states
 from jaxmagnus.support.nodes import Node
 
 Saved = dict[str, Array]
@@ -46,7 +44,7 @@ class Saves(Node):
 
     def are_few_and_linear(self, gen: AbstractGenerator) -> bool:
         """Whether rows are only expectations, which a series gives without summing its states."""
-        return self.stride is None and not self.states and not isinstance(gen.space, Ket)
+        return self.stride is None and not self.states and gen.space.is_linear
 
     def read(
         self,
@@ -56,15 +54,12 @@ class Saves(Node):
     ) -> Saved:
         """The rows for some packed states."""
 
-        def read_one(t: Array, state: Array) -> Saved:
-            row = {} if self.stride is None else {"packed": state}
-            if self.states:
-                row["states"] = self.shown(gen.leave(t, gen.space.unpack(state)))
-            if self.observables is not None:
-                row["expects"] = expectations(gen, t, self.observables, state[:, None])[:, 0]
-            return row
-
-        return jax.vmap(read_one)(times, states)
+        rows = {} if self.stride is None else {"packed": states}
+        if self.states:
+            rows["states"] = self.shown(user_states(gen, times, states))
+        if self.observables is not None:
+            rows["expects"] = expectations_in_time(gen, times, self.observables, states)
+        return rows
 
     def read_all(self, gen: AbstractGenerator, ts: Array, states: Array) -> Saved:
         """The arrays, from the packed states at every save time."""
@@ -72,20 +67,20 @@ class Saves(Node):
         return {name: rows[:: self._stride(name)] for name, rows in saved.items()}
 
     def shown(self, state: Array) -> Array:
-        """An unpacked state in the form that the solver returns."""
-        return jnp.outer(state, state.conj()) if self.as_matrices and state.ndim == 1 else state
+        """One unpacked state, or several, in the form that the solver returns."""
+        return state[..., :, None] * state.conj()[..., None, :] if self.as_matrices else state
 
     def blank(self, like: Saved, count: int) -> Saved:
         """Arrays of zeros for `count` save times, with rows like the given ones."""
         return {
-            name: jnp.zeros((-(-count // self._stride(name)), *rows.shape[1:]), rows.dtype)
+            name: xp.zeros((-(-count // self._stride(name)), *rows.shape[1:]), rows.dtype)
             for name, rows in like.items()
         }
 
     def write(self, saved: Saved, numbers: Int[Array, " saves"], rows: Saved) -> Saved:
         """`saved` with the rows of the numbered saves. Numbers past the last are ignored."""
         return {
-            name: array.at[self._places(name, numbers, array)].set(rows[name], mode="drop")
+            name: lax.written(array, self._places(name, numbers, array), rows[name])
             for name, array in saved.items()
         }
 
@@ -101,4 +96,4 @@ class Saves(Node):
 
     def _places(self, name: str, numbers: Array, array: Array) -> Array:
         stride = self._stride(name)
-        return jnp.where(numbers % stride == 0, numbers // stride, len(array))
+        return xp.where(numbers % stride == 0, numbers // stride, len(array))

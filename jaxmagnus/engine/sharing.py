@@ -10,11 +10,11 @@ from typing import Any, NamedTuple
 import jax
 from jaxtyping import Array, Float, PyTree
 
+from jaxmagnus.backends.tracing import computing_now, is_staging, is_traced, to_jax
 from jaxmagnus.engine.ensemble import AbstractEnsemble, Kept, Layout, run_ensemble
 from jaxmagnus.engine.noise import KeyedNoise
 from jaxmagnus.engine.pilot import PILOT_KEEPS, PilotNoise, paths_for
 from jaxmagnus.results.statistics import Statistics
-from jaxmagnus.support.tracing import computing_now, is_staging, is_traced, to_jax
 
 # A run of up to so many of the pilot's batches counts as small, if their states fit these bytes.
 _MOST_BATCHES, _MOST_BYTES = 2, 2**26

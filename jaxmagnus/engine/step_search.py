@@ -11,13 +11,13 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxmagnus.backends.tracing import epsilon
 from jaxmagnus.engine.first_step import step_for_features, unresolved_angle
 from jaxmagnus.engine.grid import Grid, make_grid
 from jaxmagnus.engine.mean_check import MeanCheck
 from jaxmagnus.engine.pilot import LONG_RUN, Pilot
 from jaxmagnus.model.generator import AbstractGenerator
 from jaxmagnus.support.guards import caution
-from jaxmagnus.support.tracing import epsilon
 
 _MOST_STEPS = 10**6
 # A round may be this much coarser than the step that it is expected to find.

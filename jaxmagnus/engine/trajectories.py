@@ -1,20 +1,24 @@
 """An ensemble of measured states, and its result."""
 
+import dataclasses
 import functools
+import math
 from typing import Any
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 from jaxtyping import Array, Bool, Complex, Float, Int, PyTree, Shaped
 
 from jaxmagnus.algebra.products import contract
-from jaxmagnus.engine.ensemble import AbstractEnsemble, Kept
+from jaxmagnus.backends import lax, xp
+from jaxmagnus.backends.choice import Cost
+from jaxmagnus.backends.programs import filter_compiled
+from jaxmagnus.engine.ensemble import AbstractEnsemble, Kept, host_chunk
 from jaxmagnus.engine.grid import Grid
 from jaxmagnus.engine.noise import AbstractNoise
 from jaxmagnus.engine.repeats import Repeats
 from jaxmagnus.engine.windows import run_windows
-from jaxmagnus.methods.sde.stepper import AbstractStepper
+from jaxmagnus.methods.sde.stepper import AbstractStepper, Workload
 from jaxmagnus.model.generator import AbstractGenerator
 from jaxmagnus.results.readout import Observables, expectations, user_states
 from jaxmagnus.results.statistics import (
@@ -26,9 +30,10 @@ from jaxmagnus.results.statistics import (
     weighted,
 )
 from jaxmagnus.spaces.ket import Ket
+from jaxmagnus.support.nodes import Module
 
 
-class Output(eqx.Module):
+class Output(Module):
     """What a measured run returns of each trajectory."""
 
     observables: Observables
@@ -68,6 +73,26 @@ class MeasuredEnsemble(AbstractEnsemble):
         }
         reals = self.ts.size * sum(per_time.get(name, 0) for name in output.keep)
         return (reals + 2 * gen.space.size * ("states" in output.keep)) * self.ts.dtype.itemsize
+
+    def cost(self, trajectories: int) -> Cost | None:
+        if (each := self.stepper.step_cost(self._workload(trajectories))) is None:
+            return None
+        _, steps, distinct, *_ = self._workload(trajectories)
+        chunks = math.ceil(trajectories / host_chunk(self.width))
+        numbers = trajectories * self.ts.size * self.stepper.gen.space.size
+        python = chunks * (steps * each.python + 3e5 * self.ts.size) + distinct * each.plan
+        host = python + trajectories * steps * each.host_path + 20 * numbers
+        in_jax = (trajectories * steps * each.jax_path + 5 * numbers) / jax.device_count()
+        return Cost(host / 1e9, in_jax / 1e9, each.compiling)
+
+    def for_host(self, trajectories: int) -> "MeasuredEnsemble":
+        stepper = self.stepper.for_host(self._workload(trajectories), self.ts[0])
+        return dataclasses.replace(self, stepper=stepper)
+
+    def _workload(self, trajectories: int) -> Workload:
+        steps = self.steps
+        distinct = steps if self.repeats is None else self.repeats.times.size
+        return Workload(trajectories, steps, distinct, self.grid.sample)
 
     def simulate(
         self, ids: Int[Array, "chunks chunk"], valid: Bool[Array, "chunks chunk"]
@@ -113,8 +138,8 @@ class MeasuredEnsemble(AbstractEnsemble):
         self, sums: Float[Array, "batch rows times"]
     ) -> Float[Array, "batch rows bins"]:
         """A bin of zero length has no average, and reads zero."""
-        widths = jnp.diff(self.ts)
-        return sums[..., 1:] / jnp.where(widths > 0, widths, 1)[None, None]
+        widths = xp.diff(self.ts)
+        return sums[..., 1:] / xp.where(widths > 0, widths, 1)[None, None]
 
 
 def initial_states(
@@ -123,8 +148,8 @@ def initial_states(
     """Packed states for a (chunks, chunk) batch: the same one, or the given `rows` of `rho`."""
     if rho.ndim == (1 if isinstance(gen.space, Ket) else 2):
         state = gen.space.pack(gen.enter(t, rho))
-        return jnp.broadcast_to(state[None, :, None], (rows.shape[0], state.size, rows.shape[1]))
-    states = jax.vmap(lambda one: gen.space.pack(gen.enter(t, one)))(rho[rows.ravel()])
+        return xp.broadcast_to(state[None, :, None], (rows.shape[0], state.size, rows.shape[1]))
+    states = lax.vmap(lambda one: gen.space.pack(gen.enter(t, one)))(rho[rows.ravel()])
     return states.reshape(*rows.shape, -1).swapaxes(1, 2)
 
 
@@ -132,7 +157,7 @@ def final_states(
     gen: AbstractGenerator, t: Array, state: Float[Array, "chunks size chunk"]
 ) -> Complex[Array, "batch ..."]:
     """The states from which a later run continues."""
-    return jax.vmap(lambda x: gen.snapshot(t, gen.space.unpack(x)))(by_trajectory(state))
+    return user_states(gen, t, by_trajectory(state), to_continue=True)
 
 
 def observe_states(
@@ -147,7 +172,7 @@ def observe_states(
     expects = expectations(gen, t, observables, state)
     kept = {}
     if "states" in keep:
-        kept["states"] = jax.vmap(lambda x: gen.leave(t, gen.space.unpack(x)))(by_trajectory(state))
+        kept["states"] = user_states(gen, t, by_trajectory(state))
     if "expects" in keep:
         kept["expects"] = by_trajectory(expects)
     mean = mean_projector if isinstance(gen.space, Ket) else average
@@ -156,24 +181,24 @@ def observe_states(
 
 def mean_projector(kets: Float[Array, "chunks 2*n chunk"], valid: Weights) -> Float[Array, " n*n"]:
     """The packed mean of ψψ†, as one real product over the trajectories."""
-    real, imag = jnp.split(kets, 2, axis=1)
-    counted = jnp.concatenate([weighted(x, valid) for x in (real + imag, imag - real)], 2)
-    total = contract("cib,cjb->cij", counted, jnp.concatenate([real, imag], axis=2)).sum(axis=0)
+    real, imag = xp.split(kets, 2, axis=1)
+    counted = xp.concatenate([weighted(x, valid) for x in (real + imag, imag - real)], 2)
+    total = contract("cib,cjb->cij", counted, xp.concatenate([real, imag], axis=2)).sum(axis=0)
     return total.ravel() / total_weight(valid.sum())
 
 
 def by_trajectory(values: Shaped[Array, "chunks *rows chunk"]) -> Shaped[Array, "batch *rows"]:
     """The same values with the trajectory axis first."""
     chunks, *rows, chunk = values.shape
-    return jnp.moveaxis(values, -1, 1).reshape(chunks * chunk, *rows)
+    return xp.moveaxis(values, -1, 1).reshape(chunks * chunk, *rows)
 
 
 def move_times(kept: Kept) -> Kept:
     """Move the leading time axis of stacked observations to where results have it."""
-    return {name: jnp.moveaxis(x, 0, 1 if name == "states" else -1) for name, x in kept.items()}
+    return {name: xp.moveaxis(x, 0, 1 if name == "states" else -1) for name, x in kept.items()}
 
 
-@eqx.filter_jit
+@filter_compiled
 def summarise(
     gen: AbstractGenerator, ts: Float[Array, " times"], statistics: Statistics
 ) -> tuple[dict[str, Any], Complex[Array, "times n n"]]:
@@ -183,4 +208,4 @@ def summarise(
         "mean_expects": statistics.mean.T,
         "expects_stderr": statistics.standard_error().T,
     }
-    return fields, jax.vmap(gen.space.unpack)(statistics.mean_state)
+    return fields, gen.space.unpack_rows(statistics.mean_state)

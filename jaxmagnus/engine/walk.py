@@ -4,17 +4,17 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
-import jax
-import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from jaxmagnus.algebra.products import matmul
+from jaxmagnus.backends import lax, xp
+from jaxmagnus.backends.current import on_host
+from jaxmagnus.backends.loops import repeat
+from jaxmagnus.backends.tracing import batch_max
 from jaxmagnus.engine.saving import Saved, Saves
 from jaxmagnus.methods.ode.control import AbstractRule, Attempt, Goal, Mode, State
 from jaxmagnus.operators.features import WIDEST_STEP
-from jaxmagnus.support.loops import repeat
 from jaxmagnus.support.nodes import Node
-from jaxmagnus.support.tracing import batch_max
 
 
 class Task(Node):
@@ -78,7 +78,7 @@ class Walk(NamedTuple):
 
 def finish_line(task: Task) -> Position:
     """The position after the last step."""
-    return Position(jnp.int32(task.knots.size - 1), task.knots[-1])
+    return Position(xp.int32(task.knots.size - 1), task.knots[-1])
 
 
 def after(task: Task, step: Step) -> Position:
@@ -89,9 +89,9 @@ def after(task: Task, step: Step) -> Position:
 
 def begin(task: Task) -> Walk:
     """A run with no step taken."""
-    zero, start = jnp.zeros_like(task.goal.span), Position(jnp.int32(0), task.knots[0])
-    place = Place(start, jnp.int32(0), task.state, task.rule.begin(task.goal), jnp.asarray(False))
-    rows = jax.eval_shape(task.saves.read, task.rule.gen, task.ts[:1], task.state[None])
+    zero, start = xp.zeros_like(task.goal.span), Position(xp.int32(0), task.knots[0])
+    place = Place(start, xp.int32(0), task.state, task.rule.begin(task.goal), xp.asarray(False))
+    rows = lax.eval_shape(task.saves.read, task.rule.gen, task.ts[:1], task.state[None])
     return Walk(place, task.saves.blank(rows, task.ts.size), zero, zero, zero)
 
 
@@ -102,18 +102,18 @@ def is_going(task: Task, place: Place, until: Position) -> Bool[Array, ""]:
 
 def try_step(task: Task, place: Place, until: Position) -> tuple[Place, Step, Attempt]:
     """One attempt. Members of a `vmap` that have arrived idle on, and accept nothing."""
-    stretch, t0 = jnp.minimum(place.position.stretch, task.knots.size - 2), place.position.t
-    end = jnp.where(stretch == until.stretch, until.t, task.knots[stretch + 1])
+    stretch, t0 = xp.minimum(place.position.stretch, task.knots.size - 2), place.position.t
+    end = xp.where(stretch == until.stretch, until.t, task.knots[stretch + 1])
     going = is_going(task, place, until)
-    end = jnp.where(going, end, t0)
+    end = xp.where(going, end, t0)
     attempt = task.rule.attempt(t0, _horizon(task, t0), end, place.state, place.control, task.goal)
     accept, step = attempt.accept & going, Step(Position(stretch, t0), attempt.t1, attempt.choices)
     is_shortest = ~(attempt.t1 - t0 > 2 * task.goal.resolution(t0))
     moved = Place(
-        select(accept, after(task, step), place.position),
+        lax.select(accept, after(task, step), place.position),
         place.steps + accept,
-        jnp.where(accept, attempt.state, place.state),
-        select(going, attempt.control, place.control),
+        xp.where(accept, attempt.state, place.state),
+        lax.select(going, attempt.control, place.control),
         place.stalled | (going & is_shortest & ~accept),
     )
     return moved, step, attempt._replace(accept=accept)
@@ -129,9 +129,9 @@ def advance(task: Task, walk: Walk) -> tuple[Walk, Step, Bool[Array, ""]]:
         return task.saves.write(saved, numbers, rows)
 
     spent = step.t1 - t0, attempt.error, attempt.round_off
-    h, error, round_off = (jnp.where(accept, value, 0) for value in spent)
+    h, error, round_off = (xp.where(accept, value, 0) for value in spent)
     saved = over_saves(task, step, accept, save, walk.saved)
-    sums = jnp.maximum(walk.longest, h), walk.error + error, walk.round_off + round_off
+    sums = xp.maximum(walk.longest, h), walk.error + error, walk.round_off + round_off
     return Walk(place, saved, *sums), step, accept
 
 
@@ -145,13 +145,13 @@ def walk_on(task: Task, walk: Walk, attempts: Int[Array, ""] | None = None) -> W
     def visit(carry: tuple[Walk, Array]) -> tuple[Walk, Array]:
         return advance(task, carry[0])[0], carry[1] + 1
 
-    return jax.lax.while_loop(is_open, visit, (walk, jnp.int32(0)))[0]
+    return lax.while_loop(is_open, visit, (walk, xp.int32(0)))[0]
 
 
 def with_ends(task: Task, saved: Saved, final: State) -> Saved:
     """The saves with the first and the last, which need no interpolation."""
-    numbers = jnp.array([0, task.ts.size - 1], jnp.int32)
-    rows = task.saves.read(task.rule.gen, task.ts[numbers], jnp.stack([task.state, final]))
+    numbers = xp.array([0, task.ts.size - 1], xp.int32)
+    rows = task.saves.read(task.rule.gen, task.ts[numbers], xp.stack([task.state, final]))
     return task.saves.write(saved, numbers, rows)
 
 
@@ -167,21 +167,23 @@ def over_saves(
 
     A save on the border of two steps belongs to the later, as a signal's value does.
     """
-    ts, block = jax.lax.stop_gradient(task.ts), task.block
+    ts, block = lax.stop_gradient(task.ts), task.block
     if ts.size <= 2:
         return carry
     method = "compare_all" if ts.size <= 512 else "scan"
-    first, last = 1 + jnp.searchsorted(ts[1:-1], jnp.stack([step.start.t, step.t1]), method=method)
-    last = jnp.where(after(task, step).stretch == task.knots.size - 1, ts.size - 1, last)
-    last = jnp.where(wanted, last, first)
+    first, last = 1 + xp.searchsorted(ts[1:-1], xp.stack([step.start.t, step.t1]), method=method)
+    last = xp.where(after(task, step).stretch == task.knots.size - 1, ts.size - 1, last)
+    last = xp.where(wanted, last, first)
 
     def visit_block(i: Array, carry: Any) -> Any:
-        numbers = first + i * block + jnp.arange(block, dtype=jnp.int32)
+        numbers = first + i * block + xp.arange(block, dtype=xp.int32)
+        if on_host():  # where a block may be short
+            return visit(numbers[numbers < last], carry)
         return visit(
-            jnp.where(numbers < last, numbers, ts.size * (1 + (task.saves.stride or 0))), carry
+            xp.where(numbers < last, numbers, ts.size * (1 + (task.saves.stride or 0))), carry
         )
 
-    blocks = batch_max(jax.lax.stop_gradient(-(-(last - first) // block)))
+    blocks = batch_max(lax.stop_gradient(-(-(last - first) // block)))
     return repeat(visit_block, carry, blocks, -(-ts.size // block) if mode == "any" else None)
 
 
@@ -189,24 +191,19 @@ def read_within(
     task: Task, t0: Array, t1: Array, trace: PyTree, numbers: Int[Array, " block"], mode: Mode
 ) -> Saved:
     """The rows of the numbered saves, from the trace of the step that holds them."""
-    times = jnp.where(numbers < task.ts.size, task.ts.at[numbers].get(mode="clip"), t0)
+    times = xp.where(numbers < task.ts.size, xp.take(task.ts, numbers, mode="clip"), t0)
     rule, saves = task.rule, task.saves
     series = rule.series(t0, trace, times) if saves.are_few_and_linear(rule.gen) else None
     if series is None:
         return saves.read(rule.gen, times, rule.interpolate(t0, t1, trace, times, mode))
     weights, terms = series
-    rows = saves.read(rule.gen, jnp.full(len(terms), t0), terms)
+    rows = saves.read(rule.gen, xp.full(len(terms), t0), terms)
     return {name: matmul(weights.astype(row.dtype), row) for name, row in rows.items()}
-
-
-def select(condition: Bool[Array, ""], chosen: Any, other: Any) -> Any:
-    """`where` for PyTrees."""
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, other)
 
 
 def stops_at(times: Float[Array, " points"], sharp: Bool[Array, " points"]) -> Array:
     """A task's `stops`, from a scan of its signals."""
-    return jax.lax.cummin(jnp.where(sharp, times, times[-1]), reverse=True)
+    return lax.least_from_here(xp.where(sharp, times, times[-1]))
 
 
 def _horizon(task: Task, t: Array) -> Float[Array, ""]:
@@ -214,5 +211,5 @@ def _horizon(task: Task, t: Array) -> Float[Array, ""]:
     if task.stops is None:
         return task.knots[-1]
     cell = task.goal.share(t - task.knots[0]) * (task.stops.size - 1) + 1.001
-    stop = task.stops.at[cell.astype(jnp.int32)].get(mode="clip")
-    return jnp.minimum(t + WIDEST_STEP * task.goal.span, jnp.where(stop > t, stop, task.knots[-1]))
+    stop = xp.take(task.stops, cell.astype(xp.int32), mode="clip")
+    return xp.minimum(t + WIDEST_STEP * task.goal.span, xp.where(stop > t, stop, task.knots[-1]))

@@ -5,17 +5,19 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PyTree
 
+from jaxmagnus.backends import lax, xp
+from jaxmagnus.backends.current import on_host
+from jaxmagnus.backends.loops import repeat
+from jaxmagnus.backends.platforms import by_platform, masked
+from jaxmagnus.backends.programs import compiled
 from jaxmagnus.engine.grid import Grid
 from jaxmagnus.engine.noise import NORMALS, AbstractNoise
 from jaxmagnus.engine.repeats import Repeats
 from jaxmagnus.methods.sde.stepper import STAGE, AbstractRepeatingStepper, AbstractStepper
 from jaxmagnus.operators.matrix import node
 from jaxmagnus.support.interrupts import Stride
-from jaxmagnus.support.loops import repeat
-from jaxmagnus.support.platforms import by_platform, masked
 
 # Reverse mode keeps the stages of a window's steps if its states fit these bytes, and are not tiny.
 _STAGED_BYTES, _STAGED_FROM = 2**25, 17
@@ -58,7 +60,7 @@ def run_windows(
     the steps' increments since the last one.
     Returns the final state and the stacked observations.
     """
-    selected = jax.vmap(noise.select)(ids)
+    selected = lax.vmap(noise.select)(ids)
     schedule = _fresh(stepper, grid) if repeats is None else _repeating(stepper, grid, repeats)
     size, windows = schedule.size, schedule.most_per_save
     steps = grid.most_per_save and min(size, grid.most_per_save)
@@ -66,17 +68,17 @@ def run_windows(
     is_staged = held <= _STAGED_BYTES and stepper.gen.space.size >= _STAGED_FROM
     saved = (NORMALS, STAGE) if is_staged else (NORMALS,)
     # Compiled functions are traced once, for both forms of the loop.
-    open_window, observe = jax.jit(schedule.window), jax.jit(observe)
+    open_window, observe = compiled(schedule.window), lax.traced_once(observe)
 
-    @jax.jit
+    @lax.traced_once
     def step(window: Window, own: PyTree, j: Array, carry: PyTree) -> PyTree:
-        j = jnp.minimum(j, window.steps - 1)
+        j = xp.minimum(j, window.steps - 1)
         plan, t0, h = schedule.step(window, j)
         plan = stepper.starting_at(plan, t0)
         state, dY = stepper.step(plan, carry[0], noise.draw(own, window.start + j, h))
         return state, carry[1] + dY
 
-    @jax.jit
+    @lax.traced_once
     def close(window: Window, state: PyTree) -> PyTree:
         return stepper.close(schedule.step(window, window.steps - 1)[0], state)
 
@@ -105,7 +107,7 @@ def run_windows(
                     return step(window, own, checked(window, number, j, 1, j), carry)
 
                 if size == 1:
-                    state, total = body(jnp.int32(0), carry)
+                    state, total = body(xp.int32(0), carry)
                 elif checks_each_step:
                     state, total = loop(body, carry, count, steps, saved=saved)
                 else:
@@ -114,26 +116,26 @@ def run_windows(
                     state, total = loop(unchecked, carry, checked_count, steps, saved=saved)
                 return close(window, state), total
 
-            return jax.lax.map(chunk, (carry, selected, jnp.arange(len(ids), dtype=jnp.int32)))
+            return lax.map(chunk, (carry, selected, xp.arange(len(ids), dtype=xp.int32)))
 
         def interval(state: PyTree, bounds: tuple[Array, Array, Array]) -> tuple[PyTree, PyTree]:
             first, last, t = bounds
-            carry = state, jnp.zeros((ids.shape[0], stepper.increments, ids.shape[1]))
+            carry = state, xp.zeros((ids.shape[0], stepper.increments, ids.shape[1]))
             if windows != 0:
                 body = functools.partial(advance, first, last)
                 carry = loop(body, carry, schedule.windows(first, last), windows)
             return carry[0], observe(t, stepper.unload(carry[0]), carry[1])
 
-        firsts = jnp.concatenate([schedule.marks[:1], schedule.marks[:-1]])
+        firsts = xp.concatenate([schedule.marks[:1], schedule.marks[:-1]])
         # Another level of checkpoints pays for its recomputation only over many long intervals.
-        visit = jax.checkpoint(interval) if windows and windows > 1 and ts.size > 8 else interval
-        return jax.lax.scan(visit, loaded, (firsts, schedule.marks, ts))
+        visit = lax.checkpoint(interval) if windows and windows > 1 and ts.size > 8 else interval
+        return lax.scan(visit, loaded, (firsts, schedule.marks, ts))
 
-    loaded = jax.vmap(lambda chunk: stepper.load(ts[0], chunk))(state)
+    loaded = lax.vmap(lambda chunk: stepper.load(ts[0], chunk))(state)
     if windows:
-        carried, observed = by_platform(lambda: run(jax.lax.cond), lambda: run(masked))
+        carried, observed = by_platform(lambda: run(lax.cond), lambda: run(masked))
     else:
-        carried, observed = run(jax.lax.cond)
+        carried, observed = run(lax.cond)
     return stepper.unload(carried), observed
 
 
@@ -143,10 +145,12 @@ def _fresh(stepper: AbstractStepper, grid: Grid) -> Schedule:
 
     def window(first: Array, last: Array, w: Array) -> Window:
         # Unused slots repeat a real step: one of zero length would have no finite derivative.
-        start = jnp.minimum(first + w * size, grid.first[-1] - 1)
-        count = jnp.clip(last - start, 1, size)
-        steps = start + jnp.minimum(jnp.arange(size, dtype=jnp.int32), count - 1)
-        t0, t1 = jax.vmap(grid.step)(steps)
+        start = xp.minimum(first + w * size, grid.first[-1] - 1)
+        count = xp.clip(last - start, 1, size)
+        steps = start + xp.minimum(
+            xp.arange(count if on_host() else size, dtype=xp.int32), count - 1
+        )
+        t0, t1 = lax.vmap(grid.step)(steps)
         return Window(start, count, stepper.prepare(t0, t1, count), t0, t1 - t0)
 
     return Schedule(
@@ -162,7 +166,7 @@ def _fresh(stepper: AbstractStepper, grid: Grid) -> Schedule:
 def _repeating(stepper: AbstractStepper, grid: Grid, repeats: Repeats) -> Schedule:
     """Each kind of step gets one plan, before the run. The marks count windows."""
     assert isinstance(stepper, AbstractRepeatingStepper)
-    kinds = jnp.int32(repeats.times.size)
+    kinds = xp.int32(repeats.times.size)
     plans = stepper.map_steps(stepper.repeated_plan, kinds, repeats.times, repeats.lengths)
     # With one kind, no window needs a copy of its plan.
     only = node(plans, 0) if repeats.times.size == 1 else None

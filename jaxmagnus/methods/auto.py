@@ -2,9 +2,9 @@
 
 import equinox as eqx
 
+from jaxmagnus.backends.tracing import epsilon
 from jaxmagnus.methods.base import AbstractMethod
 from jaxmagnus.support.inputs import as_setting
-from jaxmagnus.support.tracing import epsilon
 
 
 class Auto(AbstractMethod):

@@ -11,9 +11,9 @@ from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple, Self
 
 import equinox as eqx
-import jax
 from jaxtyping import Array, Float
 
+from jaxmagnus.backends import lax
 from jaxmagnus.methods.sde.stepper import AbstractStepper
 from jaxmagnus.model.generator import AbstractGenerator
 from jaxmagnus.support.inputs import as_count, as_setting
@@ -42,7 +42,7 @@ class AbstractIntegrator(eqx.Module):
         """The state after each step of a block. Derivatives use this in place of `step`."""
         if len(t0) == 1:
             return self.step(t0[0], t1[0], state)[None]
-        return jax.lax.scan(lambda x, ends: (self.step(*ends, x),) * 2, state, (t0, t1))[1]
+        return lax.scan(lambda x, ends: (self.step(ends[0], ends[1], x),) * 2, state, (t0, t1))[1]
 
 
 class AbstractAdaptiveIntegrator(AbstractIntegrator):
@@ -85,8 +85,19 @@ class AbstractMethod(Module):
         """Warn if the fixed steps are unsuitable. `sample()` gives some starts and ends."""
 
 
+class StepWork(NamedTuple):
+    """About what one step does."""
+
+    applications: float  # of the generator to the state
+    exponentials: float  # of dense matrices
+    nodes: float  # times at which the generator is evaluated
+
+
 class DeterministicMethod(AbstractMethod):
     """A method that `mesolve` drives step by step."""
+
+    # Only a method that is written with `jaxmagnus.backends` gives this. Any other is compiled.
+    step_work: ClassVar[StepWork | None] = None
 
     @abc.abstractmethod
     def integrator(self, gen: AbstractGenerator, longest: float | None) -> AbstractIntegrator:
@@ -123,7 +134,7 @@ class Tolerances(NamedTuple):
 def step_rule(dt: Any, substeps: Any, **tolerances: Any) -> tuple[float | None, int | None]:
     """The checked `dt` and `substeps`. They exclude each other, and any tolerance."""
     given = [name for name, value in (("dt", dt), ("substeps", substeps)) if value is not None]
-    given += [name for name, value in tolerances.items() if value is not None][:1]
+    given = given + [name for name, value in tolerances.items() if value is not None][:1]
     if len(given) > 1:
         raise ValueError(f"`{given[0]}` and `{given[1]}` both set the step. Pass only one.")
     return (

@@ -7,16 +7,18 @@ A commutator of generators is a dense superoperator, but a weighted sum of them 
 from collections.abc import Callable
 
 import equinox as eqx
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from jaxmagnus.algebra.action import MOST_SUBSTEPS
 from jaxmagnus.algebra.quadrature import gauss, lobatto
+from jaxmagnus.backends import lax, xp
+from jaxmagnus.backends.programs import filter_compiled
+from jaxmagnus.backends.tracing import evaluate_now, value_of
 from jaxmagnus.methods.base import (
     AbstractAdaptiveIntegrator,
     DeterministicMethod,
+    StepWork,
     StochasticMethod,
     Tolerances,
     step_rule,
@@ -26,7 +28,6 @@ from jaxmagnus.model.generator import AbstractGenerator, couplings_are_steady
 from jaxmagnus.spaces.ket import Ket
 from jaxmagnus.support.guards import caution
 from jaxmagnus.support.inputs import as_count, as_setting
-from jaxmagnus.support.tracing import evaluate_now, value_of
 
 _OUTER = np.array(
     [
@@ -76,6 +77,7 @@ class CommutatorFree(DeterministicMethod, StochasticMethod):
     tol: float | None = eqx.field(static=True)
     max_steps: int = eqx.field(static=True)
     takes_kets = True
+    step_work = StepWork(30, 0, 6)
 
     def __init__(
         self,
@@ -162,22 +164,22 @@ class CommutatorFreeIntegrator(AbstractAdaptiveIntegrator):
         self, t0: Float[Array, ""], t1: Float[Array, ""], state: Float[Array, " n*n"]
     ) -> Float[Array, " n*n"]:
         rule = (lobatto if self.with_ends else gauss)(self.nodes, self.order)
-        samples = jax.vmap(self.gen.at)(rule.times(t0, t1))
-        weights = (t1 - t0) * jnp.asarray(_SCHEMES[self.order] @ rule.weights)
+        samples = self.gen.at_each(rule.times(t0, t1))
+        weights = (t1 - t0) * xp.asarray(_SCHEMES[self.order] @ rule.weights)
 
         def advance(state: Array, row: Array) -> tuple[Array, None]:
             return samples.weighted(row).exponential_times(state, self.most), None
 
-        return jax.lax.scan(advance, state, weights)[0]
+        return lax.scan(advance, state, weights)[0]
 
 
-@eqx.filter_jit
+@filter_compiled
 def _damping_per_step(
     gen: AbstractGenerator, starts: Float[Array, " steps"], ends: Float[Array, " steps"]
 ) -> Float[Array, ""]:
     """The most of step × decay rate among the given steps."""
 
     def rate(t: Array) -> Array:
-        return jnp.max(gen.at(t).rates().decay)
+        return xp.max(gen.at(t).rates().decay)
 
-    return ((ends - starts) * jax.lax.map(rate, (starts + ends) / 2)).max()
+    return ((ends - starts) * lax.map(rate, (starts + ends) / 2)).max()

@@ -14,11 +14,11 @@ from jaxtyping import Array, Complex, Float
 
 from jaxmagnus.algebra.packing import pack, packed_trace, unpack
 from jaxmagnus.algebra.products import dagger, matmul
+from jaxmagnus.backends.tracing import compute_once
 from jaxmagnus.methods.base import AbstractAdaptiveIntegrator
 from jaxmagnus.methods.diffrax_solvers import is_imex
 from jaxmagnus.methods.sde.stepper import AbstractStepper, Noise
 from jaxmagnus.methods.smooth_span import SmoothSpan, smooth_span
-from jaxmagnus.support.tracing import compute_once
 
 
 class DiffraxIntegrator(AbstractAdaptiveIntegrator):

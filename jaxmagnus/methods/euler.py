@@ -3,14 +3,15 @@
 from typing import NamedTuple
 
 import equinox as eqx
-import jax
-import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxmagnus.algebra.products import matmul
+from jaxmagnus.backends import lax, xp
+from jaxmagnus.backends.tracing import to_jax
 from jaxmagnus.methods.base import (
     AbstractIntegrator,
     DeterministicMethod,
+    StepWork,
     StochasticMethod,
     step_rule,
 )
@@ -19,7 +20,6 @@ from jaxmagnus.methods.sde.stepper import AbstractStepper, Noise
 from jaxmagnus.methods.smooth_span import start_of
 from jaxmagnus.model.generator import AbstractGenerator
 from jaxmagnus.support.inputs import as_setting
-from jaxmagnus.support.tracing import to_jax
 
 
 class Euler(DeterministicMethod, StochasticMethod):
@@ -40,6 +40,7 @@ class Euler(DeterministicMethod, StochasticMethod):
     """
 
     freeze: float | None = eqx.field(static=True)
+    step_work = StepWork(1, 0, 1)
 
     def __init__(
         self, dt: float | None = None, *, substeps: int | None = None, freeze: float | None = None
@@ -91,7 +92,7 @@ class EulerStepper(AbstractStepper):
 
     def load(self, t: Float[Array, ""], state: Float[Array, "n*n batch"]) -> Carried:
         (size, batch), channels = state.shape, self.gen.channels
-        return Carried(state, jnp.zeros((channels, size, size)), jnp.zeros((channels, batch)), t)
+        return Carried(state, xp.zeros((channels, size, size)), xp.zeros((channels, batch)), t)
 
     def unload(self, carried: Carried) -> Float[Array, "*chunks n*n batch"]:
         return carried.state
@@ -104,12 +105,12 @@ class EulerStepper(AbstractStepper):
     def step(
         self, plan: EulerPlan, state: Carried, noise: Noise
     ) -> tuple[Carried, Float[Array, "channels batch"]]:
-        rho, late = state.state, jax.lax.stop_gradient(plan.middle - state.due)
-        B = jnp.where(late >= 0, plan.B, state.B)
+        rho, late = state.state, lax.stop_gradient(plan.middle - state.due)
+        B = xp.where(late >= 0, plan.B, state.B)
         kicked = matmul(B, rho)
-        m = jnp.where(late >= 0, mean_currents(kicked, rho), state.m)
-        missed = jnp.floor(late / jnp.where(self.freeze > 0, self.freeze, plan.h))
-        due = state.due + self.freeze * jnp.maximum(missed + 1, 0)
+        m = xp.where(late >= 0, mean_currents(kicked, rho), state.m)
+        missed = xp.floor(late / xp.where(self.freeze > 0, self.freeze, plan.h))
+        due = state.due + self.freeze * xp.maximum(missed + 1, 0)
         diffusion = ((kicked - m[:, None] * rho[None]) * noise.dW[:, None]).sum(axis=0)
         rho = rho + plan.h * matmul(plan.A, rho) + diffusion
         return Carried(rho, B, m, due), m * plan.h + noise.dW

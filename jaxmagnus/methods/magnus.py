@@ -4,7 +4,6 @@ import dataclasses
 from collections.abc import Callable
 
 import equinox as eqx
-import jax
 from jaxtyping import Array, Float
 
 from jaxmagnus.algebra.chain import chain_by_expm, expm_chain
@@ -12,9 +11,12 @@ from jaxmagnus.algebra.exponential import expm, expm_times
 from jaxmagnus.algebra.magnus import magnus_exponent, moments_needed
 from jaxmagnus.algebra.products import matvec
 from jaxmagnus.algebra.quadrature import gauss, lobatto
+from jaxmagnus.backends import lax
+from jaxmagnus.backends.tracing import evaluate_now, is_traced, nodes_in, value_of
 from jaxmagnus.methods.base import (
     AbstractAdaptiveIntegrator,
     DeterministicMethod,
+    StepWork,
     StochasticMethod,
     Tolerances,
     step_rule,
@@ -25,7 +27,6 @@ from jaxmagnus.model.generator import AbstractGenerator
 from jaxmagnus.model.kernels import AbstractExponentialKernel
 from jaxmagnus.operators.rotation import Rotation
 from jaxmagnus.support.inputs import as_count, as_setting
-from jaxmagnus.support.tracing import evaluate_now, is_traced, nodes_in, value_of
 
 
 class Magnus(DeterministicMethod, StochasticMethod):
@@ -58,6 +59,7 @@ class Magnus(DeterministicMethod, StochasticMethod):
     max_steps: int = eqx.field(static=True)
     nodes: int | None = eqx.field(static=True)
     use_expm: bool = eqx.field(static=True)
+    step_work = StepWork(0, 1, 8)
 
     def __init__(
         self,
@@ -147,7 +149,7 @@ class MagnusIntegrator(AbstractAdaptiveIntegrator):
     def steps(
         self, t0: Float[Array, " block"], t1: Float[Array, " block"], state: Float[Array, " n*n"]
     ) -> Float[Array, "block n*n"]:
-        exponents = jax.vmap(self.exponent)(t0, t1)
+        exponents = lax.vmap(self.exponent)(t0, t1)
         return (chain_by_expm if self.use_expm else expm_chain)(exponents, state)
 
 

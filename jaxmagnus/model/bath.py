@@ -3,6 +3,7 @@
 import equinox as eqx
 from jaxtyping import Array, Complex, Float
 
+from jaxmagnus.backends.tracing import epsilon, is_traced
 from jaxmagnus.model.kernels import AbstractExponentialKernel, AbstractKernel
 from jaxmagnus.model.memory.base import AbstractMemory, AbstractOperatorMemory
 from jaxmagnus.model.thermal.densities import as_kernel
@@ -11,7 +12,6 @@ from jaxmagnus.operators.operator import Operator, as_operator
 from jaxmagnus.spaces.hermitian import Pair
 from jaxmagnus.support.inputs import as_instance
 from jaxmagnus.support.nodes import Module
-from jaxmagnus.support.tracing import epsilon, is_traced
 from jaxmagnus.types import Environment, TimeOperatorLike
 
 

@@ -7,17 +7,18 @@ import numpy as np
 from jaxtyping import Array, Complex, Float
 
 from jaxmagnus.algebra.products import safe_sqrt
+from jaxmagnus.backends.tracing import namespace, nodes_in, real_dtype, to_jax, value_of
 from jaxmagnus.operators.banded import Banded
 from jaxmagnus.operators.matrix import AbstractMatrix
 from jaxmagnus.operators.operator import Operator, as_operator
 from jaxmagnus.spaces.hermitian import Pair
 from jaxmagnus.support.guards import require
 from jaxmagnus.support.inputs import as_instance, as_real
-from jaxmagnus.support.tracing import namespace, nodes_in, real_dtype, to_jax, value_of
+from jaxmagnus.support.nodes import Module
 from jaxmagnus.types import ScalarLike, TimeOperatorLike
 
 
-class AbstractDetector(eqx.Module):
+class AbstractDetector(Module):
     """A detector with one channel per entry of `phases`, measuring phase × M."""
 
     M: Operator
@@ -49,8 +50,8 @@ class AbstractDetector(eqx.Module):
         if stratonovich:
             # ½B²ρ = η (MρM† + ½M²ρ + ½ρM†²), summed over the channels.
             if squares := sum(phase**2 for phase in self.phases).real:
-                loss += (M @ M).scaled(self.efficiency * squares / 2)
-            weight -= self.efficiency / 2
+                loss = loss + (M @ M).scaled(self.efficiency * squares / 2)
+            weight = weight - self.efficiency / 2
         return Pair(M, M.scaled(weight), not self.M.signals), loss
 
     def measured_at(self, t: Float[Array, ""]) -> list[AbstractMatrix]:
@@ -64,11 +65,11 @@ class AbstractDetector(eqx.Module):
 
     def measured_parts(self) -> list[Complex[Array, "parts n n"]]:
         """For each channel, matrices whose real combinations hold phase × M(t) at all times."""
-        xp = namespace(self.M.constant, self.M.matrices)
-        parts = [xp.asarray(part.dense()) for part in self.M.formats()]
+        lib = namespace(self.M.constant, self.M.matrices)
+        parts = [lib.asarray(part.dense()) for part in self.M.formats()]
         modulated = zip(self.M.signals, parts[1:], strict=True)
         parts += [1j * part for signal, part in modulated if signal.is_complex()]
-        return [to_jax(phase * xp.stack(parts)) for phase in self.phases]
+        return [to_jax(phase * lib.stack(parts)) for phase in self.phases]
 
 
 class Homodyne(AbstractDetector):
@@ -151,7 +152,7 @@ class Counter(AbstractDetector):
         pair, loss = super().dissipation(t, stratonovich)
         if stratonovich:
             identity = Banded.of(loss.dim, [(0, 0, np.ones(loss.dim, real_dtype()))])
-            loss += identity.scaled(self.dark_rate / 2)
+            loss = loss + identity.scaled(self.dark_rate / 2)
         return pair, loss
 
     def missed(self) -> "Counter":

@@ -1,24 +1,34 @@
-"""Legendre moments of a small generator, from A(t) = Σ_j c_j(t) G_j with constant G_j.
+"""A generator as A(t) = Σ_j c_j(t) G_j, with constant G_j and real c_j.
 
-Quadrature nodes then cost only scalar evaluations, which is what makes wide sweeps fast.
+A time then costs only the evaluation of some scalars. That makes wide sweeps of small models fast,
+and gives the sparse form of large ones.
 """
 
+import copy
+import itertools
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
-import jax
-import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Complex, Float
 
 from jaxmagnus.algebra.packing import packed_matrix
 from jaxmagnus.algebra.products import contract, dagger, matmul
 from jaxmagnus.algebra.quadrature import Rule
 from jaxmagnus.algebra.terms import Terms, two_sided
+from jaxmagnus.backends import lax, xp
+from jaxmagnus.backends.current import on_host
+from jaxmagnus.backends.tracing import compute_once, real_dtype
 from jaxmagnus.model.bath import Bath
 from jaxmagnus.model.kernels import AbstractExponentialKernel
 from jaxmagnus.model.memory.choices import Bare, Explicit
+from jaxmagnus.operators.banded import Banded
+from jaxmagnus.operators.matrix import AbstractMatrix
 from jaxmagnus.operators.operator import Operator
-from jaxmagnus.support.tracing import compute_once
+from jaxmagnus.spaces.hermitian import Pair, Superoperator
+
+if TYPE_CHECKING:
+    from jaxmagnus.model.liouvillian import Liouvillian
 
 # Beyond these sizes, summing n × n matrices at each node is the cheaper way.
 _LARGEST_DIM = 4
@@ -32,23 +42,37 @@ class _Pair(NamedTuple):
     source: Operator
     factor: Callable[[Array], Array | float]
 
+    def products(self, times: Float[Array, " nodes"]) -> Complex[Array, "nodes products"]:
+        """The weight of each part of L with each of the source, but for the factor."""
+        left, right = (X.weights_at_each(times) for X in (self.L, self.source))
+        return (left.conj()[:, :, None] * right[:, None, :]).reshape(times.size, -1)
+
+    def maps(self) -> list[tuple[Superoperator, Superoperator]]:
+        """For each product, the maps that its real and its imaginary part weigh."""
+        nothing = Banded({}, self.L.dim)
+
+        def dissipator(L: AbstractMatrix, O: AbstractMatrix) -> Superoperator:
+            return Superoperator(nothing, L.dag() @ O, (Pair(L, O, True),))
+
+        parts = itertools.product(self.L.formats(), self.source.formats())
+        return [(dissipator(L, O), dissipator(L, O.scaled(1j))) for L, O in parts]
+
     def moments(
         self, times: Float[Array, " nodes"], quadrature: Float[Array, "moments nodes"]
     ) -> Float[Array, "moments terms"]:
         """The moments of the real coefficient of each of `terms`."""
-        left, right = (jax.vmap(X.weights)(times) for X in (self.L, self.source))
-        products = (left.conj()[:, :, None] * right[:, None, :]).reshape(times.size, -1)
-        table = jnp.stack([_split(products), _split(1j * products)])
+        products = self.products(times)
+        table = xp.stack([_split(products), _split(1j * products)])
         # The factor comes last: in a sweep over γ or Ω it alone differs between members.
-        factor = compute_once(lambda: jax.vmap(self.factor)(times), times[0])
+        factor = compute_once(lambda: lax.vmap(self.factor)(times), times[0])
         weighted = table[:, :, None, :] * quadrature.T[None, :, :, None]
-        return contract("sq,sqkj->kj", jnp.stack([factor.real, factor.imag]), weighted)
+        return contract("sq,sqkj->kj", xp.stack([factor.real, factor.imag]), weighted)
 
     def terms(self) -> Terms:
         """One stacked term for each product of parts, then the same with O multiplied by i."""
         left, right = self.L.parts(), self.source.parts()
-        L, O = jnp.repeat(left, len(right), axis=0), jnp.tile(right, (len(left), 1, 1))
-        L, O = jnp.concatenate([L, L]), jnp.concatenate([O, 1j * O])
+        L, O = xp.repeat(left, len(right), axis=0), xp.tile(right, (len(left), 1, 1))
+        L, O = xp.concatenate([L, L]), xp.concatenate([O, 1j * O])
         return Terms(-matmul(dagger(L), O), L[:, None], O[:, None])
 
 
@@ -63,22 +87,87 @@ def expanded_moments(
     """The moments on packed states, or None if the model has no short expansion."""
     if H.dim > _LARGEST_DIM or any(type(bath.memory) not in (Bare, Explicit) for bath in baths):
         return None
-    pairs = [*map(_bath_pair, baths), *(_Pair(J, J, lambda t: 0.5) for J in jumps)]
+    pairs = [*map(_bath_pair, baths), *map(_jump_pair, jumps)]
     if any(len(pair.L.parts()) * len(pair.source.parts()) > _MOST_PRODUCTS for pair in pairs):
         return None
 
-    times, quadrature = compute_once(lambda: rule.times(t0, t1), t0), jnp.asarray(rule.weights)
-    drives = jax.vmap(H.weights)(times)
+    times, quadrature = compute_once(lambda: rule.times(t0, t1), t0), xp.asarray(rule.weights)
+    drives = H.weights_at_each(times)
     coefficients = [contract("kq,qj->kj", quadrature, _split(drives))]
     coefficients += [pair.moments(times, quadrature) for pair in pairs]
-    parts = jnp.concatenate([H.parts(), 1j * H.parts()])
-    groups = [jax.vmap(two_sided)(-1j * parts), *(pair.terms() for pair in pairs)]
-    matrices = jnp.concatenate([packed_matrix(jax.vmap(Terms.action)(group)) for group in groups])
-    return contract("kj,jab->kab", jnp.concatenate(coefficients, axis=1), matrices)
+    parts = xp.concatenate([H.parts(), 1j * H.parts()])
+    groups = [lax.vmap(two_sided)(-1j * parts), *(pair.terms() for pair in pairs)]
+    matrices = xp.concatenate([packed_matrix(lax.vmap(Terms.action)(group)) for group in groups])
+    return contract("kj,jab->kab", xp.concatenate(coefficients, axis=1), matrices)
+
+
+def split_in_time(
+    model: "Liouvillian", stratonovich: bool
+) -> "tuple[Liouvillian, list[tuple[int, Superoperator]]] | None":
+    """The constant part of a known model, and each other term with its column of `coefficients`.
+
+    None if it has no such form: with a solved memory, or the B² of a detector that changes.
+    """
+    if any(type(bath.memory) not in (Bare, Explicit) for bath in model.baths):
+        return None
+    if stratonovich and any(detector.M.signals for detector in model.detectors):
+        return None
+    H, pairs = model.H, _varying_pairs(model)
+    if not (H.signals or pairs):
+        return model, []
+    nothing = Banded({}, H.dim)
+    maps = [
+        (Superoperator(X, nothing, ()), Superoperator(X.scaled(1j), nothing, ()))
+        for X in H.formats()[1:]
+    ]
+    maps += [both for pair in pairs for both in pair.maps()]
+    weights = _varying_weights(H, pairs, xp.zeros(1, real_dtype()))
+    is_complex = [np.iscomplexobj(own) for own in weights for _ in range(own.shape[1])]
+    terms = [(1 + k, real) for k, (real, _) in enumerate(maps)]
+    terms += [(1 + len(maps) + k, imag) for k, (_, imag) in enumerate(maps) if is_complex[k]]
+    steady = copy.copy(model)
+    fields = {
+        "H": Operator(H.constant),
+        "baths": tuple(bath for bath in model.baths if not _varies(bath)),
+        "jump_ops": tuple(J for J in model.jump_ops if not J.signals),
+        "detectors": tuple(own for own in model.detectors if not own.M.signals),
+    }
+    for name, value in fields.items():
+        object.__setattr__(steady, name, value)
+    return steady, terms
+
+
+def coefficients(model: "Liouvillian", times: Float[Array, " nodes"]) -> Float[Array, "nodes j"]:
+    """1, then the real parts of the weights that vary, and then their imaginary parts."""
+    weights = xp.concatenate(_varying_weights(model.H, _varying_pairs(model), times), axis=1)
+    return xp.concatenate([xp.ones((len(times), 1)), weights.real, weights.imag], axis=1)
+
+
+def _varying_weights(H: Operator, pairs: list[_Pair], times: Array) -> list[Array]:
+    weights = [signal.at_each(times)[:, None] for signal in H.signals]
+    for pair in pairs:
+        factor = xp.asarray(pair.factor(times) if on_host() else lax.vmap(pair.factor)(times))
+        is_modulated = pair.L.signals or pair.source.signals
+        weights.append(factor.reshape(-1, 1) * (pair.products(times) if is_modulated else 1))
+    return weights
+
+
+def _varying_pairs(model: "Liouvillian") -> list[_Pair]:
+    jumps = [*model.jump_ops, *(own.M for own in model.detectors if own.backaction)]
+    baths = [_bath_pair(bath) for bath in model.baths if _varies(bath)]
+    return baths + [_jump_pair(J) for J in jumps if J.signals]
+
+
+def _varies(bath: Bath) -> bool:
+    return not isinstance(bath.memory, Explicit) or bool(bath.L.signals or bath.memory.O.signals)
+
+
+def _jump_pair(J: Operator) -> _Pair:
+    return _Pair(J, J, lambda t: 0.5)
 
 
 def _split(values: Complex[Array, "nodes j"]) -> Float[Array, "nodes 2*j"]:
-    return jnp.concatenate([values.real, values.imag], axis=-1)
+    return xp.concatenate([values.real, values.imag], axis=-1)
 
 
 def _bath_pair(bath: Bath) -> _Pair:

@@ -9,10 +9,10 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float, Inexact, PyTree
 
+from jaxmagnus.backends.tracing import epsilon, is_traced, real_dtype, to_jax, value_of
 from jaxmagnus.operators.hermiticity import hermitian_part
 from jaxmagnus.operators.operator import Operator, as_operator, constant_matrix
 from jaxmagnus.support.inputs import as_sequence, as_setting
-from jaxmagnus.support.tracing import epsilon, is_traced, real_dtype, to_jax, value_of
 from jaxmagnus.types import OperatorLike
 
 _MOST_PERIODS = 10**7

@@ -3,22 +3,22 @@
 import abc
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
 from jaxmagnus.algebra.packing import stacked_matrix
 from jaxmagnus.algebra.quadrature import Rule
 from jaxmagnus.algebra.terms import Terms
-from jaxmagnus.model.detectors import counters_in
+from jaxmagnus.backends import lax, xp
+from jaxmagnus.backends.programs import compiled
+from jaxmagnus.backends.tracing import complex_dtype, nodes_in, real_dtype
+from jaxmagnus.model.detectors import counters_in, detectors_in
 from jaxmagnus.operators.matrix import AbstractMatrix
 from jaxmagnus.operators.signals import signals_in
 from jaxmagnus.spaces.hermitian import Hermitian, Pair, Superoperator
 from jaxmagnus.spaces.linear_map import AbstractLinearMap, AbstractSpace
 from jaxmagnus.support.limits import check_memory
 from jaxmagnus.support.nodes import Module
-from jaxmagnus.support.tracing import complex_dtype, nodes_in, real_dtype
 
 
 class AbstractGenerator(Module):
@@ -80,7 +80,7 @@ class AbstractGenerator(Module):
         """`measured_at` in dense matrices."""
         matrices = [M.dense() for M in self.measured_at(t)]
         return (
-            jnp.stack(matrices) if matrices else jnp.zeros((0, self.dim, self.dim), complex_dtype())
+            xp.stack(matrices) if matrices else xp.zeros((0, self.dim, self.dim), complex_dtype())
         )
 
     def averaged(
@@ -90,7 +90,36 @@ class AbstractGenerator(Module):
         stratonovich: bool = False,
     ) -> AbstractLinearMap:
         """Σ_q weights[q] A(times[q])."""
-        return jax.vmap(lambda t: self.at(t, stratonovich))(times).weighted(weights)
+        return self.at_each(times, stratonovich).weighted(weights)
+
+    def at_each(self, times: Float[Array, " nodes"], stratonovich: bool = False) -> Any:
+        """The maps at these times as one stack, of which weighted sums can be taken."""
+        return lax.vmap(lambda t: self.at(t, stratonovich))(times)
+
+    def integrals(
+        self, starts: Float[Array, " spans"], lengths: Float[Array, " spans"], rule: Rule
+    ) -> Float[Array, "spans size size"]:
+        """The matrices ∫A_S dt over these spans, by the first moment of `rule`."""
+
+        def integral(start: Array, length: Array) -> Array:
+            weights = length * xp.asarray(rule.weights[0])
+            return self.averaged(rule.times(start, start + length), weights, True).dense()
+
+        return lax.vmap(integral)(starts, lengths)
+
+    def core(self, start: float) -> "AbstractGenerator | None":
+        """The inner `Liouvillian`, if `lift` carries its terms and no others vary after `start`."""
+        return None
+
+    @property
+    def structured(self) -> "AbstractGenerator":
+        """The same generator, with maps that are held as n × n matrices."""
+        return self
+
+    @property
+    def has_moving_frame(self) -> bool:
+        """Whether `lift` depends on time. If not, `leave` and `snapshot` take a leading axis."""
+        return False
 
     def is_closed(self) -> bool:
         """Whether there is only a Hamiltonian, so that kets can be integrated."""
@@ -149,8 +178,7 @@ class AbstractGenerator(Module):
         self, t0: Float[Array, ""], t1: Float[Array, ""], rule: Rule, stratonovich: bool = False
     ) -> Float[Array, "moments size size"]:
         """The Legendre moments of the generator over a step, as matrices on packed states."""
-        samples = jax.vmap(lambda t: self.at(t, stratonovich))(rule.times(t0, t1))
-        return samples.dense_sums(jnp.asarray(rule.weights))
+        return self.at_each(rule.times(t0, t1), stratonovich).dense_sums(xp.asarray(rule.weights))
 
     def check_dense(self, copies: int, remedy: str) -> None:
         """Refuse to go on if `copies` real n² × n² matrices cannot fit in memory."""
@@ -164,12 +192,69 @@ class AbstractGenerator(Module):
     def __call__(self, t: Any) -> Complex[Array, "n*n n*n"]:
         """A(t) as a matrix on vec(ρ), which stacks columns. It includes each detector's D[M]."""
         self.check_dense(4, "The solvers do not need this matrix.")
-        return stacked_matrix(self.terms(jnp.asarray(t, real_dtype())).action())
+        return stacked_matrix(self.terms(xp.asarray(t, real_dtype())).action())
+
+
+class Wrapper(AbstractGenerator):
+    """The prepared generator `gen`, integrated in another form. By default nothing differs."""
+
+    gen: AbstractGenerator
+
+    @property
+    def dim(self) -> int:
+        return self.gen.dim
+
+    @property
+    def system_dim(self) -> int:
+        return self.gen.system_dim
+
+    @property
+    def channels(self) -> int:
+        return self.gen.channels
+
+    @property
+    def has_moving_frame(self) -> bool:
+        return self.gen.has_moving_frame
+
+    def measured_at(self, t: Float[Array, ""]) -> list[AbstractMatrix]:
+        return self.gen.measured_at(t)
+
+    def counted_at(self, t: Float[Array, ""]) -> list[AbstractMatrix]:
+        return self.gen.counted_at(t)
+
+    def measured_parts(self) -> list[Complex[Array, "parts n n"]] | None:
+        return self.gen.measured_parts()
+
+    def breaks(self) -> list[Float[Array, " breaks"]]:
+        return self.gen.breaks()
+
+    def is_piecewise_constant(self) -> bool:
+        return self.gen.is_piecewise_constant()
+
+    def enter(self, t: Float[Array, ""], rho: Complex[Array, "m m"]) -> Complex[Array, "n n"]:
+        return self.gen.enter(t, rho)
+
+    def snapshot(self, t: Float[Array, ""], rho: Complex[Array, "n n"]) -> Complex[Array, "n n"]:
+        return self.gen.snapshot(t, rho)
+
+    def leave(self, t: Float[Array, ""], rho: Complex[Array, "n n"]) -> Complex[Array, "m m"]:
+        return self.gen.leave(t, rho)
+
+    def lift(self, t: Float[Array, ""], X: AbstractMatrix) -> AbstractMatrix:
+        return self.gen.lift(t, X)
+
+    def embed(self, t: Float[Array, ""], X: AbstractMatrix) -> AbstractMatrix:
+        return self.gen.embed(t, X)
 
 
 def outline(gen: AbstractGenerator) -> AbstractLinearMap:
     """`gen.at` with shapes in place of values, which tells its structure and its cost."""
-    return _at.eval_shape(gen, np.zeros((), real_dtype()))
+    return lax.eval_shape(_at, gen.structured, np.zeros((), real_dtype()))
+
+
+def detectors_are_steady(gen: AbstractGenerator) -> bool:
+    """Whether the measured and the counted operators are the same at all times."""
+    return not (gen.has_moving_frame or signals_in(detectors_in(gen)))
 
 
 def couplings_are_steady(gen: AbstractGenerator) -> bool:
@@ -181,4 +266,4 @@ def couplings_are_steady(gen: AbstractGenerator) -> bool:
     return all(pair.is_steady for pair in nodes_in(outline(gen), Pair))
 
 
-_at = jax.jit(lambda gen, t: gen.at(t))
+_at = compiled(lambda gen, t: gen.at(t))

@@ -3,19 +3,20 @@
 from typing import Any
 
 import equinox as eqx
-import jax
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
+from jaxmagnus.backends import lax
+from jaxmagnus.backends.programs import filter_compiled
+from jaxmagnus.backends.tracing import evaluate_now, is_traced, namespace, to_jax
 from jaxmagnus.model.generator import AbstractGenerator
 from jaxmagnus.operators.hermiticity import hermitian_part
 from jaxmagnus.operators.matrix import AbstractMatrix
 from jaxmagnus.operators.operator import Operator, Stored, as_operator, check_size, constant_matrix
 from jaxmagnus.operators.rotation import Rotation, in_basis, state_in_basis
 from jaxmagnus.operators.structure import for_space
-from jaxmagnus.spaces.linear_map import AbstractLinearMap, AbstractSpace
+from jaxmagnus.spaces.linear_map import AbstractLinearMap, AbstractOperatorMap, AbstractSpace
 from jaxmagnus.support.inputs import as_instance, as_real
-from jaxmagnus.support.tracing import evaluate_now, is_traced, namespace, to_jax
 from jaxmagnus.types import OperatorLike
 
 
@@ -69,6 +70,10 @@ class InteractionPicture(AbstractGenerator):
         return self.gen.channels
 
     @property
+    def has_moving_frame(self) -> bool:
+        return True
+
+    @property
     def rotation(self) -> Rotation:
         """U(t), on the system alone."""
         return self.solved or Rotation(for_space(self.H0, self.dim))
@@ -79,6 +84,7 @@ class InteractionPicture(AbstractGenerator):
 
     def at(self, t: Float[Array, ""], stratonovich: bool = False) -> AbstractLinearMap:
         found, U = self.gen.at(t, stratonovich), self._unitary(t)
+        assert isinstance(found, AbstractOperatorMap)
         return found.in_frame(self.gen.lift(t, self.rotation.H0), lambda X: in_basis(X, U))
 
     def measured_at(self, t: Float[Array, ""]) -> list[AbstractMatrix]:
@@ -139,8 +145,8 @@ class InteractionPicture(AbstractGenerator):
         return self.gen.lift(t, self.rotation(t))
 
 
-@eqx.filter_jit
+@filter_compiled
 def _in_laboratory(
     picture: InteractionPicture, ts: Float[Array, " times"], states: Complex[Array, "times n n"]
 ) -> Complex[Array, "times n n"]:
-    return jax.vmap(picture.snapshot)(ts, states)
+    return lax.vmap(picture.snapshot)(ts, states)

@@ -4,21 +4,21 @@ import abc
 from typing import Any, Literal, NamedTuple
 
 import equinox as eqx
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float, Inexact
 
 from jaxmagnus.algebra.exponential import complex_expm1
-from jaxmagnus.model.window import KernelWindow
-from jaxmagnus.support.guards import caution, require
-from jaxmagnus.support.inputs import as_array, as_complex, as_positive, as_real
-from jaxmagnus.support.tracing import (
+from jaxmagnus.backends import xp
+from jaxmagnus.backends.tracing import (
     epsilon,
     is_traced,
     namespace,
     real_dtype,
     value_of,
 )
+from jaxmagnus.model.window import KernelWindow
+from jaxmagnus.support.guards import caution, require
+from jaxmagnus.support.inputs import as_array, as_complex, as_positive, as_real
 from jaxmagnus.types import ArrayLike, Environment, ScalarLike
 
 # An expansion that may leave this error in the states is refused.
@@ -94,9 +94,9 @@ class AbstractExponentialKernel(AbstractKernel):
 
     def __call__(self, tau: ArrayLike) -> Complex[Array, "..."]:
         """α(τ), for a lag or an array of lags."""
-        tau = jnp.asarray(tau, real_dtype())
-        value = sum(c * jnp.exp(-w * jnp.abs(tau)) for c, w in zip(*self.exponents(), strict=True))
-        return jnp.where(tau < 0, jnp.conj(value), value)
+        tau = xp.asarray(tau, real_dtype())
+        value = sum(c * xp.exp(-w * xp.abs(tau)) for c, w in zip(*self.exponents(), strict=True))
+        return xp.where(tau < 0, xp.conj(value), value)
 
     @abc.abstractmethod
     def has_real_rates(self) -> bool:
@@ -120,7 +120,7 @@ class AbstractExponentialKernel(AbstractKernel):
     def integral(self, t: Float[Array, ""]) -> Complex[Array, ""]:
         """f(t) = ∫₀ᵗ α(τ) dτ, and zero before the bath starts at t = 0."""
         c, w = self.exponents()
-        return (-c / w * complex_expm1(-w * jnp.where(t >= 0, t, 0))).sum()
+        return (-c / w * complex_expm1(-w * xp.where(t >= 0, t, 0)[..., None])).sum(axis=-1)
 
     def is_lorentzian(self) -> Any:
         """Whether each term is a Lorentzian line, which is to say that c_k is real and ≥ 0."""
@@ -163,8 +163,8 @@ class Lorentzian(AbstractExponentialKernel):
         self.strength = as_positive(strength, "strength", or_zero=True)
 
     def exponents(self) -> tuple[Complex[Array, " 1"], Complex[Array, " 1"]]:
-        xp = namespace(self)
-        gamma, omega, strength = map(xp.atleast_1d, (self.gamma, self.omega, self.strength))
+        lib = namespace(self)
+        gamma, omega, strength = map(lib.atleast_1d, (self.gamma, self.omega, self.strength))
         return as_complex(strength * gamma / 2), as_complex(gamma + 1j * omega)
 
     def has_real_rates(self) -> bool:
@@ -247,7 +247,7 @@ class Exponentials(AbstractExponentialKernel):
 
     def has_real_rates(self) -> bool:
         if is_traced(self.rates):
-            return not jnp.iscomplexobj(self.rates)
+            return not xp.iscomplexobj(self.rates)
         return not np.asarray(self.rates).imag.any()
 
 

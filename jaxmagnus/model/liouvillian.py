@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Complex, Float
 
 from jaxmagnus.algebra.quadrature import Rule
+from jaxmagnus.backends.tracing import namespace, to_jax, value_of
 from jaxmagnus.model.bath import Bath
 from jaxmagnus.model.detectors import AbstractDetector, counters_in
 from jaxmagnus.model.expansion import expanded_moments
@@ -26,7 +27,6 @@ from jaxmagnus.operators.signals import PiecewiseConstant, signals_in
 from jaxmagnus.operators.structure import ALWAYS_DENSE
 from jaxmagnus.spaces.hermitian import Pair, Superoperator
 from jaxmagnus.support.inputs import as_instance, as_real, as_sequence
-from jaxmagnus.support.tracing import namespace, to_jax, value_of
 from jaxmagnus.types import TimeOperatorLike
 
 
@@ -98,6 +98,9 @@ class Liouvillian(AbstractGenerator):
             pairs.append(pair)
             losses.append(loss)
         return Superoperator(self.H.at(t), add_up([Banded({}, self.dim), *losses]), tuple(pairs))
+
+    def core(self, start: float) -> "Liouvillian":
+        return self
 
     def is_closed(self) -> bool:
         return not (self.baths or self.jump_ops or self.detectors)
@@ -176,5 +179,5 @@ class Liouvillian(AbstractGenerator):
 
 def _from_zero(ts: Float[Array, " times"]) -> Float[Array, " 2"]:
     times = value_of(ts)
-    xp = namespace(times)
-    return to_jax(xp.stack([xp.minimum(times[0], 0), times[-1]]))
+    lib = namespace(times)
+    return to_jax(lib.stack([lib.minimum(times[0], 0), times[-1]]))

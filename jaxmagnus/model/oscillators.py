@@ -15,6 +15,15 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float, Inexact
 
+from jaxmagnus.backends.tracing import (
+    epsilon,
+    is_traced,
+    namespace,
+    nodes_in,
+    real_dtype,
+    value_of,
+    values_of,
+)
 from jaxmagnus.model.generator import AbstractGenerator
 from jaxmagnus.model.liouvillian import Liouvillian
 from jaxmagnus.model.memory.filling import caution_if_full
@@ -24,15 +33,6 @@ from jaxmagnus.operators.matrix import AbstractMatrix, add_up
 from jaxmagnus.operators.operator import operators_in
 from jaxmagnus.support.nodes import Node
 from jaxmagnus.support.recall import recalled
-from jaxmagnus.support.tracing import (
-    epsilon,
-    is_traced,
-    namespace,
-    nodes_in,
-    real_dtype,
-    value_of,
-    values_of,
-)
 
 # The photon number is off by 2 to 30 times the population at the top, relative to its largest
 # value. That was measured with drives, heating, squeezing, a Kerr term and the Rabi model.
@@ -63,11 +63,11 @@ class Top(Node):
         return (_compiled_filling if is_traced((self, states)) else Top._filling)(self, states)
 
     def _filling(self, states: Any) -> Float[Array, " times"]:
-        xp, is_ket = namespace(states, self.weights), states.ndim == 2
+        lib, is_ket = namespace(states, self.weights), states.ndim == 2
         entries = states if is_ket else states.diagonal(axis1=1, axis2=2)
         last = entries.reshape(-1, *self.ladder)[:, :, -self.weights.shape[1] :]
         populations = last.real**2 + last.imag**2 if is_ket else last.real
-        return xp.einsum("tbla,bla->t", populations, self.weights)
+        return lib.einsum("tbla,bla->t", populations, self.weights)
 
     def review(
         self, ts: Array | None, filling: Float[Array, " times"], dims: Sequence[int] | None
@@ -153,7 +153,7 @@ def _is_harmonic(H: list[AbstractMatrix], ladder: Ladder) -> bool:
 
 def _weights(terms: _Terms, duration: Any, ladder: Ladder) -> Float[Array, "before last after"]:
     """The chance is |⟨top|H|i⟩T|² for a Hamiltonian, and |⟨top|J|i⟩|²T for a jump."""
-    xp, dtype = namespace(terms, duration), real_dtype() if is_traced((terms, duration)) else float
+    lib, dtype = namespace(terms, duration), real_dtype() if is_traced((terms, duration)) else float
     top: Any = np.zeros(ladder, dtype)
     top[:, -1] = 1
 
@@ -176,9 +176,9 @@ def _weights(terms: _Terms, duration: Any, ladder: Ladder) -> Float[Array, "befo
         amplitudes += into(J, top.ravel() + add_up([X.times(top.ravel()).real for X in J]))
     most = min(HIGHEST_POWER, ladder.levels // 2)
     # Entry j belongs to the terms that raise by `most` − j. They act on that level and all above.
-    steps = xp.minimum(amplitudes.reshape(ladder)[:, -1 - most : -1], 1) ** 2
-    weights = xp.minimum(xp.cumsum(steps, axis=1), 1)
-    return xp.where(weights > FULL, weights, 0).astype(real_dtype())
+    steps = lib.minimum(amplitudes.reshape(ladder)[:, -1 - most : -1], 1) ** 2
+    weights = lib.minimum(lib.cumsum(steps, axis=1), 1)
+    return lib.where(weights > FULL, weights, 0).astype(real_dtype())
 
 
 _compiled_filling = jax.jit(Top._filling)

@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree, Shaped
 
+from jaxmagnus.backends.tracing import namespace, real_dtype, to_jax
 from jaxmagnus.model.feedback import Feedback, Seen
 from jaxmagnus.support.identity import Program
 from jaxmagnus.support.pinning import pin
-from jaxmagnus.support.tracing import namespace, real_dtype, to_jax
 
 # The leaves of a policy's memory, with random keys as plain integers.
 Memory = list[Shaped[Array, "..."]]

@@ -4,11 +4,11 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Bool
 
+from jaxmagnus.backends.tracing import is_traced, to_jax
 from jaxmagnus.model.detectors import Counter, Heterodyne, Homodyne, counters_in, detectors_in
 from jaxmagnus.model.generator import AbstractGenerator
 from jaxmagnus.model.interaction import InteractionPicture
 from jaxmagnus.model.liouvillian import Liouvillian
-from jaxmagnus.support.tracing import is_traced, to_jax
 
 
 def laboratory_model(gen: AbstractGenerator) -> AbstractGenerator:

@@ -3,14 +3,14 @@
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxmagnus.backends import lax, xp
+from jaxmagnus.backends.programs import filter_compiled
+from jaxmagnus.backends.tracing import evaluate_now, is_traced, namespace, value_of
 from jaxmagnus.operators.operator import Operator
-from jaxmagnus.support.tracing import evaluate_now, is_traced, namespace, value_of
 
 _FRACTIONS = np.arange(1, 257) * (5**0.5 - 1) / 2 % 1
 # The states move by about this share of a change in a rate, times the time that it acts for.
@@ -25,14 +25,14 @@ class KernelWindow(NamedTuple):
 
     def rounded(self) -> "KernelWindow":
         """Powers of two, so that what is fitted on it does not follow small changes of a model."""
-        xp = namespace(self)
-        return KernelWindow(*(2 ** xp.ceil(xp.log2(number)) for number in self))
+        lib = namespace(self)
+        return KernelWindow(*(2 ** lib.ceil(lib.log2(number)) for number in self))
 
     def frequencies(self) -> Float[Array, " points"]:
         """Where to compare two kernels, in units of 1/horizon."""
-        xp, band = namespace(self), self.band * self.horizon
-        wide = 0.2 * (1500 * band) ** xp.asarray(np.linspace(0, 1, 128))
-        return xp.concatenate([wide, band * (np.arange(96) + 0.5) / 96])
+        lib, band = namespace(self), self.band * self.horizon
+        wide = 0.2 * (1500 * band) ** lib.asarray(np.linspace(0, 1, 128))
+        return lib.concatenate([wide, band * (np.arange(96) + 0.5) / 96])
 
     def sensitivity(self, frequencies: Any) -> Any:
         """How long an error at each counts: for the whole run in the band, else for a period."""
@@ -62,37 +62,37 @@ def window_of(
 
 
 def _survey(
-    H: Operator, couplings: list[Operator], jumps: list[Operator], end: Any, xp: Any = jnp
+    H: Operator, couplings: list[Operator], jumps: list[Operator], end: Any, lib: Any = jnp
 ) -> tuple[Any, Any, Any]:
     def samples(X: Operator) -> Any:
         if not X.signals:
-            return xp.asarray(X.formats()[0].dense())[None]
-        return jax.vmap(X)(end * _FRACTIONS[:16])
+            return lib.asarray(X.formats()[0].dense())[None]
+        return lax.vmap(X)(end * _FRACTIONS[:16])
 
     def size(X: Operator) -> Any:
         """The norm of X, or of its commutator if that is larger."""
         matrices = samples(X)
         mirror = matrices.conj().swapaxes(1, 2)
-        real, imaginary = map(xp.linalg.eigvalsh, (matrices + mirror, 1j * (matrices - mirror)))
+        real, imaginary = map(lib.linalg.eigvalsh, (matrices + mirror, 1j * (matrices - mirror)))
         widths = [
-            xp.maximum(abs(levels).max(), (levels[:, -1] - levels[:, 0]).max()) / 2
+            lib.maximum(abs(levels).max(), (levels[:, -1] - levels[:, 0]).max()) / 2
             for levels in (real, imaginary)
         ]
-        return xp.hypot(*widths)
+        return lib.hypot(*widths)
 
-    levels = xp.linalg.eigvalsh(samples(H))
+    levels = lib.linalg.eigvalsh(samples(H))
     band = (levels[:, -1] - levels[:, 0]).max() + sum(size(J) ** 2 / 2 for J in jumps)
-    band += sum(_pace(L, end) for L in couplings if L.signals)
-    horizon = xp.where(end > 0, end, 1 / xp.where(band > 0, band, 1))
-    return horizon, 1.5 * band + 4 / horizon, xp.stack([size(L) for L in couplings])
+    band = band + sum(_pace(L, end) for L in couplings if L.signals)
+    horizon = lib.where(end > 0, end, 1 / lib.where(band > 0, band, 1))
+    return horizon, 1.5 * band + 4 / horizon, lib.stack([size(L) for L in couplings])
 
 
-_survey_compiled = eqx.filter_jit(_survey)
+_survey_compiled = filter_compiled(_survey)
 
 
 def _pace(L: Operator, end: Float[Array, ""]) -> Float[Array, ""]:
     """The root mean square frequency of the signals of L."""
-    step = jnp.where(end > 0, end, 1) / 2**12
-    now, later = (jax.vmap(L.weights)(end * _FRACTIONS * 0.999 + lag)[:, 1:] for lag in (0, step))
-    power = (jnp.abs(now) ** 2).sum()
-    return jnp.sqrt((jnp.abs(later - now) ** 2).sum() / jnp.where(power > 0, power, 1)) / step
+    step = xp.where(end > 0, end, 1) / 2**12
+    now, later = (L.weights_at_each(end * _FRACTIONS * 0.999 + lag)[:, 1:] for lag in (0, step))
+    power = (xp.abs(now) ** 2).sum()
+    return xp.sqrt((xp.abs(later - now) ** 2).sum() / xp.where(power > 0, power, 1)) / step

@@ -5,12 +5,14 @@ from typing import Any
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float, Inexact
 
+from jaxmagnus.backends import xp
+from jaxmagnus.backends.current import keeps_structure, on_host
+from jaxmagnus.backends.tracing import complex_dtype, is_traced, namespace, real_dtype
+from jaxmagnus.operators.entries import Entries
 from jaxmagnus.operators.matrix import AbstractMatrix, add_up, along_first_axis
-from jaxmagnus.support.tracing import complex_dtype, is_traced, namespace, real_dtype
 
 # A diagonal's offset d, and whether it holds imaginary parts.
 Key = tuple[int, bool]
@@ -36,6 +38,8 @@ class Banded(AbstractMatrix):
             key, values = (offset, power % 2 == 1), -values if power % 4 >= 2 else values
             if abs(offset) < size:
                 bands[key] = bands[key] + values if key in bands else values
+        if _may_change():
+            return Banded(dict(sorted(bands.items())), size)
         known_zero = [key for key, x in bands.items() if type(x) is np.ndarray and not x.any()]
         return Banded({key: bands[key] for key in sorted(bands) if key not in known_zero}, size)
 
@@ -84,7 +88,8 @@ class Banded(AbstractMatrix):
         return Banded.of(self.size, ((-d, -p, shifted(v, -d)) for d, p, v in self.terms()))
 
     def scaled(self, factor: Any) -> "Banded":
-        parts = [(q, part) for q, part in _parts(factor) if is_traced(part) or part != 0]
+        may_change = is_traced(factor) or (hasattr(factor, "dtype") and _may_change())
+        parts = [(q, part) for q, part in _parts(factor) if may_change or part != 0]
         return Banded.of(
             self.size, ((d, p + q, v * part) for d, p, v in self.terms() for q, part in parts)
         )
@@ -103,7 +108,7 @@ class Banded(AbstractMatrix):
     def dense(self) -> Complex[Array, "n n"]:
         if is_traced(self):
             parts = [
-                1j**p * jnp.diag(v[max(-d, 0) : self.size - max(d, 0)], d)
+                1j**p * xp.diag(v[max(-d, 0) : self.size - max(d, 0)], d)
                 for d, p, v in self.terms()
             ]
             return add_up(parts).astype(complex_dtype())
@@ -112,6 +117,13 @@ class Banded(AbstractMatrix):
             rows = np.arange(max(-d, 0), self.size - max(d, 0))
             matrix[rows, rows + d] += 1j**p * v[rows]
         return matrix
+
+    def entries(self) -> Entries:
+        found = []
+        for d, p, v in self.terms():
+            rows = np.flatnonzero(v)
+            found.append(Entries(rows, rows + d, 1j * v[rows] if p else v[rows], self.size))
+        return Entries.sum(found, self.size)
 
     def summands(self) -> tuple[AbstractMatrix, ...]:
         return (self,) if self.bands else ()
@@ -134,8 +146,8 @@ class Banded(AbstractMatrix):
 
     def widened(self, before: int, after: int) -> "Banded":
         """1_before ⊗ X ⊗ 1_after."""
-        xp = namespace(self)
-        terms = ((d * after, p, xp.tile(xp.repeat(v, after), before)) for d, p, v in self.terms())
+        lib = namespace(self)
+        terms = ((d * after, p, lib.tile(lib.repeat(v, after), before)) for d, p, v in self.terms())
         return Banded.of(before * self.size * after, terms)
 
     def in_basis(self, phases: "Banded") -> "Banded":
@@ -167,8 +179,15 @@ def shifted(x: Any, offset: int) -> Any:
     return jax.lax.pad(x, np.zeros((), x.dtype), widths)
 
 
+def _may_change() -> bool:
+    """Whether known values stand for those of any time, and so must not decide the structure."""
+    return keeps_structure.get() and on_host()
+
+
 def _parts(value: Any) -> list[tuple[int, Any]]:
     """The real part and, if the type has one, the imaginary part, with their powers of i."""
-    if not is_traced(value) and type(value) not in (int, float, complex):
+    if type(value) in (int, float):
+        return [(0, value)]
+    if not is_traced(value) and type(value) is not complex:
         value = np.asarray(value)
     return [(0, value.real), (1, value.imag)] if np.iscomplexobj(value) else [(0, value)]

@@ -3,13 +3,14 @@
 from typing import Any
 
 import equinox as eqx
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float, Inexact
 
 from jaxmagnus.algebra.products import dagger, matmul
+from jaxmagnus.backends import xp
+from jaxmagnus.backends.tracing import complex_dtype, is_traced, namespace, real_dtype
+from jaxmagnus.operators.entries import Entries
 from jaxmagnus.operators.matrix import AbstractMatrix, multiply
-from jaxmagnus.support.tracing import complex_dtype, is_traced, namespace, real_dtype
 
 
 class Dense(AbstractMatrix):
@@ -25,7 +26,7 @@ class Dense(AbstractMatrix):
 
     @property
     def is_real(self) -> bool:
-        return not jnp.iscomplexobj(self.block)
+        return not xp.iscomplexobj(self.block)
 
     @property
     def cost(self) -> float:
@@ -49,24 +50,31 @@ class Dense(AbstractMatrix):
         return self._with(abs(self._values))
 
     def diagonal(self) -> Inexact[Array, " n"]:
-        xp = namespace(self.block)
-        return xp.tile(xp.repeat(xp.diagonal(self.block), self.after), self.before)
+        lib = namespace(self.block)
+        return lib.tile(lib.repeat(lib.diagonal(self.block), self.after), self.before)
 
     def radii(self) -> Float[Array, " n"]:
         """For a Hermitian matrix. Row sums of a full one are √n times its norm."""
-        xp, block = namespace(self.block), self._values
+        lib, block = namespace(self.block), self._values
         if len(block) <= 8:
             return super().radii()
-        rest = xp.where(np.eye(len(block), dtype=bool), 0, block)
-        scale = xp.maximum(abs(rest).sum(axis=1).max(), np.finfo(real_dtype()).tiny ** 0.5)
+        rest = lib.where(np.eye(len(block), dtype=bool), 0, block)
+        scale = lib.maximum(abs(rest).sum(axis=1).max(), np.finfo(real_dtype()).tiny ** 0.5)
         square = _product(rest / scale, dagger(rest) / scale)
         norm = scale * abs(_product(square, square)).sum(axis=1).max() ** 0.25
-        return xp.minimum(super().radii(), norm)
+        return lib.minimum(super().radii(), norm)
 
     def dense(self) -> Complex[Array, "n n"]:
         if self._is_whole:
             return self._values.astype(complex_dtype())
         return super().dense()
+
+    def entries(self) -> Entries:
+        found = Entries.of(self.block)
+        if self._is_whole:
+            return found
+        before, after = (Entries.diagonal(np.ones(size)) for size in (self.before, self.after))
+        return before.kron(found).kron(after)
 
     def joined(self, other: AbstractMatrix) -> "Dense | None":
         block = self._block_of(other)
@@ -96,4 +104,4 @@ class Dense(AbstractMatrix):
 
 
 def _product(a: Any, b: Any) -> Any:
-    return matmul(jnp.asarray(a), jnp.asarray(b)) if is_traced((a, b)) else np.matmul(a, b)
+    return matmul(xp.asarray(a), xp.asarray(b)) if is_traced((a, b)) else np.matmul(a, b)

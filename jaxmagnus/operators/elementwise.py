@@ -15,8 +15,8 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float, Inexact
 
+from jaxmagnus.backends.tracing import computing_now
 from jaxmagnus.operators.stand_ins import as_one_float
-from jaxmagnus.support.tracing import computing_now
 
 # So few points are quicker one by one.
 _FEW = 4

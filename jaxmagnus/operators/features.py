@@ -2,14 +2,14 @@
 
 from typing import Any
 
-import equinox as eqx
-import jax
-import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Inexact
 
-from jaxmagnus.operators.functions import Function
+from jaxmagnus.backends import lax, xp
+from jaxmagnus.backends.programs import filter_compiled
+from jaxmagnus.backends.tracing import epsilon
+from jaxmagnus.operators.functions import PlainFunction
 from jaxmagnus.operators.signals import signals_in
-from jaxmagnus.support.tracing import epsilon
+from jaxmagnus.operators.waves import is_sum_of_waves
 
 # A pulse shorter than the run divided by this can pass unseen, unless `edges` declares it.
 SCAN_POINTS = 2**14
@@ -18,26 +18,31 @@ WIDEST_STEP = 1 / 64
 _AROUND = int(SCAN_POINTS * WIDEST_STEP / 2)
 
 
-def plain_functions(model: Any) -> list[Function]:
+def plain_functions(model: Any) -> list[PlainFunction]:
     """The signals of a model whose shape is not known in advance."""
-    return [signal for signal in signals_in(model) if isinstance(signal, Function)]
+    return [signal for signal in signals_in(model) if isinstance(signal, PlainFunction)]
 
 
-@eqx.filter_jit
+def hiding_functions(model: Any) -> list[PlainFunction]:
+    """Those that may hide a feature between two nodes. A sum of waves has no room for one."""
+    return [function for function in plain_functions(model) if not is_sum_of_waves(function)]
+
+
+@filter_compiled
 def scan_features(
-    functions: list[Function], start: Float[Array, ""], end: Float[Array, ""]
+    functions: list[PlainFunction], start: Float[Array, ""], end: Float[Array, ""]
 ) -> tuple[Float[Array, " points"], Bool[Array, " points"], Bool[Array, " points"]]:
     """Sample times, which of them mark a sharp feature, and which precede an undeclared jump."""
-    times = jnp.linspace(start, end, SCAN_POINTS)
-    sharp = jumps = jnp.zeros(SCAN_POINTS, bool)
+    times = xp.linspace(start, end, SCAN_POINTS)
+    sharp = jumps = xp.zeros(SCAN_POINTS, bool)
     for function in functions:
-        values = jax.vmap(function.at)(times)
-        height = jnp.abs(values).max()
-        sharp |= sharp_features(values, height, function.edges, times)
-        leap = jnp.pad(jnp.abs(jnp.diff(values[1:-1])), (1, 2))
+        values = function.at_each(times)
+        height = xp.abs(values).max()
+        sharp = sharp | sharp_features(values, height, function.edges, times)
+        leap = xp.pad(xp.abs(xp.diff(values[1:-1])), (1, 2))
         # A fast carrier leaps too, but at every sample.
-        is_alone = leap > 3 * jnp.convolve(leap, jnp.ones(33) / 33, "same")
-        jumps |= (leap > height / 10) & is_alone & ~_beside(function.edges, times)
+        is_alone = leap > 3 * xp.convolve(leap, xp.ones(33) / 33, "same")
+        jumps = jumps | (leap > height / 10) & is_alone & ~_beside(function.edges, times)
     return times, sharp, jumps
 
 
@@ -49,12 +54,12 @@ def sharp_features(
 ) -> Bool[Array, " points"]:
     """Which of a scan's values mark a sharp feature, other than at `edges`."""
     # A fourth difference is tiny wherever the function is smooth on the scale of a step.
-    roughness = jnp.pad(jnp.abs(jnp.diff(values, 4)), 3)
+    roughness = xp.pad(xp.abs(xp.diff(values, 4)), 3)
     middle = roughness[1:-1]
     peak = (middle >= roughness[:-2]) & (middle > roughness[2:])
     # Within a long oscillation nothing hides: every step there feels it.
-    sums = jnp.cumsum(jnp.pad(middle, (_AROUND + 1, _AROUND)))
-    peak &= sums[2 * _AROUND + 1 :] - sums[: -2 * _AROUND - 1] < _AROUND * middle
+    sums = xp.cumsum(xp.pad(middle, (_AROUND + 1, _AROUND)))
+    peak = peak & (sums[2 * _AROUND + 1 :] - sums[: -2 * _AROUND - 1] < _AROUND * middle)
     return peak & (middle > least_feature() * height) & ~_beside(edges, times)
 
 
@@ -64,8 +69,8 @@ def least_feature() -> float:
 
 
 def _beside(edges: Array | None, times: Float[Array, " points"]) -> Bool[Array, " points"]:
-    flags = jnp.zeros(times.size, bool)
+    flags = xp.zeros(times.size, bool)
     if edges is None:
         return flags
-    near = jnp.searchsorted(times, edges)[:, None] + jnp.arange(-3, 3)[None, :]
-    return flags.at[jnp.clip(near, 0, times.size - 1)].set(True)
+    near = xp.searchsorted(times, edges)[:, None] + xp.arange(-3, 3)[None, :]
+    return lax.written(flags, xp.clip(near, 0, times.size - 1), True)

@@ -9,19 +9,33 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Inexact
 
+from jaxmagnus.backends.current import on_host
+from jaxmagnus.backends.programs import quick_jit
+from jaxmagnus.backends.tracing import real_dtype
 from jaxmagnus.operators.elementwise import not_one_number, values_at
+from jaxmagnus.operators.numpy_programs import numpy_form
 from jaxmagnus.operators.signals import AbstractSignal
 from jaxmagnus.operators.stand_ins import as_unknown_number
 from jaxmagnus.support.identity import Program
 from jaxmagnus.support.inputs import as_times
 from jaxmagnus.support.pinning import pin
-from jaxmagnus.support.tracing import real_dtype
 
 # The unit is not known yet. These cover every likely one in steps of 2%, and small numbers finely.
 _PROBES = np.concatenate([np.geomspace(1e-12, 1e12, 2800), np.linspace(-10, 100, 1201)])
+# The times in a call of a compiled function: those of a step, and a part of a scan.
+_BLOCKS = 32, 2**12
 
 
-class Function(AbstractSignal):
+class PlainFunction(AbstractSignal):
+    """A signal whose shape is not known in advance, and may hold features between any two nodes."""
+
+    edges: eqx.AbstractVar[Float[Array, " edges"] | None]
+
+    def breaks(self) -> Float[Array, " breaks"] | None:
+        return self.edges
+
+
+class Function(PlainFunction):
     """A function of time, pinned when it is wrapped."""
 
     parameters: list[Array]
@@ -35,10 +49,26 @@ class Function(AbstractSignal):
         self.edges = None if edges is None else as_times(edges, "edges")
 
     def at(self, t: Float[Array, ""]) -> Inexact[Array, ""]:
-        return jax.core.eval_jaxpr(self.program.jaxpr, self.closed_over, *self.parameters, t)[0]
+        if not on_host():
+            return jax.core.eval_jaxpr(self.program.jaxpr, self.closed_over, *self.parameters, t)[0]
+        times = np.asarray(t, real_dtype()).ravel()
+        if (evaluate := numpy_form(self.program)) is None:
+            return _in_blocks(self, times).reshape(np.shape(t))
+        numbers = (np.asarray(x)[..., None] for x in (*self.closed_over, *self.parameters))
+        values: Any = evaluate(*numbers, times)[0]
+        return (values if values.size == times.size else values.repeat(times.size)).reshape(
+            np.shape(t)
+        )
 
-    def breaks(self) -> Float[Array, " breaks"] | None:
-        return self.edges
+
+def _in_blocks(function: Function, times: np.ndarray) -> Any:
+    """The values from a small program, for a function that has no NumPy form."""
+    size = _BLOCKS[times.size > 8 * _BLOCKS[0]]
+    blocks = np.resize(times, (max(-(-times.size // size), 1), size))
+    return np.concatenate([_compiled_values(function, block) for block in blocks])[: times.size]
+
+
+_compiled_values = quick_jit(AbstractSignal.at_each)
 
 
 def _evaluate(function: Callable[[Any], Any], t: Array) -> Array:

@@ -12,15 +12,8 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxmagnus.algebra.products import dagger
-from jaxmagnus.operators.banded import Banded, shifted
-from jaxmagnus.operators.dense import Dense
-from jaxmagnus.operators.matrix import AbstractMatrix
-from jaxmagnus.operators.operator import Operator, Stored
-from jaxmagnus.operators.structure import wrapped
-from jaxmagnus.operators.survey import Survey, probe, survey
-from jaxmagnus.support.compiling import quick_jit
-from jaxmagnus.support.guards import require
-from jaxmagnus.support.tracing import (
+from jaxmagnus.backends.programs import quick_jit
+from jaxmagnus.backends.tracing import (
     epsilon,
     is_traced,
     namespace,
@@ -29,6 +22,13 @@ from jaxmagnus.support.tracing import (
     value_of,
     values_of,
 )
+from jaxmagnus.operators.banded import Banded, shifted
+from jaxmagnus.operators.dense import Dense
+from jaxmagnus.operators.matrix import AbstractMatrix
+from jaxmagnus.operators.operator import Operator, Stored
+from jaxmagnus.operators.structure import wrapped
+from jaxmagnus.operators.survey import Survey, probe, survey
+from jaxmagnus.support.guards import require
 
 # Relative to the largest entry: what many operations in double precision leave, and one in single.
 _DOUBLE_ROUND_OFF, _SINGLE_ROUNDING = 2e-13, 2.4e-7
@@ -133,14 +133,14 @@ def _verdict(*arguments: Any) -> tuple[Any, Any]:
 
 def _judge(samples: Survey, round_offs: list[Any], duration: Any) -> tuple[Any, Any]:
     """Whether every sample passes, and the time of the first that does not."""
-    xp = namespace(samples, round_offs, duration)
+    lib = namespace(samples, round_offs, duration)
     # A signal has round-off of its own, and a complex one is cancelled by another only roughly.
-    shares = xp.stack([round_offs[0], *(xp.maximum(x, 16 * epsilon()) for x in round_offs[1:])])
+    shares = lib.stack([round_offs[0], *(lib.maximum(x, 16 * epsilon()) for x in round_offs[1:])])
     sizes, norms = abs(samples.weights), samples.norms[None]
     noise = ((sizes * shares[None] + abs(samples.weights.imag) * _tolerance()) * norms).sum(axis=1)
     ok = (samples.defects - noise) * duration <= _harmless()
     ok &= samples.defects <= _tolerance() * (sizes * norms).sum(axis=1)
-    return ok.all(), xp.asarray(samples.times)[ok.argmin()]
+    return ok.all(), lib.asarray(samples.times)[ok.argmin()]
 
 
 def _asymmetry(matrix: Stored) -> tuple[Any, Any, Any]:
@@ -150,20 +150,20 @@ def _asymmetry(matrix: Stored) -> tuple[Any, Any, Any]:
 
 
 def _measure(X: AbstractMatrix) -> tuple[Any, Any, Any]:
-    xp = namespace(X)
+    lib = namespace(X)
     if not isinstance(X, Dense | Banded):
-        leaves = [xp.asarray(x) for x in jax.tree.leaves(X) if np.issubdtype(x.dtype, np.inexact)]
+        leaves = [lib.asarray(x) for x in jax.tree.leaves(X) if np.issubdtype(x.dtype, np.inexact)]
         defect, size = _probed_defect(X), X.norm()
-        is_rough = xp.stack(
+        is_rough = lib.stack(
             [defect > _tolerance() * size, *(_fits_single(x).all() for x in leaves)]
         )
         return (
             defect,
             size,
-            xp.where(is_rough[0] | is_rough[1:].all(), _tolerance(), _DOUBLE_ROUND_OFF),
+            lib.where(is_rough[0] | is_rough[1:].all(), _tolerance(), _DOUBLE_ROUND_OFF),
         )
     own, mirror = _beside_adjoint(X)
-    if xp is np and (own == mirror).all():
+    if lib is np and (own == mirror).all():
         return 0.0, 0.0, _DOUBLE_ROUND_OFF
     gaps, size = abs(own - mirror), abs(own).max()
     defect, floor = gaps.max(), _DOUBLE_ROUND_OFF * size
@@ -177,7 +177,7 @@ def _measure(X: AbstractMatrix) -> tuple[Any, Any, Any]:
     n = X.block.shape[-1] if isinstance(X, Dense) else X.dim
     # One that is far from Hermitian is half of a pair, whose other half may be rounded otherwise.
     is_rough = is_single | (irregular > max(n**2 / 3, 2.0)) | (defect > _tolerance() * size)
-    return defect, size, xp.where(is_rough, _tolerance(), _DOUBLE_ROUND_OFF).astype(real_dtype())
+    return defect, size, lib.where(is_rough, _tolerance(), _DOUBLE_ROUND_OFF).astype(real_dtype())
 
 
 _judge_compiled, _measure_compiled = quick_jit(_judge), quick_jit(_measure)
@@ -185,16 +185,16 @@ _judge_compiled, _measure_compiled = quick_jit(_judge), quick_jit(_measure)
 
 def _beside_adjoint(X: Dense | Banded) -> tuple[Any, Any]:
     """The entries of X, and those of X† in the same places."""
-    xp = namespace(X)
+    lib = namespace(X)
     if isinstance(X, Dense):
-        block = xp.asarray(X.block)
+        block = lib.asarray(X.block)
         return block, dagger(block)
     rows: dict[int, Any] = {0: np.zeros(X.dim, real_dtype())}
     for offset, power, values in X.terms():
         rows[offset] = rows.get(offset, 0) + (1j * values if power else values)
         rows.setdefault(-offset, np.zeros(X.dim, real_dtype()))
     mirror = [shifted(rows[-offset], offset).conj() for offset in rows]
-    return xp.stack(list(rows.values())), xp.stack(mirror)
+    return lib.stack(list(rows.values())), lib.stack(mirror)
 
 
 def _fits_single(x: Any) -> Any:

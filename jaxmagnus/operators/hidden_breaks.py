@@ -4,18 +4,18 @@ from collections.abc import Callable
 from functools import lru_cache, partial
 from itertools import compress
 
-import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import Jaxpr, Literal, jaxprs_in_params
 from jaxtyping import Array, Float
 
+from jaxmagnus.backends import lax, xp
+from jaxmagnus.backends.programs import compiled, filter_compiled
+from jaxmagnus.backends.tracing import epsilon, evaluate_now, real_dtype, to_jax, values_of
 from jaxmagnus.operators.features import scan_features
-from jaxmagnus.operators.functions import Function
+from jaxmagnus.operators.functions import Function, PlainFunction
 from jaxmagnus.operators.resolution import resolve
 from jaxmagnus.support.identity import Program
-from jaxmagnus.support.tracing import epsilon, evaluate_now, real_dtype, to_jax, values_of
 
 MOST_JUMPS = 64
 _HALVINGS = 60
@@ -29,7 +29,9 @@ CONTINUOUS = {
 }
 
 
-def find_jumps(functions: list[Function], start: float, end: float) -> Float[np.ndarray, " jumps"]:
+def find_jumps(
+    functions: list[PlainFunction], start: float, end: float
+) -> Float[np.ndarray, " jumps"]:
     """The sorted times inside (start, end) at which functions of known values jump undeclared.
 
     Each is the first time of the new value, to round-off. Jumps below a millionth of a function's
@@ -37,7 +39,7 @@ def find_jumps(functions: list[Function], start: float, end: float) -> Float[np.
     """
     start, end, found = float(start), float(end), [np.zeros(0)]
     for function in functions:
-        if end > start and _may_jump(function.program):
+        if end > start and isinstance(function, Function) and _may_jump(function.program):
             sample = partial(_sample, values_of(function))
             edges = np.asarray([] if function.edges is None else values_of(function.edges), float)
             found.append(
@@ -52,9 +54,9 @@ def _sample(function: Function, times: np.ndarray) -> np.ndarray:
     return np.concatenate(jax.device_get(values))[: times.size]
 
 
-@jax.jit
+@compiled
 def _at_times(function: Function, times: Float[Array, " times"]) -> Array:
-    return jax.vmap(function.at)(times)
+    return function.at_each(times)
 
 
 @lru_cache(maxsize=256)
@@ -74,7 +76,7 @@ def _is_continuous(jaxpr: Jaxpr, moving: list) -> bool:
             not (
                 name in CONTINUOUS
                 or (name == "div" and not moves[1])
-                or (name == "convert_element_type" and jnp.issubdtype(kind, jnp.inexact))
+                or (name == "convert_element_type" and xp.issubdtype(kind, xp.inexact))
             )
             or equation.params.get("y", 0) < 0
         ):
@@ -86,20 +88,20 @@ def _is_continuous(jaxpr: Jaxpr, moving: list) -> bool:
     return True
 
 
-@eqx.filter_jit
+@filter_compiled
 def hidden_breaks(
-    functions: list[Function], start: Float[Array, ""], end: Float[Array, ""]
+    functions: list[PlainFunction], start: Float[Array, ""], end: Float[Array, ""]
 ) -> Float[Array, " slots"]:
     """Sharp features, and the first `MOST_JUMPS` jumps to round-off. Unused slots are infinite."""
     times, sharp, jumps = scan_features(functions, start, end)
 
     def change(t0: Array, t1: Array) -> Array:
-        return jnp.stack([jnp.abs(f.at(t1) - f.at(t0)) for f in functions]).sum()
+        return xp.stack([xp.abs(f.at(t1) - f.at(t0)) for f in functions]).sum()
 
-    cells = jnp.flatnonzero(jumps, size=MOST_JUMPS)
+    cells = xp.flatnonzero(jumps, size=MOST_JUMPS)
     found = close_in(change, times[cells], times[cells + 1])
-    is_used = jnp.concatenate([sharp, jnp.arange(MOST_JUMPS) < jumps.sum()])
-    return jnp.where(is_used, jnp.concatenate([times, found]), jnp.inf)
+    is_used = xp.concatenate([sharp, xp.arange(MOST_JUMPS) < jumps.sum()])
+    return xp.where(is_used, xp.concatenate([times, found]), xp.inf)
 
 
 def close_in(
@@ -111,9 +113,9 @@ def close_in(
 
     def halve(_: Array, cell: tuple[Array, Array]) -> tuple[Array, Array]:
         middle = (cell[0] + cell[1]) / 2
-        early, late = jax.vmap(jax.vmap(roughness))(
-            jnp.stack([cell[0], middle]), jnp.stack([middle, cell[1]])
+        early, late = lax.vmap(lax.vmap(roughness))(
+            xp.stack([cell[0], middle]), xp.stack([middle, cell[1]])
         )
-        return jnp.where(early > late, cell[0], middle), jnp.where(early > late, middle, cell[1])
+        return xp.where(early > late, cell[0], middle), xp.where(early > late, middle, cell[1])
 
-    return jax.lax.fori_loop(0, _HALVINGS, halve, (lower, upper))[1]
+    return lax.fori_loop(0, _HALVINGS, halve, (lower, upper))[1]

@@ -6,17 +6,12 @@ from typing import Any
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float, Inexact, PyTree
 
-from jaxmagnus.operators.elementwise import values_at
-from jaxmagnus.operators.functions import Function
-from jaxmagnus.operators.resolution import DEGREE, MOST_PIECES, noise_level, resolve
-from jaxmagnus.operators.signals import AbstractSignal, locate
-from jaxmagnus.support.guards import caution
-from jaxmagnus.support.inputs import as_times
-from jaxmagnus.support.tracing import (
+from jaxmagnus.backends import xp
+from jaxmagnus.backends.current import on_host
+from jaxmagnus.backends.tracing import (
     complex_dtype,
     is_traced,
     nodes_in,
@@ -24,6 +19,12 @@ from jaxmagnus.support.tracing import (
     to_jax,
     value_of,
 )
+from jaxmagnus.operators.elementwise import values_at
+from jaxmagnus.operators.functions import PlainFunction
+from jaxmagnus.operators.resolution import DEGREE, MOST_PIECES, noise_level, resolve
+from jaxmagnus.operators.signals import AbstractSignal, locate
+from jaxmagnus.support.guards import caution
+from jaxmagnus.support.inputs import as_times
 
 # Relative to the function's height, and below what any run asks for.
 _TOLERANCE = 1e-12
@@ -64,6 +65,8 @@ class HostFunction(AbstractSignal):
 
     def at(self, t: Float[Array, ""]) -> Complex[Array, ""]:
         dtype = complex_dtype()
+        if on_host():
+            return self._values(t).astype(dtype)  # type: ignore[return-value]
 
         @jax.custom_jvp
         def value(t: Array) -> Array:
@@ -85,6 +88,27 @@ class HostFunction(AbstractSignal):
 
     def _values(self, t: Any) -> np.ndarray:
         return self.sampler(np.asarray(t, float).ravel()).reshape(np.shape(t))
+
+
+class Pieces(PlainFunction):
+    """A Chebyshev series on each piece. It jumps only at its `edges`."""
+
+    starts: Float[Array, " pieces"]
+    widths: Float[Array, " pieces"]
+    series: Inexact[Array, "pieces terms"]
+    edges: Float[Array, " edges"] | None
+
+    def at(self, t: Float[Array, ""]) -> Inexact[Array, ""]:
+        """Clenshaw's recurrence, in the piece that holds t."""
+        starts, widths, series = map(xp.asarray, (self.starts, self.widths, self.series))
+        i = xp.maximum(locate(starts, t) - 1, 0)
+        # Round-off may put a time just outside its piece, where the derivative must still be right.
+        x, terms = xp.clip(2 * (t - starts[i]) / widths[i] - 1, -1.01, 1.01), series[i].T
+        x, last, before = x.astype(terms.dtype), terms[DEGREE], xp.zeros_like(terms[0])
+        twice = 2 * x
+        for k in range(DEGREE - 1, 0, -1):
+            last, before = terms[k] + twice * last - before, last
+        return terms[0] + x * last - before
 
 
 def sample_host_functions(
@@ -109,7 +133,7 @@ def sample_host_functions(
     return jax.tree.map(lambda x: pieces[x.sampler] if is_host(x) else x, model, is_leaf=is_host)
 
 
-def _in_pieces(signal: HostFunction, start: float, end: float) -> Function:
+def _in_pieces(signal: HostFunction, start: float, end: float) -> Pieces:
     def sample(times: np.ndarray) -> np.ndarray:
         # Complex throughout, as a function may be real for some of the time only.
         values = signal.sampler(times).astype(complex)
@@ -145,22 +169,14 @@ def _in_pieces(signal: HostFunction, start: float, end: float) -> Function:
     spare = (0, 2 ** (len(series) - 1).bit_length() - len(series))
     starts = np.pad(knots[:-1], spare, constant_values=np.inf)
     widths = np.pad(np.maximum(np.diff(knots), np.finfo(real_dtype()).tiny), spare)
-    tables = map(to_jax, (starts, widths, np.pad(_real_if_possible(series), (spare, (0, 0)))))
-    return Function(
-        jax.tree_util.Partial(_on_pieces, *tables), np.sort(edges) if edges.size else None
+    series = np.pad(_real_if_possible(series), (spare, (0, 0)))
+    return Pieces(
+        to_jax(starts),
+        to_jax(widths),
+        to_jax(series),
+        to_jax(np.sort(edges)) if edges.size else None,
     )
 
 
 def _real_if_possible(values: np.ndarray) -> np.ndarray:
     return values if values.imag.any() else values.real
-
-
-def _on_pieces(starts: Array, widths: Array, series: Array, t: Array) -> Array:
-    """Clenshaw's recurrence for the Chebyshev series of the piece that holds t."""
-    i = jnp.maximum(locate(starts, t) - 1, 0)
-    # Round-off may put a time just outside its piece, where the derivative must still be right.
-    x, terms = jnp.clip(2 * (t - starts[i]) / widths[i] - 1, -1.01, 1.01), series[i]
-    x, last, before = x.astype(terms.dtype), terms[DEGREE], jnp.zeros_like(terms[0])
-    for k in range(DEGREE - 1, 0, -1):
-        last, before = terms[k] + 2 * x * last - before, last
-    return terms[0] + x * last - before

@@ -13,8 +13,9 @@ import jax
 import numpy as np
 from jaxtyping import Array, Complex, Float, Inexact
 
+from jaxmagnus.backends.tracing import complex_dtype, namespace, real_dtype
+from jaxmagnus.operators.entries import Entries
 from jaxmagnus.support.nodes import Node
-from jaxmagnus.support.tracing import complex_dtype, namespace, real_dtype
 
 
 class AbstractMatrix(Node):
@@ -55,9 +56,9 @@ class AbstractMatrix(Node):
     def radii(self) -> Float[Array, " n"]:
         """Every eigenvalue is within radii[i] of some `diagonal()[i]` (Gershgorin)."""
         sums = self.absolute().row_sums()
-        xp, centres = namespace(sums), self.diagonal()
+        lib, centres = namespace(sums), self.diagonal()
         # Not `abs`: of the complex constant (0, 1, …), that crashes JAX 0.10's compiler.
-        return xp.maximum(sums - xp.hypot(centres.real, centres.imag), 0)
+        return lib.maximum(sums - lib.hypot(centres.real, centres.imag), 0)
 
     def norm(self) -> Float[Array, ""]:
         """√(‖X‖₁ ‖X‖∞) or more, which is at least ‖X‖₂."""
@@ -73,6 +74,10 @@ class AbstractMatrix(Node):
         """All the entries."""
         identity: Any = np.eye(self.dim, dtype=complex_dtype())
         return self.times(identity)
+
+    def entries(self) -> Entries:
+        """Those of a known matrix that may not be zero."""
+        return Entries.of(self.dense())
 
     def weighted(self, weights: Float[Array, " nodes"]) -> "AbstractMatrix":
         """Σ_q weights[q] X_q, for the matrices X_q that `vmap` has stacked in this one."""
@@ -151,6 +156,9 @@ class Sum(AbstractMatrix):
     def radii(self) -> Float[Array, " n"]:
         return add_up([part.radii() for part in self.parts])
 
+    def entries(self) -> Entries:
+        return Entries.sum([part.entries() for part in self.parts], self.dim)
+
     def weighted(self, weights: Float[Array, " nodes"]) -> AbstractMatrix:
         return add_up([part.weighted(weights) for part in self.parts])
 
@@ -187,6 +195,10 @@ class Chain(AbstractMatrix):
     def diagonal(self) -> Inexact[Array, " n"]:
         return np.zeros(self.dim, real_dtype())  # type: ignore[return-value]
 
+    def entries(self) -> Entries:
+        product = (self.left.entries().compressed() @ self.right.entries().compressed()).tocoo()
+        return Entries(product.row.astype(int), product.col.astype(int), product.data, self.dim)
+
     def weighted(self, weights: Float[Array, " nodes"]) -> AbstractMatrix:
         return add_up([node(self, q).scaled(weight) for q, weight in enumerate(weights)])
 
@@ -215,7 +227,7 @@ def along_first_axis(values: Inexact[Array, " n"], like: Array) -> Array:
 
 def multiply(factor: Any, values: Any) -> Any:
     """A number times an array, still known if both are."""
-    xp = namespace(factor, values)
-    return xp.asarray(values) * (
-        factor if type(factor) in (int, float, complex) else xp.asarray(factor)
+    lib = namespace(factor, values)
+    return lib.asarray(values) * (
+        factor if type(factor) in (int, float, complex) else lib.asarray(factor)
     )

@@ -15,16 +15,16 @@ from jax.custom_derivatives import zero_from_primal
 from jax.extend.core import Jaxpr, Literal, jaxprs_in_params
 from jaxtyping import Array, Bool, Float, Inexact, PyTree
 
+from jaxmagnus.backends.programs import quick_jit
+from jaxmagnus.backends.tracing import epsilon, is_traced, real_dtype
 from jaxmagnus.operators.features import SCAN_POINTS, least_feature, plain_functions
 from jaxmagnus.operators.functions import Function
 from jaxmagnus.operators.hidden_breaks import CONTINUOUS, MOST_JUMPS, close_in
 from jaxmagnus.operators.signals import Constant, SignalSum, signals_in
-from jaxmagnus.support.compiling import quick_jit
 from jaxmagnus.support.guards import require
 from jaxmagnus.support.identity import Program
 from jaxmagnus.support.linear_calls import batched_like
 from jaxmagnus.support.tangents import generic_like, is_moving, moving_leaves
-from jaxmagnus.support.tracing import epsilon, is_traced, real_dtype
 
 _MESSAGE = (
     "`signal` jumps at t = {time:g}, and that time depends on a parameter that is being "
@@ -59,7 +59,8 @@ def require_declared_jumps(model: PyTree, ts: Float[Array, " times"], from_zero:
 
     Jumps count within `ts`, and from t = 0 on if `from_zero`.
     """
-    suspects = [f for f in plain_functions(model) if _may_move(f, _traced_leaves(f))]
+    functions = [f for f in plain_functions(model) if isinstance(f, Function)]
+    suspects = [f for f in functions if _may_move(f, _traced_leaves(f))]
     if not suspects:
         return model
     breaks = [times for signal in signals_in(model) if (times := signal.breaks()) is not None]

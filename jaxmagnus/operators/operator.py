@@ -6,10 +6,18 @@ from typing import Any
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
+from jaxmagnus.backends import xp
+from jaxmagnus.backends.tracing import (
+    complex_dtype,
+    is_traced,
+    namespace,
+    nodes_in,
+    real_dtype,
+    to_jax,
+)
 from jaxmagnus.operators.banded import Banded
 from jaxmagnus.operators.dense import Dense
 from jaxmagnus.operators.dims import Dims, agreed_dims, dims_of, refuse_superoperator
@@ -20,14 +28,6 @@ from jaxmagnus.operators.signals import AbstractSignal, Conjugate
 from jaxmagnus.operators.structure import ALWAYS_DENSE, as_stored, for_space, structured, wrapped
 from jaxmagnus.support.inputs import as_array, as_count
 from jaxmagnus.support.nodes import Module
-from jaxmagnus.support.tracing import (
-    complex_dtype,
-    is_traced,
-    namespace,
-    nodes_in,
-    real_dtype,
-    to_jax,
-)
 from jaxmagnus.types import ScalarLike, SignalLike, TimeOperatorLike, TimesLike
 
 # A plain array, or a matrix in a format that holds only the entries of its structure.
@@ -70,7 +70,7 @@ class Operator(Module):
 
     def __call__(self, t: ScalarLike = 0.0) -> Complex[Array, "n n"]:
         """The dense matrix at time t."""
-        return jnp.asarray(self.at(jnp.asarray(t, real_dtype())).dense())
+        return xp.asarray(self.at(xp.asarray(t, real_dtype())).dense())
 
     def at(self, t: Float[Array, ""]) -> AbstractMatrix:
         """The matrix at time t, with its structure."""
@@ -80,7 +80,12 @@ class Operator(Module):
 
     def weights(self, t: Float[Array, ""]) -> Complex[Array, " parts"]:
         """The weight of each of `parts()` at time t."""
-        return jnp.stack([1, *(signal.at(t) for signal in self.signals)], dtype=complex_dtype())
+        return xp.stack([1, *(signal.at(t) for signal in self.signals)], dtype=complex_dtype())
+
+    def weights_at_each(self, times: Float[Array, " times"]) -> Complex[Array, "times parts"]:
+        """`weights` at each time."""
+        columns = [xp.ones_like(times), *(signal.at_each(times) for signal in self.signals)]
+        return xp.stack(columns, axis=1, dtype=complex_dtype())
 
     def parts(self) -> Complex[Array, "parts n n"]:
         """The constant, then the modulated matrices, all dense."""
@@ -201,7 +206,7 @@ def _stored(matrix: AbstractMatrix) -> Stored:
 def _alike(*stored: Stored) -> list[AbstractMatrix]:
     """Operands in formats that do not make a structured one dense."""
     keeps_structure = any(isinstance(X, AbstractMatrix) for X in stored)
-    keeps_structure &= stored[0].shape[-1] > ALWAYS_DENSE
+    keeps_structure = keeps_structure & (stored[0].shape[-1] > ALWAYS_DENSE)
     return [(structured if keeps_structure else wrapped)(X) for X in stored]
 
 

@@ -10,17 +10,16 @@ import math
 from collections.abc import Callable, Iterator
 from functools import partial
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from jaxmagnus.backends import xp
+from jaxmagnus.backends.programs import compiled
+from jaxmagnus.backends.tracing import epsilon, evaluate_now, is_traced, real_dtype
 from jaxmagnus.operators.features import SCAN_POINTS
 from jaxmagnus.operators.signals import AbstractSignal, Fourier
 from jaxmagnus.operators.waves import is_sum_of_waves
-from jaxmagnus.support.compiling import quick_jit
 from jaxmagnus.support.guards import caution
-from jaxmagnus.support.tracing import epsilon, evaluate_now, is_traced, real_dtype
 
 Sampler = Callable[[np.ndarray], np.ndarray]
 
@@ -62,9 +61,9 @@ def _sample(signals: list[AbstractSignal], times: np.ndarray) -> np.ndarray:
     return np.concatenate([evaluate_now(_at_times, signals, block) for block in blocks])
 
 
-@quick_jit
+@compiled
 def _at_times(signals: list[AbstractSignal], times: Array) -> Array:
-    return jnp.stack([jax.vmap(signal.at)(times) for signal in signals], axis=1)
+    return xp.stack([signal.at_each(times) for signal in signals], axis=1)
 
 
 def _search(
@@ -139,5 +138,5 @@ def _refined(sample: Sampler, start: float, span: float, period: float, cycle: f
     weight, most = (np.abs(slopes) ** 2).sum(), max(span // period - 1, 1)
     for count in np.minimum([1, 1, 1, 1, 1e3, 1e3, most, most, most], most):
         mismatch = sample(times + count * period) - values
-        period -= (mismatch * slopes.conj()).real.sum() / max(weight, 1e-300) / count
+        period = period - (mismatch * slopes.conj()).real.sum() / max(weight, 1e-300) / count
     return period

@@ -16,11 +16,11 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Inexact
 from numpy.polynomial import chebyshev
 
+from jaxmagnus.backends.tracing import epsilon, real_dtype
 from jaxmagnus.operators.features import SCAN_POINTS, least_feature, sharp_features
 from jaxmagnus.operators.signals import AbstractSignal, Fourier, PiecewiseConstant, Spline
 from jaxmagnus.support.nodes import Node
 from jaxmagnus.support.tangents import generic_like
-from jaxmagnus.support.tracing import epsilon, real_dtype
 
 # Signals are resolved down to this share of the run. A jump would otherwise never be crossed.
 FINEST_STEP = 2.0**-24

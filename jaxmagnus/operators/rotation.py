@@ -2,22 +2,24 @@
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
 from jaxmagnus.algebra.exponential import expm
 from jaxmagnus.algebra.products import dagger, matmul
+from jaxmagnus.backends import xp
+from jaxmagnus.backends.programs import custom_jvp
+from jaxmagnus.backends.tracing import epsilon, is_traced, namespace, to_jax, value_of
 from jaxmagnus.operators.banded import Banded
 from jaxmagnus.operators.dense import Dense
 from jaxmagnus.operators.matrix import AbstractMatrix, Sum, add_up
-from jaxmagnus.support.tracing import epsilon, is_traced, namespace, to_jax, value_of
+from jaxmagnus.support.nodes import Module
 
 # Past this many frequencies an operator has no structure that is worth the search.
 _MOST_FREQUENCIES = 16
 
 
-class Rotation(eqx.Module):
+class Rotation(Module):
     """exp(−iH₀t) from one diagonalisation of the Hermitian H₀. A diagonal H₀ needs none."""
 
     H0: AbstractMatrix
@@ -37,8 +39,8 @@ class Rotation(eqx.Module):
 
     def __call__(self, t: Float[Array, ""]) -> AbstractMatrix:
         if self.basis is None:
-            angles = jnp.asarray(self.energies) * t
-            return Banded.of(self.H0.dim, [(0, 0, jnp.cos(angles)), (0, -1, jnp.sin(angles))])
+            angles = xp.asarray(self.energies) * t
+            return Banded.of(self.H0.dim, [(0, 0, xp.cos(angles)), (0, -1, xp.sin(angles))])
         if self.is_known:
             return Dense(_by_eigenvectors(self.energies, self.basis, t))
         return Dense(_differentiable(self.H0.dense(), self.energies, self.basis, t))
@@ -61,7 +63,7 @@ class Rotation(eqx.Module):
                     break
                 frequency = abs(gaps[pending]).min()
                 group = pending & (abs(gaps) <= frequency + resolution)
-                pending &= ~group
+                pending = pending & ~group
                 # The factors of cos ωt and of sin ωt.
                 factors = [group, 1j * np.sign(gaps) * group] if frequency > resolution else [group]
                 found += [basis @ (factor * entries) @ basis.conj().T for factor in factors]
@@ -77,7 +79,7 @@ def in_basis(X: AbstractMatrix, U: AbstractMatrix) -> AbstractMatrix:
     if isinstance(U, Banded) and isinstance(X, Banded):
         return X.in_basis(U)
     if isinstance(U, Banded) and isinstance(X, Dense) and len(X.block) == X.dim:
-        return Dense(jnp.outer(U.diagonal().conj(), U.diagonal()) * X.block)
+        return Dense(xp.outer(U.diagonal().conj(), U.diagonal()) * X.block)
     return U.dag() @ X @ U
 
 
@@ -85,16 +87,16 @@ def state_in_basis(state: Complex[Array, "..."], U: AbstractMatrix) -> Complex[A
     """U†ψ for a ket, and U†ρU for a density matrix or for each of a column of them."""
     if state.ndim == 1:
         return U.dag().times(state)
-    members = jnp.asarray(state).reshape(-1, U.dim, U.dim)
+    members = xp.asarray(state).reshape(-1, U.dim, U.dim)
     half = U.dag().times(members.transpose(1, 2, 0))
     return U.dag().times(half.conj().swapaxes(0, 1)).conj().transpose(2, 1, 0).reshape(state.shape)
 
 
 def _by_eigenvectors(energies: Array, basis: Array, t: Array) -> Complex[Array, "n n"]:
-    return matmul(basis * jnp.exp(-1j * energies * t)[None, :], dagger(basis))
+    return matmul(basis * xp.exp(-1j * energies * t)[None, :], dagger(basis))
 
 
-@jax.custom_jvp
+@custom_jvp
 def _differentiable(H0: Array, energies: Array, basis: Array, t: Array) -> Complex[Array, "n n"]:
     return _by_eigenvectors(energies, basis, t)
 

@@ -5,8 +5,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Array, Inexact, Int
 
+from jaxmagnus.backends.tracing import namespace
+from jaxmagnus.operators.entries import Entries
 from jaxmagnus.operators.matrix import AbstractMatrix, multiply
-from jaxmagnus.support.tracing import namespace
 
 
 class Rows(NamedTuple):
@@ -21,7 +22,7 @@ class Rows(NamedTuple):
         order = np.argsort(rows, kind="stable")
         rows = rows[order]
         places = np.arange(rows.size) - np.searchsorted(rows, rows)
-        shape = places.max() + 1, size
+        shape = places.max(initial=-1) + 1, size
         tables: Any = np.zeros(shape, np.int32), np.zeros(shape, values.dtype)
         tables[0][places, rows], tables[1][places, rows] = columns[order], values[order]
         return Rows(*tables)
@@ -48,9 +49,9 @@ class Scattered(AbstractMatrix):
         return 3.0 * self.rows.columns.shape[-2]
 
     def times(self, x: Inexact[Array, "n *batch"]) -> Inexact[Array, "n *batch"]:
-        xp = namespace(self, x)
-        columns, values = map(xp.asarray, self.rows)
-        gathered = xp.take(x, columns, axis=0, mode="clip")
+        lib = namespace(self, x)
+        columns, values = map(lib.asarray, self.rows)
+        gathered = lib.take(x, columns, axis=0, mode="clip")
         return (values.reshape(*values.shape, *[1] * (x.ndim - 1)) * gathered).sum(axis=0)
 
     def dag(self) -> "Scattered":
@@ -65,23 +66,28 @@ class Scattered(AbstractMatrix):
         )
 
     def absolute(self) -> "Scattered":
-        xp = namespace(self)
-        return self._with(xp.abs(self.rows.values), xp.abs(self.adjoint.values))
+        lib = namespace(self)
+        return self._with(lib.abs(self.rows.values), lib.abs(self.adjoint.values))
 
     def diagonal(self) -> Inexact[Array, " n"]:
-        xp = namespace(self)
-        is_diagonal = xp.asarray(self.rows.columns) == np.arange(self.dim)[None]
-        return xp.where(is_diagonal, self.rows.values, 0).sum(axis=0)
+        lib = namespace(self)
+        is_diagonal = lib.asarray(self.rows.columns) == np.arange(self.dim)[None]
+        return lib.where(is_diagonal, self.rows.values, 0).sum(axis=0)
+
+    def entries(self) -> Entries:
+        columns, values = map(np.asarray, self.rows)
+        rows = np.tile(np.arange(self.dim), len(columns))
+        return Entries(rows, columns.ravel().astype(int), values.ravel(), self.dim).nonzero()
 
     def widened(self, before: int, after: int) -> "Scattered":
         """1_before ⊗ X ⊗ 1_after."""
-        xp, n = namespace(self), self.dim
+        lib, n = namespace(self), self.dim
         outer, inner = np.arange(before, dtype=np.int32), np.arange(after, dtype=np.int32)
 
         def widen(rows: Rows) -> Rows:
-            columns, values = (xp.asarray(table)[:, None, :, None] for table in rows)
+            columns, values = (lib.asarray(table)[:, None, :, None] for table in rows)
             columns = (outer[None, :, None, None] * n + columns) * after + inner[None, None, None]
-            tables = columns, xp.broadcast_to(values, columns.shape)
+            tables = columns, lib.broadcast_to(values, columns.shape)
             return Rows(*(table.reshape(len(table), -1) for table in tables))
 
         return Scattered(widen(self.rows), widen(self.adjoint))

@@ -6,16 +6,19 @@ from typing import Any
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
+import scipy.linalg
 from jaxtyping import Array, Float, Inexact
 
+from jaxmagnus.backends import lax, xp
+from jaxmagnus.backends.current import on_host
+from jaxmagnus.backends.tracing import namespace, real_dtype, to_jax
 from jaxmagnus.support.inputs import as_array, as_positive, as_times
-from jaxmagnus.support.tracing import namespace, real_dtype, to_jax
+from jaxmagnus.support.nodes import Module
 from jaxmagnus.types import ArrayLike, ScalarLike, TimesLike
 
 
-class AbstractSignal(eqx.Module):
+class AbstractSignal(Module):
     """A scalar function of time. Signals add and multiply, with numbers and functions too."""
 
     # NumPy then leaves `number * signal` to `__rmul__`.
@@ -23,12 +26,19 @@ class AbstractSignal(eqx.Module):
 
     def __call__(self, t: ArrayLike) -> Inexact[Array, "..."]:
         """The value at a time, or at an array of times."""
-        t = jnp.asarray(t, real_dtype())
-        return self.at(t) if t.ndim == 0 else jax.vmap(self.at)(t.ravel()).reshape(t.shape)
+        t = xp.asarray(t, real_dtype())
+        return self.at(t) if t.ndim == 0 else self.at_each(t.ravel()).reshape(t.shape)
 
     @abc.abstractmethod
     def at(self, t: Float[Array, ""]) -> Inexact[Array, ""]:
-        """The value at one time."""
+        """The value at one time. On the host, t may also be a vector of times."""
+
+    def at_each(self, times: Float[Array, " times"]) -> Inexact[Array, " times"]:
+        """The value at each time."""
+        if not on_host():
+            return jax.vmap(self.at)(times)
+        values = self.at(times)
+        return values if values.shape == times.shape else xp.broadcast_to(values, times.shape)
 
     def breaks(self) -> Float[Array, " breaks"] | None:
         """Times where the signal is not smooth. No step crosses one."""
@@ -36,8 +46,8 @@ class AbstractSignal(eqx.Module):
 
     def is_complex(self) -> bool:
         """Whether the values have a complex type."""
-        value = jax.eval_shape(lambda signal: signal(0.0), self)
-        return jnp.issubdtype(value.dtype, jnp.complexfloating)
+        value = lax.eval_shape(lambda signal: signal(0.0), self)
+        return xp.issubdtype(value.dtype, xp.complexfloating)
 
     def conj(self) -> "AbstractSignal":
         """The complex conjugate."""
@@ -89,7 +99,7 @@ class PiecewiseConstant(AbstractSignal):
             )
 
     def at(self, t: Float[Array, ""]) -> Inexact[Array, ""]:
-        return jnp.pad(self.values, 1)[locate(self.edges, t)]
+        return xp.pad(self.values, 1)[locate(self.edges, t)]
 
     def breaks(self) -> Float[Array, " breaks"]:
         return self.edges
@@ -120,24 +130,27 @@ class Spline(AbstractSignal):
             )
 
     def at(self, t: Float[Array, ""]) -> Inexact[Array, ""]:
-        i = jnp.clip(locate(self.times, t) - 1, 0, self.times.size - 2)
+        i = xp.clip(locate(self.times, t) - 1, 0, self.times.size - 2)
         inside = (self.times[0] <= t) & (t <= self.times[-1])
         width = self.times[i + 1] - self.times[i]
-        x = jnp.where(inside, t - self.times[i], 0) / width
+        x = xp.where(inside, t - self.times[i], 0) / width
         rise = self.values[i + 1] - self.values[i]
         slopes = self._slopes()
         bulge = (1 - x) * (slopes[i] * width - rise) - x * (slopes[i + 1] * width - rise)
-        return jnp.where(inside, self.values[i] + x * rise + x * (1 - x) * bulge, 0)
+        return xp.where(inside, self.values[i] + x * rise + x * (1 - x) * bulge, 0)
 
     def _slopes(self) -> Inexact[Array, " knots"]:
         # Not stored: the leaves stay (times, values), which optimisers replace.
-        inverse = 1 / jnp.diff(self.times)
-        pull = 3 * jnp.diff(self.values) * inverse
-        below, above = jnp.pad(inverse, (1, 0)), jnp.pad(inverse, (0, 1))
+        inverse = 1 / xp.diff(self.times)
+        pull = 3 * xp.diff(self.values) * inverse
+        below, above = xp.pad(inverse, (1, 0)), xp.pad(inverse, (0, 1))
         total = below + above
         below, above = ((side / total).astype(pull.dtype) for side in (below, above))
-        target = below * jnp.pad(pull, (1, 0)) + above * jnp.pad(pull, (0, 1))
-        diagonal = jnp.full_like(below, 2)
+        target = below * xp.pad(pull, (1, 0)) + above * xp.pad(pull, (0, 1))
+        diagonal = xp.full_like(below, 2)
+        if on_host():
+            bands = np.array([np.roll(above, 1), diagonal, np.roll(below, -1)])
+            return scipy.linalg.solve_banded((1, 1), bands, target, check_finite=False)
         return jax.lax.linalg.tridiagonal_solve(below, diagonal, above, target[:, None])[:, 0]
 
     def breaks(self) -> Float[Array, " breaks"]:
@@ -177,10 +190,10 @@ class Fourier(AbstractSignal):
             )
 
     def at(self, t: Float[Array, ""]) -> Inexact[Array, ""]:
-        phase = 2 * np.pi * t / self.period
-        even = self.cos * jnp.cos(phase * jnp.arange(1, self.cos.size + 1))
-        odd = self.sin * jnp.sin(phase * jnp.arange(1, self.sin.size + 1))
-        return self.offset + even.sum() + odd.sum()
+        phase = xp.asarray(2 * np.pi * t / self.period)[..., None]
+        even = self.cos * xp.cos(phase * xp.arange(1, self.cos.size + 1))
+        odd = self.sin * xp.sin(phase * xp.arange(1, self.sin.size + 1))
+        return self.offset + even.sum(axis=-1) + odd.sum(axis=-1)
 
 
 class Combination(AbstractSignal):
@@ -188,8 +201,8 @@ class Combination(AbstractSignal):
 
     def breaks(self) -> Float[Array, " breaks"] | None:
         found = [times for signal in signals_in(self) if (times := signal.breaks()) is not None]
-        xp = namespace(found)
-        return to_jax(xp.sort(xp.concatenate(found))) if found else None
+        lib = namespace(found)
+        return to_jax(lib.sort(lib.concatenate(found))) if found else None
 
 
 class Constant(Combination):
@@ -252,7 +265,7 @@ def locate(points: Array, value: Array) -> Array:
     method = (
         "compare_all" if points.size <= 64 else "scan_unrolled" if points.size <= 256 else "scan"
     )
-    return jnp.searchsorted(points, value, side="right", method=method)
+    return xp.searchsorted(points, value, side="right", method=method)
 
 
 def signals_in(tree: Any) -> list[AbstractSignal]:

@@ -4,13 +4,13 @@ from typing import Any
 
 import numpy as np
 
+from jaxmagnus.backends.tracing import complex_dtype, is_traced
 from jaxmagnus.operators.banded import MOST_BANDS, Banded
 from jaxmagnus.operators.dense import Dense
 from jaxmagnus.operators.matrix import AbstractMatrix, Chain, Sum
 from jaxmagnus.operators.scattered import Scattered
 from jaxmagnus.support.folding import folded
 from jaxmagnus.support.inputs import as_matrix, require_finite_input
-from jaxmagnus.support.tracing import complex_dtype, is_traced
 
 # Up to this size, products are written out entry by entry, and structure saves nothing.
 ALWAYS_DENSE = 4

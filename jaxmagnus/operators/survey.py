@@ -4,15 +4,13 @@ import functools
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
-from jaxmagnus.algebra.products import matvec
-from jaxmagnus.operators.operator import Operator
-from jaxmagnus.operators.signals import signals_in
-from jaxmagnus.support.compiling import quick_jit
-from jaxmagnus.support.tracing import (
+from jaxmagnus.algebra.products import matmul
+from jaxmagnus.backends import lax, xp
+from jaxmagnus.backends.programs import compiled
+from jaxmagnus.backends.tracing import (
     complex_dtype,
     epsilon,
     evaluate_now,
@@ -22,6 +20,8 @@ from jaxmagnus.support.tracing import (
     value_of,
     values_of,
 )
+from jaxmagnus.operators.operator import Operator
+from jaxmagnus.operators.signals import signals_in
 
 # Irrational fractions of the run, so that no periodic signal is sampled only at its zeros.
 SPREAD = 512
@@ -45,7 +45,7 @@ def survey(X: Operator, ts: Float[Array, " times"], *, with_blurs: bool = False)
     X, times = values_of(X), value_of(ts)
     ends = namespace(times).stack([times[0], times[-1]])
     # Single precision will ask for the blurs anyway, and one program then serves both checks.
-    with_blurs |= real_dtype() == np.float32 and not is_traced((X, ends))
+    with_blurs = with_blurs | (real_dtype() == np.float32 and not is_traced((X, ends)))
     return jax.tree.map(value_of, evaluate_now(_SURVEYS[with_blurs], X, ends))
 
 
@@ -58,26 +58,26 @@ def _survey(X: Operator, ends: Float[Array, " 2"], with_blurs: bool) -> Survey:
     pieces = [ends[0] + (ends[1] - ends[0]) * _FRACTIONS.astype(ends.dtype)]
     for breaks in (signal.breaks() for signal in signals_in(X)):
         if breaks is not None:
-            breaks = jnp.clip(breaks, ends[0], ends[1])
+            breaks = xp.clip(breaks, ends[0], ends[1])
             pieces.append((breaks[1:] + breaks[:-1]) / 2)
-    times, blurs = jnp.concatenate(pieces), None
+    times, blurs = xp.concatenate(pieces), None
     if with_blurs:
         # A time is rounded by up to εt/2. Of two differences, the smaller has met no pulse edge.
         nearby = times[None] * (1 + 4 * epsilon() * np.array([[0], [-1], [1]], times.dtype))
-        weights, *sides = jax.vmap(X.weights)(nearby.ravel()).reshape(3, times.size, -1)
-        blurs = jnp.minimum(*(jnp.abs(side - weights) for side in sides)) / 8
+        weights, *sides = X.weights_at_each(nearby.ravel()).reshape(3, times.size, -1)
+        blurs = xp.minimum(*(xp.abs(side - weights) for side in sides)) / 8
     else:
-        weights = jax.vmap(X.weights)(times)
+        weights = X.weights_at_each(times)
     vector, parts = probe(X.dim), X.formats()
-    forward = jnp.stack([part.times(vector) for part in parts]).T
-    backward = jnp.stack([part.dag().times(vector) for part in parts]).T
+    forward = xp.stack([part.times(vector) for part in parts])
+    backward = xp.stack([part.dag().times(vector) for part in parts])
 
-    def defect(w: Array) -> Array:
+    def defect(w: Complex[Array, "samples parts"]) -> Float[Array, " samples"]:
         # In this form a large Hermitian part cancels exactly, and hides no small one.
-        return jnp.abs(matvec(forward - backward, w) + matvec(backward, w - w.conj())).max()
+        return xp.abs(matmul(w, forward - backward) + matmul(w - w.conj(), backward)).max(axis=1)
 
-    defects = jax.vmap(defect)(weights) if X.dim <= 1024 else jax.lax.map(defect, weights)
-    return Survey(times, weights, jnp.stack([part.norm() for part in parts]), defects, blurs)
+    defects = defect(weights) if X.dim <= 1024 else lax.map(defect, weights[:, None])[:, 0]
+    return Survey(times, weights, xp.stack([part.norm() for part in parts]), defects, blurs)
 
 
-_SURVEYS = {flag: quick_jit(functools.partial(_survey, with_blurs=flag)) for flag in (False, True)}
+_SURVEYS = {flag: compiled(functools.partial(_survey, with_blurs=flag)) for flag in (False, True)}

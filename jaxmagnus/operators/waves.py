@@ -1,5 +1,6 @@
 """Tell from a signal's formula that it is Σ c_k exp(w_k t), which cannot hide a brief pulse."""
 
+import functools
 from typing import Any
 
 import jax.numpy as jnp
@@ -13,6 +14,7 @@ from jaxmagnus.operators.signals import (
     PiecewiseConstant,
     signals_in,
 )
+from jaxmagnus.support.identity import Program
 
 # How a variable depends on time: not at all, as a + bt, as a sum of waves, or in any other way.
 _CONSTANT, _RAMP, _WAVES, _OTHER = range(4)
@@ -25,9 +27,14 @@ def is_sum_of_waves(signal: AbstractSignal) -> bool:
     if isinstance(signal, Combination):
         return all(map(is_sum_of_waves, signals_in(signal)))
     if isinstance(signal, Function):
-        jaxpr = signal.program.jaxpr
-        return _forms(jaxpr, [_CONSTANT] * (len(jaxpr.invars) - 1) + [_RAMP])[0] != _OTHER
+        return _holds_waves(signal.program)
     return isinstance(signal, Fourier | PiecewiseConstant)
+
+
+@functools.lru_cache(maxsize=256)
+def _holds_waves(program: Program) -> bool:
+    jaxpr = program.jaxpr
+    return _forms(jaxpr, [_CONSTANT] * (len(jaxpr.invars) - 1) + [_RAMP])[0] != _OTHER
 
 
 def _forms(jaxpr: Jaxpr, inputs: list[int]) -> list[int]:

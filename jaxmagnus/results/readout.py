@@ -4,14 +4,15 @@ import itertools
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float, Inexact
 
+from jaxmagnus.backends import lax, xp
+from jaxmagnus.backends.current import on_host
+from jaxmagnus.backends.tracing import namespace
 from jaxmagnus.model.generator import AbstractGenerator
 from jaxmagnus.operators.matrix import AbstractMatrix
 from jaxmagnus.spaces.linear_map import AbstractSpace, Change
 from jaxmagnus.support.nodes import Node
-from jaxmagnus.support.tracing import namespace
 
 
 class Observables(Node):
@@ -52,15 +53,35 @@ class Observables(Node):
             return space.expect(lift(X), states, self.are_hermitian)
 
         pairs = zip(self.groups, self.sizes, strict=True)
-        found = [jax.vmap(expect, axis_size=size)(group) for group, size in pairs]
-        return jnp.concatenate(found) if found else jnp.zeros((0, *states.shape[1:]), states.dtype)
+        found = [lax.vmap(expect, axis_size=size)(group) for group, size in pairs]
+        return xp.concatenate(found) if found else xp.zeros((0, *states.shape[1:]), states.dtype)
 
 
 def user_states(
-    gen: AbstractGenerator, ts: Float[Array, " times"], states: Float[Array, "times size"]
-) -> Complex[Array, "times m m"]:
-    """The states that the user sees."""
-    return jax.vmap(lambda t, state: gen.leave(t, gen.space.unpack(state)))(ts, states)
+    gen: AbstractGenerator,
+    ts: Float[Array, " *times"],
+    states: Float[Array, "count size"],
+    *,
+    to_continue: bool = False,
+) -> Complex[Array, "count m m"]:
+    """The states that the user sees, or those to continue from, at one time or each at its own."""
+    read = gen.snapshot if to_continue else gen.leave
+    if on_host() and not gen.has_moving_frame:
+        return read(ts, gen.space.unpack_rows(states))
+    axes = 0 if ts.ndim else None, 0
+    return lax.vmap(lambda t, state: read(t, gen.space.unpack(state)), axes)(ts, states)
+
+
+def expectations_in_time(
+    gen: AbstractGenerator,
+    ts: Float[Array, " times"],
+    observables: Observables,
+    states: Float[Array, "times size"],
+) -> Inexact[Array, "times observables"]:
+    """Tr[Xρ] in one state at each time."""
+    if on_host() and not gen.has_moving_frame:
+        return expectations(gen, ts[0], observables, states.T).T
+    return lax.vmap(lambda t, x: expectations(gen, t, observables, x[:, None])[:, 0])(ts, states)
 
 
 def expectations(
@@ -71,5 +92,5 @@ def expectations(
 ) -> Inexact[Array, "*chunks observables batch"]:
     """Tr[Xρ] for each observable, without unpacking any state."""
     if states.ndim > 2:
-        return jax.vmap(lambda chunk: expectations(gen, t, observables, chunk))(states)
+        return lax.vmap(lambda chunk: expectations(gen, t, observables, chunk))(states)
     return observables.expect(gen.space, states, lambda X: gen.lift(t, X))

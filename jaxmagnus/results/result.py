@@ -11,9 +11,9 @@ import jax
 import numpy as np
 from jaxtyping import Array, Complex, Float, Inexact, Int, Shaped
 
+from jaxmagnus.backends.tracing import is_traced
 from jaxmagnus.operators.dims import qutip_dims
 from jaxmagnus.support.nodes import Module
-from jaxmagnus.support.tracing import is_traced
 
 _STATE_FIELDS = ("states", "mean_states", "final_state")
 _BOOKKEEPING = ("final_state", "final_noise", "final_feedback", "steps_elapsed", "settings_json")

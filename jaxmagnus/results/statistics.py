@@ -2,10 +2,10 @@
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Inexact
 
 from jaxmagnus.algebra.products import safe_sqrt
+from jaxmagnus.backends import xp
 
 # Which trajectories count, or how much: padding does not, and clicks weigh on derivatives.
 Weights = Bool[Array, "chunks chunk"] | Float[Array, "chunks chunk"]
@@ -33,18 +33,18 @@ class Statistics(NamedTuple):
 
     def standard_error(self) -> Float[Array, "..."]:
         """The standard error of each mean: infinite for a single trajectory."""
-        pairs = jnp.maximum(self.count * (self.count - 1), 1)
-        return jnp.where(self.count > 1, safe_sqrt(self.spread / pairs), jnp.inf)
+        pairs = xp.maximum(self.count * (self.count - 1), 1)
+        return xp.where(self.count > 1, safe_sqrt(self.spread / pairs), xp.inf)
 
 
 def total_weight(count: Array) -> Array:
     """A count to divide by, even if there are no trajectories."""
-    return jnp.where(count > 0, count, 1)
+    return xp.where(count > 0, count, 1)
 
 
 def weighted(values: Inexact[Array, "chunks rows chunk"], valid: Weights) -> Array:
     """Each trajectory's values times its weight."""
-    return jnp.where(valid[:, None], values, 0) if valid.dtype == bool else values * valid[:, None]
+    return xp.where(valid[:, None], values, 0) if valid.dtype == bool else values * valid[:, None]
 
 
 def average(values: Inexact[Array, "chunks rows chunk"], valid: Weights) -> Inexact[Array, " rows"]:

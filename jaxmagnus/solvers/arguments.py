@@ -7,6 +7,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float, Int
 
+from jaxmagnus.backends.current import on_host
+from jaxmagnus.backends.tracing import (
+    as_numpy,
+    epsilon,
+    is_traced,
+    namespace,
+    nodes_in,
+    to_jax,
+    value_of,
+)
 from jaxmagnus.model.bath import Bath
 from jaxmagnus.model.generator import AbstractGenerator
 from jaxmagnus.operators.dense import Dense
@@ -34,7 +44,6 @@ from jaxmagnus.support.inputs import (
 )
 from jaxmagnus.support.limits import check_memory
 from jaxmagnus.support.recall import recalled
-from jaxmagnus.support.tracing import epsilon, is_traced, namespace, nodes_in, to_jax, value_of
 
 KEEP = ("states", "expects", "record")
 _FOR_CORRELATIONS = " If it is Bρ, for a correlation ⟨A(τ)B(0)⟩, use jm.correlation."
@@ -53,7 +62,7 @@ class Start(NamedTuple):
 def as_start(gen: Any, rho0: Any, ts: Any) -> Start:
     """Check the first three arguments of a solver."""
     as_instance(gen, AbstractGenerator, "gen", "jm.Liouvillian(H, ...)")
-    ts = as_times(ts, "ts")
+    ts, gen = as_times(ts, "ts"), as_numpy(gen) if on_host() else gen
     if isinstance(rho0, Result):
         if rho0.final_noise is not None:
             raise ValueError(
@@ -68,7 +77,7 @@ def as_start(gen: Any, rho0: Any, ts: Any) -> Start:
 def as_ket_start(gen: Any, psi0: Any, ts: Any, *, many: bool = False) -> Start:
     """The same for a solver of kets. One that takes `many` can continue an ensemble."""
     as_instance(gen, AbstractGenerator, "gen", "jm.Liouvillian(H, ...)")
-    ts = as_times(ts, "ts")
+    ts, gen = as_times(ts, "ts"), as_numpy(gen) if on_host() else gen
     if not isinstance(psi0, Result):
         return Start(gen, ts, as_ket(psi0, "psi0"), to_jax(np.int32(0)))
     psi, steps_before = continue_from(psi0, ts, "psi0")
@@ -228,10 +237,10 @@ def refuse_method(method: Any, solver: str, usable: str) -> TypeError:
 def require_finite(result: Result, values: Array) -> Result:
     """`result` itself, unless the integration broke down, as seen in (times, …) `values`."""
     seen, ts = value_of(values), value_of(result.ts)
-    xp = jnp if is_traced((seen, ts)) else np
-    finite = xp.isfinite(seen).reshape(len(ts), -1).all(axis=1)
+    lib = jnp if is_traced((seen, ts)) else np
+    finite = lib.isfinite(seen).reshape(len(ts), -1).all(axis=1)
     message = (
         "The state is not finite by t = {time:g}. Check that every signal is finite up to then, "
         "and take shorter steps (`dt`, `substeps`)."
     )
-    return require_sound(result, finite, message, time=xp.asarray(ts)[xp.argmin(finite)])
+    return require_sound(result, finite, message, time=lib.asarray(ts)[lib.argmin(finite)])

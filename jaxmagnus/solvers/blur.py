@@ -10,16 +10,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxmagnus.model.generator import AbstractGenerator
-from jaxmagnus.model.liouvillian import Liouvillian
-from jaxmagnus.operators.matrix import AbstractMatrix
-from jaxmagnus.operators.operator import Operator, operators_in
-from jaxmagnus.operators.signals import PiecewiseConstant, signals_in
-from jaxmagnus.operators.survey import SPREAD, Survey, survey
-from jaxmagnus.support.compiling import quick_jit
-from jaxmagnus.support.guards import caution
-from jaxmagnus.support.recall import recalled
-from jaxmagnus.support.tracing import (
+from jaxmagnus.backends.programs import quick_jit
+from jaxmagnus.backends.tracing import (
     epsilon,
     is_traced,
     namespace,
@@ -28,6 +20,14 @@ from jaxmagnus.support.tracing import (
     value_of,
     values_of,
 )
+from jaxmagnus.model.generator import AbstractGenerator
+from jaxmagnus.model.liouvillian import Liouvillian
+from jaxmagnus.operators.matrix import AbstractMatrix
+from jaxmagnus.operators.operator import Operator, operators_in
+from jaxmagnus.operators.signals import PiecewiseConstant, signals_in
+from jaxmagnus.operators.survey import SPREAD, Survey, survey
+from jaxmagnus.support.guards import caution
+from jaxmagnus.support.recall import recalled
 
 # What passes in a run with fixed steps, and the least that passes in a stochastic one.
 COARSE = 1e-3
@@ -148,22 +148,22 @@ def _spread(H: AbstractMatrix) -> Any:
 
 def _modulated(samples: Survey, ends: Any, power: int) -> Any:
     """The error from the signals of an operator, whose size to this `power` is a rate."""
-    xp = namespace(samples)
+    lib = namespace(samples)
     assert samples.blurs is not None
     sizes = (abs(samples.weights) * samples.norms[None])[:, 1:]
     blurs = (samples.blurs * samples.norms[None])[:, 1:].sum(axis=1)
     height = sizes.sum(axis=1).max()
     # A blurred phase matters once the drive has had time to act, and then no more with time.
-    phase = blurs.max() / xp.where(height > 0, height, 1)
+    phase = blurs.max() / lib.where(height > 0, height, 1)
     if power == 0:
         return phase
     gain = height ** (power - 1) * (ends[1] - ends[0])
-    carriers = xp.minimum(phase, gain * blurs[:SPREAD].mean())
+    carriers = lib.minimum(phase, gain * blurs[:SPREAD].mean())
     # Each pulse has two edges, and different pulses are rounded independently.
     shifts = sizes.sum(axis=1) ** power * _rounding(samples.times)
-    steps = abs(xp.diff(samples.weights[SPREAD:], axis=0)) * samples.norms[None]
+    steps = abs(lib.diff(samples.weights[SPREAD:], axis=0)) * samples.norms[None]
     steps = steps.sum(axis=1) * height ** (power - 1) * _rounding(samples.times[SPREAD + 1 :])
-    return carriers + xp.sqrt(2 * shifts.max() ** 2 + (steps**2).sum())
+    return carriers + lib.sqrt(2 * shifts.max() ** 2 + (steps**2).sum())
 
 
 _modulated_compiled = quick_jit(_modulated, static_argnums=2)

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from jaxmagnus.backends.tracing import is_traced
 from jaxmagnus.methods.base import AbstractMethod
 from jaxmagnus.model.generator import AbstractGenerator
 from jaxmagnus.results.result import Result
@@ -9,7 +10,6 @@ from jaxmagnus.solvers.filter_review import review
 from jaxmagnus.solvers.filter_task import FilterTask, Measured, as_task
 from jaxmagnus.solvers.innovations import InnovationReport, judge_counts, judge_innovations
 from jaxmagnus.support.boundary import entry_point
-from jaxmagnus.support.tracing import is_traced
 from jaxmagnus.types import ArrayLike, StateLike, TimesLike
 
 

@@ -2,12 +2,20 @@
 
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
-from jaxmagnus.engine.evolve import allowed_error, error_estimate, integrate
+from jaxmagnus.backends import lax, xp
+from jaxmagnus.backends.programs import compiled
+from jaxmagnus.backends.tracing import (
+    evaluate_now,
+    namespace,
+    nodes_in,
+    to_jax,
+    value_of,
+    values_of,
+)
+from jaxmagnus.engine.evolve import allowed_error, error_estimate, evolve
 from jaxmagnus.engine.saving import Saves
 from jaxmagnus.methods.base import AbstractMethod
 from jaxmagnus.model.bath import Bath
@@ -44,7 +52,6 @@ from jaxmagnus.solvers.truncation import settle
 from jaxmagnus.support.boundary import entry_point
 from jaxmagnus.support.guards import require
 from jaxmagnus.support.inputs import as_instance, as_times
-from jaxmagnus.support.tracing import evaluate_now, namespace, nodes_in, to_jax, value_of, values_of
 from jaxmagnus.types import OperatorLike, StateLike, TimesLike
 
 
@@ -144,8 +151,8 @@ def _times(rho0: Any, taus: Any) -> tuple[Float[Array, " delays+1"], Float[Array
     message = "`taus` must not be negative. In a steady state, ⟨A(−τ)B(0)⟩ = ⟨B†(τ)A†(0)⟩*."
     taus = require(taus, value_of(taus)[0] >= 0, message)
     start = value_of(rho0.ts)[-1] if isinstance(rho0, Result) else 0
-    xp = namespace(taus, start)
-    delays = xp.pad(xp.asarray(taus), (1, 0))
+    lib = namespace(taus, start)
+    delays = lib.pad(lib.asarray(taus), (1, 0))
     return to_jax(delays), to_jax(start + delays)
 
 
@@ -162,35 +169,35 @@ def _regress(
     saves, found = Saves(watch.observables(), None), []
     if watch.tops:
         # The parts of Bρ need have no populations, so ρ itself is followed too.
-        run, _ = integrate(gen, ts, state, method, saves, False)
+        run = evolve(gen, ts, state, method, saves, False)
         watch.review(ts, {"expects": value_of(run.saved["expects"]).T})
     for part in parts:
-        run, _ = integrate(gen, ts, part, method, saves, progress)
+        run = evolve(gen, ts, part, method, saves, progress)
         error_estimate(run, method)
         found.append(run.saved["expects"])
-    values = _joined(*found, scale)
+    values = _joined(found[0], found[1], scale)
     return require_finite(Result(ts, expects=values), values).expects[1:]  # type: ignore[index]
 
 
-@jax.jit
+@compiled
 def _packed(gen: AbstractGenerator, ts: Array, rho: Array) -> Float[Array, " size"]:
     return gen.space.pack(gen.enter(ts[0], rho))
 
 
-@jax.jit
+@compiled
 def _excited(gen: AbstractGenerator, ts: Array, B: AbstractMatrix, state: Array) -> Array:
     return gen.snapshot(ts[0], gen.space.unpack(excited(gen, ts[0], B, state)))
 
 
-@jax.jit
+@compiled
 def _parts(gen: AbstractGenerator, ts: Array, B: AbstractMatrix, state: Array) -> tuple[Array, ...]:
     """The two parts of Bρ in units of its size, and that size."""
     start = kicked(gen, ts[0], B, state)
-    scale = jnp.linalg.norm(jax.lax.stop_gradient(start))
-    scale = jnp.where(scale > 0, scale, 1)
+    scale = xp.linalg.norm(lax.stop_gradient(start))
+    scale = xp.where(scale > 0, scale, 1)
     return start.real / scale, start.imag / scale, scale
 
 
-@jax.jit
+@compiled
 def _joined(first: Array, second: Array, scale: Array) -> Complex[Array, " times"]:
     return scale.astype(first.dtype) * (first + 1j * second)[:, 0]

@@ -4,13 +4,20 @@ import functools
 from collections.abc import Sequence
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
-from jaxmagnus.engine.choice import Choice
-from jaxmagnus.engine.evolve import allowed_error, error_estimate, integrate, plan
+from jaxmagnus.backends import lax, xp
+from jaxmagnus.backends.current import is_outermost, using
+from jaxmagnus.backends.programs import compiled
+from jaxmagnus.backends.tracing import (
+    evaluate_now,
+    nodes_in,
+    to_jax,
+    value_of,
+)
+from jaxmagnus.engine.evolve import allowed_error, error_estimate, integrate
+from jaxmagnus.engine.planning import Plan, plan
 from jaxmagnus.engine.propagators import Itinerary, integrate_by_propagators, schedule_of
 from jaxmagnus.engine.saving import Run, Saved, Saves
 from jaxmagnus.methods.auto import Auto
@@ -35,16 +42,9 @@ from jaxmagnus.solvers.arguments import (
 )
 from jaxmagnus.solvers.blur import COARSE, Exposure, time_blur
 from jaxmagnus.solvers.overflow import Watch
-from jaxmagnus.support.compiling import quick_jit
+from jaxmagnus.spaces.linear_map import AbstractOperatorMap
 from jaxmagnus.support.limits import check_memory
 from jaxmagnus.support.recall import recalled
-from jaxmagnus.support.tracing import (
-    evaluate_now,
-    is_outermost,
-    nodes_in,
-    to_jax,
-    value_of,
-)
 
 # A model with baths reviews as many of its saved states as fit in this many bytes.
 _REVIEWED_BYTES, _FEWEST_REVIEWED = 2**23, 8
@@ -100,22 +100,21 @@ def solve(
         is_ket and solver == "mesolve",
     )
     _check_memory(gen, ts, saves, solver, method.is_fixed)
-    choice = plan(gen, ts, method, saves)
-    run, (fields, sound, reviewed) = _run(gen, ts, state, method, saves, progress, choice)
+    found = plan(gen, ts, state, method, saves)
+    run, (fields, sound, reviewed) = _run(found, ts, state, method, saves, progress)
     if reviewed is not None:
         gen.review(value_of(ts)[:: saves.stride], reviewed)
 
     def again(ts: Array, state: Array) -> dict[str, Any]:
-        same = choice
-        if choice is not None and choice.schedule is not None:
-            same = choice._replace(schedule=schedule_of(ts, gen.breaks()))
-        run, (fields, *_) = _run(gen, ts, state, method, saves, False, same)
+        same = found
+        if found.choice is not None and found.choice.schedule is not None:
+            same = found.with_schedule(schedule_of(ts, gen.breaks()))
+        run, (fields, *_) = _run(same, ts, state, method, saves, False)
         return run.saved | fields
 
     fields = watch.finish(ts, state, run.saved, fields, None if method.is_fixed else again)
-    name = describe(
-        solver, method, choice and choice.description + ", on kets" * is_ket, **settings
-    )
+    picked = found.choice and found.choice.description + ", on kets" * is_ket
+    name = describe(solver, method, picked, **found.settings, **settings)
     error = error_estimate(run, method, saves.error_gain)
     error = None if error is None else error + unseen
     if not is_outermost():
@@ -150,19 +149,20 @@ def review_times(gen: AbstractGenerator, ts: Array, allowed: float | None) -> An
 
 
 def _run(
-    gen: AbstractGenerator,
+    found: Plan,
     ts: Array,
     state: Array,
     method: Auto | DeterministicMethod,
     saves: Saves,
     progress: bool | None,
-    choice: Choice | None,
 ) -> tuple[Run, tuple]:
     """The run, and what `_read` makes of it."""
-    if choice is not None and choice.schedule is not None:
-        return _in_one_call(gen, choice.schedule, ts, state, saves)
-    run, _ = integrate(gen, ts, _packed(gen, ts, state), method, saves, progress, choice)
-    return run, _read(gen, ts, run.saved, run.final, saves)
+    gen, choice = found.gen, found.choice
+    with using(found.backend):
+        if choice is not None and choice.schedule is not None:
+            return _in_one_call(gen, choice.schedule, ts, state, saves)
+        run = integrate(found, ts, _packed(gen, ts, state), method, saves, progress)
+        return run, _read(gen, ts, run.saved, run.final, saves)
 
 
 def _review_stride(gen: AbstractGenerator, ts: Array) -> int:
@@ -181,15 +181,16 @@ def _check_memory(
     )
 
 
-@quick_jit
+@compiled
 def _mean_energy(gen: AbstractGenerator, t: Array, psi: Complex[Array, " n"]) -> Float[Array, ""]:
     """Without it, the zero of energy would set the pace of the steps."""
     psi = gen.enter(t, psi)
-    weights = (psi * psi.conj()).real
-    return jnp.nan_to_num((gen.at(t).energies() * weights).sum(), posinf=0, neginf=0)
+    weights, generator = (psi * psi.conj()).real, gen.at(t)
+    assert isinstance(generator, AbstractOperatorMap)
+    return xp.nan_to_num((generator.energies() * weights).sum(), posinf=0, neginf=0)
 
 
-@quick_jit
+@compiled
 def _in_one_call(
     gen: AbstractGenerator, schedule: Itinerary, ts: Array, state: Array, saves: Saves
 ) -> tuple[Run, tuple]:
@@ -198,21 +199,21 @@ def _in_one_call(
     return run, _read(gen, ts, run.saved, run.final, saves)
 
 
-@quick_jit
+@compiled
 def _packed(gen: AbstractGenerator, ts: Array, state: Array) -> Float[Array, " size"]:
     return gen.space.pack(gen.enter(ts[0], state))
 
 
-@quick_jit
+@compiled
 def _read(
     gen: AbstractGenerator, ts: Array, saved: Saved, final: Array, saves: Saves
 ) -> tuple[dict[str, Any], Float[Array, " times"], Array | None]:
     """The result's other fields, a finite number for each sound save, and the states to review."""
     fields = {"ts": ts, "final_state": saves.shown(gen.snapshot(ts[-1], gen.space.unpack(final)))}
-    sound = jnp.zeros_like(ts).at[-1].set(final.sum())
+    sound = lax.written(xp.zeros_like(ts), ts.size - 1, final.sum())
     if "expects" in saved:
         fields["expects"] = saved["expects"].T
-        sound += saved["expects"].real.sum(axis=1)
+        sound = sound + saved["expects"].real.sum(axis=1)
     if "states" in saved:
-        sound += saved["states"].reshape(ts.size, -1)[:, 0].real
-    return fields, sound, jax.vmap(gen.space.unpack)(saved["packed"]) if "packed" in saved else None
+        sound = sound + saved["states"].reshape(ts.size, -1)[:, 0].real
+    return fields, sound, gen.space.unpack_rows(saved["packed"]) if "packed" in saved else None

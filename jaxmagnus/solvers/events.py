@@ -9,6 +9,14 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxmagnus.backends.tracing import (
+    complex_dtype,
+    epsilon,
+    is_traced,
+    real_dtype,
+    to_jax,
+    value_of,
+)
 from jaxmagnus.engine.ensemble import Kept, run_ensemble
 from jaxmagnus.engine.events import EventEnsemble, TrialEnsemble
 from jaxmagnus.engine.noise import KeyedNoise
@@ -33,14 +41,6 @@ from jaxmagnus.solvers.arguments import refuse_method
 from jaxmagnus.support.guards import caution, require
 from jaxmagnus.support.inputs import as_count, as_instance
 from jaxmagnus.support.limits import check_memory
-from jaxmagnus.support.tracing import (
-    complex_dtype,
-    epsilon,
-    is_traced,
-    real_dtype,
-    to_jax,
-    value_of,
-)
 
 _DEFAULT_CLICKS = 128
 _FAULT = (

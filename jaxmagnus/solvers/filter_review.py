@@ -6,6 +6,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxmagnus.backends.tracing import epsilon, namespace, to_jax, value_of
 from jaxmagnus.engine.ensemble import Kept
 from jaxmagnus.engine.filtering import RecordTotals, reviewed_edges
 from jaxmagnus.engine.samples import entry
@@ -17,7 +18,6 @@ from jaxmagnus.solvers.filter_task import FilterTask
 from jaxmagnus.solvers.overflow import review_packed
 from jaxmagnus.spaces.linear_map import AbstractSpace
 from jaxmagnus.support.guards import caution, require
-from jaxmagnus.support.tracing import epsilon, namespace, to_jax, value_of
 
 
 def review(
@@ -30,7 +30,7 @@ def review(
 ) -> tuple[Kept, Any]:
     """`fields` with the ensemble's means, and the estimated error; or speak up about the run."""
     tally, ts, tol = jax.tree.map(value_of, tally), value_of(task.ts), task.method.tolerance
-    xp = namespace(tally, ts)
+    lib = namespace(tally, ts)
     if with_means:
         means, integrated = summarise(task.gen, task.ts, statistics)
         fields, times = fields | means, task.ts
@@ -41,7 +41,7 @@ def review(
     task.gen.review(times, integrated)
     review_packed(task.gen, times, statistics.mean_state, dims)
     worst = tally.sound_bins.argmin()
-    time = xp.asarray(ts)[xp.minimum(tally.sound_bins[worst], ts.size - 1).astype(int)]
+    time = lib.asarray(ts)[lib.minimum(tally.sound_bins[worst], ts.size - 1).astype(int)]
     steps, series, round_off = (
         values.max() for values in (tally.step_error, tally.series_error, tally.round_off)
     )
@@ -52,7 +52,7 @@ def review(
     )
     fields = require(
         fields,
-        xp.isfinite(steps),
+        lib.isfinite(steps),
         "The model is not finite, or too fast, in the bin from t = {time:g}. Check every signal "
         f"there and the units of `ts`. If they are right, {more_steps}",
         time=time,
@@ -63,7 +63,7 @@ def review(
     higher = f"pass method=jm.BinMap(degree=...) with more than {task.plan.degree}"
     fields = require(
         fields,
-        xp.isfinite(tally.log_likelihood),
+        lib.isfinite(tally.log_likelihood),
         "The likelihood of record {index} is not a positive number in the bin from t = {time:g}. "
         f"Check {units}, and that the model is finite and keeps states positive. If so, use "
         f"narrower bins{f' or {higher}' if task.gen.channels else ''}.",
@@ -102,15 +102,15 @@ def _require_allowed(task: FilterTask, fields: Kept, tally: RecordTotals) -> Kep
     counts = jax.tree.map(value_of, task.records.counts)
     if counts is None or task.ts.size == 1:
         return fields
-    xp = namespace(tally, counts)
+    lib = namespace(tally, counts)
     record = (tally.culprit > 0).argmax()
-    culprit = xp.maximum(tally.culprit[record] - 1, 0).astype(int)
+    culprit = lib.maximum(tally.culprit[record] - 1, 0).astype(int)
     if counts.tags is None:
-        column = xp.minimum(tally.sound_bins[record], task.ts.size - 2).astype(int)
+        column = lib.minimum(tally.sound_bins[record], task.ts.size - 2).astype(int)
         position = record, culprit, column
-        got, what = xp.asarray(counts.values)[position], "count"
+        got, what = lib.asarray(counts.values)[position], "count"
     else:
-        times, counters = (xp.asarray(own)[record] for own in counts.tags)
+        times, counters = (lib.asarray(own)[record] for own in counts.tags)
         earlier = (counters == counters[culprit]) & (np.arange(len(counters)) < culprit)
         position, got, what = (record, counters[culprit], earlier.sum()), times[culprit], "click"
     name, place = entry(counts.name, position, task.records.is_batch)

@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Array, Complex, Float, Int
 
 from jaxmagnus.algebra.series import Monomials, slot_count
+from jaxmagnus.backends.tracing import evaluate_now, is_traced, namespace, to_jax, value_of
 from jaxmagnus.engine.counts import as_counts
 from jaxmagnus.engine.ensemble import Kept, run_ensemble
 from jaxmagnus.engine.filtering import FilterEnsemble, RecordTotals
@@ -40,7 +41,6 @@ from jaxmagnus.solvers.truncation import Settled, settle
 from jaxmagnus.support.guards import caution
 from jaxmagnus.support.limits import check_memory
 from jaxmagnus.support.tangents import is_differentiated
-from jaxmagnus.support.tracing import evaluate_now, is_traced, namespace, to_jax, value_of
 
 # Up to this size of a packed state, dense maps are the faster for any records.
 _SMALL_STATE = 9
@@ -157,20 +157,21 @@ class FilterTask(NamedTuple):
         breaks = [*declared, np.full(1, np.inf, ts.dtype)]
         span = value_of(ts)[-1] - value_of(ts)[0]
         for_derivative = is_differentiated(gen) & (not gen.is_piecewise_constant())
-        shapes, scanned = [], [functions] if functions else []
+        shapes: list[Any] = []
+        scanned = [functions] if functions else []
         if not gen.is_piecewise_constant() and (is_traced(for_derivative) or for_derivative):
             shapes = signal_shapes(gen, ts[0], ts[-1], for_derivative)
             scanned += [shapes] if functions else []
             shapes = shapes + frame_shapes(gen, span)
         breaks += [hidden_breaks(*jax.lax.stop_gradient((own, ts[0], ts[-1]))) for own in scanned]
-        xp = namespace(breaks, span, for_derivative)
+        lib = namespace(breaks, span, for_derivative)
         limited = (span > 0) & (bool(functions) | for_derivative)
         spare = sum(edges.size for edges in declared) + 4 * MOST_JUMPS * len(scanned) + tags
         return BinSteps(
-            xp.sort(xp.concatenate(breaks)),
-            xp.asarray(self.method.allowance(ts.size - 1), ts.dtype),
-            xp.where(limited, WIDEST_STEP * span, np.inf).astype(ts.dtype),
-            xp.asarray(for_derivative),
+            lib.sort(lib.concatenate(breaks)),
+            lib.asarray(self.method.allowance(ts.size - 1), ts.dtype),
+            lib.where(limited, WIDEST_STEP * span, np.inf).astype(ts.dtype),
+            lib.asarray(for_derivative),
             shapes,
             max_steps,
             max_steps + spare if transformed else None,

@@ -9,10 +9,10 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxmagnus.algebra.products import dagger
+from jaxmagnus.backends.tracing import evaluate_now, namespace, to_jax, value_of
 from jaxmagnus.engine.records import Profile
 from jaxmagnus.model.generator import AbstractGenerator
 from jaxmagnus.support.guards import caution
-from jaxmagnus.support.tracing import evaluate_now, namespace, to_jax, value_of
 
 # In standard errors. A sound record passes all the tests of a channel but for 1 time in 100,000.
 _SIGNIFICANT = 5.0
@@ -71,25 +71,25 @@ def caution_if_misscaled(profile: Profile, ceilings: Ceilings, for_derivative: A
     if not profile.count.size:
         return
     profile, ceilings, for_derivative = jax.tree.map(value_of, (profile, ceilings, for_derivative))
-    xp = namespace(profile, ceilings, for_derivative)
-    count, width, mean, power, neighbours, _ = map(xp.asarray, profile)
-    signal = xp.where(for_derivative, 16, 1) * ceilings.current**2 * width
-    noise = (_SIGNIFICANT + 1) / xp.sqrt(xp.maximum(count, 1e-6))
+    lib = namespace(profile, ceilings, for_derivative)
+    count, width, mean, power, neighbours, _ = map(lib.asarray, profile)
+    signal = lib.where(for_derivative, 16, 1) * ceilings.current**2 * width
+    noise = (_SIGNIFICANT + 1) / lib.sqrt(lib.maximum(count, 1e-6))
     # Squeezing lowers the noise, but no further than the uncertainty relation allows.
-    ratio = xp.clip(power * (1 + ceilings.conjugate**2 * width), 1e-30, 1)
-    quiet = (ratio < 0.9) & (ratio - 1 - xp.log(ratio) > noise**2)
-    loud = xp.sqrt(power) > 1.05 * xp.sqrt(1 + signal) + noise
-    offset = abs(mean) > xp.sqrt(signal) + 0.02 + noise
-    coloured = abs(neighbours) > signal + (0.05 + noise) * xp.maximum(power, 1) * (1 + signal)
+    ratio = lib.clip(power * (1 + ceilings.conjugate**2 * width), 1e-30, 1)
+    quiet = (ratio < 0.9) & (ratio - 1 - lib.log(ratio) > noise**2)
+    loud = lib.sqrt(power) > 1.05 * lib.sqrt(1 + signal) + noise
+    offset = abs(mean) > lib.sqrt(signal) + 0.02 + noise
+    coloured = abs(neighbours) > signal + (0.05 + noise) * lib.maximum(power, 1) * (1 + signal)
     findings = {
         "has the wrong scale: Δt times its mean square is {value:.3g}, where noise alone gives 1. "
         + _CONVENTION: ((quiet | loud) & ~offset, power),
         "has a mean of {value:.3g}, more than any state gives. Subtract the offset. "
-        + _CONVENTION: (offset, mean / xp.sqrt(xp.where(width > 0, width, 1))),
+        + _CONVENTION: (offset, mean / lib.sqrt(lib.where(width > 0, width, 1))),
         "is not white: neighbouring bins have a correlation of {value:.2g}, more than any state "
         "gives. Average it over bins much longer than the amplifier's response time.": (
             coloured & ~offset & ~loud,
-            neighbours / xp.where(power > 0, power, 1),
+            neighbours / lib.where(power > 0, power, 1),
         ),
     }
     for message, (suspect, values) in findings.items():

@@ -7,6 +7,8 @@ import jax
 import numpy as np
 from jaxtyping import Array
 
+from jaxmagnus.backends.choice import may_use_host
+from jaxmagnus.backends.tracing import is_traced, namespace, to_jax, value_of
 from jaxmagnus.engine.ensemble import plan_layout, run_ensemble
 from jaxmagnus.engine.grid import Grid
 from jaxmagnus.engine.lengths import with_fixed_loops
@@ -35,7 +37,6 @@ from jaxmagnus.solvers.sampling import (
 from jaxmagnus.spaces.ket import Ket
 from jaxmagnus.support.guards import require
 from jaxmagnus.support.inputs import as_count, as_instance
-from jaxmagnus.support.tracing import is_traced, namespace, to_jax, value_of
 
 
 class Source(NamedTuple):
@@ -104,7 +105,8 @@ def solve_measured(
     if not method.is_fixed and source.noise is not None:
         raise ValueError("`noise` fixes the steps, so `method` needs `dt` or `substeps`.")
     shared = None
-    if keyed and noise is keyed and events is None and state.ndim == 2 - on_kets:
+    hosts = may_use_host() and method.takes_kets
+    if keyed and noise is keyed and events is None and state.ndim == 2 - on_kets and not hosts:
         shared, wider = _shared(stepper.gen, start, batch, output, noise)
         # Fixed steps take this form of the noise too: `dt=result.dt` then rounds as the run did.
         noise = shared.noise(keyed) if shared else noise

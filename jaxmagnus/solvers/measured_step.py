@@ -3,12 +3,12 @@
 from dataclasses import replace
 from typing import NamedTuple
 
-import equinox as eqx
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from jaxmagnus.backends import lax, xp
+from jaxmagnus.backends.programs import filter_compiled
+from jaxmagnus.backends.tracing import evaluate_now, is_traced, to_jax, value_of, values_of
 from jaxmagnus.engine.ensemble import Layout
 from jaxmagnus.engine.grid import Grid, stretch_ends
 from jaxmagnus.engine.mean_check import (
@@ -44,7 +44,6 @@ from jaxmagnus.model.unravelling import with_only
 from jaxmagnus.results.readout import Observables
 from jaxmagnus.solvers.events import Events
 from jaxmagnus.spaces.ket import Ket
-from jaxmagnus.support.tracing import evaluate_now, is_traced, to_jax, value_of, values_of
 
 # A pilot's means are chosen once, for about this many steps, so that it compiles once.
 _PILOT_STEPS = 64
@@ -101,7 +100,7 @@ def _cheapest_step(gen: AbstractGenerator, ts: Array) -> tuple[float, float]:
     return span / steps, steps * tail()
 
 
-@eqx.filter_jit
+@filter_compiled
 def _pace(gen: AbstractGenerator, times: Float[Array, " times"]) -> Float[Array, ""]:
     """The geometric mean of the fastest clicks and the fastest motion."""
     dark = sum(counter.dark_rate for counter in counters_in(gen))
@@ -109,7 +108,7 @@ def _pace(gen: AbstractGenerator, times: Float[Array, " times"]) -> Float[Array,
     def product(t: Array) -> Array:
         return (emission_at(gen, t).norm() + dark) * gen.at(t, True).norm()
 
-    return jnp.sqrt(jax.lax.map(product, times).max())
+    return xp.sqrt(lax.map(product, times).max())
 
 
 def _search_step(
@@ -185,7 +184,7 @@ def _detector_groups(
     groups = [chosen for chosen in (has_current, ~has_current) if chosen.any()]
     if has_feedback and gen.counters > 1:
         # A rare counter may trigger the policy. Alone, it has the first click, and so the strata.
-        groups += list(alone[~has_current])
+        groups = groups + list(alone[~has_current])
     return groups
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 
+from jaxmagnus.backends.current import using
 from jaxmagnus.methods.base import (
     AbstractMethod,
 )
@@ -16,12 +17,12 @@ from jaxmagnus.solvers.arguments import (
 )
 from jaxmagnus.solvers.deterministic import as_method, solve, suits_kets
 from jaxmagnus.solvers.truncation import settle
-from jaxmagnus.support.boundary import entry_point
-from jaxmagnus.support.tracing import staying_on_host
+from jaxmagnus.support.boundary import entry_point, host_first
 from jaxmagnus.types import OperatorLike, StateLike, TimesLike
 
 
 @entry_point
+@host_first
 def mesolve(
     gen: AbstractGenerator,
     rho0: StateLike | Result,
@@ -54,7 +55,7 @@ def mesolve(
         >>> round(float(result.expects[0, -1]), 6)  # 2/e − 1
         -0.264241
     """
-    with staying_on_host():
+    with using("host"):
         start, method = as_start(gen, rho0, ts), as_method(method, tol, "mesolve")
         parts = as_observables(observables, gen.system_dim)
         ket = as_pure(rho0, start.state) if suits_kets(gen, method) else None

@@ -6,21 +6,21 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxmagnus.model.generator import AbstractGenerator
-from jaxmagnus.model.liouvillian import Liouvillian
-from jaxmagnus.model.oscillators import FULL, Top, review_tops, tops_of
-from jaxmagnus.operators.matrix import AbstractMatrix
-from jaxmagnus.results.readout import Observables, user_states
-from jaxmagnus.support.compiling import quick_jit
-from jaxmagnus.support.tracing import (
+from jaxmagnus.backends.current import is_outermost
+from jaxmagnus.backends.programs import compiled
+from jaxmagnus.backends.tracing import (
     epsilon,
     evaluate_now,
-    is_outermost,
     is_traced,
     namespace,
     to_jax,
     value_of,
 )
+from jaxmagnus.model.generator import AbstractGenerator
+from jaxmagnus.model.liouvillian import Liouvillian
+from jaxmagnus.model.oscillators import FULL, Top, review_tops, tops_of
+from jaxmagnus.operators.matrix import AbstractMatrix
+from jaxmagnus.results.readout import Observables, user_states
 
 Fields = dict[str, Any]
 
@@ -125,4 +125,4 @@ def review_packed(
     review_tops(tops, None if is_steady else ts, states, dims)
 
 
-_user_states = quick_jit(user_states)
+_user_states = compiled(user_states)

@@ -7,6 +7,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Complex, Float, Int, PyTree
 
+from jaxmagnus.backends.tracing import namespace, to_jax, value_of
 from jaxmagnus.engine.ensemble import run_ensemble
 from jaxmagnus.engine.grid import Grid
 from jaxmagnus.engine.kets import KetEnsemble
@@ -62,7 +63,6 @@ from jaxmagnus.solvers.sampling import (
 from jaxmagnus.support.boundary import entry_point
 from jaxmagnus.support.guards import caution, require
 from jaxmagnus.support.inputs import as_complex, as_count, as_instance, as_times
-from jaxmagnus.support.tracing import namespace, to_jax, value_of
 from jaxmagnus.types import Key, OperatorLike, StateLike, TimesLike
 
 # Fewer trajectories than this are taken to be wanted for themselves, not for their mean.

@@ -1,12 +1,16 @@
 """What the solvers of ensembles share: counting trajectories, and making a result of them."""
 
+import json
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
 from jaxtyping import Array
 
+from jaxmagnus.backends.current import using
+from jaxmagnus.backends.tracing import is_traced, nodes_in, to_jax, value_of
 from jaxmagnus.engine.ensemble import AbstractEnsemble, Kept, check_kept, run_ensemble
+from jaxmagnus.engine.ensemble_backend import backend_of
 from jaxmagnus.engine.grid import Grid, make_grid
 from jaxmagnus.engine.trajectories import summarise
 from jaxmagnus.methods.auto import Auto
@@ -21,7 +25,6 @@ from jaxmagnus.results.statistics import Statistics
 from jaxmagnus.solvers.arguments import Start, check_saves, require_finite
 from jaxmagnus.solvers.blur import COARSE, Exposure, time_blur
 from jaxmagnus.support.inputs import as_count
-from jaxmagnus.support.tracing import is_traced, nodes_in, to_jax, value_of
 
 
 class Batch(NamedTuple):
@@ -89,7 +92,9 @@ def sample(
 ) -> Result:
     """Run the ensemble, and check its result. `error` is the pilot's estimate, if one ran."""
     gen, ts, _, steps_before = start
-    kept, statistics = run(ensemble, **batch._asdict())
+    backend = backend_of(ensemble, batch.trajectories, batch.devices)
+    with using(backend):
+        kept, statistics = run(ensemble, **batch._asdict())
     fields, integrated = summarise(gen, ts, statistics)
     blur = time_blur(gen, ts, max(COARSE, error or 0), Exposure(step=grid.longest()))
     result = Result(
@@ -101,7 +106,7 @@ def sample(
         error_estimate=None if error is None else to_jax(error + blur + fit_error(gen)),
         steps_elapsed=to_jax(value_of(steps_before) + value_of(grid.first)[-1]),
         trajectories=batch.trajectories,
-        settings_json=settings_json,
+        settings_json=json.dumps(json.loads(settings_json) | {"backend": backend}),
     )
     result = require_finite(result, integrated)
     gen.review(ts, integrated)

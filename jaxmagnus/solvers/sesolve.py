@@ -2,17 +2,18 @@
 
 from collections.abc import Sequence
 
+from jaxmagnus.backends.current import using
 from jaxmagnus.methods.base import AbstractMethod
 from jaxmagnus.model.generator import AbstractGenerator
 from jaxmagnus.results.result import Result
 from jaxmagnus.solvers.arguments import as_keep, as_ket_start, as_observables, tensor_dims
 from jaxmagnus.solvers.deterministic import as_method, solve
-from jaxmagnus.support.boundary import entry_point
-from jaxmagnus.support.tracing import staying_on_host
+from jaxmagnus.support.boundary import entry_point, host_first
 from jaxmagnus.types import OperatorLike, StateLike, TimesLike
 
 
 @entry_point
+@host_first
 def sesolve(
     gen: AbstractGenerator,
     psi0: StateLike | Result,
@@ -44,7 +45,7 @@ def sesolve(
         >>> round(float(result.states[-1, 1].imag), 6)
         -1.0
     """
-    with staying_on_host():
+    with using("host"):
         start, method = as_ket_start(gen, psi0, ts), as_method(method, tol, "sesolve")
         parts = as_observables(observables, gen.system_dim)
     if not gen.is_closed():

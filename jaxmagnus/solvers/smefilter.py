@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import jax
 
+from jaxmagnus.backends.tracing import to_jax
 from jaxmagnus.engine.ensemble import Kept
 from jaxmagnus.methods.base import AbstractMethod
 from jaxmagnus.model.generator import AbstractGenerator
@@ -15,7 +16,6 @@ from jaxmagnus.solvers.innovations import caution_if_misscaled
 from jaxmagnus.support.boundary import entry_point
 from jaxmagnus.support.inputs import as_instance
 from jaxmagnus.support.tangents import is_differentiated
-from jaxmagnus.support.tracing import to_jax
 from jaxmagnus.types import ArrayLike, OperatorLike, StateLike, TimesLike
 
 

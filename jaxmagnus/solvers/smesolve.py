@@ -25,7 +25,7 @@ from jaxmagnus.solvers.events import Asked, as_events
 from jaxmagnus.solvers.measured import Source, as_method, solve_measured
 from jaxmagnus.solvers.sampling import Batch
 from jaxmagnus.solvers.truncation import settle
-from jaxmagnus.support.boundary import entry_point
+from jaxmagnus.support.boundary import entry_point, host_first
 from jaxmagnus.support.inputs import as_count
 from jaxmagnus.types import Key, OperatorLike, StateLike, TimesLike
 
@@ -34,6 +34,7 @@ _KETS_FROM = 5
 
 
 @entry_point
+@host_first
 def smesolve(
     gen: AbstractGenerator,
     rho0: StateLike | Result,

@@ -2,10 +2,11 @@
 
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from jaxmagnus.backends import lax, xp
+from jaxmagnus.backends.programs import compiled
+from jaxmagnus.backends.tracing import epsilon, real_dtype, value_of
 from jaxmagnus.methods.linear.resolvent import NOT_CONVERGED, solve
 from jaxmagnus.model.generator import AbstractGenerator
 from jaxmagnus.operators.matrix import AbstractMatrix
@@ -26,7 +27,6 @@ from jaxmagnus.solvers.truncation import settle
 from jaxmagnus.support.boundary import entry_point
 from jaxmagnus.support.guards import caution, require
 from jaxmagnus.support.inputs import as_real
-from jaxmagnus.support.tracing import epsilon, real_dtype, value_of
 from jaxmagnus.types import ArrayLike, OperatorLike
 
 
@@ -85,25 +85,25 @@ def spectrum(
     )
 
 
-@jax.jit
+@compiled
 def _spectrum(
     gen: AbstractGenerator, steady: Steady, omegas: Array, A: AbstractMatrix, B: AbstractMatrix
 ) -> tuple[Float[Array, " frequencies"], Bool[Array, " frequencies"], Float[Array, ""]]:
     """The spectrum, where it was solved, and the most that the round-off of an ω changes it."""
-    zero, equation, space = jnp.zeros(()), steady.equation, gen.space
+    zero, equation, space = xp.zeros(()), steady.equation, gen.space
     start = kicked(gen, zero, B, steady.state)
     source = space.trace(start) * steady.state.astype(start.dtype) - start
 
     # Factorising again in reverse mode keeps the memory at that of one frequency.
-    @jax.checkpoint
+    @lax.checkpoint
     def at(omega: Array) -> tuple[Array, Array, Array]:
-        shift = jax.lax.complex(zero, omega)
+        shift = lax.complex(zero, omega)
         x = solve(equation, equation.factors(shift), shift, source)
-        parts = space.expect(gen.lift(zero, A), jnp.stack([x.real, x.imag], axis=1), False)
-        reach = jnp.linalg.norm(jax.lax.stop_gradient(omega * x))
+        parts = space.expect(gen.lift(zero, A), xp.stack([x.real, x.imag], axis=1), False)
+        reach = xp.linalg.norm(lax.stop_gradient(omega * x))
         return 2 * (parts[0].real - parts[1].imag), equation.is_solved(shift, x, source), reach
 
-    values, is_solved, reach = jax.lax.map(at, omegas)
+    values, is_solved, reach = lax.map(at, omegas)
     # On a line of half-width γ, ‖x‖ is ‖source‖/γ, and a change δω changes the spectrum by δω/γ.
-    size = jnp.linalg.norm(jax.lax.stop_gradient(source))
-    return values, is_solved, epsilon() / 2 * reach.max(initial=0) / jnp.where(size > 0, size, 1)
+    size = xp.linalg.norm(lax.stop_gradient(source))
+    return values, is_solved, epsilon() / 2 * reach.max(initial=0) / xp.where(size > 0, size, 1)

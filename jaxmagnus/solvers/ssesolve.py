@@ -5,6 +5,7 @@ from typing import Any
 
 import jax
 
+from jaxmagnus.backends.tracing import value_of
 from jaxmagnus.engine.noise import Increments
 from jaxmagnus.engine.trajectories import Output
 from jaxmagnus.methods.base import AbstractMethod
@@ -26,14 +27,14 @@ from jaxmagnus.solvers.arguments import (
 from jaxmagnus.solvers.events import Asked, as_events
 from jaxmagnus.solvers.measured import Source, as_method, solve_measured
 from jaxmagnus.solvers.sampling import Batch
-from jaxmagnus.support.boundary import entry_point
+from jaxmagnus.support.boundary import entry_point, host_first
 from jaxmagnus.support.guards import require
 from jaxmagnus.support.inputs import as_count, as_instance
-from jaxmagnus.support.tracing import value_of
 from jaxmagnus.types import Key, OperatorLike, StateLike, TimesLike
 
 
 @entry_point
+@host_first
 def ssesolve(
     gen: AbstractGenerator,
     psi0: StateLike | Result,
@@ -90,7 +91,7 @@ def ssesolve(
         ((100, 3, 2), (100, 1, 2))
     """
     model, source = _unravellable(gen), Source(key, noise)
-    _, ts, psi, steps_before = as_ket_start(gen, psi0, ts, many=True)
+    gen, ts, psi, steps_before = as_ket_start(gen, psi0, ts, many=True)
     check_state_size(gen, psi.shape[-1], "psi0")
     keep = as_keep(keep, (*KEEP, "clicks"))
     output = Output(as_observables(observables, gen.dim), keep, gen.channels, True)

@@ -5,10 +5,22 @@ from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float
 
+from jaxmagnus.backends import lax, xp
+from jaxmagnus.backends.programs import compiled, filter_compiled
+from jaxmagnus.backends.tracing import (
+    epsilon,
+    evaluate_now,
+    is_traced,
+    namespace,
+    nodes_in,
+    real_dtype,
+    to_jax,
+    value_of,
+    values_of,
+)
 from jaxmagnus.methods.linear.resolvent import KRYLOV_VECTORS, NOT_CONVERGED, Resolvent, solve
 from jaxmagnus.model.bath import Bath
 from jaxmagnus.model.generator import AbstractGenerator
@@ -25,17 +37,6 @@ from jaxmagnus.solvers.truncation import Probe
 from jaxmagnus.support.guards import caution, require
 from jaxmagnus.support.inputs import as_instance
 from jaxmagnus.support.limits import check_memory
-from jaxmagnus.support.tracing import (
-    epsilon,
-    evaluate_now,
-    is_traced,
-    namespace,
-    nodes_in,
-    real_dtype,
-    to_jax,
-    value_of,
-    values_of,
-)
 
 # Up to this size of a packed state, a dense factorisation is the faster.
 _LARGEST_DENSE = 1024
@@ -96,8 +97,8 @@ def span_of(gen: AbstractGenerator) -> Float[Array, " 2"]:
     if model is None or not any(bath.has_spectral_density() for bath in model.baths):
         return to_jax(np.arange(2.0))
     window, _ = model.run(to_jax(np.zeros(2))).window([bath.L for bath in model.baths])
-    xp = namespace(window.horizon)
-    return to_jax(xp.arange(2, dtype=real_dtype()) * (_HORIZON * window.horizon))
+    lib = namespace(window.horizon)
+    return to_jax(lib.arange(2, dtype=real_dtype()) * (_HORIZON * window.horizon))
 
 
 def relative_probe(values: Callable[..., Any], *arguments: Any) -> Probe:
@@ -107,9 +108,10 @@ def relative_probe(values: Callable[..., Any], *arguments: Any) -> Probe:
     The logarithm of that scale must converge too.
     """
     arguments = values_of(arguments)
+    is_known = not is_traced(arguments)
 
     def probe(gen: AbstractGenerator) -> np.ndarray:
-        if is_traced(arguments):
+        if not is_known:
             raise ValueError(
                 "Hierarchy() chooses its depth by trial solves, which need known arguments. Inside "
                 "jit or vmap, give it as in jm.Hierarchy(depth=6)."
@@ -147,21 +149,21 @@ def steady_of(gen: AbstractGenerator, matrix_free: Any) -> Steady:
     return _steady(gen, matrix_free)
 
 
-@eqx.filter_jit
+@filter_compiled
 def _steady(gen: AbstractGenerator, matrix_free: bool) -> Steady:
-    zero, size = jnp.zeros(()), gen.space.size
+    zero, size = xp.zeros(()), gen.space.size
     equation = Resolvent.of(gen.at(zero), gen.space, matrix_free)
     factors, source = equation.factors(zero), -equation.rate * equation.mixed
     state = solve(equation, factors, zero, source)
-    known, x = jax.lax.stop_gradient((equation, state))
+    known, x = lax.stop_gradient((equation, state))
     # A singular equation has no solution for a random right-hand side, or a huge one.
     noise, goal = jax.random.normal(jax.random.key(0), (size,)), 1e-3 / size**0.5
     response = known.attempt(factors, zero, noise, goal=goal / 10)
-    time, missed = (jnp.linalg.norm(v) for v in (response, noise - known.apply(zero, response)))
+    time, missed = (xp.linalg.norm(v) for v in (response, noise - known.apply(zero, response)))
     is_unique = (epsilon() * known.norm * time < 0.01) & (
-        missed < jnp.maximum(goal * size**0.5, 30 * known.round_off(zero, response, noise))
+        missed < xp.maximum(goal * size**0.5, 30 * known.round_off(zero, response, noise))
     )
-    residual = jnp.linalg.norm(source - known.apply(zero, x)) + epsilon() * known.rate
+    residual = xp.linalg.norm(source - known.apply(zero, x)) + epsilon() * known.rate
     is_solved = known.is_solved(zero, x, source)
     return Steady(
         equation, state / gen.space.trace(state), time * residual, time, is_solved, is_unique
@@ -187,10 +189,10 @@ def checked(gen: AbstractGenerator, steady: Steady) -> Steady:
     return steady._replace(state=state)
 
 
-@jax.jit
+@compiled
 def _held(gen: AbstractGenerator, state: Array, time: Array) -> tuple[Array, Array]:
     """A run that stays in the state for as long as an error takes to fade."""
-    return jnp.arange(2, dtype=time.dtype) * time, jnp.stack([gen.space.unpack(state)] * 2)
+    return xp.arange(2, dtype=time.dtype) * time, xp.stack([gen.space.unpack(state)] * 2)
 
 
 def review_levels(
@@ -208,7 +210,7 @@ def kicked(
     """Bρ, packed as its Hermitian part plus i times its anti-Hermitian part over i."""
     lifted = gen.lift(t, B)
     parts = (gen.space.measurement(lifted.scaled(half)).apply(state) for half in (0.5, -0.5j))
-    return jax.lax.complex(*parts)
+    return lax.complex(*parts)
 
 
 def excited(
@@ -222,7 +224,7 @@ def excited(
     image = jump.apply(state)
     weight = gen.space.trace(image)
     is_clear = weight > epsilon() ** 0.5 * jump.norm()
-    return jnp.where(is_clear, image / jnp.where(is_clear, weight, 1), state)
+    return xp.where(is_clear, image / xp.where(is_clear, weight, 1), state)
 
 
 def review_excited(gen: AbstractGenerator, steady: Steady, B: AbstractMatrix) -> None:
@@ -231,15 +233,15 @@ def review_excited(gen: AbstractGenerator, steady: Steady, B: AbstractMatrix) ->
         gen.review(*evaluate_now(_relaxing, gen, steady, B))
 
 
-@jax.jit
+@compiled
 def _relaxing(gen: AbstractGenerator, steady: Steady, B: AbstractMatrix) -> tuple[Array, Array]:
     """Times T, and the means ∫ exp(−t/T) σ(t) dt/T of the `excited` state σ as it relaxes."""
     equation, state = steady.equation, steady.state
-    source = state - excited(gen, jnp.zeros(()), B, state)
+    source = state - excited(gen, xp.zeros(()), B, state)
 
     def mean(time: Array) -> Array:
         change = equation.attempt(equation.factors(1 / time), 1 / time, source)
         return gen.space.unpack(state + change / time)
 
-    times = jnp.geomspace(1 / equation.norm, steady.time, _TIME_SCALES)
-    return times, jax.lax.map(mean, times)
+    times = xp.geomspace(1 / equation.norm, steady.time, _TIME_SCALES)
+    return times, lax.map(mean, times)

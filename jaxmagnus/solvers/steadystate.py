@@ -3,11 +3,12 @@
 from collections.abc import Sequence
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from jaxmagnus.backends import xp
+from jaxmagnus.backends.programs import compiled
+from jaxmagnus.backends.tracing import to_jax
 from jaxmagnus.model.generator import AbstractGenerator
 from jaxmagnus.results.readout import Observables, expectations
 from jaxmagnus.results.result import Result, describe
@@ -22,7 +23,6 @@ from jaxmagnus.solvers.stationary import (
 )
 from jaxmagnus.solvers.truncation import settle
 from jaxmagnus.support.boundary import entry_point
-from jaxmagnus.support.tracing import to_jax
 from jaxmagnus.types import OperatorLike
 
 
@@ -73,9 +73,9 @@ def steadystate(
     return settled.report(result)
 
 
-@jax.jit
+@compiled
 def _read(gen: AbstractGenerator, state: Array, observables: Observables) -> dict[str, Any]:
-    t, whole = jnp.zeros(()), gen.space.unpack(state)
+    t, whole = xp.zeros(()), gen.space.unpack(state)
     return {
         "states": gen.leave(t, whole)[None],
         "expects": expectations(gen, t, observables, state[:, None]),

@@ -1,6 +1,7 @@
 """Settle the truncation of a model's hierarchy before a run, and record it in the result."""
 
 import dataclasses
+import functools
 import json
 from collections.abc import Callable
 from typing import Any, NamedTuple, cast
@@ -9,6 +10,17 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxmagnus.backends.choice import may_use_host
+from jaxmagnus.backends.tracing import (
+    epsilon,
+    evaluate_now,
+    is_traced,
+    namespace,
+    nodes_in,
+    to_jax,
+    value_of,
+    values_of,
+)
 from jaxmagnus.methods.auto import Auto
 from jaxmagnus.model.generator import AbstractGenerator
 from jaxmagnus.model.kernels import Recipe
@@ -30,16 +42,6 @@ from jaxmagnus.solvers.deterministic import solve
 from jaxmagnus.solvers.rehearsal import next_replayed, record
 from jaxmagnus.support.guards import BreakdownError, caution, listening
 from jaxmagnus.support.recall import recalled
-from jaxmagnus.support.tracing import (
-    computing_now,
-    epsilon,
-    is_traced,
-    namespace,
-    nodes_in,
-    to_jax,
-    value_of,
-    values_of,
-)
 
 # What must converge: an array of shape (saves, ...), for a model whose truncation is set.
 Probe = Callable[[AbstractGenerator], Any]
@@ -58,7 +60,7 @@ class Settled(NamedTuple):
 
     def padded(self) -> "Settled":
         """The model in the shapes of its trials, so that no choice of truncation compiles anew."""
-        if self.truncation is None or self.members is None or is_traced(self.gen):
+        if self.truncation is None or self.members is None or is_traced(self.gen) or may_use_host():
             return self
         return self._replace(gen=truncated(self.gen, self.truncation._replace(is_padded=True)))
 
@@ -136,9 +138,9 @@ def settle(
         if earlier is None and probe is None:
             require_fresh_bath(ts, ts[0], is_late(ts), "Hierarchy")
         # Derivatives must be dropped first: where trials are computed, no tracer can be read.
-        known, state, times = values_of((gen, state, ts))
-        with computing_now():
-            truncation, error = _search(known, shared, state, times, probe, earlier, measured)
+        search = functools.partial(_search, probe=probe, earlier=earlier, measured=measured)
+        state = None if is_traced(values_of(state)) else state
+        truncation, error = evaluate_now(search, gen, shared, state, ts)
         record(truncation)
         return Settled(truncated(gen, truncation), truncation, error, shared.members(truncation))
     if earlier is None:
@@ -183,14 +185,16 @@ def _search(
 ) -> tuple[Truncation, float]:
     margin = _MEASURED_MARGIN if measured else 1
     tol, times = shared.tol / margin, _trial_times(value_of(ts))
-    states = [] if state is None or is_traced(state) else [value_of(state)]
+    states = [] if state is None else [value_of(state)]
     if measured or not states:
         states.append(_generic_ket(gen.system_dim))
     follow = probe or (lambda model: _mean_states(model, states, times, tol))
 
     def trial(truncation: Truncation) -> np.ndarray | None:
         try:
-            return np.asarray(follow(truncated(gen, truncation)))
+            return np.asarray(
+                follow(truncated(gen, truncation._replace(is_padded=not may_use_host())))
+            )
         except BreakdownError:
             if probe is not None:
                 raise

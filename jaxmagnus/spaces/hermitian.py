@@ -4,25 +4,26 @@ from collections.abc import Iterator
 from typing import Any
 
 import equinox as eqx
-import jax
-import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Complex, Float, Inexact
 
 from jaxmagnus.algebra.packing import pack, packed_matrix, packed_trace, unpack
 from jaxmagnus.algebra.products import matmul
 from jaxmagnus.algebra.terms import Terms, weighted_sum
+from jaxmagnus.backends import lax, xp
+from jaxmagnus.backends.tracing import complex_dtype, namespace
 from jaxmagnus.operators.banded import Banded
+from jaxmagnus.operators.entries import Entries
 from jaxmagnus.operators.matrix import AbstractMatrix, add_up, node
 from jaxmagnus.spaces.linear_map import (
     AbstractAction,
-    AbstractLinearMap,
+    AbstractOperatorMap,
     AbstractSpace,
     Change,
     Rates,
 )
 from jaxmagnus.spaces.stencil import Stencil
 from jaxmagnus.support.nodes import Node
-from jaxmagnus.support.tracing import complex_dtype, namespace
 
 # A pair with more products of diagonals than this is applied one side after the other.
 _MOST_PRODUCTS = 36
@@ -41,6 +42,9 @@ class Hermitian(AbstractSpace):
     def unpack(self, x: Float[Array, " size"]) -> Complex[Array, "n n"]:
         return unpack(x)
 
+    def unpack_rows(self, rows: Float[Array, "count size"]) -> Complex[Array, "count n n"]:
+        return unpack(rows)
+
     def trace(self, x: Float[Array, "size *batch"]) -> Float[Array, " *batch"]:
         return packed_trace(x)
 
@@ -53,10 +57,10 @@ class Hermitian(AbstractSpace):
         matrix = X.dense()
         row = ((1 + 1j) / 2 * matrix.T + (1 - 1j) / 2 * matrix).reshape(1, -1)
         real, imaginary = (
-            matmul(jnp.asarray(part), x.reshape(len(x), -1)).reshape(x.shape[1:])
+            matmul(xp.asarray(part), x.reshape(len(x), -1)).reshape(x.shape[1:])
             for part in (row.real, row.imag)
         )
-        return real if is_hermitian else jax.lax.complex(real, imaginary)
+        return real if is_hermitian else lax.complex(real, imaginary)
 
     def measurement(self, M: AbstractMatrix) -> "Superoperator":
         return Superoperator(Banded({}, self.dim), M.scaled(-1), ())
@@ -66,13 +70,13 @@ class Hermitian(AbstractSpace):
         return Superoperator(nothing, nothing, (Pair(C, C.scaled(0.5), False),))
 
     def _expect_bands(self, X: Banded, x: Array) -> Complex[Array, " *batch"]:
-        n, total = self.dim, jnp.zeros(x.shape[1:], complex_dtype())
+        n, total = self.dim, xp.zeros(x.shape[1:], complex_dtype())
         for d, power, values in X.terms():
             count, first = n - abs(d), max(-d, 0)
             own, opposite = (x[max(e, -e * n) :: n + 1][:count] for e in (d, -d))
-            weights = jnp.asarray(values[first : first + count]).reshape(-1, *[1] * (x.ndim - 1))
+            weights = xp.asarray(values[first : first + count]).reshape(-1, *[1] * (x.ndim - 1))
             sums = ((weights * part).sum(axis=0) for part in (opposite + own, opposite - own))
-            total += 1j**power / 2 * jax.lax.complex(*sums)
+            total = total + 1j**power / 2 * lax.complex(*sums)
         return total
 
 
@@ -92,7 +96,7 @@ class Pair(Node):
         return count if count <= _MOST_PRODUCTS else None
 
 
-class Superoperator(AbstractLinearMap):
+class Superoperator(AbstractOperatorMap):
     """ρ → Gρ + ρG† + Σ_pairs (LρO† + OρL†), with G = −iH − K.
 
     A bath is the pair (L, O), a jump operator the pair (J, J/2), and K = Σ L†O keeps the trace.
@@ -118,16 +122,34 @@ class Superoperator(AbstractLinearMap):
             [pair.L.dense() for pair in self.pairs],
             [pair.O.dense() for pair in self.pairs],
         ]
-        none = jnp.zeros((0, *self.H.shape), complex_dtype())
-        G = jnp.asarray(-1j * self.H.dense() - self.K.dense())
-        return Terms(G, *(jnp.stack(stack) if stack else none for stack in matrices))
+        none = xp.zeros((0, *self.H.shape), complex_dtype())
+        G = xp.asarray(-1j * self.H.dense() - self.K.dense())
+        return Terms(G, *(xp.stack(stack) if stack else none for stack in matrices))
 
     def dense(self) -> Float[Array, "size size"]:
         return packed_matrix(self.terms().action())
 
+    def entries(self) -> Entries:
+        n, parts = self.H.dim, []
+        sides = [(self.G.entries(), Entries.diagonal(np.ones(n)))]
+        sides += [(pair.L.entries(), pair.O.entries()) for pair in self.pairs]
+        for first, second in sides:
+            parts += [first.kron(second.conj()), second.kron(first.conj())]
+        rows, columns, values, size = Entries.sum(parts, n * n)
+        # As in `packed_matrix`: a real coefficient acts on R, and an imaginary one on Rᵀ.
+        real = Entries(rows, columns, values.real, size).nonzero()
+        rows, columns, values, _ = Entries(rows, columns, values.imag, size).nonzero()
+        return Entries.sum(
+            [real, Entries(rows, columns % n * n + columns // n, values, size)], size
+        )
+
+    def entry_count(self) -> int:
+        pairs = sum(p.L.entries().rows.size * p.O.entries().rows.size for p in self.pairs)
+        return 2 * (self.G.entries().rows.size * self.H.dim + pairs)
+
     def dense_sums(self, weights: Float[Array, "sums nodes"]) -> Float[Array, "sums size size"]:
-        samples = jax.vmap(Superoperator.terms)(self)
-        return packed_matrix(jax.vmap(lambda row: weighted_sum(row, samples).action())(weights))
+        samples = lax.vmap(Superoperator.terms)(self)
+        return packed_matrix(lax.vmap(lambda row: weighted_sum(row, samples).action())(weights))
 
     def prepared(self) -> "HermitianAction":
         parts = self.G.summands()
@@ -139,14 +161,14 @@ class Superoperator(AbstractLinearMap):
         return HermitianAction(stencil, add_up(others) if others else None, rest, self.H.dim)
 
     def rates(self) -> Rates:
-        K, xp = self.K.diagonal(), namespace(self)
+        K, lib = self.K.diagonal(), namespace(self)
         energies, spread = self.H.diagonal().real + K.imag, self.H.radii()
         damping = abs(K.real) + self.K.radii()
         turn = abs(energies[:, None] - energies[None]) + spread[:, None] + spread[None]
-        return Rates(xp.ravel(damping[:, None] + damping[None]), xp.ravel(turn))
+        return Rates(lib.ravel(damping[:, None] + damping[None]), lib.ravel(turn))
 
     def energies(self) -> Float[Array, " n"]:
-        return jnp.asarray(self.H.diagonal().real)
+        return xp.asarray(self.H.diagonal().real)
 
     def norm(self) -> Float[Array, ""]:
         # The zero of energy does not change the map, so it must not change the bound.
@@ -196,11 +218,11 @@ class HermitianAction(AbstractAction):
         mirror = R.swapaxes(0, 1)
         image = self.stencil.apply(R, mirror)
         if self.G is not None or self.pairs:
-            rho = jax.lax.complex((R + mirror) / 2, (R - mirror) / 2)
+            rho = lax.complex((R + mirror) / 2, (R - mirror) / 2)
             halves = [] if self.G is None else [self.G.times(rho)]
             halves += [p.L.times(p.O.times(rho).conj().swapaxes(0, 1)) for p in self.pairs]
             half = add_up(halves)
-            image += half.real + half.imag + (half.real - half.imag).swapaxes(0, 1)
+            image = image + (half.real + half.imag + (half.real - half.imag).swapaxes(0, 1))
         return image.reshape(x.shape)
 
 

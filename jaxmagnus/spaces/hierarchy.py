@@ -4,29 +4,30 @@ Packed, the members follow each other, so that a neighbour is read as one block.
 is one tall matrix with ρ on top.
 """
 
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import equinox as eqx
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float, Inexact, Int
 
 from jaxmagnus.algebra.packing import pack, unpack
 from jaxmagnus.algebra.products import apply_to_batch, matmul
+from jaxmagnus.backends import lax, xp
+from jaxmagnus.backends.tracing import compute_once
 from jaxmagnus.operators.banded import Banded
+from jaxmagnus.operators.entries import Entries
 from jaxmagnus.operators.matrix import AbstractMatrix, add_up, along_first_axis, node
 from jaxmagnus.spaces.hermitian import Hermitian, Superoperator
 from jaxmagnus.spaces.linear_map import (
     AbstractAction,
     AbstractLinearMap,
+    AbstractOperatorMap,
     AbstractSpace,
     Change,
     Rates,
 )
-from jaxmagnus.spaces.stencil import rows_at
 from jaxmagnus.support.nodes import Node
-from jaxmagnus.support.tracing import compute_once
 
 # Up to this n, one product with the system's dense matrix beats its structure.
 _DENSE_SYSTEM = 8
@@ -50,6 +51,10 @@ class Stack(AbstractSpace):
 
     def unpack(self, x: Float[Array, " size"]) -> Complex[Array, "members*n n"]:
         return unpack(x.reshape(self.members, -1)).reshape(-1, self.dim)
+
+    def unpack_rows(self, rows: Float[Array, "count size"]) -> Complex[Array, "count members*n n"]:
+        stacks = unpack(rows.reshape(len(rows), self.members, self.dim**2))
+        return stacks.reshape(len(rows), self.members * self.dim, self.dim)
 
     def trace(self, x: Float[Array, "size *batch"]) -> Float[Array, " *batch"]:
         return Hermitian(self.dim).trace(x[: self.dim**2])
@@ -85,12 +90,25 @@ class Hops(NamedTuple):
 
     def matrix(self) -> tuple[Float[Array, "members members"], Float[Array, "members members"]]:
         """The real weights and the imaginary ones, as matrices on the members."""
-        chosen = self.sources[:, :, None] == jnp.arange(self.sources.shape[1])[None, None]
+        chosen = self.sources[:, :, None] == xp.arange(self.sources.shape[1])[None, None]
         real, imag = (
-            jnp.where(chosen[: len(weights)], weights[:, :, None], 0).sum(axis=0)
+            xp.where(chosen[: len(weights)], weights[:, :, None], 0).sum(axis=0)
             for weights in (self.real, self.imag)
         )
         return real, imag
+
+    def entries(self) -> list[Entries]:
+        """Those of the same two matrices, for known values."""
+        sources, members = np.asarray(self.sources, int), self.sources.shape[1]
+        return [
+            Entries(
+                np.tile(np.arange(members), len(weights)),
+                sources[: len(weights)].ravel(),
+                np.ravel(weights),
+                members,
+            ).nonzero()
+            for weights in (self.real, self.imag)
+        ]
 
 
 class Link(Node):
@@ -112,12 +130,12 @@ class Link(Node):
 
     def reach(self) -> tuple[Float[Array, "members n n"], Float[Array, "members n n"]]:
         """Row sums of the anticommutator and of the commutator part."""
-        levels, radii = jnp.asarray(self.L.diagonal()), jnp.asarray(self.L.radii())
+        levels, radii = xp.asarray(self.L.diagonal()), xp.asarray(self.L.radii())
         radii = radii[:, None] + radii[None]
         both, between = (
-            jnp.abs(levels[:, None] + sign * levels[None].conj()) + radii for sign in (1, -1)
+            xp.abs(levels[:, None] + sign * levels[None].conj()) + radii for sign in (1, -1)
         )
-        real, imag = (jnp.abs(weights).sum(axis=0) for weights in self.hops[1:])
+        real, imag = (xp.abs(weights).sum(axis=0) for weights in self.hops[1:])
         return real[:, None, None] * both[None], imag[:, None, None] * between[None]
 
 
@@ -133,7 +151,7 @@ class Drift(NamedTuple):
         return Drift(factor * self.decay, self.partners, factor * self.turn)
 
 
-class StackMap(AbstractLinearMap):
+class StackMap(AbstractOperatorMap):
     """`system` on every member, their own `drift`, and the `links` between them."""
 
     system: Superoperator
@@ -147,10 +165,10 @@ class StackMap(AbstractLinearMap):
         for link in self.links:
             gathers = link.hops.real.shape[-2] + link.hops.imag.shape[-2]
             if link.is_diagonal:
-                each += gathers * min(n, 2 * len(link.support or range(n))) / n
+                each = each + gathers * min(n, 2 * len(link.support or range(n))) / n
             else:
-                each += gathers + 2 * link.L.cost
-        each += 0 if self.drift is None else self.drift.turn.shape[-2]
+                each = each + (gathers + 2 * link.L.cost)
+        each = each + (0 if self.drift is None else self.drift.turn.shape[-2])
         system = n**4 / 12 if n <= _DENSE_SYSTEM else self.system.cost - 1000
         return 1000 + self.members * (system + n**2 * each)
 
@@ -166,21 +184,48 @@ class StackMap(AbstractLinearMap):
 
     def dense(self) -> Float[Array, "size size"]:
         n, nothing = self.system.H.dim, Banded({}, self.system.H.dim)
-        matrix = jnp.kron(jnp.eye(self.members), self.system.dense())
+        matrix = xp.kron(xp.eye(self.members), self.system.dense())
         if self.drift is not None:
             decay, partners, turn = self.drift
-            own = Hops(partners, turn, turn[:0]).matrix()[0] - jnp.diag(decay)
-            matrix += jnp.kron(own, jnp.eye(n * n))
+            own = Hops(partners, turn, turn[:0]).matrix()[0] - xp.diag(decay)
+            matrix = matrix + xp.kron(own, xp.eye(n * n))
         for link in self.links:
             for factor, hops in zip((-1, -1j), link.hops.matrix(), strict=True):
-                matrix += jnp.kron(hops, Superoperator(nothing, link.L.scaled(factor), ()).dense())
+                matrix = matrix + xp.kron(
+                    hops, Superoperator(nothing, link.L.scaled(factor), ()).dense()
+                )
         return matrix
 
+    def entries(self) -> Entries:
+        size = self.members * self.system.H.dim**2
+        return Entries.sum([outer.kron(inner) for outer, inner in self._factors()], size)
+
+    def entry_count(self) -> int:
+        n, count = self.system.H.dim, self.members * self.system.entry_count()
+        if self.drift is not None:
+            count = count + n * n * (self.members + int(np.count_nonzero(self.drift.turn)))
+        for link in self.links:
+            hops = np.count_nonzero(link.hops.real) + np.count_nonzero(link.hops.imag)
+            count = count + 2 * n * link.L.entries().rows.size * int(hops)
+        return count
+
+    def _factors(self) -> Iterator[tuple[Entries, Entries]]:
+        """The map is the sum of their tensor products: one on the members, one within each."""
+        n, nothing = self.system.H.dim, Banded({}, self.system.H.dim)
+        yield Entries.diagonal(np.ones(self.members)), self.system.entries().merged()
+        if self.drift is not None:
+            decay, partners, turn = self.drift
+            for own in Entries.diagonal(-decay), Hops(partners, turn, turn[:0]).entries()[0]:
+                yield own, Entries.diagonal(np.ones(n * n))
+        for link in self.links:
+            for factor, hops in zip((-1, -1j), link.hops.entries(), strict=True):
+                yield hops, Superoperator(nothing, link.L.scaled(factor), ()).entries().merged()
+
     def rates(self) -> Rates:
-        decay, turn = (jnp.asarray(own)[None] for own in self.system.rates())
+        decay, turn = (xp.asarray(own)[None] for own in self.system.rates())
         if 2 < self.system.H.dim <= _DENSE_SYSTEM:
-            levels = jnp.linalg.eigvalsh(jnp.asarray(self.system.H.dense()))
-            turn = jnp.minimum(turn, levels[-1] - levels[0] + decay)
+            levels = xp.linalg.eigvalsh(xp.asarray(self.system.H.dense()))
+            turn = xp.minimum(turn, levels[-1] - levels[0] + decay)
         own = self._own_rates(_ROW_SUM_SHARE)
         return Rates((decay + own.decay).ravel(), (turn + own.turn).ravel())
 
@@ -209,12 +254,12 @@ class StackMap(AbstractLinearMap):
 
     def _own_rates(self, share: float) -> Rates:
         """Without the system's, shaped (members, n²), and with a `share` of the links' row sums."""
-        decay = turn = jnp.zeros((self.members, self.system.H.dim**2))
+        decay = turn = xp.zeros((self.members, self.system.H.dim**2))
         if self.drift is not None:
-            decay += jnp.abs(self.drift.decay)[:, None]
-            turn += jnp.abs(self.drift.turn).sum(axis=0)[:, None]
+            decay = decay + xp.abs(self.drift.decay)[:, None]
+            turn = turn + xp.abs(self.drift.turn).sum(axis=0)[:, None]
         for link in self.links:
-            turn += share * add_up(list(link.reach())).reshape(turn.shape)
+            turn = turn + share * add_up(list(link.reach())).reshape(turn.shape)
         return Rates(decay, turn)
 
 
@@ -232,21 +277,21 @@ class StackAction(AbstractAction):
 
     def apply(self, x: Float[Array, "size *batch"]) -> Float[Array, "size *batch"]:
         n = self.dim
-        R = jnp.asarray(x).reshape(len(x) // n**2, n, n, -1)
+        R = xp.asarray(x).reshape(len(x) // n**2, n, n, -1)
         image = _on_each(self.system, R)
         if self.drift is not None:
             decay, partners, turn = self.drift
-            image += _gathered(R, partners, turn) - decay[:, None, None, None] * R
+            image = image + (_gathered(R, partners, turn) - decay[:, None, None, None] * R)
         # A real coefficient acts on R, and an imaginary one on its transpose.
         for link in self.diagonal:
-            levels, (sources, real, imag) = jnp.asarray(link.L.diagonal()), link.hops
+            levels, (sources, real, imag) = xp.asarray(link.L.diagonal()), link.hops
             levels = levels[None, :, None, None]
-            image += (levels + _mirror(levels)) * _gathered(R, sources, real)
-            image += (levels - _mirror(levels)) * _mirror(_gathered(R, sources, imag))
+            image = image + (levels + _mirror(levels)) * _gathered(R, sources, real)
+            image = image + (levels - _mirror(levels)) * _mirror(_gathered(R, sources, imag))
         for hops in self.by_row:
-            image += _row_by_row(hops, R)
+            image = image + _row_by_row(hops, R)
         for link in self.others:
-            image += _through(link, R)
+            image = image + _through(link, R)
         return image.reshape(x.shape)
 
 
@@ -269,16 +314,16 @@ def _on_each(system: AbstractAction | Float[Array, "n*n n*n"], R: Matrices) -> M
 def _gathered(table: Array, sources: Int[Array, "slots ..."], weights: Array) -> Array:
     """Σ_s weights[s] table[sources[s]]. Written out, it fuses: a sum over s is ten times slower."""
     terms = [
-        along_first_axis(weights[slot].ravel(), table) * rows_at(table, sources[slot].ravel())
+        along_first_axis(weights[slot].ravel(), table) * lax.rows_at(table, sources[slot].ravel())
         for slot in range(len(weights))
     ]
-    return add_up(terms or [jnp.zeros_like(table)])
+    return add_up(terms or [xp.zeros_like(table)])
 
 
 def _row_by_row(hops: Hops, R: Matrices) -> Matrices:
     """Joined diagonal links. Row i and column i of a member come from the same neighbour."""
     (members, n, _, batch), anything = R.shape, R[0, 0, 0, 0]
-    lines = compute_once(lambda: jnp.stack([R, _mirror(R)], 2).reshape(-1, 2, n, batch), anything)
+    lines = compute_once(lambda: xp.stack([R, _mirror(R)], 2).reshape(-1, 2, n, batch), anything)
 
     def gather() -> Array:
         real, imag = (_gathered(lines, hops.sources, weights) for weights in hops[1:])
@@ -292,7 +337,7 @@ def _through(link: Link, R: Matrices) -> Matrices:
     """LV + V†L†, for any L."""
     sources, *weights = link.hops
     real, imag = compute_once(lambda: [_gathered(R, sources, w) for w in weights], R[0, 0, 0, 0])
-    V = jax.lax.complex(real - imag + _mirror(real + imag), real + imag + _mirror(imag - real))
+    V = lax.complex(real - imag + _mirror(real + imag), real + imag + _mirror(imag - real))
     half = link.L.times(V.swapaxes(0, 1) / 2).swapaxes(0, 1)
     return half.real + half.imag + _mirror(half.real - half.imag)
 
@@ -318,9 +363,9 @@ def _by_row(group: list[Link], n: int) -> Hops:
     owners = np.zeros(n, np.int32)
     for i, link in enumerate(group):
         owners[list(link.support or ())] = i
-    levels = jnp.asarray(add_up([link.L.diagonal() for link in group]))[None, None]
+    levels = xp.asarray(add_up([link.L.diagonal() for link in group]))[None, None]
     tables = zip(*(link.hops for link in group), strict=True)
-    sources, real, imag = (jnp.stack([own[owner] for owner in owners], axis=2) for own in tables)
+    sources, real, imag = (xp.stack([own[owner] for owner in owners], axis=2) for own in tables)
     return Hops(
         sources * n + np.arange(n, dtype=np.int32)[None, None], levels * real, levels * imag
     )

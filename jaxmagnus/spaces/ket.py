@@ -2,23 +2,25 @@
 
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float, Inexact
 
+from jaxmagnus.backends import lax, xp
+from jaxmagnus.backends.tracing import namespace
 from jaxmagnus.operators.banded import Banded
+from jaxmagnus.operators.entries import Entries
 from jaxmagnus.operators.matrix import AbstractMatrix, add_up
 from jaxmagnus.operators.rotation import Rotation
+from jaxmagnus.spaces.hermitian import Superoperator
 from jaxmagnus.spaces.linear_map import (
     AbstractAction,
     AbstractLinearMap,
+    AbstractOperatorMap,
     AbstractSpace,
     Change,
     Rates,
 )
 from jaxmagnus.spaces.stencil import Stencil
-from jaxmagnus.support.tracing import namespace
 
 # From this size on, diagonalising H is quicker than squaring, whatever its norm.
 _DIAGONALISED = 32
@@ -32,19 +34,30 @@ class Ket(AbstractSpace):
         return 2 * self.dim
 
     def pack(self, state: Complex[Array, "n *batch"]) -> Float[Array, "size *batch"]:
-        return jnp.concatenate([state.real, state.imag])
+        return xp.concatenate([state.real, state.imag])
 
     def unpack(self, x: Float[Array, "size *batch"]) -> Complex[Array, "n *batch"]:
-        return jax.lax.complex(x[: self.dim], x[self.dim :])
+        return lax.complex(x[: self.dim], x[self.dim :])
+
+    def unpack_rows(self, rows: Float[Array, "count size"]) -> Complex[Array, "count n"]:
+        return lax.complex(rows[:, : self.dim], rows[:, self.dim :])
+
+    @property
+    def is_linear(self) -> bool:
+        return False
+
+    def lifted(self, system: AbstractLinearMap) -> "KetMap":
+        assert isinstance(system, Superoperator)
+        return KetMap(system.H, system.K)
 
     def trace(self, x: Float[Array, "size *batch"]) -> Float[Array, " *batch"]:
         # A few rows are written out, so that their sum fuses.
-        return add_up(list(jnp.unstack(x * x))) if len(x) <= 8 else (x * x).sum(axis=0)
+        return add_up(list(xp.unstack(x * x))) if len(x) <= 8 else (x * x).sum(axis=0)
 
     def scaled(
         self, x: Float[Array, "size batch"], factor: Float[Array, " batch"]
     ) -> Float[Array, "size batch"]:
-        return super().scaled(x, jnp.sqrt(factor))
+        return super().scaled(x, xp.sqrt(factor))
 
     def expect(
         self, X: AbstractMatrix, x: Float[Array, "size *batch"], is_hermitian: bool
@@ -61,7 +74,7 @@ class Ket(AbstractSpace):
         return self.measurement(C)
 
 
-class KetMap(AbstractLinearMap):
+class KetMap(AbstractOperatorMap):
     """ψ → Gψ with G = −iH − K."""
 
     H: AbstractMatrix
@@ -77,7 +90,16 @@ class KetMap(AbstractLinearMap):
         return 500 + self.H.dim * (2 + 2 * (self.H.cost + self.K.cost))
 
     def dense(self) -> Float[Array, "size size"]:
-        return _on_packed(jnp.asarray(self.G.dense()))
+        return _on_packed(xp.asarray(self.G.dense()))
+
+    def entries(self) -> Entries:
+        G = self.G.entries()
+        real, imag = (G._replace(values=part).nonzero() for part in (G.values.real, G.values.imag))
+        blocks = Entries.of(np.eye(2)).kron(real), Entries.of([[0, -1], [1, 0]]).kron(imag)
+        return Entries.sum(blocks, 2 * G.size)
+
+    def entry_count(self) -> int:
+        return 4 * self.G.entries().rows.size
 
     def propagator(self, h: Float[Array, ""]) -> Float[Array, "size size"]:
         if self.K.summands() or self.H.dim < _DIAGONALISED:
@@ -96,12 +118,12 @@ class KetMap(AbstractLinearMap):
         return KetAction(Stencil.of(terms), add_up(others) if others else None)
 
     def rates(self) -> Rates:
-        K, xp = self.K.diagonal(), namespace(self)
+        K, lib = self.K.diagonal(), namespace(self)
         turn = abs(self.H.diagonal().real + K.imag) + self.H.radii()
-        return Rates(xp.tile(abs(K.real) + self.K.radii(), 2), xp.tile(turn, 2))
+        return Rates(lib.tile(abs(K.real) + self.K.radii(), 2), lib.tile(turn, 2))
 
     def energies(self) -> Float[Array, " n"]:
-        return jnp.asarray(self.H.diagonal().real)
+        return xp.asarray(self.H.diagonal().real)
 
     def norm(self) -> Float[Array, ""]:
         return (abs(self.H.diagonal().real) + self.H.radii()).max() + self.K.norm()
@@ -117,7 +139,7 @@ class KetMap(AbstractLinearMap):
 
 
 def _on_packed(X: Complex[Array, "n n"]) -> Float[Array, "size size"]:
-    return jnp.block([[X.real, -X.imag], [X.imag, X.real]])
+    return xp.block([[X.real, -X.imag], [X.imag, X.real]])
 
 
 class KetAction(AbstractAction):
@@ -130,6 +152,6 @@ class KetAction(AbstractAction):
         parts = x.reshape(2, -1, *x.shape[1:])
         image = self.stencil.apply(parts, parts[::-1])
         if self.G is not None:
-            product = self.G.times(jax.lax.complex(parts[0], parts[1]))
-            image += jnp.stack([product.real, product.imag])
+            product = self.G.times(lax.complex(parts[0], parts[1]))
+            image = image + xp.stack([product.real, product.imag])
         return image.reshape(x.shape)

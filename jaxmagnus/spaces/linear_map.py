@@ -10,12 +10,15 @@ from typing import Any, NamedTuple, Self
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Complex, Float, Inexact
 
 from jaxmagnus.algebra.action import MOST_SUBSTEPS, exponential_action
 from jaxmagnus.algebra.exponential import expm
 from jaxmagnus.algebra.products import contract, spread
+from jaxmagnus.backends import lax, xp
+from jaxmagnus.backends.current import on_host
+from jaxmagnus.operators.entries import Entries
 from jaxmagnus.operators.matrix import AbstractMatrix
 from jaxmagnus.support.nodes import Node
 
@@ -36,9 +39,18 @@ class AbstractAction(Node):
     def apply(self, x: Float[Array, "size *batch"]) -> Float[Array, "size *batch"]:
         """The image of x."""
 
+    def apply_transposed(self, x: Float[Array, "size *batch"]) -> Float[Array, "size *batch"]:
+        """The image of x under the transpose."""
+        return np.asarray(_transposed(self, x)) if on_host() else _transposed(self, x)  # type: ignore[return-value]
+
+
+@jax.jit
+def _transposed(action: AbstractAction, x: Array) -> Array:
+    return jax.vjp(action.apply, x)[1](x)[0]
+
 
 class AbstractLinearMap(Node):
-    """A generator at one instant, or a weighted sum of such, held as n × n matrices."""
+    """A generator at one instant, or a weighted sum of such."""
 
     @property
     @abc.abstractmethod
@@ -58,10 +70,6 @@ class AbstractLinearMap(Node):
         """Estimates from the Hamiltonian and the damping. Call it without derivatives."""
 
     @abc.abstractmethod
-    def energies(self) -> Float[Array, " n"]:
-        """The diagonal of H."""
-
-    @abc.abstractmethod
     def norm(self) -> Float[Array, ""]:
         """A bound on the spectral norm. Call it without derivatives."""
 
@@ -73,13 +81,9 @@ class AbstractLinearMap(Node):
     def weighted(self, weights: Float[Array, " nodes"]) -> Self:
         """Σ_q weights[q] A_q, for the maps A_q that `vmap` has stacked in this one."""
 
-    @abc.abstractmethod
-    def in_frame(self, H0: AbstractMatrix, turn: Change) -> Self:
-        """The map with H − H₀ in place of H, and then `turn` applied to each of its matrices."""
-
     def dense_sums(self, weights: Float[Array, "sums nodes"]) -> Float[Array, "sums size size"]:
         """The matrix of `weighted(row)` for each row."""
-        return contract("kq,qab->kab", weights, jax.vmap(lambda one: one.dense())(self))
+        return contract("kq,qab->kab", weights, lax.vmap(lambda one: one.dense())(self))
 
     def propagator(self, h: Float[Array, ""]) -> Float[Array, "size size"]:
         """The matrix exp(hA)."""
@@ -93,8 +97,28 @@ class AbstractLinearMap(Node):
         self, x: Float[Array, "size *batch"], most: int = MOST_SUBSTEPS
     ) -> Float[Array, "size *batch"]:
         """exp(A) x to round-off, or NaN if that takes more than `most` Taylor substeps."""
-        norm = jax.lax.stop_gradient(self).norm()
-        return exponential_action(_apply, most, self.prepared(), x, jnp.asarray(norm))
+        norm = lax.stop_gradient(self).norm()
+        return exponential_action(_apply, most, self.prepared(), x, xp.asarray(norm))
+
+
+class AbstractOperatorMap(AbstractLinearMap):
+    """A map that is held as n × n matrices."""
+
+    @abc.abstractmethod
+    def energies(self) -> Float[Array, " n"]:
+        """The diagonal of H."""
+
+    @abc.abstractmethod
+    def in_frame(self, H0: AbstractMatrix, turn: Change) -> Self:
+        """The map with H − H₀ in place of H, and then `turn` applied to each of its matrices."""
+
+    @abc.abstractmethod
+    def entries(self) -> Entries:
+        """Those of the matrix `dense()`, for known values."""
+
+    @abc.abstractmethod
+    def entry_count(self) -> int:
+        """About how many `entries` lists, at a small part of the cost."""
 
 
 def _apply(action: AbstractAction, x: Array) -> Array:
@@ -119,12 +143,21 @@ class AbstractSpace(Node):
     def unpack(self, x: Float[Array, " size"]) -> Complex[Array, "..."]:
         """The inverse of `pack`."""
 
+    def unpack_rows(self, rows: Float[Array, "count size"]) -> Complex[Array, "count ..."]:
+        """`unpack` of each row."""
+        return lax.vmap(self.unpack)(rows)
+
+    @property
+    def is_linear(self) -> bool:
+        """Whether expectations are linear in a packed state."""
+        return True
+
     @abc.abstractmethod
     def trace(self, x: Float[Array, "size *batch"]) -> Float[Array, " *batch"]:
         """Tr ρ."""
 
     def lifted(self, system: AbstractLinearMap) -> AbstractLinearMap:
-        """A map on one ket or matrix, as it acts on each of those in a state."""
+        """A map on one density matrix, as it acts on a state of this space."""
         return system
 
     def side_by_side(self, x: Float[Array, "size batch"]) -> Float[Array, "entries columns"]:

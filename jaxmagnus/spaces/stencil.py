@@ -5,11 +5,12 @@ from collections.abc import Callable, Iterable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
 from jaxmagnus.algebra.products import contract
+from jaxmagnus.backends import lax, xp
+from jaxmagnus.backends.current import on_host
 from jaxmagnus.operators.matrix import add_up
 from jaxmagnus.support.nodes import Node
 
@@ -41,7 +42,7 @@ class Stencil(Node):
     ) -> Float[Array, "rows columns *batch"]:
         """The image of a table, given its mirror."""
         terms = [*_shifted_terms(self.direct, x), *_shifted_terms(self.mirrored, mirror)]
-        return add_up(terms) if terms else jnp.zeros_like(x)
+        return add_up(terms) if terms else xp.zeros_like(x)
 
 
 class GatheringStencil(Stencil):
@@ -54,9 +55,9 @@ class GatheringStencil(Stencil):
         for coefficients, table in (self.direct, x), (self.mirrored, mirror):
             flat = table.reshape(len(x) * x.shape[1], -1)
             for shift, coefficient in coefficients.items():
-                weights = jnp.broadcast_to(coefficient, x.shape[:2]).ravel()
+                weights = xp.broadcast_to(coefficient, x.shape[:2]).ravel()
                 terms.append(self._term(shift, weights, flat))
-        return add_up(terms).reshape(x.shape) if terms else jnp.zeros_like(x)
+        return add_up(terms).reshape(x.shape) if terms else xp.zeros_like(x)
 
     def _term(self, shift: int, weights: Array, flat: Array) -> Array:
         return _weighted_rows(shift, weights, flat)
@@ -71,7 +72,7 @@ class ReversibleStencil(GatheringStencil):
 
 def _rolled(table: Array, shift: int) -> Array:
     sources = (np.arange(len(table), dtype=np.int32) + shift) % len(table)
-    return rows_at(table, sources) if shift else table
+    return lax.rows_at(table, sources) if shift else table
 
 
 def _weighted_rows(shift: int, weights: Array, flat: Array) -> Array:
@@ -81,7 +82,7 @@ def _weighted_rows(shift: int, weights: Array, flat: Array) -> Array:
 def _rows_back(shift: int, inputs: tuple[Array, Array], pull: Array) -> tuple[Array, Array]:
     weights, flat = inputs
     # On CPUs a product with ones is faster than a sum.
-    sums = contract("rb,b->r", pull * _rolled(flat, shift), jnp.ones_like(pull[0]))
+    sums = contract("rb,b->r", pull * _rolled(flat, shift), xp.ones_like(pull[0]))
     return sums, _weighted_rows(-shift, _rolled(weights, -shift), pull)
 
 
@@ -95,17 +96,14 @@ class FlatStencil(Stencil):
     def apply(
         self, x: Float[Array, "rows columns *batch"], mirror: Float[Array, "rows columns *batch"]
     ) -> Float[Array, "rows columns *batch"]:
-        tables = (jax.lax.collapse(table, 0, 2)[None] for table in (x, mirror))
+        tables = (lax.collapse(table, 0, 2)[None] for table in (x, mirror))
         return super().apply(*tables).reshape(x.shape)
-
-
-def rows_at(table: Float[Array, "rows ..."], indices: Any) -> Float[Array, "count ..."]:
-    """`table[indices]`, without the work of checking them."""
-    return jnp.asarray(table).at[indices].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
 def gathering(tree: PyTree, *, reversible: bool = False) -> PyTree:
     """`tree` with a `GatheringStencil` or a `ReversibleStencil` in place of each stencil."""
+    if on_host():
+        return tree
     kind = ReversibleStencil if reversible else GatheringStencil
     return _with_stencils(tree, lambda stencil: kind(stencil.direct, stencil.mirrored))
 
@@ -113,12 +111,15 @@ def gathering(tree: PyTree, *, reversible: bool = False) -> PyTree:
 def flattened(tree: PyTree, size: int) -> PyTree:
     """`tree` with a `FlatStencil` for each long stencil on whole states, if that is small."""
 
+    if on_host():
+        return tree
+
     def convert(stencil: Stencil) -> Stencil:
         coefficients = jax.tree.leaves(stencil)
         shape = np.broadcast_shapes(*(leaf.shape for leaf in coefficients))
         if math.prod(shape) != size or not 16 < len(coefficients) <= _MOST_FLAT // size:
             return stencil
-        full = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, shape).reshape(1, size), stencil)
+        full = jax.tree.map(lambda leaf: xp.broadcast_to(leaf, shape).reshape(1, size), stencil)
         return FlatStencil(full.direct, full.mirrored)
 
     return _with_stencils(tree, convert)
@@ -134,9 +135,9 @@ def _with_stencils(tree: PyTree, convert: Callable[[Stencil], Stencil]) -> PyTre
 def _shifted_terms(coefficients: dict[int, Array], table: Array) -> list[Array]:
     if not coefficients:
         return []
-    flat, batch = jax.lax.collapse(table, 0, 2), (1,) * (table.ndim - 2)
+    flat, batch = lax.collapse(table, 0, 2), (1,) * (table.ndim - 2)
     low, high = max(-min(coefficients), 0), max(max(coefficients), 0)
-    padded = jnp.pad(flat, [(low, high)] + [(0, 0)] * len(batch))
+    padded = xp.pad(flat, [(low, high)] + [(0, 0)] * len(batch))
     return [
         coefficient.reshape(*coefficient.shape, *batch)
         * padded[low + shift : low + shift + len(flat)].reshape(table.shape)

@@ -10,8 +10,10 @@ import numpy as np
 from jax.sharding import NamedSharding, PartitionSpec
 from jaxtyping import Array, PyTree
 
+from jaxmagnus.backends.choice import policy
+from jaxmagnus.backends.current import is_outermost, using
+from jaxmagnus.backends.tracing import as_jax, computing_now, is_staging, is_traced
 from jaxmagnus.support.meshes import as_if_on_one_device, map_leaves, mesh_around
-from jaxmagnus.support.tracing import computing_now, is_staging, is_traced
 
 Arguments = ParamSpec("Arguments")
 T = TypeVar("T")
@@ -29,6 +31,20 @@ def entry_point(function: Callable[Arguments, T]) -> Callable[Arguments, T]:
             result = _call_unplaced(lambda given: function(*given[0], **given[1]), (args, kwargs))
             # Fields on different devices could not be combined under the guard.
             return map_leaves(_unplaced, result) if is_guarded and mesh_around(()).empty else result
+
+    return call
+
+
+def host_first(function: Callable[Arguments, T]) -> Callable[Arguments, T]:
+    """Let a plain call of a solver check and plan on the host. It still returns JAX's arrays."""
+
+    @functools.wraps(function)
+    def call(*args: Arguments.args, **kwargs: Arguments.kwargs) -> T:
+        if policy() == "always" or not is_outermost():
+            return function(*args, **kwargs)
+        with using("host"):
+            result = function(*args, **kwargs)
+        return as_jax(result)
 
     return call
 

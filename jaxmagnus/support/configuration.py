@@ -2,18 +2,23 @@
 
 import os
 import warnings
-from typing import Any
+from typing import Any, Literal
 
 import jax
 from threadpoolctl import ThreadpoolController
 
+from jaxmagnus.backends.choice import POLICIES, set_policy
 from jaxmagnus.support.disk_cache import keep_compiled_code
 from jaxmagnus.support.inputs import as_count, as_instance
 from jaxmagnus.support.limits import available_cores
 
 
 def configure(
-    *, double: bool = True, cpu_devices: int | None = None, cache: bool | str | os.PathLike = False
+    *,
+    double: bool = True,
+    cpu_devices: int | None = None,
+    cache: bool | str | os.PathLike = False,
+    compile: Literal["auto", "always", "never"] = "auto",
 ) -> None:
     """Switch on double precision, and give JAX one device per core. Call it before computing.
 
@@ -23,10 +28,16 @@ def configure(
             unless JAX's own setting has chosen a number.
         cache: whether to keep compiled code between processes, in the user's cache folder; or the
             folder to keep it in.
+        compile: when a plain call is compiled. With "auto" it runs at once in NumPy, unless it is
+            so long, or so often repeated, that compiling pays. "always" suits many calls of one
+            shape. Calls inside `jit`, `vmap` and `grad` are compiled whatever this says.
 
     Examples:
         >>> jm.configure()  # doctest: +SKIP
     """
+    if not isinstance(compile, str) or compile not in POLICIES:
+        raise ValueError(f'`compile` must be "auto", "always" or "never", but is {compile!r}.')
+    set_policy(compile)
     count = apply_settings(double=double, cpu_devices=cpu_devices, cache=cache)
     if count and jax.default_backend() == "cpu" and (found := jax.local_device_count()) != count:
         warnings.warn(

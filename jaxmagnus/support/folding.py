@@ -9,7 +9,7 @@ from typing import Any
 import jax
 from jaxtyping import PyTree
 
-from jaxmagnus.support.tracing import computing_now, is_traced
+from jaxmagnus.backends.tracing import computing_now, is_traced
 
 # An operator takes a few operations to build. A longer history is a computation.
 _MOST_OPERATIONS = 256

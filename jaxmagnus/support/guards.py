@@ -24,9 +24,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 
+from jaxmagnus.backends.tracing import is_traced, value_of
 from jaxmagnus.support.host_calls import call_host
 from jaxmagnus.support.meshes import as_if_on_one_device, mesh_around
-from jaxmagnus.support.tracing import is_traced, value_of
 
 T = TypeVar("T")
 

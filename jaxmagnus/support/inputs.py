@@ -9,9 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float, Inexact
 
-from jaxmagnus.support.guards import require
-from jaxmagnus.support.limits import check_memory
-from jaxmagnus.support.tracing import (
+from jaxmagnus.backends.tracing import (
     complex_dtype,
     evaluate_now,
     is_traced,
@@ -20,6 +18,8 @@ from jaxmagnus.support.tracing import (
     to_jax,
     value_of,
 )
+from jaxmagnus.support.guards import require
+from jaxmagnus.support.limits import check_memory
 
 T = TypeVar("T")
 

@@ -17,7 +17,7 @@ from jax.interpreters import ad, batching, mlir
 from jax.sharding import NamedSharding, PartitionSpec
 from jaxtyping import PyTree
 
-from jaxmagnus.support.tracing import NO_MESH, is_traced
+from jaxmagnus.backends.tracing import NO_MESH, is_traced
 
 T = TypeVar("T")
 

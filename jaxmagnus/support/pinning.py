@@ -15,9 +15,9 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 from jaxtyping import Array
 
+from jaxmagnus.backends.tracing import computing_now, to_jax
 from jaxmagnus.support.identity import Program
 from jaxmagnus.support.meshes import trace_without_mesh
-from jaxmagnus.support.tracing import computing_now, to_jax
 
 
 def pin(

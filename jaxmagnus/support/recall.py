@@ -13,9 +13,10 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
+from jaxmagnus.backends.current import is_outermost, on_host
+from jaxmagnus.backends.tracing import real_dtype
 from jaxmagnus.support.guards import listening
 from jaxmagnus.support.identity import identify
-from jaxmagnus.support.tracing import is_outermost, real_dtype
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -61,7 +62,7 @@ def _content(tree: PyTree) -> Hashable | None:
     leaves, structure = jax.tree.flatten(tree)
     if not is_outermost() or _bytes(leaves) > _MOST_BYTES:
         return None
-    key: list[Any] = [structure, real_dtype(), cast(Any, jax.config).jax_default_device]
+    key: list[Any] = [structure, real_dtype(), on_host(), cast(Any, jax.config).jax_default_device]
     for leaf in leaves:
         if type(leaf) in (bool, int, float, complex, str):
             key.append(repr(leaf))

@@ -9,7 +9,7 @@ import numpy as np
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Float, PyTree
 
-from jaxmagnus.support.tracing import is_traced, value_of
+from jaxmagnus.backends.tracing import is_traced, value_of
 
 
 def is_moving(tangent: Any) -> bool:

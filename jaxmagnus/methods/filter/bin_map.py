@@ -13,11 +13,11 @@ import numpy as np
 from numpy.polynomial import hermite_e
 
 from jaxmagnus.algebra.series import TAYLOR_REACH, Monomials, slot_count
+from jaxmagnus.backends.tracing import epsilon
 from jaxmagnus.methods.base import AbstractMethod
 from jaxmagnus.methods.filter.dense import MOST_TERMS_SQUARED
 from jaxmagnus.methods.filter.ladder import Ladder, log_leak, log_top_rung
 from jaxmagnus.support.inputs import as_count, as_instance, as_setting
-from jaxmagnus.support.tracing import epsilon
 
 # Few degrees are in use, so that a change of the model seldom compiles anything.
 _DEGREES = (2, 3, 4, 6, 8, 10, 12, 16, 20, 24, 32, 48, 64, 96, 128)

@@ -19,6 +19,7 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from jaxmagnus.algebra.quadrature import Rule, gauss
 from jaxmagnus.algebra.series import TAYLOR_REACH, Monomials
+from jaxmagnus.backends.tracing import batch_max, epsilon, real_dtype
 from jaxmagnus.methods.filter.steps import Bin, BinStep, Carry, Survey, doubled
 from jaxmagnus.methods.filter.update import (
     WINDOW_NUMBERS,
@@ -29,7 +30,6 @@ from jaxmagnus.methods.filter.update import (
     States,
     Tags,
 )
-from jaxmagnus.support.tracing import batch_max, epsilon, real_dtype
 
 # A click whose chance is within so many roundings of zero is one that the model forbids.
 _ROUNDINGS = 32

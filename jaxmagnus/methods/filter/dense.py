@@ -22,6 +22,7 @@ from jaxmagnus.algebra.series import (
     by_squaring,
     by_taylor,
 )
+from jaxmagnus.backends.tracing import epsilon
 from jaxmagnus.methods.filter.steps import Bin, BinStep, Survey, factors, probe, quadrature_error
 from jaxmagnus.methods.filter.update import (
     LARGEST_Z,
@@ -35,7 +36,6 @@ from jaxmagnus.methods.filter.update import (
 from jaxmagnus.model.detectors import counters_in
 from jaxmagnus.model.generator import AbstractGenerator
 from jaxmagnus.operators.dense import Dense
-from jaxmagnus.support.tracing import epsilon
 
 # A product of two series takes terms² matrix products. Past this, more steps are cheaper.
 MOST_TERMS_SQUARED = 600

@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxmagnus.algebra.series import Monomials
-from jaxmagnus.support.tracing import namespace, real_dtype
+from jaxmagnus.backends.tracing import namespace, real_dtype
 
 # The entries of a state come last, so that the loops over them are long.
 Copies = Float[Array, "copies chunk size"]

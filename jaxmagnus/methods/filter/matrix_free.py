@@ -11,6 +11,7 @@ from jaxtyping import Array, Float, PyTree
 
 from jaxmagnus.algebra.action import MOST_DIFFERENTIATED_SUBSTEPS, LinearMap, exponential_action
 from jaxmagnus.algebra.quadrature import Rule, gauss, lobatto
+from jaxmagnus.backends.tracing import epsilon
 from jaxmagnus.methods.filter.ladder import Copies, Ladder, log_leak
 from jaxmagnus.methods.filter.steps import Bin, BinStep, Carry, Survey, doubled, factors, probe
 from jaxmagnus.methods.filter.update import (
@@ -23,7 +24,6 @@ from jaxmagnus.methods.filter.update import (
 )
 from jaxmagnus.model.detectors import counters_in
 from jaxmagnus.spaces.linear_map import AbstractAction, AbstractLinearMap
-from jaxmagnus.support.tracing import epsilon
 
 # The copies of a chunk hold about this many numbers, so that a series stays in a CPU's cache.
 _CHUNK_NUMBERS = 2**15

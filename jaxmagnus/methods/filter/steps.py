@@ -15,9 +15,9 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxmagnus.algebra.products import matmul, safe_sqrt
 from jaxmagnus.algebra.quadrature import Rule, gauss, lobatto
+from jaxmagnus.backends.loops import repeat
+from jaxmagnus.backends.tracing import batch_max, epsilon
 from jaxmagnus.operators.functions import Function
-from jaxmagnus.support.loops import repeat
-from jaxmagnus.support.tracing import batch_max, epsilon
 
 Carry = TypeVar("Carry")
 

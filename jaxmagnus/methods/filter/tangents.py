@@ -15,6 +15,7 @@ import jax.numpy as jnp
 from jax.tree_util import Partial
 from jaxtyping import Array, Complex, Float
 
+from jaxmagnus.backends.tracing import is_traced, nodes_in
 from jaxmagnus.model.generator import AbstractGenerator
 from jaxmagnus.model.interaction import InteractionPicture
 from jaxmagnus.operators.features import SCAN_POINTS
@@ -22,7 +23,6 @@ from jaxmagnus.operators.functions import Function
 from jaxmagnus.operators.probes import Variations
 from jaxmagnus.operators.signals import AbstractSignal, PiecewiseConstant, signals_in
 from jaxmagnus.support.tangents import is_differentiated
-from jaxmagnus.support.tracing import is_traced, nodes_in
 
 
 def signal_shapes(

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Complex, Float, Inexact
 
 from jaxmagnus.algebra.products import dagger, matmul, one_norm
-from jaxmagnus.support.tracing import batch_max, epsilon
+from jaxmagnus.backends.tracing import batch_max, epsilon
 
 Matrices = Complex[Array, "members n n"]
 _MOST_DOUBLINGS = 24

@@ -16,12 +16,12 @@ import jax.scipy.linalg
 from jaxtyping import Array, Float, Inexact, PyTree
 
 from jaxmagnus.algebra.products import contract, matvec
+from jaxmagnus.backends.tracing import epsilon
 from jaxmagnus.methods.linear.preconditioner import NoJumpInverse
 from jaxmagnus.spaces.hermitian import Superoperator
 from jaxmagnus.spaces.hierarchy import StackMap
 from jaxmagnus.spaces.linear_map import AbstractAction, AbstractLinearMap, AbstractSpace
 from jaxmagnus.support.guards import require
-from jaxmagnus.support.tracing import epsilon
 
 Vector = Inexact[Array, " size"]
 Map = Callable[[Vector], Vector]

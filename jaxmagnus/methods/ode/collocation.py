@@ -7,18 +7,18 @@ nodes at once, and converges as (h‖A‖)^k / k! whatever the frequencies are.
 import functools
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 from numpy.polynomial import chebyshev
 
 from jaxmagnus.algebra.exponential import LEAST_TERMS
 from jaxmagnus.algebra.products import matmul
+from jaxmagnus.backends import lax, xp
+from jaxmagnus.backends.current import on_host
+from jaxmagnus.backends.loops import repeat
+from jaxmagnus.backends.tracing import batch_max, real_dtype
 from jaxmagnus.methods.ode.control import Compared, Mode, State, norm
 from jaxmagnus.methods.ode.frames import AbstractFramedRule
-from jaxmagnus.support.loops import repeat
-from jaxmagnus.support.tracing import batch_max, real_dtype
 
 _NODES, _MOST_ITERATIONS = 24, 32
 
@@ -26,7 +26,7 @@ Slopes = Float[Array, "nodes numbers"]
 
 
 def _scheme() -> list[np.ndarray]:
-    return [table.astype(real_dtype()) for table in _exact_scheme()]
+    return [table if on_host() else table.astype(real_dtype()) for table in _exact_scheme()]
 
 
 @functools.cache
@@ -65,14 +65,14 @@ class Collocation(AbstractFramedRule):
             return slopes, carry[1] + 1, norm(slopes - carry[0]) / _NODES
 
         start = (
-            jnp.zeros((_NODES, state.size), state.dtype),
-            jnp.int32(0),
-            jnp.full_like(t0, jnp.inf),
+            xp.zeros((_NODES, state.size), state.dtype),
+            xp.int32(0),
+            xp.full_like(t0, xp.inf),
         )
-        slopes, count, change = jax.lax.while_loop(is_open, visit, start)
-        tail = norm(matmul(jnp.asarray(_scheme()[1][-3:]), slopes))
+        slopes, count, change = lax.while_loop(is_open, visit, start)
+        tail = norm(matmul(xp.asarray(_scheme()[1][-3:]), slopes))
         # A derivative is one iteration behind, and does not vanish where the slopes do.
-        count = jnp.maximum(count + 2, LEAST_TERMS + 3)
+        count = xp.maximum(count + 2, LEAST_TERMS + 3)
         return Compared(self._end(t0, t1, state, slopes), (state, slopes), count, tail + change)
 
     def retrace(
@@ -80,7 +80,7 @@ class Collocation(AbstractFramedRule):
     ) -> tuple[State, tuple[State, Slopes]]:
         iterate, blank = (
             self._iteration(t0, t1, state),
-            jnp.zeros((_NODES, state.size), state.dtype),
+            xp.zeros((_NODES, state.size), state.dtype),
         )
         bound = None if mode == "forward" else _MOST_ITERATIONS
         slopes = repeat(lambda _, slopes: iterate(slopes), blank, batch_max(choices), bound)
@@ -89,27 +89,28 @@ class Collocation(AbstractFramedRule):
     def interpolate(
         self, t0: Array, t1: Array, trace: Any, times: Float[Array, " saves"], mode: Mode
     ) -> Float[Array, "saves size *batch"]:
-        (state, slopes), x = trace, 2 * (times - t0) / jnp.where(t1 > t0, t1 - t0, 1) - 1
+        (state, slopes), x = trace, 2 * (times - t0) / xp.where(t1 > t0, t1 - t0, 1) - 1
 
         def rise(pair: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], Array]:
-            return (pair[1], 2 * x * pair[1] - pair[0]), pair[0]
+            return (pair[1], twice * pair[1] - pair[0]), pair[0]
 
-        _, polynomials = jax.lax.scan(rise, (jnp.ones_like(x), x), length=_NODES + 1)
-        rises = matmul(matmul(polynomials.T, jnp.asarray(_scheme()[1])), slopes)
+        twice = 2 * x
+        _, polynomials = lax.scan(rise, (xp.ones_like(x), x), length=_NODES + 1)
+        rises = matmul(matmul(polynomials.T, xp.asarray(_scheme()[1])), slopes)
         states = state[None] + rises.reshape(-1, *state.shape)
-        return jax.vmap(functools.partial(self.to_laboratory, t0))(times - t0, states)
+        return self.each_to_laboratory(t0, times - t0, states)
 
     def _iteration(self, t0: Array, t1: Array, state: State) -> Any:
         """The map from slopes to better ones. Slopes are multiplied by the step's length."""
         nodes, _, integral = _scheme()
-        generators = self.generators(t0, t1, nodes)
+        generators, frame = self.generators(t0, t1, nodes), self.frame
 
         def iterate(slopes: Slopes) -> Slopes:
-            points = state[None] + matmul(jnp.asarray(integral), slopes).reshape(-1, *state.shape)
-            return (t1 - t0) * jax.vmap(self.apply)(generators, points).reshape(slopes.shape)
+            points = state[None] + matmul(xp.asarray(integral), slopes).reshape(-1, *state.shape)
+            return (t1 - t0) * frame.apply_each(generators, points).reshape(slopes.shape)
 
         return iterate
 
     def _end(self, t0: Array, t1: Array, state: State, slopes: Slopes) -> State:
-        rise = matmul(jnp.asarray(_scheme()[2][-1:]), slopes).reshape(state.shape)
+        rise = matmul(xp.asarray(_scheme()[2][-1:]), slopes).reshape(state.shape)
         return self.to_laboratory(t0, t1 - t0, state + rise)

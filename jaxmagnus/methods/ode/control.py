@@ -5,14 +5,14 @@ from typing import Any, Literal, NamedTuple
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PyTree
 
+from jaxmagnus.backends import xp
+from jaxmagnus.backends.tracing import epsilon
 from jaxmagnus.methods.ode.oscillations import rate_of_change
 from jaxmagnus.model.generator import AbstractGenerator
 from jaxmagnus.operators.probes import FINEST_STEP, Probe, unresolved
 from jaxmagnus.support.nodes import Module, Node
-from jaxmagnus.support.tracing import epsilon
 
 # How a repeated step will be differentiated: not at all, once in one mode, or in any way.
 Mode = Literal["plain", "forward", "reverse", "any"]
@@ -39,16 +39,16 @@ class Goal(Node):
 
     def share(self, h: Float[Array, ""]) -> Float[Array, ""]:
         """The part of the run that a step is."""
-        return h / jnp.where(self.span > 0, self.span, 1)
+        return h / xp.where(self.span > 0, self.span, 1)
 
     def resolution(self, t: Float[Array, ""]) -> Float[Array, ""]:
         """The shortest step from t that round-off leaves a meaning."""
-        return 8 * epsilon() * jnp.maximum(jnp.abs(t), epsilon() * self.span)
+        return 8 * epsilon() * xp.maximum(xp.abs(t), epsilon() * self.span)
 
     def step_end(self, t0: Array, h: Array, horizon: Array, end: Array) -> Float[Array, ""]:
         """About t0 + h, but not past `horizon`, and on `end` rather than just short of it."""
-        t1 = jnp.maximum(jnp.minimum(t0 + h, horizon), t0 + self.resolution(t0))
-        return jnp.where(t1 + (t1 - t0) / 20 >= end, end, t1)
+        t1 = xp.maximum(xp.minimum(t0 + h, horizon), t0 + self.resolution(t0))
+        return xp.where(t1 + (t1 - t0) / 20 >= end, end, t1)
 
 
 class Attempt(NamedTuple):
@@ -144,44 +144,44 @@ class AbstractOrderRule(AbstractRule):
         """The largest step × rate that keeps derivatives accurate; None if any step does."""
 
     def begin(self, goal: Goal) -> Length:
-        return Length(goal.span, jnp.asarray(False))
+        return Length(goal.span, xp.asarray(False))
 
     def attempt(
         self, t0: Array, horizon: Array, end: Array, state: State, control: Length, goal: Goal
     ) -> Attempt:
         if goal.for_derivative:
-            horizon = jnp.minimum(horizon, t0 + self._derivative_step(t0, state, goal))
+            horizon = xp.minimum(horizon, t0 + self._derivative_step(t0, state, goal))
         t1 = goal.step_end(t0, control.h, horizon, end)
         h, size, rates = t1 - t0, norm(state), self.gen.at((t0 + t1) / 2).rates()
-        trust = self.trust(h * jnp.max(rates.decay))
+        trust = self.trust(h * xp.max(rates.decay))
         # Each step may spend its share of the tolerance. The floors let a jump be crossed, and
         # keep round-off, which no shorter step would mend, from failing a step.
-        noise = round_off(h * jnp.max(rates.decay + rates.turn), size)
-        share = jnp.minimum(trust * goal.share(h) / 2, 1)
-        allowed = goal.tolerance(size) * jnp.maximum(share, 2e-6 * trust)
-        allowed = jnp.maximum(allowed, 16 * epsilon() * size + noise)
+        noise = round_off(h * xp.max(rates.decay + rates.turn), size)
+        share = xp.minimum(trust * goal.share(h) / 2, 1)
+        allowed = goal.tolerance(size) * xp.maximum(share, 2e-6 * trust)
+        allowed = xp.maximum(allowed, 16 * epsilon() * size + noise)
         after, trace, choices, gap = self.measure(t0, t1, state, allowed)
         at_limit = h <= 2 * goal.resolution(t0)
-        accept = (gap <= allowed) | (at_limit & jnp.isfinite(gap))
-        growth = jnp.clip(jnp.nan_to_num(0.85 * (allowed / gap) ** (1 / self.order)), 0.1, 5)
+        accept = (gap <= allowed) | (at_limit & xp.isfinite(gap))
+        growth = xp.clip(xp.nan_to_num(0.85 * (allowed / gap) ** (1 / self.order)), 0.1, 5)
         failed = ~accept
         if goal.probes:
             excess = self._unresolved(t0, t1, goal)
-            accept &= excess <= 1
-            growth = jnp.clip(0.85 * excess ** (-1 / self.signal_degree), 0.1, growth)
+            accept = accept & (excess <= 1)
+            growth = xp.clip(0.85 * excess ** (-1 / self.signal_degree), 0.1, growth)
         # A step that was cut short says nothing against the length that was proposed.
-        proposal = jnp.where(accept & (growth >= 1), jnp.maximum(h * growth, control.h), h * growth)
+        proposal = xp.where(accept & (growth >= 1), xp.maximum(h * growth, control.h), h * growth)
         # Where steps fail or are tiny, the model may not be smooth, and the order may not hold.
         is_rough = control.failed | at_limit | (share < 2e-6 * trust)
-        error = gap / jnp.where(is_rough, 1, trust)
+        error = gap / xp.where(is_rough, 1, trust)
         return Attempt(t1, accept, after, trace, choices, Length(proposal, failed), error, noise)
 
     def _unresolved(self, t0: Array, t1: Array, goal: Goal) -> Float[Array, ""]:
         """How many times too rough the signals and their derivatives are for a step."""
         tolerance = _SIGNAL_SLACK * (goal.atol + goal.rtol)
         excess = unresolved(goal.probes, t0, t1, tolerance, self.signal_degree)
-        shortest = jnp.maximum(FINEST_STEP * goal.span, 2 * goal.resolution(t0))
-        return jnp.where(t1 - t0 > shortest, excess, 0)
+        shortest = xp.maximum(FINEST_STEP * goal.span, 2 * goal.resolution(t0))
+        return xp.where(t1 - t0 > shortest, excess, 0)
 
     def _derivative_step(self, t: Array, state: State, goal: Goal) -> Array:
         """A step that resolves every entry which a change of the model could fill at once.
@@ -193,24 +193,24 @@ class AbstractOrderRule(AbstractRule):
             return goal.span
         generator = self.gen.at(t)
         pattern = jax.tree.map(
-            lambda leaf: jnp.ones_like(leaf) if eqx.is_inexact_array(leaf) else leaf,
+            lambda leaf: xp.ones_like(leaf) if eqx.is_inexact_array(leaf) else leaf,
             generator.prepared(),
         )
-        sizes = jnp.abs(state).reshape(len(state), -1).max(axis=1)
-        sizes = sizes + jnp.abs(pattern.apply(sizes)) if len(state) > 100 else jnp.ones_like(sizes)
+        sizes = xp.abs(state).reshape(len(state), -1).max(axis=1)
+        sizes = sizes + xp.abs(pattern.apply(sizes)) if len(state) > 100 else xp.ones_like(sizes)
         decay, turn = generator.rates()
         weights = (sizes / sizes.max()) ** (1 / self.order)
         # What decays fast leaves a derivative as it leaves the state, so that stiff runs may keep
         # their long steps. What outlives many turns has to be followed.
-        rate = jnp.minimum(((decay + turn) * weights).max(), 4096 * reach / goal.span)
-        rate = jnp.maximum(rate, (turn * weights).max() - 10 * (decay * weights).max())
-        rate += rate_of_change(self.gen, t, self.order)
-        return jnp.fmin(reach / rate, goal.span / 16)
+        rate = xp.minimum(((decay + turn) * weights).max(), 4096 * reach / goal.span)
+        rate = xp.maximum(rate, (turn * weights).max() - 10 * (decay * weights).max())
+        rate = rate + rate_of_change(self.gen, t, self.order)
+        return xp.fmin(reach / rate, goal.span / 16)
 
 
 def norm(state: Float[Array, "..."]) -> Float[Array, ""]:
     """The Euclidean norm of all entries."""
-    return jnp.sqrt((state * state).sum())
+    return xp.sqrt((state * state).sum())
 
 
 def round_off(phase: Any, size: Any) -> Any:

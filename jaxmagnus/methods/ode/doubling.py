@@ -3,9 +3,9 @@
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxmagnus.backends import xp
 from jaxmagnus.methods.base import AbstractAdaptiveIntegrator
 from jaxmagnus.methods.ode.control import AbstractOrderRule, Compared, Mode, State, norm
 from jaxmagnus.model.generator import AbstractGenerator
@@ -50,7 +50,7 @@ class Doubling(AbstractOrderRule):
     def retrace(
         self, t0: Array, t1: Array, state: State, choices: Any, mode: Mode
     ) -> tuple[State, Trace]:
-        knots = jnp.stack([t0, (t0 + t1) / 2, t1])
+        knots = xp.stack([t0, (t0 + t1) / 2, t1])
         middle, after = self._steps(knots[:-1], knots[1:], state, mode)
         return after, (state, middle)
 
@@ -58,8 +58,8 @@ class Doubling(AbstractOrderRule):
         self, t0: Array, t1: Array, trace: Trace, times: Float[Array, " 1"], mode: Mode
     ) -> Float[Array, "1 size"]:
         is_late = times[0] >= (t0 + t1) / 2
-        start = jnp.where(is_late, (t0 + t1) / 2, t0)
-        return self._steps(start[None], times, jnp.where(is_late, trace[1], trace[0]), mode)
+        start = xp.where(is_late, (t0 + t1) / 2, t0)
+        return self._steps(start[None], times, xp.where(is_late, trace[1], trace[0]), mode)
 
     def _steps(self, starts: Array, ends: Array, state: State, mode: Mode) -> Array:
         if mode == "plain":

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxmagnus.backends.tracing import nodes_in
 from jaxmagnus.model.bath import Bath
 from jaxmagnus.model.generator import AbstractGenerator
 from jaxmagnus.model.interaction import InteractionPicture
@@ -14,7 +15,6 @@ from jaxmagnus.model.kernels import AbstractExponentialKernel
 from jaxmagnus.operators.banded import Banded
 from jaxmagnus.operators.operator import operators_in
 from jaxmagnus.operators.signals import Fourier, signals_in
-from jaxmagnus.support.tracing import nodes_in
 
 
 def rate_of_change(gen: AbstractGenerator, t: Float[Array, ""], order: int) -> Array | float:

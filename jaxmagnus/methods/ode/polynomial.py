@@ -8,18 +8,17 @@ have flowed into them counts as error.
 from typing import NamedTuple
 
 import equinox as eqx
-import jax
-import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxmagnus.algebra.exponential import LEAST_TERMS
 from jaxmagnus.algebra.faber import Ellipse, Terms, add_terms, first_term, terms_for_reverse_mode
 from jaxmagnus.algebra.products import matmul
 from jaxmagnus.algebra.quadrature import gauss
+from jaxmagnus.backends import lax, xp
+from jaxmagnus.backends.tracing import batch_max, epsilon
 from jaxmagnus.methods.ode.control import AbstractRule, Attempt, Goal, Mode, State, norm, round_off
 from jaxmagnus.spaces.linear_map import AbstractAction, AbstractLinearMap, Rates
 from jaxmagnus.spaces.stencil import flattened
-from jaxmagnus.support.tracing import batch_max, epsilon
 
 # The flow into entries that sit out is measured at these parts of a step, in step with no period.
 _LEAK_TIMES = (0.23, 0.61, 1.0)
@@ -59,9 +58,9 @@ class Faber(AbstractRule):
         # A derivative may hold faster parts than the state, whose terms would not be watched.
         shares = (1, 1) if goal.for_derivative else (_FIRST_SHARE, _LEAST_SHARE)
         reach, ceiling, speed, share, least = (
-            jnp.full_like(goal.span, x) for x in (self.room / 5, jnp.inf, 0, *shares)
+            xp.full_like(goal.span, x) for x in (self.room / 5, xp.inf, 0, *shares)
         )
-        return Control(reach, ceiling, speed, share, least, jnp.asarray(True))
+        return Control(reach, ceiling, speed, share, least, xp.asarray(True))
 
     def saves_at_once(self, size: int) -> int:
         return max(1, min(2**21 // size, 16))
@@ -70,54 +69,54 @@ class Faber(AbstractRule):
         self, t0: Array, horizon: Array, end: Array, state: State, control: Control, goal: Goal
     ) -> Attempt:
         generator, size = self._generator(t0, end), norm(state)
-        rates = Rates(*map(jnp.asarray, generator.rates()))
+        rates = Rates(*map(xp.asarray, generator.rates()))
         action = flattened(generator.prepared(), state.size)
         tolerance = goal.tolerance(size)
         speed, active = _taking_part(rates, state, control, tolerance, goal)
-        decay, turn = (jnp.where(active, rate, 0).max() for rate in rates)
+        decay, turn = (xp.where(active, rate, 0).max() for rate in rates)
         # A tiny ellipse would leave derivatives in A to the last digits of the coefficients.
-        length = jnp.where(end > t0, end - t0, jnp.where(goal.span > 0, goal.span, 1))
+        length = xp.where(end > t0, end - t0, xp.where(goal.span > 0, goal.span, 1))
         ellipse = Ellipse.around(decay, control.share * turn, 0.2 / length)
 
         # Cancellation may cost a third of the digits that can be spared.
-        digits = jnp.log(jnp.maximum(tolerance / (epsilon() * size), 100))
-        longest = jnp.minimum(control.reach / ellipse.radius, digits / 3 / ellipse.overhang)
+        digits = xp.log(xp.maximum(tolerance / (epsilon() * size), 100))
+        longest = xp.minimum(control.reach / ellipse.radius, digits / 3 / ellipse.overhang)
         t1 = goal.step_end(t0, longest, horizon, end)
         h = t1 - t0
         allowed = tolerance * goal.share(h) / 4
         if goal.for_derivative:
-            allowed *= jnp.minimum(h * ellipse.radius, 1) / 10
+            allowed = allowed * (xp.minimum(h * ellipse.radius, 1) / 10)
 
-        start = jnp.where(active, state, 0)
+        start = xp.where(active, state, 0)
         terms, last, rest, height = self._series(action, active, ellipse, start, h, allowed)
         # Round-off from terms that grow is excused only if no wider ellipse is left to try.
-        excused = jnp.where(control.share < 1, _GROWTH, 1000) * size
-        error, noise = rest * height, ellipse.noise(h) * jnp.minimum(height, excused)
+        excused = xp.where(control.share < 1, _GROWTH, 1000) * size
+        error, noise = rest * height, ellipse.noise(h) * xp.minimum(height, excused)
         trace = terms, Choices(ellipse, last)
-        fractions = jnp.asarray(_LEAK_TIMES[-1:] if goal.for_derivative else _LEAK_TIMES)
+        fractions = xp.asarray(_LEAK_TIMES[-1:] if goal.for_derivative else _LEAK_TIMES)
         states = _states(trace, h * fractions)
-        leak = jnp.zeros_like(error) if goal.for_derivative else _leak(action, active, states) * h
-        converged = (error <= jnp.maximum(allowed, noise)) & jnp.isfinite(norm(states[-1]))
+        leak = xp.zeros_like(error) if goal.for_derivative else _leak(action, active, states) * h
+        converged = (error <= xp.maximum(allowed, noise)) & xp.isfinite(norm(states[-1]))
         excess = leak / (tolerance * goal.share(h) / 2)
         sealed = ~(excess > 1)
 
-        taken, growth = h * ellipse.radius, jnp.minimum((0.92 * self.room / last) ** 1.3, 2)
-        reach = jnp.where(growth >= 1, jnp.maximum(taken * growth, control.reach), taken * growth)
+        taken, growth = h * ellipse.radius, xp.minimum((0.92 * self.room / last) ** 1.3, 2)
+        reach = xp.where(growth >= 1, xp.maximum(taken * growth, control.reach), taken * growth)
         was_narrow = ~(height <= _GROWTH * size) & (control.share < 1)
-        least = jnp.where(was_narrow, jnp.minimum(control.share * 1.2, 1), control.least)
-        reach = jnp.where(converged, jnp.maximum(reach, 0.1), jnp.nan_to_num(0.6 * taken))
+        least = xp.where(was_narrow, xp.minimum(control.share * 1.2, 1), control.least)
+        reach = xp.where(converged, xp.maximum(reach, 0.1), xp.nan_to_num(0.6 * taken))
         was_long = ~converged & sealed & ~was_narrow
-        lifted = control.ceiling * jnp.maximum(growth, 1) ** 0.1
-        ceiling = jnp.where(was_long, jnp.fmax(0.8 * taken, 0.1), lifted)
+        lifted = control.ceiling * xp.maximum(growth, 1) ** 0.1
+        ceiling = xp.where(was_long, xp.fmax(0.8 * taken, 0.1), lifted)
         control = Control(
-            jnp.where(was_narrow, control.reach, jnp.minimum(reach, ceiling)),
+            xp.where(was_narrow, control.reach, xp.minimum(reach, ceiling)),
             ceiling,
-            jnp.where(sealed, 0.9 * control.speed, jnp.clip(excess**0.1, 1.3, 5) * speed),
-            jnp.maximum(_NARROWING * control.share, least),
+            xp.where(sealed, 0.9 * control.speed, xp.clip(excess**0.1, 1.3, 5) * speed),
+            xp.maximum(_NARROWING * control.share, least),
             least,
-            jnp.asarray(False),
+            xp.asarray(False),
         )
-        error += leak + norm(state - start)
+        error = error + (leak + norm(state - start))
         noise = noise / 16 + round_off(h * (decay + turn), size)
         return Attempt(t1, converged & sealed, states[-1], trace, trace[1], control, error, noise)
 
@@ -160,27 +159,27 @@ class Faber(AbstractRule):
         Terms stay below twice the state if A is normal and the ellipse holds its spectrum. Where
         they turn out larger, the series goes on.
         """
-        weights, rows = jnp.abs(ellipse.coefficients(h[None], self.room)[0]), jnp.arange(self.room)
+        weights, rows = xp.abs(ellipse.coefficients(h[None], self.room)[0]), xp.arange(self.room)
         floor, size = ellipse.noise(h), norm(state)
         # The last two weights stand for all that follow.
-        rests = jnp.maximum(weights, jnp.roll(weights, 1) / 3)
+        rests = xp.maximum(weights, xp.roll(weights, 1) / 3)
 
         def last_needed(height: Array) -> Array:
             matters = (2 * rests * height > allowed) & (rests > floor)
-            last = jnp.where(matters, rows + 1, LEAST_TERMS).max()
-            return batch_max(jnp.minimum(last, self.room - 1).astype(jnp.int32))
+            last = xp.where(matters, rows + 1, LEAST_TERMS).max()
+            return batch_max(xp.minimum(last, self.room - 1).astype(xp.int32))
 
         def extend(carry: tuple[Terms, Array, Array]) -> tuple[Terms, Array, Array]:
             terms, done, height = carry
             last = last_needed(height)
             terms = add_terms(_apply_within, (action, active), ellipse, terms, done, last)
-            top = jax.lax.dynamic_slice_in_dim(terms, last - 1, 2)
-            return terms, last, jnp.maximum(height, norm(top))
+            top = lax.rows(terms, last - 1, 2)
+            return terms, last, xp.maximum(height, norm(top))
 
-        terms, last, height = jax.lax.while_loop(
+        terms, last, height = lax.while_loop(
             lambda carry: last_needed(carry[2]) > carry[1],
             extend,
-            (first_term(state, self.room), jnp.int32(0), 2 * size),
+            (first_term(state, self.room), xp.int32(0), 2 * size),
         )
         return terms, last, rests[last], height
 
@@ -191,13 +190,13 @@ def _taking_part(
     """The speed up to which entries take part in the step, and those entries."""
     speeds = rates.decay + rates.turn
     if goal.for_derivative:
-        return speeds.max(), jnp.ones(state.shape, bool)
-    matters = jnp.abs(state) * (1 + speeds * goal.span) > tolerance / 4
-    speed = jnp.maximum(1.1 * jnp.where(matters, speeds, 0).max(), control.speed)
-    speed = jnp.maximum(speed, jnp.minimum(speeds.max() / 8, 60 / goal.span))
+        return speeds.max(), xp.ones(state.shape, bool)
+    matters = xp.abs(state) * (1 + speeds * goal.span) > tolerance / 4
+    speed = xp.maximum(1.1 * xp.where(matters, speeds, 0).max(), control.speed)
+    speed = xp.maximum(speed, xp.minimum(speeds.max() / 8, 60 / goal.span))
     # A small saving is not worth the risk of repeating the step. That is high in the first, where
     # a state such as a basis state has yet to spread.
-    is_near = speed > jnp.where(control.is_first, 0.3, 0.7) * speeds.max()
+    is_near = speed > xp.where(control.is_first, 0.3, 0.7) * speeds.max()
     return speed, ~(speeds > speed) | is_near
 
 
@@ -205,10 +204,10 @@ def _leak(action: AbstractAction, active: Array, states: Float[Array, "times siz
     """The fastest flow into the entries that sit out."""
 
     def measure(i: Array, fastest: Array) -> Array:
-        return jnp.maximum(fastest, norm(jnp.where(active, 0, action.apply(states[i]))))
+        return xp.maximum(fastest, norm(xp.where(active, 0, action.apply(states[i]))))
 
-    count = batch_max(jnp.where(active.all(), 0, len(states)))
-    return jax.lax.fori_loop(0, count, measure, jnp.zeros((), states.dtype))
+    count = batch_max(xp.where(active.all(), 0, len(states)))
+    return lax.fori_loop(0, count, measure, xp.zeros((), states.dtype))
 
 
 def _states(trace: Trace, elapsed: Float[Array, " times"]) -> Float[Array, "times size"]:
@@ -218,7 +217,7 @@ def _states(trace: Trace, elapsed: Float[Array, " times"]) -> Float[Array, "time
 def _weights(trace: Trace, elapsed: Float[Array, " times"]) -> Float[Array, "times terms"]:
     terms, (ellipse, last) = trace
     weights = ellipse.coefficients(elapsed, len(terms))
-    return jnp.where(jnp.arange(len(terms))[None] <= last, weights, 0)
+    return xp.where(xp.arange(len(terms))[None] <= last, weights, 0)
 
 
 def _apply(action: AbstractAction, x: Array) -> Array:
@@ -226,4 +225,4 @@ def _apply(action: AbstractAction, x: Array) -> Array:
 
 
 def _apply_within(operands: tuple[AbstractAction, Array], x: Array) -> Array:
-    return jnp.where(operands[1], operands[0].apply(x), 0)
+    return xp.where(operands[1], operands[0].apply(x), 0)

@@ -3,17 +3,16 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
-import equinox as eqx
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Inexact
 
 from jaxmagnus.algebra.products import contract
 from jaxmagnus.algebra.quadrature import gauss
+from jaxmagnus.backends import lax, xp
+from jaxmagnus.backends.programs import filter_compiled
+from jaxmagnus.backends.tracing import batch_max, epsilon, evaluate_now, is_traced, to_jax, value_of
 from jaxmagnus.model.generator import AbstractGenerator
 from jaxmagnus.support.guards import caution
-from jaxmagnus.support.tracing import batch_max, epsilon, evaluate_now, is_traced, to_jax, value_of
 
 # The screen sees one instant of each step, so it lets through what is somewhat short of π too.
 _SCREEN = 2.0
@@ -44,25 +43,25 @@ def warn_past_pi(gen: AbstractGenerator, sample: Callable[[], tuple[Array, Array
     )
 
 
-@eqx.filter_jit
+@filter_compiled
 def _screen(
     gen: AbstractGenerator, starts: Float[Array, " steps"], ends: Float[Array, " steps"]
 ) -> Bool[Array, ""]:
     """Whether a bound on h‖A‖₂, which needs only n × n matrices, comes near π."""
     # Irrational fractions, so that no periodic signal is sampled only at its zeros.
-    fractions = jnp.asarray(np.arange(1, starts.size + 1) * (5**0.5 - 1) / 2 % 1)
-    G, L, O = jax.vmap(gen.terms)(starts + (ends - starts) * fractions)
+    fractions = xp.asarray(np.arange(1, starts.size + 1) * (5**0.5 - 1) / 2 % 1)
+    G, L, O = lax.vmap(gen.terms)(starts + (ends - starts) * fractions)
     bounds = 2 * _norm_bound(G) + 2 * (_norm_bound(L) * _norm_bound(O)).sum(axis=-1)
     return ((ends - starts) * bounds > _SCREEN).any()
 
 
 def _norm_bound(matrices: Inexact[Array, "*batch n n"]) -> Float[Array, " *batch"]:
     """The larger of the 1-norm and the ∞-norm, which is at least the spectral norm."""
-    sizes = jnp.abs(matrices.real) + jnp.abs(matrices.imag)
-    return jnp.maximum(sizes.sum(axis=-1), sizes.sum(axis=-2)).max(axis=-1)
+    sizes = xp.abs(matrices.real) + xp.abs(matrices.imag)
+    return xp.maximum(sizes.sum(axis=-1), sizes.sum(axis=-2)).max(axis=-1)
 
 
-@eqx.filter_jit
+@filter_compiled
 def _examine(
     gen: AbstractGenerator,
     starts: Float[Array, " steps"],
@@ -70,7 +69,7 @@ def _examine(
     suspect: Bool[Array, ""],
 ) -> _Finding:
     """The first step that passes π, if there is one. Nothing runs unless `suspect` holds."""
-    count = jnp.where(batch_max(suspect), starts.size, 0)
+    count = xp.where(batch_max(suspect), starts.size, 0)
 
     def is_open(carry: tuple[Array, _Finding]) -> Array:
         return (carry[0] < count) & ~batch_max(carry[1].integral > np.pi)
@@ -79,8 +78,8 @@ def _examine(
         t0, t1 = starts[carry[0]], ends[carry[0]]
         return carry[0] + 1, _Finding(t0, t1 - t0, _noncommuting_integral(gen, t0, t1))
 
-    zero = jnp.zeros((), starts.dtype)
-    return jax.lax.while_loop(is_open, visit, (jnp.int32(0), _Finding(zero, zero, zero)))[1]
+    zero = xp.zeros((), starts.dtype)
+    return lax.while_loop(is_open, visit, (xp.int32(0), _Finding(zero, zero, zero)))[1]
 
 
 def _noncommuting_integral(
@@ -88,23 +87,23 @@ def _noncommuting_integral(
 ) -> Float[Array, ""]:
     """∫‖A‖₂ dt over the step, approached from below, or zero if it is known to be harmless."""
     rule = gauss(4)
-    A = (t1 - t0) * jax.vmap(lambda t: gen.at(t).dense())(rule.times(t0, t1))
-    scale = jnp.abs(A).max()
+    A = (t1 - t0) * lax.vmap(lambda t: gen.at(t).dense())(rule.times(t0, t1))
+    scale = xp.abs(A).max()
     A = A / scale
     direction = np.random.default_rng(0).normal(size=A.shape[-1])
-    probe = jnp.asarray(direction / np.linalg.norm(direction), A.dtype)
+    probe = xp.asarray(direction / np.linalg.norm(direction), A.dtype)
 
     def iterate(_: Array, vectors: Float[Array, "nodes n*n"]) -> Float[Array, "nodes n*n"]:
-        lengths = jnp.linalg.norm(vectors, axis=1, keepdims=True)
-        images = contract("qij,qj->qi", A, vectors / jnp.where(lengths > 0, lengths, 1))
+        lengths = xp.linalg.norm(vectors, axis=1, keepdims=True)
+        images = contract("qij,qj->qi", A, vectors / xp.where(lengths > 0, lengths, 1))
         return contract("qij,qi->qj", A, images)
 
-    weights, bounds = scale * jnp.asarray(rule.weights[0]), _norm_bound(A)
+    weights, bounds = scale * xp.asarray(rule.weights[0]), _norm_bound(A)
     images = contract("qij,j->qi", A, probe)
     products = contract("pij,qj->pqi", A, images)
-    defect = jnp.abs(products - products.swapaxes(0, 1)).max()
-    differ = defect > max(1e-12, 64 * epsilon()) * jnp.abs(products).max()
+    defect = xp.abs(products - products.swapaxes(0, 1)).max()
+    differ = defect > max(1e-12, 64 * epsilon()) * xp.abs(products).max()
     matters = differ & ((weights * bounds).sum() > np.pi)
-    iterations = jnp.where(batch_max(matters), _POWER_ITERATIONS, 0)
-    norms = jnp.linalg.norm(jax.lax.fori_loop(0, iterations, iterate, images), axis=1) ** 0.5
-    return jnp.where(matters, (weights * norms).sum(), 0)
+    iterations = xp.where(batch_max(matters), _POWER_ITERATIONS, 0)
+    norms = xp.linalg.norm(lax.fori_loop(0, iterations, iterate, images), axis=1) ** 0.5
+    return xp.where(matters, (weights * norms).sum(), 0)

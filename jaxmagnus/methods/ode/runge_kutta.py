@@ -9,15 +9,15 @@ import functools
 import math
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from jaxmagnus.algebra.products import matmul
+from jaxmagnus.backends import lax, xp
+from jaxmagnus.backends.current import on_host
+from jaxmagnus.backends.tracing import epsilon, real_dtype
 from jaxmagnus.methods.ode.control import Compared, Mode, State, norm
 from jaxmagnus.methods.ode.frames import AbstractFramedRule
-from jaxmagnus.support.tracing import epsilon, real_dtype
 
 # A step has 12 stages. Its interpolant takes 4 more.
 _STEP, _ALL = 12, 16
@@ -36,6 +36,8 @@ class _Tableau(NamedTuple):
 
 def _tableau() -> _Tableau:
     # JAX remembers what an array became, even across a change of precision.
+    if on_host():
+        return _exact_tableau()
     return _Tableau(*(table.astype(real_dtype()) for table in _exact_tableau()))
 
 
@@ -72,19 +74,19 @@ class RungeKutta(AbstractFramedRule):
 
     def measure(self, t0: Array, t1: Array, state: State, allowed: Array) -> Compared:
         after, trace = self.retrace(t0, t1, state, None, "plain")
-        fifth, third = map(norm, matmul(jnp.asarray(_tableau().errors), trace[1]))
+        fifth, third = map(norm, matmul(xp.asarray(_tableau().errors), trace[1]))
         # The gap to order 5, scaled down as far as it lies below the gap to order 3.
-        gap = fifth**2 / jnp.maximum(jnp.hypot(fifth, third / 10), epsilon() ** 2)
+        gap = fifth**2 / xp.maximum(xp.hypot(fifth, third / 10), epsilon() ** 2)
         # Past the limit of stability that estimate fails, and the interpolant swings wildly.
         phase = (t1 - t0) * self.fastest((t0 + t1) / 2)
-        return Compared(after, trace, None, jnp.maximum(gap, allowed * (phase / _STABLE) ** 7))
+        return Compared(after, trace, None, xp.maximum(gap, allowed * (phase / _STABLE) ** 7))
 
     def retrace(
         self, t0: Array, t1: Array, state: State, choices: Any, mode: Mode
     ) -> tuple[State, tuple[State, Slopes]]:
-        blank = jnp.zeros((_ALL, state.size), state.dtype)
+        blank = xp.zeros((_ALL, state.size), state.dtype)
         slopes = self._stages(t0, t1, state, blank, slice(0, _STEP))
-        rise = matmul(jnp.asarray(_tableau().stages[_STEP, None]), slopes).reshape(state.shape)
+        rise = matmul(xp.asarray(_tableau().stages[_STEP, None]), slopes).reshape(state.shape)
         return self.to_laboratory(t0, t1 - t0, state + rise), (state, slopes)
 
     def interpolate(
@@ -92,26 +94,23 @@ class RungeKutta(AbstractFramedRule):
     ) -> Float[Array, "saves size *batch"]:
         state, slopes = trace
         slopes = self._stages(t0, t1, state, slopes, slice(_STEP, _ALL))
-        x = ((times - t0) / jnp.where(t1 > t0, t1 - t0, 1))[:, None]
-        powers = jnp.concatenate(
+        x = ((times - t0) / xp.where(t1 > t0, t1 - t0, 1))[:, None]
+        powers = xp.concatenate(
             [x ** (k // 2 + 1) * (1 - x) ** ((k + 1) // 2) for k in range(7)], 1
         )
-        rises = matmul(matmul(powers, jnp.asarray(_tableau().interpolant)), slopes)
+        rises = matmul(matmul(powers, xp.asarray(_tableau().interpolant)), slopes)
         states = state[None] + rises.reshape(-1, *state.shape)
-        return jax.vmap(functools.partial(self.to_laboratory, t0))(times - t0, states)
+        return self.each_to_laboratory(t0, times - t0, states)
 
     def _stages(self, t0: Array, t1: Array, state: State, slopes: Slopes, which: slice) -> Slopes:
         """`slopes` with the rows of some stages, each times the step's length."""
         nodes, stages, *_ = _tableau()
-        samples = self.generators(t0, t1, nodes[which])
+        samples, frame, h = self.generators(t0, t1, nodes[which]), self.frame, t1 - t0
 
         def stage(slopes: Slopes, item: tuple) -> tuple[Slopes, None]:
             i, row, generator = item
             point = state + matmul(row[None], slopes).reshape(state.shape)
-            slope = self.apply(generator, point)
-            return jax.lax.dynamic_update_index_in_dim(
-                slopes, (t1 - t0) * slope.ravel(), i, 0
-            ), None
+            return lax.with_row(slopes, i, h * frame.apply(generator, point).ravel()), None
 
-        items = jnp.arange(_ALL, dtype=jnp.int32)[which], jnp.asarray(stages[which]), samples
-        return jax.lax.scan(stage, slopes, items)[0]
+        items = xp.arange(_ALL, dtype=xp.int32)[which], xp.asarray(stages[which]), samples
+        return lax.scan(stage, slopes, items)[0]

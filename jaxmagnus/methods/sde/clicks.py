@@ -11,20 +11,23 @@ from typing import NamedTuple
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, UInt32
 
 from jaxmagnus.algebra.products import spread
+from jaxmagnus.backends import lax, xp
+from jaxmagnus.backends.current import on_host
+from jaxmagnus.backends.loops import repeat
+from jaxmagnus.backends.programs import custom_jvp
+from jaxmagnus.backends.tracing import batch_max, real_dtype
 from jaxmagnus.methods.sde import crossing
 from jaxmagnus.methods.sde.drifts import Ready, ready
 from jaxmagnus.model.detectors import counters_in
-from jaxmagnus.model.generator import AbstractGenerator
-from jaxmagnus.operators.matrix import AbstractMatrix, add_up
+from jaxmagnus.model.generator import AbstractGenerator, detectors_are_steady
+from jaxmagnus.operators.matrix import AbstractMatrix, add_up, along_first_axis
 from jaxmagnus.spaces.ket import Ket
 from jaxmagnus.spaces.linear_map import AbstractLinearMap
 from jaxmagnus.support.cipher import threefry
-from jaxmagnus.support.loops import repeat
-from jaxmagnus.support.tracing import batch_max, real_dtype
+from jaxmagnus.support.nodes import Module
 
 # A round ends at a click, or where its polynomial does. A drift that needs more gives NaN.
 _MOST_ROUNDS, _MOST_DIFFERENTIATED_ROUNDS = 2**20, 1024
@@ -60,7 +63,7 @@ class Stage(NamedTuple):
     @staticmethod
     def of(gen: AbstractGenerator, exponent: AbstractLinearMap, t: Array, length: Array) -> "Stage":
         """For a drift of this length around the time t."""
-        span = crossing.longest_span(jnp.asarray(jax.lax.stop_gradient(exponent).norm()))
+        span = crossing.longest_span(xp.asarray(lax.stop_gradient(exponent).norm()))
         emission = emission_at(gen, t) if gen.channels else None
         return Stage(ready(exponent, gen.space.size), span, length, emission)
 
@@ -78,7 +81,7 @@ class DriftProgress(NamedTuple):
     tally: Tally
 
 
-class Clicker(eqx.Module):
+class Clicker(Module):
     """Clicks that are a pure function of the key `words`, the trajectory and their own number."""
 
     gen: AbstractGenerator
@@ -88,9 +91,9 @@ class Clicker(eqx.Module):
 
     def start(self, ids: Int[Array, " batch"], most: int | None) -> Tally:
         """The tally before a run, with room for the times of the first `most` clicks."""
-        numbers, counters = ids.astype(jnp.uint32), self.gen.counters
-        zeros = jnp.zeros(ids.size, real_dtype())
-        tags = None if most is None else jnp.full((counters, most, ids.size), jnp.inf, zeros.dtype)
+        numbers, counters = ids.astype(xp.uint32), self.gen.counters
+        zeros = xp.zeros(ids.size, real_dtype())
+        tags = None if most is None else xp.full((counters, most, ids.size), xp.inf, zeros.dtype)
         level = self._uniforms(numbers, zeros)[0]
         return Tally(numbers, level, zeros, spread(zeros, counters), tags, zeros + 1)
 
@@ -100,25 +103,29 @@ class Clicker(eqx.Module):
         """The states at the end of a drift from t0, given those `after` it without clicks."""
         survival = self._survival(stage, stage.length, before, after)
         is_due = survival < tally.level
-        tally = _survived(tally, jnp.where(is_due, 1, survival))
+        tally = _survived(tally, xp.where(is_due, 1, survival))
         batch = is_due.size
         size = min(batch, max(8, batch // (8 if len(before) <= 16 else 16)))
+        if on_host():  # where one group can hold exactly those that click
+            size = max(int(is_due.sum()), 1)
         groups = -(-batch // size)
-        places = jnp.cumsum(is_due, dtype=jnp.int32)
+        places = xp.cumsum(is_due, dtype=xp.int32)
         # Spare places hold a row past the end, which scatters drop.
-        queue = jnp.full(groups * size, batch, jnp.int32)
-        rows = jnp.arange(batch, dtype=jnp.int32)
-        queue = queue.at[jnp.where(is_due, places - 1, queue.size)].set(rows, mode="drop")
+        queue = xp.full(groups * size, batch, xp.int32)
+        rows = xp.arange(batch, dtype=xp.int32)
+        queue = lax.written(queue, xp.where(is_due, places - 1, queue.size), rows)
+
+        finished = _finished if on_host() else _differentiably_finished
 
         def resolve(group: Array, carry: tuple[States, Tally]) -> tuple[States, Tally]:
-            rows = jax.lax.dynamic_slice_in_dim(queue, group * size, size)
+            rows = lax.rows(queue, group * size, size)
             state, own = jax.tree.map(
-                lambda x: jnp.take(x, rows, -1, mode="clip"), (before, carry[1])
+                lambda x: xp.take(x, rows, -1, mode="clip"), (before, carry[1])
             )
             start = DriftProgress(state, (rows == batch).astype(state.dtype), own)
-            state, _, own = _finished((self, stage, t0, start))
+            state, _, own = finished((self, stage, t0, start))
             return jax.tree.map(
-                lambda x, new: x.at[..., rows].set(new, mode="drop"), carry, (state, own)
+                lambda x, new: lax.written(xp.array(x), rows, new, -1), carry, (state, own)
             )
 
         return repeat(resolve, (after, tally), batch_max(-(-places[-1] // size)), groups)
@@ -128,9 +135,9 @@ class Clicker(eqx.Module):
         start, done, tally = progress
         terms = crossing.taylor_terms(stage.exponent, stage.span, start)
         left = (1 - done) / stage.span
-        s, is_due = self._next_stop(*jax.lax.stop_gradient((stage, terms, left, tally.level)))
+        s, is_due = self._next_stop(*lax.stop_gradient((stage, terms, left, tally.level)))
         state = crossing.evaluated(terms, s)
-        done = jax.lax.stop_gradient(jnp.where(s < left, done + s * stage.span, 1))
+        done = lax.stop_gradient(xp.where(s < left, done + s * stage.span, 1))
         tally = _survived(tally, self._survival(stage, s * stage.span * stage.length, start, state))
         state, tally = self._clicked(stage, t0 + done * stage.length, is_due, state, tally)
         return DriftProgress(self.gen.space.normalised(state), done, tally)
@@ -139,7 +146,7 @@ class Clicker(eqx.Module):
         self, stage: Stage, terms: crossing.Terms, left: PerState, level: PerState
     ) -> tuple[PerState, Bool[Array, " batch"]]:
         """Where each polynomial is left, and whether a click is the reason."""
-        length = jnp.minimum(crossing.trusted_length(terms), left)
+        length = xp.minimum(crossing.trusted_length(terms), left)
         if stage.emission is None:
             traces = self.gen.space.trace(crossing.at_nodes(terms, length))
             survivals = traces / traces[:1]
@@ -147,18 +154,18 @@ class Clicker(eqx.Module):
             early, late = (
                 self._rate(stage, x) for x in (terms[0], crossing.evaluated(terms, length))
             )
-            s = jnp.asarray(crossing.node_fractions(), length.dtype)[:, None]
+            s = xp.asarray(crossing.node_fractions(), length.dtype)[:, None]
             hazard = s * early[None] + s**2 / 2 * (late - early)[None]
-            survivals = jnp.exp(-hazard * (length * stage.span * stage.length)[None])
+            survivals = xp.exp(-hazard * (length * stage.span * stage.length)[None])
         is_due = (survivals[-1] < level) & (left > 0)
-        return jnp.where(is_due, crossing.falls_to(survivals, level), 1) * length, is_due
+        return xp.where(is_due, crossing.falls_to(survivals, level), 1) * length, is_due
 
     def _survival(self, stage: Stage, time: Array, before: States, after: States) -> PerState:
         """The probability of no click between two states."""
         if stage.emission is None:
             return self.gen.space.trace(after) / self.gen.space.trace(before)
         # The drift also takes the currents' ½ΣB² from the trace, which the kicks give back.
-        return jnp.exp(-time * (self._rate(stage, before) + self._rate(stage, after)) / 2)
+        return xp.exp(-time * (self._rate(stage, before) + self._rate(stage, after)) / 2)
 
     def _rate(self, stage: Stage, state: States) -> PerState:
         assert stage.emission is not None
@@ -166,54 +173,57 @@ class Clicker(eqx.Module):
         return emitted + self._dark_rates().sum()
 
     def _dark_rates(self) -> Float[Array, " counters"]:
-        return jnp.stack([counter.dark_rate for counter in counters_in(self.gen)])
+        return xp.stack([counter.dark_rate for counter in counters_in(self.gen)])
 
     def _clicked(
         self, stage: Stage, t: PerState, is_due: Bool[Array, " batch"], state: States, tally: Tally
     ) -> tuple[States, Tally]:
         """Let one counter click in each trajectory that `is_due`."""
         space, counters = self.gen.space, len(tally.counts)
-        images = jax.vmap(self._outcomes, (0, 1), -1)(t, state)
+        if on_host() and detectors_are_steady(self.gen):
+            images = self._outcomes(t[0], state)
+        else:
+            images = lax.vmap(self._outcomes, (0, 1), -1)(t, state)
         rates = space.trace(images) / space.trace(state)[None]
         # An outcome of no probability has no finite square root.
         if isinstance(space, Ket):
-            rates = rates.at[counters:].multiply(self._dark_rates()[:, None])
+            rates = rates * xp.pad(self._dark_rates(), (counters, 0), constant_values=1)[:, None]
         draws = tally.draws + is_due
         level, choice = self._uniforms(tally.ids, draws)
-        ladder = jnp.cumsum(jnp.maximum(jax.lax.stop_gradient(rates), 0), axis=0)
+        ladder = xp.cumsum(xp.maximum(lax.stop_gradient(rates), 0), axis=0)
         outcome = (ladder[:-1] < choice[None] * ladder[-1:]).sum(axis=0)
         # Round-off can bring a dark state to its level. It then only draws again.
         happens = is_due & (ladder[-1] > 0)
-        chosen = (jnp.arange(len(rates))[:, None] == outcome[None]) & happens[None]
-        state = jnp.where(happens[None], jnp.where(chosen[None], images, 0).sum(axis=1), state)
-        density = jnp.where(happens, stage.length * jnp.where(chosen, rates, 0).sum(axis=0), 1)
+        chosen = (xp.arange(len(rates))[:, None] == outcome[None]) & happens[None]
+        state = xp.where(happens[None], xp.where(chosen[None], images, 0).sum(axis=1), state)
+        density = xp.where(happens, stage.length * xp.where(chosen, rates, 0).sum(axis=0), 1)
         clicks = chosen.reshape(-1, counters, len(t)).any(axis=0)
         tags = tally.tags
         if tags is not None:
-            is_next = jnp.arange(tags.shape[1])[None, :, None] == tally.counts[:, None]
-            tags = jnp.where(clicks[:, None] & is_next, t[None, None], tags)
-        level, weight = jnp.where(is_due, level, tally.level), tally.weight * _relative(density)
+            is_next = xp.arange(tags.shape[1])[None, :, None] == tally.counts[:, None]
+            tags = xp.where(clicks[:, None] & is_next, t[None, None], tags)
+        level, weight = xp.where(is_due, level, tally.level), tally.weight * _relative(density)
         if tally.history is not None:
-            mark = jnp.where(happens, (outcome + 1) * jnp.sqrt(draws + jnp.pi), 0)
+            mark = xp.where(happens, (outcome + 1) * xp.sqrt(draws + xp.pi), 0)
             tally = tally._replace(history=tally.history + mark)
         counts = tally.counts + clicks
         return state, tally._replace(
             level=level, draws=draws, counts=counts, tags=tags, weight=weight
         )
 
-    def _outcomes(self, t: Float[Array, ""], x: Float[Array, " size"]) -> Array:
+    def _outcomes(self, t: Float[Array, ""], x: Float[Array, "size *batch"]) -> Array:
         """Jx for each counter, along the second axis. A ket knows if its click was a dark one."""
         images = [self.gen.space.click(C).apply(x) for C in self.gen.counted_at(t)]
         if isinstance(self.gen.space, Ket):
-            return jnp.stack(images + [x] * len(images), axis=1)
-        return jnp.stack(images, axis=1) + x[:, None] * self._dark_rates()[None]
+            return xp.stack(images + [x] * len(images), axis=1)
+        return xp.stack(images, axis=1) + x[:, None] * along_first_axis(self._dark_rates(), x)[None]
 
     def _uniforms(self, ids: UInt32[Array, " batch"], draws: PerState) -> list[PerState]:
         """Two numbers in (0, 1): the level of a click, and the counter of the one before."""
-        counter = ids, jax.lax.stop_gradient(draws).astype(jnp.uint32)
+        counter = ids, lax.stop_gradient(draws).astype(xp.uint32)
         spare = 0 if real_dtype().itemsize == 8 else 9
         # The currents' noise has the first word as it is.
-        key = self.words[0] + 1 + self.steps_before.astype(jnp.uint32), self.words[1]
+        key = self.words[0] + 1 + self.steps_before.astype(xp.uint32), self.words[1]
         words = threefry(key, counter)
         return [
             ((word >> spare).astype(real_dtype()) + 0.5) * 2.0 ** (spare - 32) for word in words
@@ -221,16 +231,16 @@ class Clicker(eqx.Module):
 
 
 def _survived(tally: Tally, survival: PerState) -> Tally:
-    level = jax.lax.stop_gradient(tally.level / survival)
+    level = lax.stop_gradient(tally.level / survival)
     if tally.expected is not None:
-        tally = tally._replace(expected=tally.expected - jnp.log(survival))
+        tally = tally._replace(expected=tally.expected - xp.log(survival))
     return tally._replace(level=level, weight=tally.weight * _relative(survival))
 
 
-@jax.custom_jvp
+@custom_jvp
 def _relative(p: PerState) -> PerState:
     """p / stop_gradient(p), which costs nothing until it is differentiated."""
-    return jnp.ones_like(p)
+    return xp.ones_like(p)
 
 
 _relative.defjvps(lambda change, ones, p: ones * change / p)
@@ -247,24 +257,26 @@ def _all_rounds(operands: Operands) -> tuple[Int[Array, ""], DriftProgress]:
     def go_on(carry: tuple[Array, DriftProgress]) -> tuple[Array, DriftProgress]:
         return carry[0] + 1, clicker.round(stage, t0, carry[1])
 
-    return jax.lax.while_loop(is_unfinished, go_on, (jnp.int32(0), progress))
+    return lax.while_loop(is_unfinished, go_on, (xp.int32(0), progress))
 
 
 def _nan_if_unfinished(progress: DriftProgress) -> DriftProgress:
     """A product, so that the derivative is NaN too."""
-    fits = jnp.where(progress.done < 1, jnp.nan, 1).astype(progress.state.dtype)
+    fits = xp.where(progress.done < 1, xp.nan, 1).astype(progress.state.dtype)
     return progress._replace(state=progress.state * fits[None])
 
 
-@eqx.filter_custom_jvp
 def _finished(operands: Operands) -> DriftProgress:
     return _nan_if_unfinished(_all_rounds(operands)[1])
 
 
-@_finished.def_jvp
+_differentiably_finished = eqx.filter_custom_jvp(_finished)
+
+
+@_differentiably_finished.def_jvp
 def _finished_jvp(primals: tuple, tangents: tuple) -> tuple[DriftProgress, DriftProgress]:
     arrays, rest = eqx.partition(primals[0], eqx.is_array)
-    rounds = _all_rounds(eqx.combine(jax.lax.stop_gradient(arrays), rest))[0]
+    rounds = _all_rounds(eqx.combine(lax.stop_gradient(arrays), rest))[0]
 
     def replayed(operands: Operands) -> DriftProgress:
         clicker, stage, t0, progress = operands

@@ -2,14 +2,13 @@
 
 import functools
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxmagnus.backends import lax, xp
+from jaxmagnus.backends.tracing import compute_once, real_dtype
 from jaxmagnus.methods.sde.drifts import Ready, applied
 from jaxmagnus.operators.matrix import add_up
-from jaxmagnus.support.tracing import compute_once, real_dtype
 
 # By precision: the degree, the largest last term, the largest ‖A‖ × time, and the nodes.
 _DEGREE, _TAIL = {8: 16, 4: 10}, {8: 1e-11, 4: 1e-7}
@@ -27,7 +26,7 @@ def tail() -> float:
 
 def longest_span(norm: Float[Array, ""]) -> Float[Array, ""]:
     """How much of the unit interval one polynomial may cover, for a map of this norm."""
-    return 1 / jnp.maximum(norm / _REACH[real_dtype().itemsize], 1)
+    return 1 / xp.maximum(norm / _REACH[real_dtype().itemsize], 1)
 
 
 def taylor_terms(A: Ready, span: Float[Array, ""], x: Float[Array, "size batch"]) -> Terms:
@@ -36,20 +35,20 @@ def taylor_terms(A: Ready, span: Float[Array, ""], x: Float[Array, "size batch"]
     def following(term: Array, k: Array) -> tuple[Array, Array]:
         return applied(A, term) * (span / k), term
 
-    powers = jnp.arange(1, _DEGREE[x.dtype.itemsize] + 2, dtype=x.dtype)
-    return jax.lax.scan(following, x, powers)[1]
+    powers = xp.arange(1, _DEGREE[x.dtype.itemsize] + 2, dtype=x.dtype)
+    return lax.scan(following, x, powers)[1]
 
 
 def trusted_length(terms: Terms) -> PerState:
     """Up to which s ≤ 1 each polynomial is exact. Empty levels, however fast, do not shorten it."""
     first, *last = (abs(terms[k]).max(axis=0) for k in (0, -2, -1))
-    return jnp.minimum((tail() * first / jnp.maximum(*last)) ** (1 / (len(terms) - 2)), 1)
+    return xp.minimum((tail() * first / xp.maximum(*last)) ** (1 / (len(terms) - 2)), 1)
 
 
 def evaluated(coefficients: Float[Array, "degree+1 *rows batch"], s: PerState) -> Array:
     """Each polynomial at its own s."""
     s = s.reshape(*[1] * (coefficients.ndim - 1 - s.ndim), *s.shape)
-    return functools.reduce(lambda total, c: total * s + c, jnp.unstack(coefficients)[::-1])
+    return functools.reduce(lambda total, c: total * s + c, xp.unstack(coefficients)[::-1])
 
 
 def node_fractions() -> Float[np.ndarray, " nodes"]:
@@ -59,7 +58,7 @@ def node_fractions() -> Float[np.ndarray, " nodes"]:
 
 def at_nodes(terms: Terms, length: PerState) -> Float[Array, "size nodes batch"]:
     """The states at `node_fractions` of each one's `length`."""
-    fractions = jnp.asarray(node_fractions(), terms.dtype)
+    fractions = xp.asarray(node_fractions(), terms.dtype)
     times = fractions[:, None] * length[None]
     return compute_once(lambda: evaluated(terms[:, :, None], times), length[0])
 
@@ -68,16 +67,17 @@ def falls_to(values: Float[Array, "nodes batch"], level: PerState) -> PerState:
     """The fraction at which a falling function, given at `node_fractions`, reaches `level`."""
     values = compute_once(lambda: values, level[0])
     inverse = np.linalg.inv(np.vander(2 * node_fractions() - 1, increasing=True))
-    rows = zip(inverse.T.astype(values.dtype), jnp.unstack(values), strict=True)
+    rows = zip(inverse.T.astype(values.dtype), xp.unstack(values), strict=True)
     excess = add_up([column[:, None] * (row - level)[None] for column, row in rows])
 
     def bisect(z: Array, width: Array) -> tuple[Array, None]:
-        return z + jnp.where(evaluated(excess, z) > 0, width, -width), None
+        return z + xp.where(evaluated(excess, z) > 0, width, -width), None
 
     widths = 0.5 ** np.arange(1, _BISECTIONS + 1, dtype=values.dtype)
-    z = middle = jax.lax.scan(bisect, jnp.zeros_like(level), widths)[0]
+    z = middle = lax.scan(bisect, xp.zeros_like(level), widths)[0]
+    slopes = excess[1:] * xp.arange(1, len(excess), dtype=excess.dtype)[:, None]
     for _ in range(_NEWTON_STEPS):
-        value, slope = jax.jvp(functools.partial(evaluated, excess), (z,), (jnp.ones_like(z),))
-        z -= jnp.where(slope < 0, value / slope, 0)
-        z = jnp.clip(z, middle - widths[-1], middle + widths[-1])
+        value, slope = evaluated(excess, z), evaluated(slopes, z)
+        z = z - xp.where(slope < 0, value / slope, 0)
+        z = xp.clip(z, middle - widths[-1], middle + widths[-1])
     return (z + 1) / 2

@@ -7,14 +7,13 @@ come from linear functionals that all trajectories share.
 
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
 from jaxmagnus.algebra.packing import packed_matrix, packed_trace
 from jaxmagnus.algebra.products import dagger
 from jaxmagnus.algebra.terms import two_sided
+from jaxmagnus.backends import lax, xp
 from jaxmagnus.methods.sde.stepper import Noise
 from jaxmagnus.operators.matrix import AbstractMatrix, add_up
 
@@ -29,7 +28,7 @@ class Cumulants(NamedTuple):
 
 def kick_matrices(measured: Complex[Array, "channels n n"]) -> Float[Array, "channels n*n n*n"]:
     """Each channel's B as a matrix on packed states."""
-    return packed_matrix(jax.vmap(lambda M: two_sided(M).action())(measured))
+    return packed_matrix(lax.vmap(lambda M: two_sided(M).action())(measured))
 
 
 def mean_currents(
@@ -48,26 +47,25 @@ def adjoint_kick(M: AbstractMatrix, X: Complex[Array, "rows n n"]) -> Complex[Ar
 def moment_operators(measured: list[AbstractMatrix]) -> Complex[Array, "rows n n"]:
     """Operators whose means are Tr ρ, Tr B_kρ, Tr B_kB_lρ and Tr B_k³ρ, in this order."""
     n = measured[0].dim
-    first = jnp.stack([M.dense() + dagger(M.dense()) for M in measured])
-    second = jnp.stack([adjoint_kick(M, first) for M in measured], axis=1)
+    first = xp.stack([M.dense() + dagger(M.dense()) for M in measured])
+    second = xp.stack([adjoint_kick(M, first) for M in measured], axis=1)
     third = [adjoint_kick(M, second[k, k][None]) for k, M in enumerate(measured)]
-    identity = jnp.eye(n, dtype=first.dtype)[None]
-    return jnp.concatenate([identity, first, second.reshape(-1, n, n), *third])
+    identity = xp.eye(n, dtype=first.dtype)[None]
+    return xp.concatenate([identity, first, second.reshape(-1, n, n), *third])
 
 
-def with_diffusion(
-    operators: Complex[Array, "rows n n"], measured: list[AbstractMatrix], time: Array
+def diffusion_of(
+    operators: Complex[Array, "rows n n"], measured: list[AbstractMatrix]
 ) -> Complex[Array, "rows n n"]:
-    """(1 + time · ½ΣB²)† on each operator."""
-    twice = add_up([adjoint_kick(M, adjoint_kick(M, operators)) for M in measured])
-    return operators + time / 2 * twice
+    """(½ΣB²)† on each operator."""
+    return add_up([adjoint_kick(M, adjoint_kick(M, operators)) for M in measured]) / 2
 
 
 def cumulants(moments: Float[Array, "rows-1 batch"], channels: int) -> Cumulants:
     """The cumulants of a unit-trace state, from the means of `moment_operators[1:]`."""
-    m, second, third = jnp.split(moments, [channels, channels + channels**2])
+    m, second, third = xp.split(moments, [channels, channels + channels**2])
     second = second.reshape(channels, channels, moments.shape[-1])
-    own = jnp.stack([second[k, k] for k in range(channels)])
+    own = xp.stack([second[k, k] for k in range(channels)])
     return Cumulants(m, second - m[:, None] * m[None, :], third - 3 * m * own + 2 * m**3)
 
 
@@ -106,8 +104,8 @@ def kick_sizes(
     mirror = covariance.swapaxes(0, 1)
     lower = np.tri(channels, dtype=bool)[:, :, None]
     lead = 0.5 + 3**-0.5
-    pull1 = jnp.where(lower, covariance, mirror) * w1[None] / 2 + (1 - lead) * mirror * w2[None]
-    pull2 = jnp.where(lower, mirror, covariance) * w2[None] / 2 + lead * covariance * w1[None]
+    pull1 = xp.where(lower, covariance, mirror) * w1[None] / 2 + (1 - lead) * mirror * w2[None]
+    pull2 = xp.where(lower, mirror, covariance) * w2[None] / 2 + lead * covariance * w1[None]
     shared = skew_shift(skew, noise, h) / 2
     return (
         w1 + h / 2 * (m + pull1.sum(axis=1)) + shared,

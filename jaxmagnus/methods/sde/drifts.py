@@ -3,19 +3,19 @@
 Costs are in nanoseconds on a CPU, and only have to be right within a factor of two.
 """
 
-import equinox as eqx
-import jax
-import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxmagnus.algebra.exponential import expm
 from jaxmagnus.algebra.products import apply_to_batch
+from jaxmagnus.backends import lax, xp
+from jaxmagnus.backends.current import on_host
+from jaxmagnus.backends.programs import filter_compiled
+from jaxmagnus.backends.tracing import evaluate_now, is_traced, values_of
 from jaxmagnus.methods.sde.series import MASKED_SQUARINGS, Series, growth_of
 from jaxmagnus.methods.sde.stepper import Workload
 from jaxmagnus.model.generator import AbstractGenerator, outline
 from jaxmagnus.spaces.ket import Ket
 from jaxmagnus.spaces.linear_map import AbstractAction, AbstractLinearMap
-from jaxmagnus.support.tracing import evaluate_now, is_traced, values_of
 
 # The sizes of a packed state up to which drifts are always dense, and above which they never are.
 _ALWAYS_DENSE, _NEVER_DENSE = 64, 2048
@@ -43,12 +43,12 @@ def dense_drifts(
     exponent: AbstractLinearMap, lengths: Float[Array, " count"], size: int
 ) -> Float[Array, "count size size"]:
     """exp(length · exponent) for each length: by Padé, or as the series on every basis state."""
-    if size <= _ALWAYS_DENSE or _by_pade(size) < _by_series(exponent, size):
+    if size <= _ALWAYS_DENSE or on_host() or _by_pade(size) < _by_series(exponent, size):
         matrix = exponent.dense()
-        return jax.vmap(lambda length: expm(length * matrix, MASKED_SQUARINGS))(lengths)
+        return lax.vmap(lambda length: expm(length * matrix, MASKED_SQUARINGS))(lengths)
     action = exponent.prepared()
     growth = growth_of(action, size)
-    return jax.lax.map(
+    return lax.map(
         lambda length: Series.of(action, growth, size, length, doubling=True).dense(size), lengths
     )
 
@@ -85,7 +85,7 @@ def _by_series(generator: AbstractLinearMap, size: int) -> float:
     return 14 * _pass(generator, size)
 
 
-@eqx.filter_jit
+@filter_compiled
 def _norm_per_step(gen: AbstractGenerator, starts: Array, ends: Array) -> Float[Array, ""]:
-    norms = jax.lax.map(lambda t: jnp.asarray(gen.at(t, True).norm()), (starts + ends) / 2)
+    norms = lax.map(lambda t: xp.asarray(gen.at(t, True).norm()), (starts + ends) / 2)
     return (norms * (ends - starts)).mean()

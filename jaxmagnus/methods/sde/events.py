@@ -10,10 +10,11 @@ import dataclasses
 import itertools
 from typing import NamedTuple
 
-import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxmagnus.backends import xp
 from jaxmagnus.methods.sde.clicks import Clicker, Stage, Tally
+from jaxmagnus.methods.sde.prices import with_clicks
 from jaxmagnus.methods.sde.split_magnus import (
     KICK_TIME,
     Drift,
@@ -22,7 +23,7 @@ from jaxmagnus.methods.sde.split_magnus import (
     drift_knots,
 )
 from jaxmagnus.methods.sde.steering import Loop, Steering
-from jaxmagnus.methods.sde.stepper import AbstractRepeatingStepper, Noise, Workload
+from jaxmagnus.methods.sde.stepper import AbstractRepeatingStepper, Noise, StepCost, Workload
 from jaxmagnus.methods.sde.turns import Turn
 from jaxmagnus.operators.matrix import node
 
@@ -90,6 +91,14 @@ class EventStepper(AbstractRepeatingStepper):
     def suited_to(self, workload: Workload) -> "EventStepper":
         return dataclasses.replace(self, split=self.split.suited_to(workload))
 
+    def step_cost(self, workload: Workload) -> StepCost | None:
+        # A policy is a JAX program.
+        return None if self.steering else with_clicks(self.split.step_cost(workload), self.gen)
+
+    def for_host(self, workload: Workload, start: Float[Array, ""]) -> "EventStepper":
+        split = self.split.for_host(workload, start)
+        return dataclasses.replace(self, gen=split.gen, split=split)
+
     def exponent_norms(self, t0: Float[Array, ""], t1: Float[Array, ""]) -> list[Float[Array, ""]]:
         return self.split.exponent_norms(t0, t1)
 
@@ -109,7 +118,7 @@ class EventStepper(AbstractRepeatingStepper):
     def repeated_plan(self, t: Float[Array, ""], h: Float[Array, ""]) -> EventPlan:
         A = self.gen.at(t, True)
         if not self.gen.channels:
-            drift = node(self.split.exponentials(A.scaled(h), jnp.ones(1)), 0)
+            drift = node(self.split.exponentials(A.scaled(h), xp.ones(1)), 0)
             return EventPlan(h, drift, (Stage.of(self.gen, A.scaled(h), t, h),), self._turns(t, t))
         lengths = (KICK_TIME * h, (1 - 2 * KICK_TIME) * h, KICK_TIME * h) if self.clicker else ()
         stages = tuple(Stage.of(self.gen, A.scaled(own), t, own) for own in lengths)
@@ -121,7 +130,7 @@ class EventStepper(AbstractRepeatingStepper):
     def step(self, plan: EventPlan, path: Path, noise: Noise) -> tuple[Path, Array]:
         assert plan.t0 is not None
         t0, t1 = plan.t0, plan.t0 + plan.h
-        u = counts = dY = jnp.zeros((0, path.state.shape[1]), path.state.dtype)
+        u = counts = dY = xp.zeros((0, path.state.shape[1]), path.state.dtype)
         if self.steering is not None and path.loop is not None:
             u = self.steering.acting(path.loop, (t0 + t1) / 2)
         if isinstance(plan.split, SplitPlan):
@@ -138,9 +147,9 @@ class EventStepper(AbstractRepeatingStepper):
             loop = self.steering.advanced(self.gen, loop, state, dY, counts, t0, t1)
         history = path.history
         if self.steering is not None and history is not None:
-            history += u * plan.h * self.steering.mark((t0 + t1) / 2)
+            history = history + u * plan.h * self.steering.mark((t0 + t1) / 2)
         path = Path(state, tally, loop, path.inherited, history)
-        return path, jnp.concatenate([dY, counts, u * plan.h])
+        return path, xp.concatenate([dY, counts, u * plan.h])
 
     def _with_currents(
         self, plan: EventPlan, split: SplitPlan, path: Path, angles: Array, noise: Noise
@@ -160,9 +169,9 @@ class EventStepper(AbstractRepeatingStepper):
         late, tally = self._counted(plan, 1, turned, after, tally)
         late = _turned(plan, 1, inner, late)
         # The second kick was sized for the drift alone. Turns and clicks have moved the currents.
-        second += plan.h / 2 * (currents(late) - currents(after))
+        second = second + plan.h / 2 * (currents(late) - currents(after))
         if plan.turns:
-            second += plan.h / 2 * (currents(turned) - currents(state))
+            second = second + plan.h / 2 * (currents(turned) - currents(state))
         state = _turned(plan, 1, outer, kick.apply(split.kicks[1], late, second, True))
         after = drifted(split.after, state, starts_at_kick=True)
         return *self._counted(plan, 2, state, after, tally), first + second

@@ -10,6 +10,7 @@ from jaxtyping import Array, Float
 from jaxmagnus.algebra.magnus import magnus_exponent, moments_needed
 from jaxmagnus.algebra.products import commutator, matmul
 from jaxmagnus.algebra.quadrature import gauss
+from jaxmagnus.backends.tracing import to_jax, value_of
 from jaxmagnus.methods.base import StochasticMethod, step_rule
 from jaxmagnus.methods.sde.currents import kick_matrices, mean_currents
 from jaxmagnus.methods.sde.stepper import Noise
@@ -17,7 +18,6 @@ from jaxmagnus.methods.sde.stochastic_magnus import AbstractExponentialStepper, 
 from jaxmagnus.methods.smooth_span import start_of
 from jaxmagnus.model.generator import AbstractGenerator
 from jaxmagnus.support.guards import caution
-from jaxmagnus.support.tracing import to_jax, value_of
 
 _NODES = 16
 

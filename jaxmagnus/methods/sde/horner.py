@@ -8,17 +8,20 @@ from typing import Any
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PyTree
 
 from jaxmagnus.algebra.action import MOST_DIFFERENTIATED_SUBSTEPS
+from jaxmagnus.backends import lax, xp
+from jaxmagnus.backends.current import on_host
+from jaxmagnus.backends.loops import repeat
+from jaxmagnus.backends.platforms import by_platform, masked
+from jaxmagnus.backends.programs import compiled
+from jaxmagnus.backends.tracing import batch_max
 from jaxmagnus.operators.matrix import node
 from jaxmagnus.spaces.linear_map import AbstractAction
 from jaxmagnus.spaces.stencil import gathering
 from jaxmagnus.support.linear_calls import linear_call
-from jaxmagnus.support.loops import repeat
-from jaxmagnus.support.platforms import by_platform, masked
-from jaxmagnus.support.tracing import batch_max
+from jaxmagnus.support.nodes import Module
 
 States = Float[Array, "size batch"]
 
@@ -29,7 +32,7 @@ _LONG_BATCH = 8
 _SLOTS = 14
 
 
-class Polynomial(eqx.Module):
+class Polynomial(Module):
     """exp(length · A) as `substeps` equal factors, each a Taylor polynomial about `centre`."""
 
     action: AbstractAction
@@ -47,12 +50,12 @@ class Transposed(AbstractAction):
     action: AbstractAction
 
     def apply(self, x: Float[Array, "size *batch"]) -> Float[Array, "size *batch"]:
-        return jax.vjp(self.action.apply, x)[1](x)[0]
+        return self.action.apply_transposed(x)
 
 
 def summed(series: Polynomial, x: States, *, once: bool = False) -> States:
     """The image of each state, under all factors or just one."""
-    return _summed((series, x), once)
+    return _horner(series, x, once, bounded=False) if on_host() else _summed((series, x), once)
 
 
 @eqx.filter_custom_jvp
@@ -89,12 +92,14 @@ def _for_batch(series: Polynomial, x: States, *, reversible: bool = False) -> Po
     return gathering(series, reversible=reversible) if is_long else series
 
 
-@jax.jit
+@compiled
 def _term(series: Polynomial, power: Array, x: States, total: States) -> States:
     """The partial sum from `power` − 1 on, given that from `power` on."""
     weight = series.length / power.astype(x.dtype)
     image = x + weight * (series.action.apply(total) - series.centre * total)
-    return jnp.where(power == 1, jnp.exp(series.centre * series.length), 1) * image
+    if on_host() and power > 1:
+        return image
+    return xp.where(power == 1, xp.exp(series.centre * series.length), 1) * image
 
 
 def _horner(series: Polynomial, x: States, once: bool, *, bounded: bool) -> States:
@@ -109,7 +114,7 @@ def _horner(series: Polynomial, x: States, once: bool, *, bounded: bool) -> Stat
         def two_terms(i: Array, total: States) -> States:
             # Two at a time, the terms take turns between two buffers, and neither is copied.
             power = terms + terms % 2 - 2 * i
-            total = jax.lax.cond(power > terms, lambda: x, lambda: _term(series, power, x, total))
+            total = lax.cond(power > terms, lambda: x, lambda: _term(series, power, x, total))
             return _term(series, power - 1, x, total)
 
         def needed_terms() -> States:
@@ -118,8 +123,8 @@ def _horner(series: Polynomial, x: States, once: bool, *, bounded: bool) -> Stat
             return repeat(two_terms, x, (terms + 1) // 2, None)
 
         def every_term() -> States:
-            powers = jnp.arange(MOST_TERMS, 0, -1, dtype=jnp.int32)
-            return jax.lax.scan(lambda total, k: (_term(series, k, x, total), None), x, powers)[0]
+            powers = xp.arange(MOST_TERMS, 0, -1, dtype=xp.int32)
+            return lax.scan(lambda total, k: (_term(series, k, x, total), None), x, powers)[0]
 
         return by_platform(needed_terms, every_term)
 
@@ -129,19 +134,19 @@ def _horner(series: Polynomial, x: States, once: bool, *, bounded: bool) -> Stat
         return repeat(substep, x, substeps, None)
     most, branch = series.most or MOST_DIFFERENTIATED_SUBSTEPS, series.most and masked
     # A product, so that the derivative is NaN too.
-    fits = jnp.where(substeps <= most, 1, jnp.nan).astype(x.dtype)
-    return repeat(substep, x, substeps, most, branch=branch or jax.lax.cond) * fits
+    fits = xp.where(substeps <= most, 1, xp.nan).astype(x.dtype)
+    return repeat(substep, x, substeps, most, branch=branch or lax.cond) * fits
 
 
 def _pulled_back(
     series: Polynomial, x: States, once: bool, is_moving: PyTree, weights: States
 ) -> tuple[PyTree, States]:
     """The gradient of ⟨weights, image⟩ in the leaves of `series` that are moving, and in x."""
-    nothing = jax.tree.map(jnp.zeros_like, eqx.filter(series, is_moving))
+    nothing = jax.tree.map(xp.zeros_like, eqx.filter(series, is_moving))
     if once:
         return _factor_back(series, x, is_moving, nothing, weights)
     substeps = batch_max(series.substeps)
-    stride = jnp.ceil(jnp.sqrt(substeps.astype(x.dtype))).astype(substeps.dtype)
+    stride = xp.ceil(xp.sqrt(substeps.astype(x.dtype))).astype(substeps.dtype)
 
     def back(i: Array, carry: tuple) -> tuple:
         # The states before each factor are found again, from an anchor every `stride` factors.
@@ -151,12 +156,10 @@ def _pulled_back(
 
         def advance(k: Array, pair: tuple[States, States]) -> tuple[States, States]:
             later = _horner(series, pair[0], True, bounded=False)
-            return later, jnp.where(k + 1 == base, later, pair[1])
+            return later, xp.where(k + 1 == base, later, pair[1])
 
-        start = jnp.where(is_new, x, anchor)
-        state, anchor = jax.lax.fori_loop(
-            jnp.where(is_new, 0, base), place, advance, (start, start)
-        )
+        start = xp.where(is_new, x, anchor)
+        state, anchor = lax.fori_loop(xp.where(is_new, 0, base), place, advance, (start, start))
         return *_factor_back(series, state, is_moving, gradient, weights), anchor
 
     gradient, weights, _ = repeat(back, (nothing, weights, x), substeps, None)
@@ -180,7 +183,7 @@ def _factor_back(
                 carry[1], total, (power - 2) % _SLOTS, 0
             )
 
-        slots = jnp.broadcast_to(x, (_SLOTS, *x.shape))
+        slots = xp.broadcast_to(x, (_SLOTS, *x.shape))
         return repeat(store, (x, slots), terms - first - 1, None)[1]
 
     def block(index: Array, carry: tuple) -> tuple:
@@ -195,10 +198,10 @@ def _factor_back(
 
             total = x if slots is None else node(slots, i)
             *parts, weights = jax.vjp(term, moving, x, total)[1](carry[1])
-            return jax.tree.map(jnp.add, carry[0], tuple(parts)), weights
+            return jax.tree.map(xp.add, carry[0], tuple(parts)), weights
 
-        return repeat(term_back, carry, jnp.minimum(terms - first, _SLOTS), None)
+        return repeat(term_back, carry, xp.minimum(terms - first, _SLOTS), None)
 
-    start = (gradient, jnp.zeros_like(x)), weights
+    start = (gradient, xp.zeros_like(x)), weights
     (gradient, direct), last = repeat(block, start, -(-terms // _SLOTS), None)
     return gradient, direct + last

@@ -5,9 +5,11 @@ Of a traced M only the format is known, so that its derivative is right in every
 
 import itertools
 
-import jax
 import numpy as np
 
+from jaxmagnus.backends import lax
+from jaxmagnus.backends.programs import compiled
+from jaxmagnus.backends.tracing import epsilon, is_traced, real_dtype, to_jax
 from jaxmagnus.methods.sde.kicks import (
     TAYLOR_TERMS,
     AbstractKick,
@@ -22,7 +24,6 @@ from jaxmagnus.operators.banded import Banded, Key
 from jaxmagnus.operators.matrix import AbstractMatrix
 from jaxmagnus.spaces.ket import Ket
 from jaxmagnus.spaces.linear_map import AbstractSpace
-from jaxmagnus.support.tracing import epsilon, is_traced, real_dtype, to_jax
 
 _DIAGONAL = ((0, False),)
 # Each power of a ladder is one more term to compile.
@@ -44,7 +45,7 @@ def choose_kick(gen: AbstractGenerator) -> AbstractKick:
                 return kick
         entries = np.stack([_known_entries(np.asarray(part)) for part in parts])
     else:
-        formats = _measured_at.eval_shape(gen, np.zeros((), real_dtype()))
+        formats = lax.eval_shape(_measured_at, gen, np.zeros((), real_dtype()))
         entries = np.stack([_possible_entries(M) for M in formats])
     bands = _bands(entries)
     if bands == _DIAGONAL:
@@ -59,7 +60,7 @@ def choose_kick(gen: AbstractGenerator) -> AbstractKick:
     return SeriesKick(space, None, bands, not entries.imag.any(), power)
 
 
-_measured_at = jax.jit(lambda gen, t: gen.measured_at(t))
+_measured_at = compiled(lambda gen, t: gen.measured_at(t))
 
 
 def detectors_commute(gen: AbstractGenerator) -> bool | None:

@@ -9,10 +9,7 @@ import math
 from typing import NamedTuple
 
 import equinox as eqx
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax.ad_checkpoint import checkpoint_name
 from jaxtyping import Array, Complex, Float, Inexact, PyTree
 
 from jaxmagnus.algebra.action import counted_action, exponential_action, substeps_for
@@ -20,6 +17,8 @@ from jaxmagnus.algebra.exponential import halvings, square_repeatedly
 from jaxmagnus.algebra.packing import pack, unpack
 from jaxmagnus.algebra.products import dagger, matmul, one_norm, spread
 from jaxmagnus.algebra.terms import change_basis
+from jaxmagnus.backends import lax, xp
+from jaxmagnus.backends.current import on_host
 from jaxmagnus.methods.sde.rungs import NEAR, Shifts, climb
 from jaxmagnus.methods.sde.stepper import STAGE
 from jaxmagnus.operators.banded import Key
@@ -27,6 +26,7 @@ from jaxmagnus.operators.dense import Dense
 from jaxmagnus.operators.matrix import AbstractMatrix
 from jaxmagnus.spaces.ket import Ket
 from jaxmagnus.spaces.linear_map import AbstractAction, AbstractSpace
+from jaxmagnus.support.nodes import Module
 
 # The Taylor series of K is cut where its next term is round-off, for ‖M y‖ up to the reach.
 _TAYLOR_REACH = 2.0
@@ -35,7 +35,7 @@ TAYLOR_TERMS = {64: 24, 32: 15}
 _MOST_SQUARINGS, _MOST_SUBSTEPS = 8, 256
 
 
-class AbstractKick(eqx.Module):
+class AbstractKick(Module):
     """Kicks on the states of `space`, written in `basis` (None for the model's own)."""
 
     space: AbstractSpace
@@ -74,7 +74,7 @@ class AbstractKick(eqx.Module):
         """Kick by each channel in turn, or in reverse order, up to a positive factor."""
         n = self.space.dim
         table = self.space.side_by_side(state).reshape(2 if self.on_kets else n, n, -1)
-        y = jnp.tile(y, (1, table.shape[-1] // state.shape[-1]))
+        y = xp.tile(y, (1, table.shape[-1] // state.shape[-1]))
         order = range(len(y))[:: -1 if reverse else 1]
         return self.space.stacked(self._kick(plan, table, y, order))
 
@@ -82,7 +82,7 @@ class AbstractKick(eqx.Module):
         """The operators as the kicks see them."""
         if self.basis is None:
             return measured
-        return [Dense(change_basis(jnp.asarray(M.dense()), self.basis)) for M in measured]
+        return [Dense(change_basis(xp.asarray(M.dense()), self.basis)) for M in measured]
 
     def rotated(self, x: Float[Array, "size batch"], *, inward: bool) -> Float[Array, "size batch"]:
         """States from the model's basis in that of the kicks, or back."""
@@ -102,18 +102,18 @@ class DiagonalKick(AbstractKick):
     twins: tuple[int, ...] = eqx.field(static=True)
 
     def plan(self, measured: list[AbstractMatrix]) -> Float[Array, "distinct channels"]:
-        eigenvalues = jnp.stack([M.diagonal().real for M in measured], axis=1)
+        eigenvalues = xp.stack([M.diagonal().real for M in measured], axis=1)
         return eigenvalues[np.array(sorted(set(self.twins))[1:], int)] - eigenvalues[:1]
 
     def _kick(self, plan: Array, table: Array, y: Array, order: range) -> Array:
         distinct = sorted(set(self.twins))
         if len(distinct) == len(self.twins) > 4:
-            K = jnp.exp(matmul(jnp.pad(plan, ((1, 0), (0, 0))), y))
+            K = xp.exp(matmul(xp.pad(plan, ((1, 0), (0, 0))), y))
         else:
-            factors = jnp.pad(jnp.exp(matmul(plan, y)), ((1, 0), (0, 0)), constant_values=1)
+            factors = xp.pad(xp.exp(matmul(plan, y)), ((1, 0), (0, 0)), constant_values=1)
             rows = np.searchsorted(distinct, self.twins)
-            K = jnp.stack([factors[row] for row in rows]) if len(rows) <= 16 else factors[rows]
-        table *= spread(K, len(table))
+            K = xp.stack([factors[row] for row in rows]) if len(rows) <= 16 else factors[rows]
+        table = table * spread(K, len(table))
         return table if self.on_kets else table * spread(K, len(K), 1)
 
 
@@ -134,16 +134,16 @@ class LadderKick(AbstractKick):
     def plan(self, measured: list[AbstractMatrix]) -> list[BandPowers]:
         n, plans = self.space.dim, []
         for M, (offset, powers, is_real) in zip(measured, self.ladders, strict=True):
-            rungs = jnp.diagonal(M.dense(), offset)
-            rungs = jnp.pad(rungs.real if is_real else rungs, (max(-offset, 0), max(offset, 0)))
+            rungs = xp.diagonal(M.dense(), offset)
+            rungs = xp.pad(rungs.real if is_real else rungs, (max(-offset, 0), max(offset, 0)))
             # This unit keeps high powers in range, whatever the units of M.
-            unit = jnp.abs(jax.lax.stop_gradient(rungs)).max() / 8
-            unit = jnp.where(unit > 0, unit, 1)
+            unit = xp.abs(lax.stop_gradient(rungs)).max() / 8
+            unit = xp.where(unit > 0, unit, 1)
             k = np.arange(powers)[:, None]
             factors = rungs[(np.arange(n)[None] + k * offset).clip(0, n - 1)]
-            factors /= (unit * jnp.asarray(k + 1, unit.dtype)).astype(factors.dtype)
-            series = jnp.pad(jnp.cumprod(factors, axis=0), ((1, 0), (0, 0)), constant_values=1)
-            plans.append(BandPowers(series, unit, jnp.zeros_like(unit)))
+            factors = factors / (unit * xp.asarray(k + 1, unit.dtype)).astype(factors.dtype)
+            series = xp.pad(xp.cumprod(factors, axis=0), ((1, 0), (0, 0)), constant_values=1)
+            plans.append(BandPowers(series, unit, xp.zeros_like(unit)))
         return plans
 
     def loosened(self, plan: list[BandPowers], slack: Float[Array, ""]) -> list[BandPowers]:
@@ -157,16 +157,16 @@ class LadderKick(AbstractKick):
     def _by_one(self, ladder: BandPowers, offset: int, table: Array, y: Array) -> Array:
         series, y = ladder.series, ladder.unit * y
         # The largest entry of each far power bounds what leaving it out would cost.
-        sizes, reach = (jnp.abs(jax.lax.stop_gradient(x)) for x in (series[NEAR:], y))
-        is_far = jnp.polyval(sizes.max(axis=1)[::-1], reach) * reach**NEAR >= ladder.slack / 2
+        sizes, reach = (xp.abs(lax.stop_gradient(x)) for x in (series[NEAR:], y))
+        is_far = xp.polyval(sizes.max(axis=1)[::-1], reach) * reach**NEAR >= ladder.slack / 2
 
         def times(axis: int, c: Array, x: Array) -> Array:
-            return checkpoint_name(climb(Shifts(axis, offset), c, x, y, is_far), STAGE)
+            return lax.checkpoint_name(climb(Shifts(axis, offset), c, x, y, is_far), STAGE)
 
-        if not jnp.iscomplexobj(series):
+        if not xp.iscomplexobj(series):
             return times(1, series, table if self.on_kets else times(0, series, table))
         if self.on_kets:
-            real, imag = table, jnp.stack([-table[1], table[0]])
+            real, imag = table, xp.stack([-table[1], table[0]])
         else:
             # For packed R, the kicked state is Re[K (R − iRᵀ) K†].
             mirror = table.swapaxes(0, 1)
@@ -186,13 +186,13 @@ class ActionKick(AbstractKick):
 
     def plan(self, measured: list[AbstractMatrix]) -> list[tuple[AbstractAction, Array]]:
         maps = [self.space.measurement(M) for M in measured]
-        return [(B.prepared(), jnp.asarray(jax.lax.stop_gradient(B).norm())) for B in maps]
+        return [(B.prepared(), xp.asarray(lax.stop_gradient(B).norm())) for B in maps]
 
     def _kick(self, plan: PyTree, table: Array, y: Array, order: range) -> Array:
         state = self.space.stacked(table)
         for channel in order:
             (B, norm), size = plan[channel], y[channel, : state.shape[1]]
-            norm = norm * jnp.abs(jax.lax.stop_gradient(size)).max()
+            norm = norm * xp.abs(lax.stop_gradient(size)).max()
             action = counted_action if self.substeps else exponential_action
             state = action(_weighted, self.substeps or _MOST_SUBSTEPS, (B, size), state, norm)
         return self.space.side_by_side(state)
@@ -210,17 +210,17 @@ class SeriesKick(AbstractKick):
     vanishing_power: int | None = eqx.field(static=True)
 
     def plan(self, measured: list[AbstractMatrix]) -> tuple[Array, Array]:
-        M = jnp.stack([M.dense().real if self.is_real else M.dense() for M in measured])
+        M = xp.stack([M.dense().real if self.is_real else M.dense() for M in measured])
         # Unit norm keeps high powers in range, whatever the units of M.
         norms = one_norm(M)
-        norms = jnp.where(norms > 0, norms, 1)
+        norms = xp.where(norms > 0, norms, 1)
         M = M / norms[:, None, None]
-        count = self.vanishing_power or TAYLOR_TERMS[jnp.finfo(M.dtype).bits]
-        powers = jnp.stack([jnp.broadcast_to(jnp.eye(M.shape[-1], dtype=M.dtype), M.shape), M])
+        count = self.vanishing_power or TAYLOR_TERMS[xp.finfo(M.dtype).bits]
+        powers = xp.stack([xp.broadcast_to(xp.eye(M.shape[-1], dtype=M.dtype), M.shape), M])
         while len(powers) < count:
-            powers = jnp.concatenate([powers, matmul(powers[1:], powers[-1])])[:count]
+            powers = xp.concatenate([powers, matmul(powers[1:], powers[-1])])[:count]
         factorials = np.array([float(math.factorial(p)) for p in range(len(powers))])
-        series = jnp.moveaxis(powers, 0, -1) / jnp.asarray(factorials)[None, None, None, :]
+        series = xp.moveaxis(powers, 0, -1) / xp.asarray(factorials)[None, None, None, :]
         return series, norms
 
     def _kick(self, plan: tuple[Array, Array], table: Array, y: Array, order: range) -> Array:
@@ -229,8 +229,8 @@ class SeriesKick(AbstractKick):
         for channel in order[1:]:
             K = _product(self._exponential(series[channel], norms[channel] * y[channel]), K)
         if self.on_kets:
-            psi = _product(K, jax.lax.complex(table[0], table[1])[:, None])[:, 0]
-            return jnp.stack([psi.real, psi.imag])
+            psi = _product(K, lax.complex(table[0], table[1])[:, None])[:, 0]
+            return xp.stack([psi.real, psi.imag])
         # For packed R, the kicked state is Re[K (R − iRᵀ) K†].
         source = table if self.is_real else table - 1j * table.swapaxes(0, 1)
         return _product(_product(K, source), K.conj().swapaxes(0, 1)).real
@@ -238,8 +238,8 @@ class SeriesKick(AbstractKick):
     def _exponential(self, series: Array, y: Float[Array, " batch"]) -> Array:
         rows, n, count = series.shape
         if not self.vanishing_power:
-            squarings = halvings(jnp.abs(y), _TAYLOR_REACH)
-            y = y * jnp.ldexp(jnp.ones_like(y), -squarings)
+            squarings = halvings(xp.abs(y), _TAYLOR_REACH)
+            y = y * xp.ldexp(xp.ones_like(y), -squarings)
         powers = _powers(y, count)
         flat = series.reshape(rows * n, count)
         K = matmul(flat.real, powers)
@@ -255,16 +255,21 @@ class SeriesKick(AbstractKick):
 
 def _powers(y: Float[Array, " batch"], count: int) -> Float[Array, "count batch"]:
     """y⁰, y¹, …, by binary powering: one small kernel, and a finite derivative at zero."""
+    if on_host():
+        return np.vander(y, count, increasing=True).T  # type: ignore[return-value]
     exponents = np.arange(count)[:, None]
-    powers, square = jnp.ones((count, y.size), y.dtype), y[None]
+    powers, square = xp.ones((count, y.size), y.dtype), y[None]
     for bit in range((count - 1).bit_length()):
-        powers, square = powers * jnp.where(exponents >> bit & 1, square, 1), square * square
+        powers, square = powers * xp.where(exponents >> bit & 1, square, 1), square * square
     return powers
 
 
 def _product(a: Array, b: Array) -> Array:
     """Matrix products for a batch that lies along the last axis."""
-    if a.shape[0] <= 8:
+    if a.shape[0] <= (4 if on_host() else 8):
         terms = [a[:, j, None] * b[None, j] for j in range(a.shape[0])]
         return sum(terms[1:], terms[0])
-    return jnp.moveaxis(matmul(jnp.moveaxis(a, -1, 0), jnp.moveaxis(b, -1, 0)), 0, -1)
+    a, b = (x.transpose(2, 0, 1) for x in (a, b))
+    if on_host():  # BLAS needs each matrix in one piece
+        a, b = a.copy(), b.copy()
+    return matmul(a, b).transpose(1, 2, 0)

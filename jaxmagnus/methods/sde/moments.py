@@ -1,26 +1,29 @@
 """Means ⟨ψ|X|ψ⟩ of a few Hermitian operators, in a long batch of packed kets."""
 
+import functools
 import itertools
 
 import equinox as eqx
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
 from jaxmagnus.algebra.products import apply_to_batch
+from jaxmagnus.backends import xp
 from jaxmagnus.operators.banded import Key
+from jaxmagnus.support.nodes import Module
 
 # With more diagonals than this share of n, dense products are faster.
 _DENSE_FROM = 0.5
 
 
-class KetMoments(eqx.Module):
+class KetMoments(Module):
     """The operators fill only `bands` on and above their diagonals. None promises nothing."""
 
     dim: int = eqx.field(static=True)
     bands: tuple[Key, ...] | None = eqx.field(static=True)
 
     @staticmethod
+    @functools.lru_cache(maxsize=64)
     def of(dim: int, factors: tuple[Key, ...] | None, degree: int) -> "KetMoments":
         """For sums of products of up to `degree` matrices in the bands `factors`, or adjoints."""
         if factors is None:
@@ -36,11 +39,11 @@ class KetMoments(eqx.Module):
         """The operators in the form that `means` takes."""
         if self.bands is None:
             real, imag = operators.real, operators.imag
-            return jnp.block([[real, -imag], [imag, real]])
+            return xp.block([[real, -imag], [imag, real]])
         rows, columns, imaginary = self._entries()
         entries = operators[:, rows, columns]
-        counts = jnp.asarray(2 - (rows == columns), entries.real.dtype)
-        return jnp.where(imaginary[None], -entries.imag, entries.real) * counts[None]
+        counts = xp.asarray(2 - (rows == columns), entries.real.dtype)
+        return xp.where(imaginary[None], -entries.imag, entries.real) * counts[None]
 
     def means(self, weights: Array, x: Float[Array, "2*n batch"]) -> Float[Array, "rows batch"]:
         """The mean of each operator in each ket, which need not be normalised."""
@@ -55,9 +58,10 @@ class KetMoments(eqx.Module):
             else real[: n - d] * real[d:] + imag[: n - d] * imag[d:]
             for d, imaginary in self.bands
         ]
-        return apply_to_batch(weights, jnp.concatenate(products))
+        return apply_to_batch(weights, xp.concatenate(products))
 
     def _entries(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        entries = [(i, i + d, p) for d, p in self.bands or () for i in range(self.dim - d)]
-        rows, columns, imaginary = np.array(entries).T
-        return rows, columns, imaginary == 1
+        offsets, imaginary = np.array(self.bands).T
+        counts = self.dim - offsets
+        rows = np.concatenate([np.arange(count) for count in counts])
+        return rows, rows + offsets.repeat(counts), imaginary.repeat(counts) == 1

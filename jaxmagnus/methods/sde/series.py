@@ -9,18 +9,17 @@ import dataclasses
 import math
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from jaxmagnus.algebra.action import MOST_SUBSTEPS
 from jaxmagnus.algebra.exponential import LEAST_TERMS, square_repeatedly
 from jaxmagnus.algebra.products import matmul
+from jaxmagnus.backends import lax, xp
+from jaxmagnus.backends.platforms import by_platform
+from jaxmagnus.backends.tracing import batch_max, epsilon, real_dtype
 from jaxmagnus.methods.sde.horner import MOST_TERMS, Polynomial, Transposed, summed
 from jaxmagnus.spaces.linear_map import AbstractAction
-from jaxmagnus.support.platforms import by_platform
-from jaxmagnus.support.tracing import batch_max, epsilon, real_dtype
 
 _POWERS = np.arange(1, MOST_TERMS + 1)
 _LOG_FACTORIALS = np.cumsum(np.log(_POWERS))
@@ -44,48 +43,47 @@ def growth_of(action: AbstractAction, size: int, slack: Array | float = 0.0) -> 
 
     It has no derivative. `slack` is the least of those series'.
     """
-    action = jax.lax.stop_gradient(action)
-    mixed = jnp.arange(1, size + 1, dtype=jnp.uint32) * jnp.uint32(2654435761)
-    mixed = (mixed ^ (mixed >> 15)) * jnp.uint32(2246822519)
-    probe = jnp.where(mixed >> 31 == 0, 1, -1).astype(real_dtype()) * size**-0.5
+    action = lax.stop_gradient(action)
+    mixed = xp.arange(1, size + 1, dtype=xp.uint32) * xp.uint32(2654435761)
+    mixed = (mixed ^ (mixed >> 15)) * xp.uint32(2246822519)
+    probe = xp.where(mixed >> 31 == 0, 1, -1).astype(real_dtype()) * size**-0.5
 
-    tail, factorials = _log_tail(size, slack), jnp.asarray(_LOG_FACTORIALS, probe.dtype)
+    tail, factorials = _log_tail(size, slack), xp.asarray(_LOG_FACTORIALS, probe.dtype)
 
     def power(k: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         x, centre, logs = carry
         image = action.apply(x)
-        centre = jnp.where(k == 0, (probe * image).sum(), centre)
-        image -= centre * x
-        norm = jnp.sqrt((image**2).sum() + np.finfo(real_dtype()).tiny)
+        centre = xp.where(k == 0, (probe * image).sum(), centre)
+        image = image - centre * x
+        norm = xp.sqrt((image**2).sum() + np.finfo(real_dtype()).tiny)
         # Later powers are taken to grow as this one does, until they are reached.
-        return image / norm, centre, jnp.where(jnp.arange(MOST_TERMS) >= k, jnp.log(norm), logs)
+        return image / norm, centre, xp.where(xp.arange(MOST_TERMS) >= k, xp.log(norm), logs)
 
     def counts(carry: tuple[Array, tuple[Array, Array, Array]]) -> Array:
         k, logs = carry[0], carry[1][2]
-        last = (
-            jnp.where(jnp.arange(MOST_TERMS) < k, logs, 0).sum() - factorials[jnp.maximum(k - 1, 0)]
-        )
+        last = xp.where(xp.arange(MOST_TERMS) < k, logs, 0).sum() - factorials[xp.maximum(k - 1, 0)]
         return (k < MOST_TERMS) & batch_max((k < _LEAST_LOOSE_TERMS) | (last > tail))
 
-    start = probe, jnp.zeros((), probe.dtype), jnp.zeros(MOST_TERMS, probe.dtype)
+    start = probe, xp.zeros((), probe.dtype), xp.zeros(MOST_TERMS, probe.dtype)
 
     def needed_powers() -> tuple[Array, Array, Array]:
-        return jax.lax.while_loop(counts, lambda c: (c[0] + 1, power(*c)), (jnp.int32(0), start))[1]
+        return lax.while_loop(counts, lambda c: (c[0] + 1, power(*c)), (xp.int32(0), start))[1]
 
-    _, centre, logs = by_platform(
-        needed_powers, lambda: jax.lax.fori_loop(0, MOST_TERMS, power, start)
-    )
-    return Growth(centre, jnp.cumsum(logs))
+    _, centre, logs = by_platform(needed_powers, lambda: lax.fori_loop(0, MOST_TERMS, power, start))
+    return Growth(centre, xp.cumsum(logs))
 
 
 def _log_tail(size: int, slack: Array | float) -> Float[Array, ""]:
     """The size of the first term left out. The worst state outgrows the probe, hence the margin."""
     least = min(64 * epsilon(), 1e-6)
-    return jnp.log(jnp.maximum(jax.lax.stop_gradient(slack), least) / size**0.25)
+    return xp.log(xp.maximum(lax.stop_gradient(slack), least) / size**0.25)
 
 
 class Series(Polynomial):
     """The polynomial that suffices for exp(length · A)."""
+
+    # Its matrix, where the host applies it so often that this pays.
+    table: Float[Array, "size size"] | None = None
 
     @staticmethod
     def of(
@@ -102,36 +100,40 @@ class Series(Polynomial):
 
         With `doubling`, it is squared `substeps` times, by `dense`.
         """
-        powers, factorials = (jnp.asarray(x, real_dtype()) for x in (_POWERS, _LOG_FACTORIALS))
+        powers, factorials = (xp.asarray(x, real_dtype()) for x in (_POWERS, _LOG_FACTORIALS))
         # A derivative mixes powers, so it needs terms even where the higher powers vanish.
-        norms = jnp.maximum(growth.log_norms, powers * growth.log_norms[0])
-        logs = norms + powers * jnp.log(jax.lax.stop_gradient(length)) - factorials
-        excess = jnp.maximum(((logs - math.log(_LARGEST_TERM)) / powers).max(), 0)
-        needed = jnp.exp(jnp.maximum(excess, (logs[-1] - _log_tail(size, 0.0)) / MOST_TERMS))
+        norms = xp.maximum(growth.log_norms, powers * growth.log_norms[0])
+        logs = norms + powers * xp.log(lax.stop_gradient(length)) - factorials
+        excess = xp.maximum(((logs - math.log(_LARGEST_TERM)) / powers).max(), 0)
+        needed = xp.exp(xp.maximum(excess, (logs[-1] - _log_tail(size, 0.0)) / MOST_TERMS))
         fits = needed <= (2.0**48 if doubling else MOST_SUBSTEPS)
-        count = jnp.ceil(jnp.where(fits, jnp.log2(needed) if doubling else needed, 1))
+        count = xp.ceil(xp.where(fits, xp.log2(needed) if doubling else needed, 1))
         count = batch_max(count)
-        parts = jnp.ldexp(jnp.ones_like(count), count.astype(jnp.int32)) if doubling else count
+        parts = xp.ldexp(xp.ones_like(count), count.astype(xp.int32)) if doubling else count
         tail = _log_tail(size, slack / parts)
-        counted = logs - powers * jnp.log(parts) > tail
-        least = jnp.where(slack > 0, _LEAST_LOOSE_TERMS, LEAST_TERMS)
-        terms = jnp.maximum(jnp.where(counted, powers, 0).max(), least)
-        part = length / jnp.where(fits, parts, jnp.nan)
-        whole = count.astype(jnp.int32), batch_max(terms.astype(jnp.int32))
+        counted = logs - powers * xp.log(parts) > tail
+        least = xp.where(slack > 0, _LEAST_LOOSE_TERMS, LEAST_TERMS)
+        terms = xp.maximum(xp.where(counted, powers, 0).max(), least)
+        part = length / xp.where(fits, parts, xp.nan)
+        whole = count.astype(xp.int32), batch_max(terms.astype(xp.int32))
         return Series(action, growth.centre, part, *whole, most)
 
     def times(self, x: Float[Array, "size batch"]) -> Float[Array, "size batch"]:
         """The image of each state."""
-        return summed(self, x)
+        return summed(self, x) if self.table is None else matmul(self.table, x)
+
+    def tabulated(self, size: int) -> "Series":
+        """The same polynomial, with its matrix."""
+        return dataclasses.replace(self, table=summed(self, xp.eye(size)))
 
     def dense(self, size: int) -> Float[Array, "size size"]:
         """The matrix of a series that was made for `doubling`."""
-        root = summed(self, jnp.eye(size, dtype=self.length.dtype), once=True)
+        root = summed(self, xp.eye(size, dtype=self.length.dtype), once=True)
         return square_repeatedly(root, self.substeps, matmul, MASKED_SQUARINGS)
 
     def transposed(self) -> "Series":
         """The series of Aᵀ, whose powers have the same norms."""
-        return dataclasses.replace(self, action=Transposed(self.action))
+        return dataclasses.replace(self, action=Transposed(self.action), table=None)
 
 
 def most_substeps(norm: float) -> int:

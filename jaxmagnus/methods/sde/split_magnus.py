@@ -4,33 +4,36 @@ import dataclasses
 from typing import Any, NamedTuple
 
 import equinox as eqx
-import jax
-import jax.numpy as jnp
-from jax.ad_checkpoint import checkpoint_name
 from jaxtyping import Array, Complex, Float, Int, PyTree
 
+from jaxmagnus.algebra.exponential import expm
 from jaxmagnus.algebra.packing import pack
 from jaxmagnus.algebra.products import apply_to_batch, matmul, spread
 from jaxmagnus.algebra.quadrature import gauss
+from jaxmagnus.backends import lax, xp
+from jaxmagnus.backends.current import on_host
+from jaxmagnus.backends.tracing import compute_once, to_jax
 from jaxmagnus.methods.base import StochasticMethod, step_rule
-from jaxmagnus.methods.sde.currents import kick_sizes, moment_operators, with_diffusion
+from jaxmagnus.methods.sde.currents import diffusion_of, kick_sizes, moment_operators
 from jaxmagnus.methods.sde.drifts import dense_drifts, dense_is_cheaper
 from jaxmagnus.methods.sde.kick_choice import choose_kick
 from jaxmagnus.methods.sde.kicks import AbstractKick
 from jaxmagnus.methods.sde.moments import KetMoments
+from jaxmagnus.methods.sde.prices import splitting_cost, table_pays
 from jaxmagnus.methods.sde.series import Series, growth_of, most_substeps
 from jaxmagnus.methods.sde.stepper import (
     DEVIATIONS,
     STAGE,
     AbstractRepeatingStepper,
     Noise,
+    StepCost,
     Workload,
 )
-from jaxmagnus.model.generator import AbstractGenerator, couplings_are_steady
+from jaxmagnus.model.generator import AbstractGenerator, couplings_are_steady, detectors_are_steady
+from jaxmagnus.model.sparse import between_clicks
 from jaxmagnus.operators.matrix import node
 from jaxmagnus.spaces.linear_map import AbstractLinearMap
 from jaxmagnus.support.inputs import as_setting
-from jaxmagnus.support.tracing import compute_once, to_jax
 
 # The kicks sit at the two Gauss points of the step, this fraction from each end.
 KICK_TIME = (3 - 3**0.5) / 6
@@ -79,7 +82,7 @@ class SplitMagnus(StochasticMethod):
 def drift_knots(t0: Float[Array, ""], t1: Float[Array, ""]) -> Float[Array, " 4"]:
     """The ends of a step's three drifts. The kicks sit at the inner two."""
     h = t1 - t0
-    return jnp.stack([t0, t0 + KICK_TIME * h, t1 - KICK_TIME * h, t1])
+    return xp.stack([t0, t0 + KICK_TIME * h, t1 - KICK_TIME * h, t1])
 
 
 class SplitPlan(NamedTuple):
@@ -94,6 +97,14 @@ class SplitPlan(NamedTuple):
     # What gives the means that size the kicks.
     moments: PyTree
     kicks: tuple[PyTree, PyTree]
+
+
+class AtKick(NamedTuple):
+    """What a kick needs of the measured operators at its time."""
+
+    operators: Complex[Array, "rows n n"]  # the `moment_operators`
+    diffusion: Complex[Array, "rows n n"]  # (½ΣB²)† of each
+    plan: PyTree
 
 
 class SplitStepper(AbstractRepeatingStepper):
@@ -112,6 +123,9 @@ class SplitStepper(AbstractRepeatingStepper):
     slack: Float[Array, ""]
     # The length of the series' loops, if it is fixed.
     substeps: int | None = eqx.field(static=True, default=None)
+    # For the host: whether series get their matrices, and what detectors that never change share.
+    tabulates: bool = eqx.field(static=True, default=False)
+    steady: AtKick | None = None
 
     @staticmethod
     def of(gen: AbstractGenerator, *, may_be_dense: bool) -> "SplitStepper":
@@ -130,14 +144,27 @@ class SplitStepper(AbstractRepeatingStepper):
         exact = workload._replace(slack=0.0)
         return dataclasses.replace(self, is_dense=is_dense(exact), slack=to_jax(0.0))
 
+    def step_cost(self, workload: Workload) -> StepCost:
+        return splitting_cost(self.gen, self.kick, workload, is_dense=self.is_dense)
+
+    def for_host(self, workload: Workload, start: Float[Array, ""]) -> "SplitStepper":
+        is_steady = self.gen.channels and detectors_are_steady(self.gen)
+        is_tiny = self.gen.space.size <= 16 and workload.distinct <= 4
+        return dataclasses.replace(
+            self,
+            gen=self.gen if is_tiny else between_clicks(self.gen, start),
+            tabulates=not self.is_dense and table_pays(self.gen, workload),
+            steady=self._at_kick(start) if is_steady else None,
+        )
+
     def exponent_norms(self, t0: Float[Array, ""], t1: Float[Array, ""]) -> list[Float[Array, ""]]:
         knots, h, space = drift_knots(t0, t1), t1 - t0, self.gen.space
-        drifts = jax.vmap(lambda a, b: self.exponent(a, b).norm())(knots[:-1], knots[1:])
+        drifts = lax.vmap(lambda a, b: self.exponent(a, b).norm())(knots[:-1], knots[1:])
 
         def strongest(t: Array) -> Array:
-            return jnp.array([0.0, *(space.measurement(M).norm() for M in self.gen.measured_at(t))])
+            return xp.array([0.0, *(space.measurement(M).norm() for M in self.gen.measured_at(t))])
 
-        B = jax.vmap(strongest)(knots[1:3]).max()
+        B = lax.vmap(strongest)(knots[1:3]).max()
         return [
             drifts.max() if self.gen.channels else drifts.sum(),
             B * (DEVIATIONS * h**0.5 + h * B),
@@ -165,7 +192,10 @@ class SplitStepper(AbstractRepeatingStepper):
 
     def plan(self, t0: Float[Array, ""], t1: Float[Array, ""]) -> SplitPlan:
         knots = drift_knots(t0, t1)
-        drifts = self.map_steps(self.drift, jnp.int32(3), knots[:-1], knots[1:])
+        if on_host() and self.is_dense:
+            drifts = expm(self.gen.integrals(knots[:-1], knots[1:] - knots[:-1], gauss(self.nodes)))
+        else:
+            drifts = self.map_steps(self.drift, xp.int32(3), knots[:-1], knots[1:])
         before, between, after = (node(drifts, i) for i in range(3))
         return self._completed(
             SplitPlan(t1 - t0, before, between, after, None, (), ((), ())), knots[1:3]
@@ -174,24 +204,24 @@ class SplitStepper(AbstractRepeatingStepper):
     def exponent(self, start: Float[Array, ""], end: Float[Array, ""]) -> AbstractLinearMap:
         """Λ₁[A_S]. Λ₂ would not raise the order, and would break complete positivity."""
         rule = gauss(self.nodes)
-        weights = (end - start) * jnp.asarray(rule.weights[0])
+        weights = (end - start) * xp.asarray(rule.weights[0])
         return self.gen.averaged(rule.times(start, end), weights, True)
 
     def drift(self, start: Float[Array, ""], end: Float[Array, ""]) -> Drift:
         """The exponential of `exponent`."""
-        return node(self.exponentials(self.exponent(start, end), jnp.ones(1), end - start), 0)
+        return node(self.exponentials(self.exponent(start, end), xp.ones(1), end - start), 0)
 
     def repeated_plan(self, t: Float[Array, ""], h: Float[Array, ""]) -> SplitPlan:
         shares = [KICK_TIME, 1 - 2 * KICK_TIME] + ([] if self.is_dense else [2 * KICK_TIME])
-        drifts = self.exponentials(self.gen.at(t, True).scaled(h), jnp.asarray(shares), h)
+        drifts = self.exponentials(self.gen.at(t, True).scaled(h), xp.asarray(shares), h)
         outer, between = node(drifts, 0), node(drifts, 1)
         joined = matmul(outer, outer) if self.is_dense else node(drifts, 2)
         return self._completed(SplitPlan(h, outer, between, outer, joined, (), ((), ())), t[None])
 
     def in_window(self, plan: SplitPlan, place: Int[Array, ""]) -> SplitPlan:
-        before = jax.tree.map(lambda a, b: jnp.where(place > 0, a, b), plan.joined, plan.before)
+        before = lax.select(place > 0, plan.joined, plan.before)
         if self.is_dense or self.kick.basis is None:
-            return plan._replace(before=before)
+            return plan._replace(before=before)  # type: ignore[arg-type]
         return plan._replace(joined=None)
 
     def prepare(
@@ -201,7 +231,7 @@ class SplitStepper(AbstractRepeatingStepper):
         if not self.is_dense or len(t0) == 1:
             return plans
         joined = self.map_steps(matmul, count - 1, plans.before[1:], plans.after[:-1])
-        return plans._replace(before=jnp.concatenate([plans.before[:1], joined]))
+        return plans._replace(before=xp.concatenate([plans.before[:1], joined]))
 
     def step(
         self, plan: SplitPlan, state: States, noise: Noise
@@ -245,28 +275,29 @@ class SplitStepper(AbstractRepeatingStepper):
         if self.is_dense:
             return dense_drifts(exponent, lengths, size)
         action = exponent.prepared()
-        slack = jax.lax.stop_gradient(self.slack * time)
+        slack = lax.stop_gradient(self.slack * time)
         growth = growth_of(action, size, slack * lengths.min())
 
         def series(length: Array) -> Series:
-            return Series.of(action, growth, size, length, slack=slack * length, most=self.substeps)
+            own = Series.of(action, growth, size, length, slack=slack * length, most=self.substeps)
+            return own.tabulated(size) if self.tabulates else own
 
-        return jax.lax.map(series, lengths)
+        return lax.map(series, lengths)
 
     def drifted(
         self, drift: Drift, x: States, *, starts_at_kick: bool = False, ends_at_kick: bool = False
     ) -> States:
         """The states after a drift. At a kick they are in the basis of the kicks."""
         if not isinstance(drift, Series):
-            return checkpoint_name(apply_to_batch(drift, x), STAGE)
+            return lax.checkpoint_name(apply_to_batch(drift, x), STAGE)
         x = drift.times(self.kick.rotated(x, inward=False) if starts_at_kick else x)
-        x = checkpoint_name(x, STAGE)
+        x = lax.checkpoint_name(x, STAGE)
         return self.kick.rotated(x, inward=True) if ends_at_kick else x
 
     def _completed(self, plan: SplitPlan, times: Float[Array, " kicks"]) -> SplitPlan:
         """A plan that has only its drifts, with the kicks at one or two times."""
         if self.is_dense and self.kick.basis is not None:
-            turn = self.kick.rotated(jnp.eye(self.gen.space.size), inward=True)
+            turn = self.kick.rotated(xp.eye(self.gen.space.size), inward=True)
             matrices: Any = plan.before, plan.between, plan.after, plan.joined
             before, between, after, joined = matrices
             plan = plan._replace(
@@ -277,16 +308,20 @@ class SplitStepper(AbstractRepeatingStepper):
             )
 
         def at_kick(t: Array, elapsed: Array) -> tuple[Array, PyTree]:
-            measured = self.kick.in_basis(self.gen.measured_at(t))
+            operators, diffusion, kick = self.steady or self._at_kick(t)
+            slack = lax.stop_gradient(self.slack * plan.h / 2)
             # The drift leaves out ½ΣB². Put back, it turns the drifted state into the mean state.
-            operators = with_diffusion(moment_operators(measured), measured, elapsed)
-            slack = jax.lax.stop_gradient(self.slack * plan.h / 2)
-            return operators, self.kick.loosened(self.kick.plan(measured), slack)
+            return operators + elapsed * diffusion, self.kick.loosened(kick, slack)
 
-        elapsed = plan.h * jnp.asarray([KICK_TIME, 1 - KICK_TIME])
-        operators, kicks = jax.vmap(at_kick)(jnp.broadcast_to(times, 2), elapsed)
+        elapsed = plan.h * xp.asarray([KICK_TIME, 1 - KICK_TIME])
+        operators, kicks = lax.vmap(at_kick)(xp.broadcast_to(times, 2), elapsed)
         moments = self._weights(plan, operators[0], operators[1, : 1 + self.gen.channels])
         return plan._replace(moments=moments, kicks=(node(kicks, 0), node(kicks, 1)))
+
+    def _at_kick(self, t: Float[Array, ""]) -> AtKick:
+        measured = self.kick.in_basis(self.gen.measured_at(t))
+        operators = moment_operators(measured)
+        return AtKick(operators, diffusion_of(operators, measured), self.kick.plan(measured))
 
     def _weights(
         self, plan: SplitPlan, early: Complex[Array, "rows n n"], late: Complex[Array, "few n n"]
@@ -296,12 +331,12 @@ class SplitStepper(AbstractRepeatingStepper):
             return [form.weights(X) for form, X in zip(self._forms(), (early, late), strict=True)]
         # Only the first member of a hierarchy enters.
         others = (0, 0), (0, self.gen.space.size - self.gen.dim**2)
-        early, late = (jnp.pad(pack(X), others) for X in (early, late))
+        early, late = (xp.pad(pack(X), others) for X in (early, late))
         if not isinstance(plan.between, Series):
-            return jnp.concatenate([early, matmul(late, plan.between)])
+            return xp.concatenate([early, matmul(late, plan.between)])
         back = plan.between.transposed()
         late = self.drifted(back, late.T, starts_at_kick=True, ends_at_kick=True).T
-        return jnp.concatenate([early, late])
+        return xp.concatenate([early, late])
 
     def moments(self, plan: SplitPlan, state: States) -> Float[Array, "rows batch"]:
         """The means of `moment_operators` at the first kick, then the first few at the second."""
@@ -309,7 +344,7 @@ class SplitStepper(AbstractRepeatingStepper):
             return apply_to_batch(plan.moments, state)
         later = self.drifted(plan.between, state, starts_at_kick=True, ends_at_kick=True)
         items = zip(self._forms(), plan.moments, (state, later), strict=True)
-        return jnp.concatenate([form.means(weights, x) for form, weights, x in items])
+        return xp.concatenate([form.means(weights, x) for form, weights, x in items])
 
     def _forms(self) -> list[KetMoments]:
         # Up to B³ at the first kick and B at the second, each with the B² of the diffusion.

@@ -18,6 +18,7 @@ from jaxtyping import Array, Complex, Float, Int
 from jaxmagnus.algebra.action import counted_action, exponential_action, substeps_for
 from jaxmagnus.algebra.products import safe_sqrt
 from jaxmagnus.algebra.quadrature import gauss
+from jaxmagnus.backends.tracing import real_dtype
 from jaxmagnus.methods.sde.coloured_noise import (
     NoiseStep,
     Relaxation,
@@ -31,7 +32,6 @@ from jaxmagnus.model.generator import outline
 from jaxmagnus.operators.dense import Dense
 from jaxmagnus.operators.matrix import AbstractMatrix, Chain, Sum, add_up
 from jaxmagnus.spaces.hermitian import Superoperator
-from jaxmagnus.support.tracing import real_dtype
 
 # A step past this many Taylor substeps is far too long to follow the noise.
 _MOST_SUBSTEPS = 32

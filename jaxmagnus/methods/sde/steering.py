@@ -7,12 +7,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxmagnus.backends.platforms import by_platform, masked
+from jaxmagnus.backends.tracing import batch_max
 from jaxmagnus.model.feedback import Seen, time_slack
 from jaxmagnus.model.generator import AbstractGenerator
 from jaxmagnus.model.policy import Memory, Policy
 from jaxmagnus.operators.matrix import AbstractMatrix
-from jaxmagnus.support.platforms import by_platform, masked
-from jaxmagnus.support.tracing import batch_max
 
 
 class Loop(NamedTuple):

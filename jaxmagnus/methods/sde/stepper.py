@@ -9,13 +9,14 @@ import math
 from collections.abc import Callable
 from typing import NamedTuple, Self
 
-import equinox as eqx
 import jax
-import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PyTree
 
+from jaxmagnus.backends import lax, xp
+from jaxmagnus.backends.current import on_host
+from jaxmagnus.backends.platforms import by_platform
 from jaxmagnus.model.generator import AbstractGenerator
-from jaxmagnus.support.platforms import by_platform
+from jaxmagnus.support.nodes import Module
 
 # By this name, reverse mode keeps what is costly within a step rather than compute it again.
 STAGE = "stage"
@@ -40,7 +41,17 @@ class Workload(NamedTuple):
     slack: float = 0.0  # the error in unit time that its means may add to a path
 
 
-class AbstractStepper(eqx.Module):
+class StepCost(NamedTuple):
+    """The rough price of one step, in nanoseconds on one core."""
+
+    python: float  # on the host, for a chunk of any size
+    plan: float  # on the host, for its shared work
+    host_path: float  # for each trajectory
+    jax_path: float
+    compiling: float  # in seconds, for the whole program
+
+
+class AbstractStepper(Module):
     """Steps of a stochastic equation, for many trajectories at once.
 
     Steps come in windows. `prepare` does a window's shared work once. Each chunk of trajectories
@@ -76,6 +87,14 @@ class AbstractStepper(eqx.Module):
 
     def suited_to(self, workload: Workload) -> Self:
         """The same steps, by the means that are cheapest for this run."""
+        return self
+
+    def step_cost(self, workload: Workload) -> StepCost | None:
+        """Only a stepper that is written with `jaxmagnus.backends` has one. Others are compiled."""
+        return None
+
+    def for_host(self, workload: Workload, start: Float[Array, ""]) -> Self:
+        """The same steps from the time `start` on, by the means that suit the host."""
         return self
 
     def exponent_norms(self, t0: Float[Array, ""], t1: Float[Array, ""]) -> list[Float[Array, ""]]:
@@ -135,26 +154,24 @@ class AbstractStepper(eqx.Module):
         if len(jax.tree.leaves(args)[0]) == 1:
             alone = function(*jax.tree.map(lambda leaf: leaf[0], args))
             return jax.tree.map(lambda leaf: leaf[None], alone)
-        if self.gen.space.size <= 9:
-            return jax.vmap(function)(*args)
+        if self.gen.space.size <= 9 or on_host():
+            return lax.vmap(function)(*args)
 
-        @jax.jit  # traced once, for its shapes and for its uses
+        @lax.traced_once  # traced once, for its shapes and for its uses
         def compute(*item: PyTree) -> PyTree:
             return function(*item)
 
         shapes = jax.eval_shape(compute, *jax.tree.map(lambda leaf: leaf[0], args))
 
         def skip(*_: PyTree) -> PyTree:
-            return jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
+            return jax.tree.map(lambda leaf: xp.zeros(leaf.shape, leaf.dtype), shapes)
 
-        @jax.checkpoint
+        @lax.checkpoint
         def visit(item: tuple) -> PyTree:
-            return jax.lax.cond(item[0], compute, skip, *item[1])
+            return lax.cond(item[0], compute, skip, *item[1])
 
-        used = jnp.arange(len(jax.tree.leaves(args)[0])) < count
-        return by_platform(
-            lambda: jax.lax.map(visit, (used, args)), lambda: jax.vmap(compute)(*args)
-        )
+        used = xp.arange(len(jax.tree.leaves(args)[0])) < count
+        return by_platform(lambda: lax.map(visit, (used, args)), lambda: lax.vmap(compute)(*args))
 
 
 class AbstractRepeatingStepper(AbstractStepper):

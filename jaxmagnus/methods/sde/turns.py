@@ -11,12 +11,12 @@ from jaxtyping import Array, Float
 
 from jaxmagnus.algebra.action import MOST_SUBSTEPS, exponential_action
 from jaxmagnus.algebra.products import spread
+from jaxmagnus.backends.tracing import compute_once
 from jaxmagnus.methods.sde.drifts import Ready, applied, ready
 from jaxmagnus.methods.sde.kicks import AbstractKick
 from jaxmagnus.model.generator import AbstractGenerator
 from jaxmagnus.operators.dense import Dense
 from jaxmagnus.operators.matrix import AbstractMatrix, add_up
-from jaxmagnus.support.tracing import compute_once
 
 # Enough for round-off at an angle of π.
 _TERMS = 14

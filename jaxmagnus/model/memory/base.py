@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
+from jaxmagnus.backends.tracing import is_traced, value_of
 from jaxmagnus.model.generator import AbstractGenerator
 from jaxmagnus.model.kernels import AbstractKernel
 from jaxmagnus.model.window import KernelWindow, window_of
@@ -14,7 +15,6 @@ from jaxmagnus.operators.matrix import AbstractMatrix
 from jaxmagnus.operators.operator import Operator
 from jaxmagnus.support.guards import require
 from jaxmagnus.support.nodes import Module
-from jaxmagnus.support.tracing import is_traced, value_of
 
 if TYPE_CHECKING:
     from jaxmagnus.model.bath import Bath

@@ -20,9 +20,9 @@ from jaxtyping import Array, Complex, Float
 from jaxmagnus.algebra.collocation import RadauMatrices, radau
 from jaxmagnus.algebra.products import commutator, dagger, matmul
 from jaxmagnus.algebra.terms import change_basis
+from jaxmagnus.backends.tracing import complex_dtype, epsilon, real_dtype
 from jaxmagnus.model.bath import Bath
 from jaxmagnus.operators.operator import Operator
-from jaxmagnus.support.tracing import complex_dtype, epsilon, real_dtype
 
 Nodal = Complex[Array, "points terms n n"]
 

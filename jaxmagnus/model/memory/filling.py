@@ -2,8 +2,8 @@
 
 from jaxtyping import Array, Float
 
+from jaxmagnus.backends.tracing import namespace, value_of
 from jaxmagnus.support.guards import caution
-from jaxmagnus.support.tracing import namespace, value_of
 
 
 def caution_if_full(

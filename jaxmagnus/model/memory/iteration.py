@@ -9,8 +9,8 @@ from jaxtyping import Array, Bool, Complex, Float, Int
 
 from jaxmagnus.algebra.products import dagger
 from jaxmagnus.algebra.terms import change_basis
+from jaxmagnus.backends.tracing import epsilon
 from jaxmagnus.model.memory.equation import Nodal, Piece, largest
-from jaxmagnus.support.tracing import epsilon
 
 MOST_ITERATIONS = 32
 

@@ -5,9 +5,9 @@ from typing import Any
 import equinox as eqx
 from jaxtyping import Array, Float
 
+from jaxmagnus.backends.tracing import nodes_in, to_jax, value_of
 from jaxmagnus.model.kernels import AbstractKernel, Exponentials, KernelExpansion
 from jaxmagnus.model.memory.base import Baths, RunOutline
-from jaxmagnus.support.tracing import nodes_in, to_jax, value_of
 
 # The error that an expansion should leave in the states, and the most that passes in silence.
 _GOAL, _TOLERATED = 1e-5, 1e-3

@@ -16,6 +16,8 @@ import numpy as np
 from jaxtyping import Array, Bool, Complex, Float, Int
 
 from jaxmagnus.algebra.products import one_norm
+from jaxmagnus.backends.loops import repeat
+from jaxmagnus.backends.tracing import batch_max, epsilon
 from jaxmagnus.model.memory.equation import (
     MemoryEquation,
     degree,
@@ -27,9 +29,7 @@ from jaxmagnus.model.memory.iteration import MOST_ITERATIONS, Trial, tolerance, 
 from jaxmagnus.operators.features import SCAN_POINTS, plain_functions, scan_features
 from jaxmagnus.operators.probes import Probe, needs_probe, scan_variations, unresolved
 from jaxmagnus.operators.signals import Fourier, locate, signals_in
-from jaxmagnus.support.loops import repeat
 from jaxmagnus.support.tangents import moving_leaves, with_zeros
-from jaxmagnus.support.tracing import batch_max, epsilon
 
 _FEW_ITERATIONS = 14
 # Finding a jump takes about a hundred attempts.

@@ -6,8 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
+from jaxmagnus.backends.tracing import epsilon, is_traced, namespace, to_jax, value_of
 from jaxmagnus.support.guards import caution, require_sound
-from jaxmagnus.support.tracing import epsilon, is_traced, namespace, to_jax, value_of
 
 EXACT_MEMORIES = "jm.Hierarchy(), which is exact (as is jm.Pseudomode(levels) for Lorentzian lines)"
 
@@ -17,14 +17,14 @@ def refuse_if_unbounded(
 ) -> None:
     """Raise if an entry has grown past `bound`. In a density matrix, none exceeds 1."""
     ts, sizes = value_of(ts), abs(value_of(states)).max(axis=(1, 2))
-    xp, unbounded = namespace(ts, sizes), sizes > bound
-    if xp is np and not unbounded.any():
+    lib, unbounded = namespace(ts, sizes), sizes > bound
+    if lib is np and not unbounded.any():
         return
     checked = require_sound(
         to_jax(0.0),
         ~unbounded,
         f"The state has grown far beyond any density matrix by t = {{time:g}}: {cause}",
-        time=xp.asarray(ts)[xp.argmax(unbounded)],
+        time=lib.asarray(ts)[lib.argmax(unbounded)],
     )
     # Compiled code keeps a check only if something with an effect reads its value.
     caution(value_of(checked) != 0, f"The state has grown beyond any density matrix: {cause}")
@@ -39,13 +39,13 @@ def caution_if_negative(
     # Far above round-off, and above what a sound step leaves in an eigenvalue.
     margin = max(1e-4, 1e4 * epsilon())
     ts, negative = value_of(ts), _has_eigenvalue_below(value_of(states), -margin) & possible
-    xp = namespace(ts, negative)
+    lib = namespace(ts, negative)
     caution(
         negative.any(),
         f"The state is not positive at t = {{time:g}}: it has an eigenvalue below {-margin:.1g}. "
         f"If shorter steps do not cure that, the {culprits} memory is out of its range here. "
         f"Compare with {EXACT_MEMORIES}.",
-        time=xp.asarray(ts)[xp.argmax(negative)],
+        time=lib.asarray(ts)[lib.argmax(negative)],
     )
 
 

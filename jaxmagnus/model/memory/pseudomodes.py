@@ -5,12 +5,19 @@ from functools import partial
 from typing import Any, cast
 
 import equinox as eqx
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
 from jaxmagnus.algebra.products import dagger, matmul
+from jaxmagnus.backends import lax, xp
+from jaxmagnus.backends.programs import filter_compiled
+from jaxmagnus.backends.tracing import (
+    complex_dtype,
+    epsilon,
+    evaluate_now,
+    namespace,
+    to_jax,
+)
 from jaxmagnus.model.generator import AbstractGenerator
 from jaxmagnus.model.kernels import AbstractExponentialKernel, AbstractKernel, Lorentzian
 from jaxmagnus.model.memory.base import (
@@ -30,13 +37,6 @@ from jaxmagnus.spaces.hermitian import Pair, Superoperator
 from jaxmagnus.support.guards import require
 from jaxmagnus.support.inputs import as_count
 from jaxmagnus.support.limits import check_memory
-from jaxmagnus.support.tracing import (
-    complex_dtype,
-    epsilon,
-    evaluate_now,
-    namespace,
-    to_jax,
-)
 
 # The population of a top level, weighted by how hard L drives it on, that is worth a warning.
 _FULL = 1e-4
@@ -101,8 +101,8 @@ class Mode(eqx.Module):
 
     def coupling(self) -> Float[Array, ""]:
         """√c. At c = 0 a floor far below round-off keeps the derivative in c right."""
-        floor = jax.lax.stop_gradient(epsilon() * self.rate.real) ** 2
-        return jnp.sqrt(self.coefficient + jnp.where(self.coefficient > 0, 0, floor))
+        floor = lax.stop_gradient(epsilon() * self.rate.real) ** 2
+        return xp.sqrt(self.coefficient + xp.where(self.coefficient > 0, 0, floor))
 
 
 class WithPseudomodes(AbstractGenerator):
@@ -135,13 +135,16 @@ class WithPseudomodes(AbstractGenerator):
         H, K, pairs = system.H, system.K, list(system.pairs)
         for i, mode in enumerate(self.modes):
             a = self._lowering(i).widened(self.system_dim, 1)
-            coupling, number = jnp.where(t >= 0, mode.coupling(), 0), a.dag() @ a
+            coupling, number = xp.where(t >= 0, mode.coupling(), 0), a.dag() @ a
             emission = self.lift(t, mode.L.at(t).scaled(coupling)) @ a.dag()
-            H += emission + emission.dag() + number.scaled(mode.rate.imag)
+            H = H + (emission + emission.dag() + number.scaled(mode.rate.imag))
             # The pair (a, γa) is the jump operator √(2γ) a.
-            K += number.scaled(mode.rate.real)
+            K = K + number.scaled(mode.rate.real)
             pairs.append(Pair(a, a.scaled(mode.rate.real), True))
         return Superoperator(H, K, tuple(pairs))
+
+    def core(self, start: float) -> AbstractGenerator | None:
+        return None if start < 0 or signals_in(self.modes) else self.system.core(start)
 
     def measured_at(self, t: Float[Array, ""]) -> list[AbstractMatrix]:
         return [self.lift(t, M) for M in self.system.measured_at(t)]
@@ -207,8 +210,8 @@ class WithPseudomodes(AbstractGenerator):
         L = mode.L(t)
         raising = matmul(dagger(L), L)
         # The norm is one that a pulse in L does not switch off.
-        scale = jnp.maximum(_largest_column(mode.L.parts()), _largest_column(L))
-        return (raising.T * top).sum().real / jnp.where(scale > 0, scale, 1)
+        scale = xp.maximum(_largest_column(mode.L.parts()), _largest_column(L))
+        return (raising.T * top).sum().real / xp.where(scale > 0, scale, 1)
 
     @property
     def _extra(self) -> int:
@@ -224,21 +227,21 @@ class WithPseudomodes(AbstractGenerator):
 
     def _trace_modes(self, rho: Complex[Array, "n n"], kept: np.ndarray) -> Complex[Array, "m m"]:
         """The partial trace over the `kept` basis states of the modes."""
-        blocks = rho.reshape(self.system_dim, self._extra, self.system_dim, self._extra)
-        return jnp.diagonal(blocks, axis1=1, axis2=3)[..., np.flatnonzero(kept)].sum(axis=-1)
+        blocks = rho.reshape(*rho.shape[:-2], *[self.system_dim, self._extra] * 2)
+        return xp.diagonal(blocks, axis1=-3, axis2=-1)[..., np.flatnonzero(kept)].sum(axis=-1)
 
 
-@eqx.filter_jit
+@filter_compiled
 def _survey(
     gen: WithPseudomodes, ts: Float[Array, " times"], states: Complex[Array, "times n n"]
 ) -> tuple[Complex[Array, "times m m"], list[Float[Array, " times"]]]:
     """The system's states, and for each mode what its top level holds at each time."""
-    fillings = [jax.vmap(partial(gen.top_level, i))(ts, states) for i in range(len(gen.modes))]
-    return jax.vmap(gen.leave)(ts, states), fillings
+    fillings = [lax.vmap(partial(gen.top_level, i))(ts, states) for i in range(len(gen.modes))]
+    return lax.vmap(gen.leave)(ts, states), fillings
 
 
 def _largest_column(X: Complex[Array, "*batch m m"]) -> Float[Array, ""]:
-    return (jnp.abs(X) ** 2).sum(axis=-2).max()
+    return (xp.abs(X) ** 2).sum(axis=-2).max()
 
 
 def _kron(X: Any, Y: np.ndarray) -> Any:

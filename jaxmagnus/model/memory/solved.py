@@ -7,6 +7,15 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float
 
+from jaxmagnus.backends.tracing import (
+    complex_dtype,
+    epsilon,
+    evaluate_now,
+    is_traced,
+    namespace,
+    to_jax,
+    value_of,
+)
 from jaxmagnus.model.bath import Bath
 from jaxmagnus.model.generator import AbstractGenerator
 from jaxmagnus.model.memory.base import AbstractMemory, AbstractOperatorMemory, Baths, RunOutline
@@ -22,15 +31,6 @@ from jaxmagnus.operators.signals import locate, separate_edges, signals_in
 from jaxmagnus.support.guards import caution, require
 from jaxmagnus.support.inputs import as_count
 from jaxmagnus.support.limits import check_memory
-from jaxmagnus.support.tracing import (
-    complex_dtype,
-    epsilon,
-    evaluate_now,
-    is_traced,
-    namespace,
-    to_jax,
-    value_of,
-)
 
 # Room for pieces: at first, more for each break, and the most that it grows to by itself.
 _ROOM, _ROOM_PER_BREAK, _MOST_ROOM = 128, 6, 2**16
@@ -157,17 +157,17 @@ class SolvedMemory(AbstractOperatorMemory):
         if self.noise is None or not self.source.feeds_back:
             return
         starts, noise, ts, states = map(value_of, (self.starts, self.noise, ts, states))
-        xp = namespace(starts, noise, ts, states)
-        rows = xp.asarray(noise)[xp.maximum(xp.searchsorted(starts, ts, side="left") - 1, 0)]
-        errors = (rows * xp.sqrt(abs(xp.diagonal(states, axis1=1, axis2=2)))).sum(axis=1)
+        lib = namespace(starts, noise, ts, states)
+        rows = lib.asarray(noise)[lib.maximum(lib.searchsorted(starts, ts, side="left") - 1, 0)]
+        errors = (rows * lib.sqrt(abs(lib.diagonal(states, axis1=1, axis2=2)))).sum(axis=1)
         spoilt = errors > max(1e-6, 1e4 * epsilon())
         caution(
             spoilt.any(),
             "The SelfConsistent equation is unstable on levels that the state populates: by t = "
             "{time:g} round-off has grown to a relative error of about {error:.0e} in the rates. "
             f"Use {EXACT_MEMORIES}.",
-            time=xp.asarray(ts)[xp.argmax(spoilt)],
-            error=errors[xp.argmax(spoilt)],
+            time=lib.asarray(ts)[lib.argmax(spoilt)],
+            error=errors[lib.argmax(spoilt)],
         )
 
 

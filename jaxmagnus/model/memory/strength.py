@@ -10,8 +10,8 @@ from jaxtyping import Array, Complex, Float
 
 from jaxmagnus.algebra.products import commutator, dagger, matmul, matvec
 from jaxmagnus.algebra.terms import change_basis
+from jaxmagnus.backends.tracing import epsilon
 from jaxmagnus.operators.operator import Operator
-from jaxmagnus.support.tracing import epsilon
 
 Exponents = tuple[Complex[Array, " terms"], Complex[Array, " terms"]]
 

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
+from jaxmagnus.backends.tracing import evaluate_now, is_traced, namespace, value_of
 from jaxmagnus.model.kernels import AbstractKernel, Exponentials
 from jaxmagnus.model.thermal.kernel import AbstractRationalKernel, AbstractThermalKernel
 from jaxmagnus.operators.elementwise import values_at
@@ -16,7 +17,6 @@ from jaxmagnus.operators.functions import traced_function
 from jaxmagnus.operators.signals import AbstractSignal, Spline
 from jaxmagnus.support.guards import require
 from jaxmagnus.support.inputs import as_array, as_instance, as_positive, as_times
-from jaxmagnus.support.tracing import evaluate_now, is_traced, namespace, value_of
 from jaxmagnus.types import ArrayLike, ScalarLike
 
 # A known function is read in blocks of one size, so that it compiles once.
@@ -149,8 +149,8 @@ class Ohmic(AbstractThermalKernel):
 
     def density(self, omega: Float[Array, "*points"]) -> Float[Array, "*points"]:
         omega, alpha, cutoff, s = _numbers(omega, self.alpha, self.cutoff, self.s)
-        xp, x = namespace(omega, self), omega / cutoff
-        return alpha * cutoff * xp.exp(s * xp.log(x) - x)
+        lib, x = namespace(omega, self), omega / cutoff
+        return alpha * cutoff * lib.exp(s * lib.log(x) - x)
 
 
 class SpectralDensity(AbstractThermalKernel):
@@ -246,11 +246,11 @@ def _through_samples(samples: Any) -> Spline:
             "`J` must be a function, or a pair (frequencies, values) of equal lengths."
         )
     omega, values = namespace(table).asarray(_real(table))
-    omega, xp = as_times(omega, "the frequencies of J", strict=True), namespace(table)
+    omega, lib = as_times(omega, "the frequencies of J", strict=True), namespace(table)
     first = value_of(omega)[0]
     omega = require(omega, first >= 0, "The frequencies of `J` must not be negative.")
     if not is_traced(first) and first > 0:
-        omega, values = xp.append(0, omega), xp.append(0, values)
+        omega, values = lib.append(0, omega), lib.append(0, values)
     return Spline(omega, values)
 
 

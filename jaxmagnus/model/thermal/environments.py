@@ -13,6 +13,7 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
+from jaxmagnus.backends.tracing import namespace
 from jaxmagnus.model.kernels import AbstractKernel
 from jaxmagnus.model.thermal.densities import (
     DrudeLorentz,
@@ -25,7 +26,6 @@ from jaxmagnus.model.thermal.general import AbstractCorrelationFunction, Abstrac
 from jaxmagnus.model.thermal.kernel import AbstractThermalKernel
 from jaxmagnus.support.guards import caution
 from jaxmagnus.support.inputs import as_positive
-from jaxmagnus.support.tracing import namespace
 
 
 @dataclasses.dataclass(frozen=True)
@@ -37,10 +37,10 @@ class _Curve:
     knots: tuple[float, ...] = dataclasses.field(default=(), repr=False)
 
     def __call__(self, x: Any, is_real: bool = True) -> Any:
-        xp, inside = namespace(x), abs(x) <= self.reach
+        lib, inside = namespace(x), abs(x) <= self.reach
         # Beyond its reach a function may be anything, so it is not read there.
-        points = xp.where(inside, x, self.reach / 2).astype(x.dtype)
-        return xp.where(inside, read_on_host(self.function, points, "kernel", is_real), 0)
+        points = lib.where(inside, x, self.reach / 2).astype(x.dtype)
+        return lib.where(inside, read_on_host(self.function, points, "kernel", is_real), 0)
 
     def landmarks(self) -> Float[np.ndarray, " points"]:
         return abs(np.append(self.knots, self.reach))

@@ -16,9 +16,9 @@ from jaxtyping import Array, Complex, Float, Inexact
 from jaxmagnus.algebra.panels import Panels
 from jaxmagnus.algebra.products import matvec
 from jaxmagnus.algebra.rational import fit_fractions
+from jaxmagnus.backends.tracing import complex_dtype, is_traced, namespace, real_dtype, value_of
 from jaxmagnus.model.kernels import KernelExpansion
 from jaxmagnus.model.window import KernelWindow
-from jaxmagnus.support.tracing import complex_dtype, is_traced, namespace, real_dtype, value_of
 
 
 class Samples(NamedTuple):

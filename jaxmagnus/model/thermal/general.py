@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Array, Complex, Float
 
 from jaxmagnus.algebra.panels import Panels
+from jaxmagnus.backends.tracing import epsilon, is_traced, namespace, real_dtype, values_of
 from jaxmagnus.model.thermal.fit import Samples, integrand
 from jaxmagnus.model.thermal.kernel import (
     AbstractFittedKernel,
@@ -17,7 +18,6 @@ from jaxmagnus.model.thermal.kernel import (
 )
 from jaxmagnus.operators.elementwise import remembering
 from jaxmagnus.support.inputs import as_real
-from jaxmagnus.support.tracing import epsilon, is_traced, namespace, real_dtype, values_of
 from jaxmagnus.types import ArrayLike
 
 
@@ -29,8 +29,8 @@ class AbstractPowerSpectrum(AbstractSpectralKernel):
         """S(ω) at either sign of ω, known now if the parameters and ω are."""
 
     def parts(self, omega: Float[Array, "*points"]) -> Float[Array, "2 *points"]:
-        xp = namespace(omega)
-        both = xp.asarray(xp.stack([omega, -omega]), real_dtype())
+        lib = namespace(omega)
+        both = lib.asarray(lib.stack([omega, -omega]), real_dtype())
         S = require_finite_samples(self.power(both), both, "power spectrum", "ω")
         return namespace(S).stack([S[0] + S[1], S[0] - S[1]]) / 2
 

@@ -10,13 +10,7 @@ from jaxtyping import Array, Complex, Float
 
 from jaxmagnus.algebra.panels import Panels
 from jaxmagnus.algebra.rational import coth_pade
-from jaxmagnus.model.kernels import AbstractKernel, KernelExpansion, Recipe
-from jaxmagnus.model.thermal.fit import Samples, fitted, integrand
-from jaxmagnus.model.window import KernelWindow
-from jaxmagnus.operators.elementwise import remembering
-from jaxmagnus.support.guards import require
-from jaxmagnus.support.inputs import as_real
-from jaxmagnus.support.tracing import (
+from jaxmagnus.backends.tracing import (
     epsilon,
     is_traced,
     namespace,
@@ -24,6 +18,12 @@ from jaxmagnus.support.tracing import (
     value_of,
     values_of,
 )
+from jaxmagnus.model.kernels import AbstractKernel, KernelExpansion, Recipe
+from jaxmagnus.model.thermal.fit import Samples, fitted, integrand
+from jaxmagnus.model.window import KernelWindow
+from jaxmagnus.operators.elementwise import remembering
+from jaxmagnus.support.guards import require
+from jaxmagnus.support.inputs import as_real
 from jaxmagnus.types import ArrayLike
 
 # The number of terms where values are not known: with a terminator, and without one.
@@ -127,12 +127,12 @@ class AbstractThermalKernel(AbstractSpectralKernel):
         """J coth(ω/2T) and J."""
         with np.errstate(all="ignore"):
             J = self.density(namespace(omega).asarray(omega, real_dtype()))
-            xp, T = namespace(J, self.temperature), self.temperature
-            J, T = xp.asarray(J), xp.asarray(T)
+            lib, T = namespace(J, self.temperature), self.temperature
+            J, T = lib.asarray(J), lib.asarray(T)
             warm = omega < 80 * T
-            coth = 1 / xp.tanh(xp.where(warm, omega / (2 * xp.where(T > 0, T, 1)), 40))
+            coth = 1 / lib.tanh(lib.where(warm, omega / (2 * lib.where(T > 0, T, 1)), 40))
         J = require_finite_samples(J, omega, "spectral density", "ω")
-        return xp.stack([J * coth, J])
+        return lib.stack([J * coth, J])
 
 
 class AbstractRationalKernel(AbstractThermalKernel):
@@ -186,8 +186,8 @@ class AbstractRationalKernel(AbstractThermalKernel):
             "no Padé expansion, and that was not known when the call was traced. Pass those "
             "parameters as plain numbers, or write J(ω) as a jm.SpectralDensity.",
         )
-        xp = namespace(self, T, run)
-        T, (rates, residues) = xp.asarray(T), map(xp.asarray, self.poles())
+        lib = namespace(self, T, run)
+        T, (rates, residues) = lib.asarray(T), map(lib.asarray, self.poles())
         xi, eta, linear = coth_pade(recipe.terms - len(rates), white)
 
         def coth(y: Any) -> Any:
@@ -203,11 +203,11 @@ class AbstractRationalKernel(AbstractThermalKernel):
         # The dispersive part is off by about as much as the dissipative one.
         error = run.error(frequencies, exact, 2 * (J * coth(y) - exact), coupling)
         return KernelExpansion(
-            xp.concatenate([own, thermal]),
-            xp.concatenate([rates, 2 * T * xi]),
+            lib.concatenate([own, thermal]),
+            lib.concatenate([rates, 2 * T * xi]),
             linear * self.tail() / (4 * T),
             error,
-            "paired" if xp.iscomplexobj(rates) else "real",
+            "paired" if lib.iscomplexobj(rates) else "real",
         )
 
 

@@ -3,11 +3,12 @@
 from typing import Any, cast
 
 import equinox as eqx
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float, Int
 
+from jaxmagnus.backends import lax, xp
+from jaxmagnus.backends.programs import compiled
+from jaxmagnus.backends.tracing import evaluate_now, is_traced, real_dtype, value_of
 from jaxmagnus.model.generator import AbstractGenerator
 from jaxmagnus.model.memory.base import is_late, require_fresh_bath
 from jaxmagnus.model.memory.positivity import refuse_if_unbounded
@@ -16,10 +17,8 @@ from jaxmagnus.operators.operator import Operator
 from jaxmagnus.operators.signals import PiecewiseConstant, signals_in
 from jaxmagnus.spaces.hermitian import Pair, Superoperator
 from jaxmagnus.spaces.hierarchy import Drift, Hops, Link, Stack, StackMap
-from jaxmagnus.support.compiling import quick_jit
 from jaxmagnus.support.guards import caution
 from jaxmagnus.support.nodes import Node
-from jaxmagnus.support.tracing import evaluate_now, is_traced, real_dtype, value_of
 
 UNSTABLE = (
     "the truncated hierarchy is unstable. Raise `depth` in jm.Hierarchy, or `terms` if the bath is "
@@ -80,15 +79,18 @@ class WithHierarchy(AbstractGenerator):
         K, pairs, links = system.K, list(system.pairs), []
         for own in self.couplings:
             L = self.lift(t, own.L.at(t))
-            switched = L.scaled(jnp.asarray(t >= 0, self.tol.dtype))
+            switched = L.scaled(xp.asarray(t >= 0, self.tol.dtype))
             links.append(Link(switched, own.hops, own.support))
             if own.adjoint_hops is not None:
                 links.append(Link(switched.dag(), own.adjoint_hops, own.support))
             if own.white is not None:
                 pairs.append(Pair(L, switched.scaled(own.white), not own.L.signals))
-                K += L.dag() @ pairs[-1].O
+                K = K + L.dag() @ pairs[-1].O
         system = Superoperator(system.H, K, tuple(pairs))
         return StackMap(system, self.drift, tuple(links), self.space.members)
+
+    def core(self, start: float) -> AbstractGenerator | None:
+        return None if start < 0 or signals_in(self.couplings) else self.system.core(start)
 
     def measured_at(self, t: Float[Array, ""]) -> list[AbstractMatrix]:
         return self.system.measured_at(t)
@@ -120,10 +122,10 @@ class WithHierarchy(AbstractGenerator):
         if len(rho) == rho.shape[-1]:
             rho = self.system.enter(t, require_fresh_bath(rho, t, self.starts_late, "Hierarchy"))
         # The members of a shallower hierarchy come first.
-        return jnp.pad(rho, [(0, rows - len(rho)), (0, 0)])
+        return xp.pad(rho, [(0, rows - len(rho)), (0, 0)])
 
     def leave(self, t: Float[Array, ""], rho: Complex[Array, "rows n"]) -> Complex[Array, "m m"]:
-        return self.system.leave(t, rho[: self.dim])
+        return self.system.leave(t, rho[..., : self.dim, :])
 
     def lift(self, t: Float[Array, ""], X: AbstractMatrix) -> AbstractMatrix:
         return self.system.lift(t, X)
@@ -148,7 +150,7 @@ class WithHierarchy(AbstractGenerator):
         )
 
 
-@quick_jit
+@compiled
 def _depth_error(
     gen: WithHierarchy, ts: Float[Array, " times"], states: Complex[Array, "times rows n"]
 ) -> Float[Array, ""]:
@@ -158,12 +160,12 @@ def _depth_error(
     """
 
     def loss(t: Array, state: Array) -> Array:
-        members, total = state.reshape(-1, gen.dim, gen.dim).transpose(1, 2, 0), jnp.zeros(())
+        members, total = state.reshape(-1, gen.dim, gen.dim).transpose(1, 2, 0), xp.zeros(())
         for own in gen.couplings:
             L = gen.lift(t, own.L.at(t))
             change = L.times(members) - L.dag().times(members).conj().swapaxes(0, 1)
-            total += ((change.real**2 + change.imag**2).sum(axis=(0, 1)) * own.leaks).sum()
+            total = total + ((change.real**2 + change.imag**2).sum(axis=(0, 1)) * own.leaks).sum()
         return total
 
-    losses = jax.vmap(loss)(ts, states)
-    return jnp.trapezoid(losses, ts) / _OVERESTIMATE
+    losses = lax.vmap(loss)(ts, states)
+    return xp.trapezoid(losses, ts) / _OVERESTIMATE

@@ -13,10 +13,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Array, Complex, Float, Int
 
+from jaxmagnus.backends.tracing import epsilon, is_traced, namespace, real_dtype, value_of
 from jaxmagnus.model.kernels import KernelExpansion
 from jaxmagnus.model.memory.hierarchy.members import Members
 from jaxmagnus.spaces.hierarchy import Hops
-from jaxmagnus.support.tracing import epsilon, is_traced, namespace, real_dtype, value_of
 
 
 class Indices(NamedTuple):
@@ -40,25 +40,25 @@ class Indices(NamedTuple):
     def scales(self) -> Float[Array, " indices"]:
         """√|c|, by which members are scaled so that their norms say how much they matter."""
         feeds, rates = value_of(self.feeds), value_of(self.rates)
-        xp = namespace(feeds, rates, self.partners)
-        sizes = xp.asarray(abs(feeds))
+        lib = namespace(feeds, rates, self.partners)
+        sizes = lib.asarray(abs(feeds))
         if self.partners is not None:
-            sizes = xp.maximum(sizes, sizes[np.arange(len(sizes)) + self.partners])
+            sizes = lib.maximum(sizes, sizes[np.arange(len(sizes)) + self.partners])
         # The floor keeps the derivative in c right at c = 0.
-        return xp.sqrt(xp.where(sizes > 0, sizes, epsilon() * abs(rates) ** 2))
+        return lib.sqrt(lib.where(sizes > 0, sizes, epsilon() * abs(rates) ** 2))
 
     def hops(self, members: Members) -> tuple[Hops, Hops | None]:
         """Those through L, and those through L† if it differs."""
-        xp, scales = namespace(self), self.scales()[:, None]
+        lib, scales = namespace(self), self.scales()[:, None]
         counts = members.counts.astype(real_dtype())
-        down = xp.asarray(self.feeds)[:, None] / scales * np.sqrt(counts)
+        down = lib.asarray(self.feeds)[:, None] / scales * np.sqrt(counts)
         up = scales * np.sqrt(counts + 1) * members.has_above
-        is_p = xp.zeros((1, 1), bool) if self.partners is None else self.partners[:, None] < 0
-        by_q, by_p = xp.where(is_p, 0, up), xp.where(is_p, up, 0)
+        is_p = lib.zeros((1, 1), bool) if self.partners is None else self.partners[:, None] < 0
+        by_q, by_p = lib.where(is_p, 0, up), lib.where(is_p, up, 0)
         sources: Any = np.concatenate([members.below, members.above])
         if self.is_hermitian:
-            return Hops(sources, down.real, xp.concatenate([down.imag, -by_q])), None
-        real, imag = xp.concatenate([down.real, by_p / 2]), xp.concatenate([down.imag, -by_q / 2])
+            return Hops(sources, down.real, lib.concatenate([down.imag, -by_q])), None
+        real, imag = lib.concatenate([down.real, by_p / 2]), lib.concatenate([down.imag, -by_q / 2])
         return Hops(sources, real, imag), Hops(members.above, -by_p / 2, -by_q / 2)  # type: ignore[arg-type]
 
     def leaks(self, members: Members, decay: Float[Array, " members"]) -> Float[Array, " members"]:
@@ -70,13 +70,13 @@ class Indices(NamedTuple):
     def turns(self, members: Members) -> tuple[Int[Array, "indices m"], Float[Array, "indices m"]]:
         """For each index, the member with one unit moved to its partner, and the rate."""
         assert self.partners is not None
-        xp, other = namespace(self), np.arange(len(self.terms)) + self.partners
+        lib, other = namespace(self), np.arange(len(self.terms)) + self.partners
         above, has_above, counts = (
-            xp.take_along_axis(xp.asarray(table)[other], xp.asarray(members.below), axis=1)
+            lib.take_along_axis(lib.asarray(table)[other], lib.asarray(members.below), axis=1)
             for table in (members.above, members.has_above, members.counts)
         )
-        size = xp.sqrt((members.counts * (counts + 1) * has_above).astype(real_dtype()))
-        return above, -xp.asarray(self.rates).imag[:, None] * size
+        size = lib.sqrt((members.counts * (counts + 1) * has_above).astype(real_dtype()))
+        return above, -lib.asarray(self.rates).imag[:, None] * size
 
 
 def indices_of(expansion: KernelExpansion, is_hermitian: bool) -> Indices:
@@ -105,9 +105,9 @@ def _alone(c: Any, w: Any) -> Indices:
 def _from_pairs(
     terms: tuple[int, ...], c: Any, w: Any, partners: Any, is_hermitian: bool
 ) -> Indices:
-    xp = namespace(c, partners)
-    other = xp.where(partners == 0, 0, xp.asarray(c)[np.arange(len(c)) + partners])
-    feeds = xp.where(partners < 0, other - c, -1j * (c + other))
+    lib = namespace(c, partners)
+    other = lib.where(partners == 0, 0, lib.asarray(c)[np.arange(len(c)) + partners])
+    feeds = lib.where(partners < 0, other - c, -1j * (c + other))
     return Indices(terms, feeds, w, partners.astype(np.int32), is_hermitian)
 
 

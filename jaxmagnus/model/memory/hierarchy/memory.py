@@ -6,6 +6,7 @@ from typing import Any, NamedTuple, cast
 import equinox as eqx
 import numpy as np
 
+from jaxmagnus.backends.tracing import epsilon, is_traced, namespace, real_dtype
 from jaxmagnus.model.kernels import AbstractKernel, KernelExpansion, Recipe
 from jaxmagnus.model.memory.base import AbstractMemory, Baths, RunOutline, is_late
 from jaxmagnus.model.memory.hierarchy.generator import Coupling, WithHierarchy
@@ -19,7 +20,6 @@ from jaxmagnus.operators.structure import ALWAYS_DENSE, structured
 from jaxmagnus.spaces.hierarchy import Drift
 from jaxmagnus.support.inputs import as_count, as_setting
 from jaxmagnus.support.limits import check_memory
-from jaxmagnus.support.tracing import epsilon, is_traced, namespace, real_dtype
 
 # A kernel's own estimate of its error is a cautious one. It may be this many times `tol`.
 _MARGIN = 3
@@ -228,14 +228,14 @@ def _stays_hermitian(L: Operator) -> bool:
 
 
 def _drift(indices: list[Indices], tables: list[Members]) -> Drift:
-    xp, pairs = namespace(indices), list(zip(indices, tables, strict=True))
+    lib, pairs = namespace(indices), list(zip(indices, tables, strict=True))
     decay: Any = sum(
-        (xp.asarray(own.rates).real[:, None] * table.counts.astype(real_dtype())).sum(axis=0)
+        (lib.asarray(own.rates).real[:, None] * table.counts.astype(real_dtype())).sum(axis=0)
         for own, table in pairs
     )
     none = tables[0].below[:0], np.zeros((0, len(decay)), real_dtype())
     turns = [own.turns(table) for own, table in pairs if own.partners is not None]
-    return Drift(decay, *map(xp.concatenate, zip(none, *turns, strict=True)))
+    return Drift(decay, *map(lib.concatenate, zip(none, *turns, strict=True)))
 
 
 def _coupling(

@@ -91,7 +91,7 @@ class Search:
     def _distance(self, first: Truncation, second: Truncation) -> float:
         for own in (first, second):
             if own not in self.results:
-                self.results[own] = self.trial(own._replace(is_padded=True))
+                self.results[own] = self.trial(own)
         a, b = self.results[first], self.results[second]
         if a is None or b is None:
             return math.inf

@@ -8,19 +8,21 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
-import jax.numpy as jnp
+
+from jaxmagnus.backends import lax
+from jaxmagnus.backends.current import on_host
 
 T = TypeVar("T")
 
 
 def by_platform(on_cpu: Callable[[], T], elsewhere: Callable[[], T]) -> T:
     """One of two ways to the same result, chosen when the program is lowered."""
-    return jax.lax.platform_dependent(cpu=on_cpu, default=elsewhere)
+    return on_cpu() if on_host() else jax.lax.platform_dependent(cpu=on_cpu, default=elsewhere)
 
 
 def masked(wanted: Any, taken: Callable[..., T], otherwise: Callable[..., T], *args: Any) -> T:
     """`lax.cond` with no branch. Both sides must be finite, and so must their derivatives."""
-    return jax.tree.map(lambda a, b: jnp.where(wanted, a, b), taken(*args), otherwise(*args))
+    return lax.select(wanted, taken(*args), otherwise(*args))
 
 
 def has_cpu_backend() -> bool:

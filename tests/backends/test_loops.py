@@ -3,7 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxmagnus.support.loops import repeat
+from jaxmagnus.backends.loops import repeat
 
 
 @pytest.mark.parametrize("bound", [7, 32, 50])

@@ -8,6 +8,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Int
 
+from jaxmagnus.backends import lax
+from jaxmagnus.backends.current import on_host
+
 Carry = TypeVar("Carry")
 Body = Callable[[Int[Array, ""], Carry], Carry]
 
@@ -33,6 +36,8 @@ def repeat(
     values whose `checkpoint_name` is in `saved`. Under `vmap`, pass `batch_max(count)` if surplus
     iterations are harmless: a batched count runs all `bound` of them. `branch` skips the surplus.
     """
+    if on_host():
+        return lax.fori_loop(0, count, body, carry)
     if bound is None:
         return jax.lax.fori_loop(jnp.int32(0), jnp.asarray(count, jnp.int32), body, carry)
     if bound <= max(one_block, _ONE_BLOCK):

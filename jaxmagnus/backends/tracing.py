@@ -1,15 +1,16 @@
 """Tell values that are known now from values that JAX will only know at run time."""
 
 import contextlib
-import contextvars
 from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import get_opaque_trace_state
 from jaxtyping import Array, PyTree, Shaped
+
+from jaxmagnus.backends.choice import policy
+from jaxmagnus.backends.current import is_outermost, on_host, using
 
 # For programs that are not part of a user's own. JAX 0.10's older CPU code generator compiles ours
 # in two thirds of the time, and its code is as fast.
@@ -17,14 +18,11 @@ QUICK_COMPILE = (
     {"xla_cpu_use_fusion_emitters": False} if jax.__version__.startswith("0.10.") else {}
 )
 NO_MESH = jax.sharding.AbstractMesh((), ())
-_on_host = contextvars.ContextVar("on_host", default=False)
-with jax.core.eval_context():
-    _OUTERMOST = get_opaque_trace_state()
 
 
 def is_traced(tree: PyTree) -> bool:
     """Whether any leaf is inside `jit`, `vmap` or a derivative."""
-    if type(tree) is np.ndarray:
+    if type(tree) is np.ndarray or on_host():
         return False
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
@@ -33,11 +31,6 @@ def nodes_in(tree: PyTree, kind: Any) -> list[Any]:
     """The outermost nodes of `tree` that are instances of `kind`."""
     leaves = jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, kind))
     return [leaf for leaf in leaves if isinstance(leaf, kind)]
-
-
-def is_outermost() -> bool:
-    """Whether no JAX transformation is at work."""
-    return get_opaque_trace_state() == _OUTERMOST
 
 
 def is_staging() -> bool:
@@ -63,12 +56,17 @@ def values_of(tree: PyTree) -> PyTree:
 
 
 def evaluate_now(function: Callable[..., Any], *args: Any) -> Any:
-    """`function(*args)` without derivatives, and known now if the arguments are, even in `jit`."""
+    """`function(*args)` without derivatives, and known now if the arguments are, even in `jit`.
+
+    Known values go to the host, unless the user has asked to compile always.
+    """
+    if on_host():
+        return function(*as_numpy(args))
     args = values_of(args)
     if is_traced(args):
         return function(*args)
-    with computing_now():
-        return function(*args)
+    with computing_now(), using("jax" if policy() == "always" else "host"):
+        return function(*(as_numpy(args) if on_host() else args))
 
 
 @contextlib.contextmanager
@@ -83,26 +81,38 @@ def namespace(*values: Any) -> Any:
     return jnp if is_traced(values) else np
 
 
-@contextlib.contextmanager
-def staying_on_host() -> Iterator[None]:
-    """Let `to_jax` give NumPy arrays, for checks whose results go straight into compiled code.
+def as_numpy(tree: PyTree) -> PyTree:
+    """The same known PyTree with NumPy's arrays. On a CPU they share memory, and are read-only."""
+    leaves, structure = jax.tree.flatten(tree)
+    if not any(map(_is_on_device, leaves)):
+        return tree
+    return jax.tree.unflatten(structure, [np.asarray(x) if _is_on_device(x) else x for x in leaves])
 
-    A transfer takes as long as integrating a qubit does.
-    """
-    token = _on_host.set(True)
-    try:
-        yield
-    finally:
-        _on_host.reset(token)
+
+def _is_on_device(leaf: Any) -> bool:
+    # Random keys have no NumPy form.
+    is_array = type(leaf) is not np.ndarray and isinstance(leaf, jax.Array)
+    return is_array and isinstance(leaf.dtype, np.dtype)
+
+
+def as_jax(tree: PyTree) -> PyTree:
+    """The same PyTree with JAX's arrays, in the working precision, in place of NumPy's."""
+    leaves, structure = jax.tree.flatten(tree)
+    places = [i for i, leaf in enumerate(leaves) if isinstance(leaf, np.ndarray | np.generic)]
+    # A copy, because JAX may share the memory, and the array may be the user's own.
+    copies = [np.array(leaves[i], jax.dtypes.canonicalize_dtype(leaves[i].dtype)) for i in places]
+    for i, array in zip(places, jax.device_put(copies), strict=True):
+        leaves[i] = array
+    return jax.tree.unflatten(structure, leaves)
 
 
 def to_jax(value: Any) -> Array:
-    """A JAX array in the working precision, which stays known even inside `jit`."""
+    """An array of the backend in the working precision, which stays known even inside `jit`."""
     if is_traced(value):
         return value
     value = np.asarray(value)
     value = np.array(value, jax.dtypes.canonicalize_dtype(value.dtype))
-    if _on_host.get():
+    if on_host():
         return value
     with computing_now():
         return jax.device_put(value)
@@ -123,18 +133,22 @@ def epsilon() -> float:
     return float(np.finfo(real_dtype()).eps)
 
 
-@jax.custom_batching.custom_vmap
 def batch_max(value: Shaped[Array, ""]) -> Shaped[Array, ""]:
     """The maximum of a scalar with no derivative over every enclosing `vmap`.
 
     A `cond` on it stays a real branch, where a batched predicate would run both sides.
     """
+    return value if on_host() else _batch_max(value)
+
+
+@jax.custom_batching.custom_vmap
+def _batch_max(value: Shaped[Array, ""]) -> Shaped[Array, ""]:
     return value
 
 
-@batch_max.def_vmap
+@_batch_max.def_vmap
 def _batch_max_rule(size: int, batched: list[bool], values: Array) -> tuple[Array, bool]:
-    return batch_max(values.max(axis=0) if batched[0] else values), False
+    return _batch_max(values.max(axis=0) if batched[0] else values), False
 
 
 def compute_once(function: Callable[[], PyTree], unknown: Shaped[Array, ""]) -> PyTree:
@@ -143,6 +157,8 @@ def compute_once(function: Callable[[], PyTree], unknown: Shaped[Array, ""]) -> 
     JAX 0.10 drops `optimization_barrier` before it fuses. A branch that is always taken is a
     barrier in every version, if its condition comes from some number `unknown` to the compiler.
     """
+    if on_host():
+        return function()
     compute = jax.jit(function)
 
     def never() -> PyTree:

@@ -1,0 +1,82 @@
+"""`xp`: NumPy on the host, and `jax.numpy` anywhere else.
+
+Code that uses it must suit both. It never changes an array in place, as `x += y` would on the
+host, and it writes into buffers with `lax.written`. The host computes in at least the working
+precision, and often in double where that is single.
+"""
+
+from typing import TYPE_CHECKING, Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxmagnus.backends.current import on_host
+
+
+def _searchsorted(points: Any, values: Any, side: Any = "left", method: Any = None) -> Any:
+    return np.asarray(points).searchsorted(values, side)
+
+
+def _flatnonzero(flags: Any, size: int | None = None) -> np.ndarray:
+    found = np.flatnonzero(flags)
+    return found if size is None else _pad(found[:size], (0, max(size - found.size, 0)))
+
+
+def _unstack(array: Any, axis: int = 0) -> tuple[Any, ...]:
+    return tuple(np.moveaxis(array, axis, 0) if axis else array)
+
+
+def _pad(array: Any, widths: Any, mode: Any = "constant", constant_values: Any = 0) -> np.ndarray:
+    """`numpy.pad`, whose reading of its arguments takes ten times as long as padding a vector."""
+    if mode != "constant":
+        return np.pad(array, widths, mode)
+    array = np.asarray(array)
+    if isinstance(widths, int):
+        widths = widths, widths
+    if not isinstance(widths[0], tuple | list):
+        widths = [widths] * array.ndim
+    axes = list(zip(array.shape, widths, strict=True))
+    padded = np.full(
+        [low + size + high for size, (low, high) in axes], constant_values, array.dtype
+    )
+    padded[tuple(slice(low, low + size) for size, (low, _) in axes)] = array
+    return padded
+
+
+def _clip(array: Any, low: Any, high: Any) -> Any:
+    return np.minimum(np.maximum(array, low), high)
+
+
+def _matmul(a: Any, b: Any, precision: Any = None) -> Any:
+    return np.matmul(a, b)
+
+
+def _einsum(subscripts: str, *operands: Any, precision: Any = None) -> Any:
+    # Planning a contraction as matrix products pays only for large operands.
+    is_large = len(operands) > 1 and max(np.size(x) for x in operands) > 4096
+    return np.einsum(subscripts, *operands, optimize=is_large)
+
+
+# Where NumPy's function takes other arguments than JAX's, is missing, or is needlessly slow.
+_ON_HOST = {
+    "clip": _clip,
+    "einsum": _einsum,
+    "flatnonzero": _flatnonzero,
+    "matmul": _matmul,
+    "pad": _pad,
+    "searchsorted": _searchsorted,
+    "unstack": _unstack,
+}
+
+
+class _Namespace:
+    def __getattribute__(self, name: str) -> Any:
+        if on_host():
+            return _ON_HOST.get(name) or getattr(np, name)
+        return getattr(jnp, name)
+
+
+if TYPE_CHECKING:
+    xp = jnp
+else:
+    xp = _Namespace()

@@ -1,0 +1,24 @@
+"""Choose the backend of an ensemble. Its paths are the same on both, but for round-off."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+
+from jaxmagnus.backends.choice import backend_for, may_use_host, suits_host
+from jaxmagnus.backends.current import Backend
+from jaxmagnus.engine.ensemble import AbstractEnsemble
+
+
+def backend_of(
+    ensemble: AbstractEnsemble, trajectories: int, devices: Sequence[Any] | None = None
+) -> Backend:
+    """Where to run so many of its trajectories. The user's own `devices` are always JAX's."""
+    if devices is not None or jax.process_count() > 1 or not may_use_host():
+        return "jax"
+    cost = ensemble.cost(trajectories)
+    if cost is None or not suits_host(cost):
+        return "jax"
+    leaves, structure = jax.tree.flatten(ensemble)
+    shapes = tuple(getattr(leaf, "shape", None) for leaf in leaves)
+    return backend_for((structure, shapes, trajectories), cost)

@@ -1,0 +1,70 @@
+"""What a step of the splitting costs on each backend, in nanoseconds on one core of a CPU.
+
+The figures only have to be right within a factor of two. No path depends on them.
+"""
+
+from jaxmagnus.backends.tracing import nodes_in
+from jaxmagnus.methods.sde.kicks import AbstractKick, ActionKick, DiagonalKick
+from jaxmagnus.methods.sde.stepper import StepCost, Workload
+from jaxmagnus.model.bath import Bath
+from jaxmagnus.model.generator import AbstractGenerator, detectors_are_steady, outline
+from jaxmagnus.model.memory.choices import Bare, Explicit
+
+_MULTIPLY_ADD = 0.06
+# The terms of a typical series, and the Python around each.
+_TERMS, _PER_TERM = 14, 4e4
+_LARGEST_TABLE = 2048
+
+
+def splitting_cost(
+    gen: AbstractGenerator, kick: AbstractKick, workload: Workload, *, is_dense: bool
+) -> StepCost:
+    """That of the drifts, and of the kicks if there are currents."""
+    size, drifts = gen.space.size, 3 if gen.channels else 1
+    dense = _MULTIPLY_ADD * size**2
+    series = _TERMS * _application(gen)
+    is_table = is_dense or table_pays(gen, workload)
+    shared = 3e4 + 12 * size * dense if is_dense else 2e6 + is_table * size * series
+    plan = 3e5 + drifts * (shared + (0 if has_sparse_drifts(gen) else 3e6))
+    kicks = 12 if isinstance(kick, DiagonalKick) else 400 if isinstance(kick, ActionKick) else 80
+    noisy = gen.channels * (kicks * size + 150)
+    python = 1e5 + (4e5 + 2e3 * kicks) * bool(gen.channels)
+    python = python + (not is_table) * drifts * _TERMS * _PER_TERM
+    host = drifts * (dense if is_table else series) + noisy
+    return StepCost(
+        python, plan, host, drifts * (dense if is_dense else series / 5) + noisy / 5, 2.5
+    )
+
+
+def with_clicks(cost: StepCost, gen: AbstractGenerator) -> StepCost:
+    """The same with counters, where about one path in five clicks within a step."""
+    rounds = 0.4 * 17 * (_application(gen) + 12 * gen.space.size)
+    one_by_one = 0 if detectors_are_steady(gen) else 2e5
+    return StepCost(
+        cost.python + 3e6,
+        cost.plan + 1e6,
+        cost.host_path + rounds + one_by_one,
+        cost.jax_path + rounds / 3,
+        cost.compiling + 1,
+    )
+
+
+def table_pays(gen: AbstractGenerator, workload: Workload) -> bool:
+    """Whether the host does well to make the matrix of each series, and multiply by that."""
+    size, (paths, steps, distinct, *_) = gen.space.size, workload
+    if size > _LARGEST_TABLE or 4 * distinct > steps:
+        return False
+    series = _TERMS * _application(gen)
+    by_table = 1.5 * distinct * size * series + steps * _MULTIPLY_ADD * size**2 * max(paths, 8)
+    return by_table < steps * (paths * series + _TERMS * _PER_TERM)
+
+
+def has_sparse_drifts(gen: AbstractGenerator) -> bool:
+    """Whether a drift is likely to be a sum of matrices that are made once for the run."""
+    is_given = all(type(bath.memory) in (Bare, Explicit) for bath in nodes_in(gen, Bath))
+    return is_given and detectors_are_steady(gen) and gen.core(0) is not None
+
+
+def _application(gen: AbstractGenerator) -> float:
+    """One term of a series on the host, for each state of a batch."""
+    return 0.8 * outline(gen).cost + 6 * gen.space.size

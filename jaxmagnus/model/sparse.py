@@ -1,0 +1,217 @@
+"""A known generator as A(t) = Σ_k f_k(t) A_k with real sparse A_k, on the entries that can move.
+
+Take the pattern of all the A_k as a directed graph. An entry that no path reaches from the start
+stays zero, so dropping it is exact. That finds every conserved number or parity which is diagonal
+in the user's basis. It assumes that no derivative is taken: a zero may have a tangent.
+"""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import numpy as np
+import scipy.sparse
+from jaxtyping import Array, Bool, Float, Int
+from scipy.sparse import csgraph
+
+from jaxmagnus.algebra.quadrature import Rule
+from jaxmagnus.algebra.terms import Terms
+from jaxmagnus.backends import xp
+from jaxmagnus.backends.current import on_host
+from jaxmagnus.backends.tracing import nodes_in
+from jaxmagnus.model.expansion import coefficients, split_in_time
+from jaxmagnus.model.generator import AbstractGenerator, Wrapper
+from jaxmagnus.model.liouvillian import Liouvillian
+from jaxmagnus.operators.banded import Banded
+from jaxmagnus.operators.entries import Entries
+from jaxmagnus.spaces.hermitian import Superoperator
+from jaxmagnus.spaces.ket import Ket
+from jaxmagnus.spaces.linear_map import AbstractLinearMap, AbstractOperatorMap, AbstractSpace
+from jaxmagnus.spaces.sparse import CompressedRows, SparseMap, SparseTerms, Subspace
+from jaxmagnus.support.nodes import Node
+from jaxmagnus.support.recall import recalled
+
+# With more entries than these for each row and in all, products of n × n matrices are quicker.
+_ENTRIES_PER_ROW, _ANY_ENTRIES = 64, 2**17
+
+
+class Turning(Node):
+    """The rotation by the diagonal of H. It turns entry i into entry `mirror[i]`."""
+
+    mirror: Int[Array, " size"]
+    # Entry i turns at frequencies[kinds[i]]. Most frequencies recur.
+    frequencies: Float[Array, " distinct"]
+    kinds: Int[Array, " size"]
+
+    @staticmethod
+    def of(generator: scipy.sparse.csr_array) -> "Turning":
+        """From its generator, which has at most one entry in a row."""
+        entries, size = generator.tocoo(), generator.shape[0]
+        mirror, frequencies = np.arange(size, dtype=np.int32), np.zeros(size)
+        mirror[entries.row], frequencies[entries.row] = entries.col, entries.data
+        distinct, kinds = np.unique(frequencies, return_inverse=True)
+        return Turning(mirror, distinct, kinds.astype(np.int32))  # type: ignore[arg-type]
+
+    def phases(self, times: Float[Array, " times"]) -> tuple[Array, Array]:
+        """The cosine and the sine of each entry's angle, shaped (times, size)."""
+        angles = times[:, None] * self.frequencies[None]
+        return xp.take(xp.cos(angles), self.kinds, 1), xp.take(xp.sin(angles), self.kinds, 1)
+
+    def turned(self, cos: Array, sin: Array, x: Float[Array, "*times size"]) -> Array:
+        """States, along the last axis, after the rotation."""
+        return cos * x + sin * xp.take(x, self.mirror, -1)
+
+
+class SparseGenerator(Wrapper):
+    """The prepared generator `gen`, in the form of `stratonovich`."""
+
+    sparse: SparseTerms
+    subspace: Subspace | None
+    # If there is one, it is the last term.
+    turning: Turning | None
+    # Which of the model's `coefficients` weighs each term.
+    columns: tuple[int, ...] = eqx.field(static=True)
+    stratonovich: bool = eqx.field(static=True)
+
+    @property
+    def space(self) -> AbstractSpace:
+        return self.subspace or self.gen.space
+
+    @property
+    def structured(self) -> AbstractGenerator:
+        return self.gen
+
+    def at(self, t: Float[Array, ""], stratonovich: bool = False) -> AbstractLinearMap:
+        if stratonovich != self.stratonovich:
+            return self.gen.at(t, stratonovich)
+        return SparseMap(self.sparse, self.weights(xp.asarray(t)[None])[0])
+
+    def at_each(self, times: Float[Array, " nodes"], stratonovich: bool = False) -> Any:
+        if stratonovich != self.stratonovich:
+            return self.gen.at_each(times, stratonovich)
+        return SparseMap(self.sparse, self.weights(times))
+
+    def integrals(
+        self, starts: Float[Array, " spans"], lengths: Float[Array, " spans"], rule: Rule
+    ) -> Float[Array, "spans size size"]:
+        if not (self.stratonovich and on_host()):
+            return super().integrals(starts, lengths, rule)
+        times = rule.times(starts[:, None], (starts + lengths)[:, None])
+        weights = rule.weights[0] @ self.weights(times.ravel()).reshape(*times.shape, -1)
+        return SparseMap(self.sparse, lengths[:, None] * weights).dense()
+
+    def weights(self, times: Float[Array, " nodes"]) -> Float[Array, "nodes terms"]:
+        """The f_k at each time."""
+        if not any(self.columns):
+            return xp.ones((len(times), len(self.columns)))
+        return coefficients(nodes_in(self.gen, Liouvillian)[0], times)[:, self.columns]
+
+    def terms(self, t: Float[Array, ""], stratonovich: bool = False) -> Terms:
+        return self.gen.terms(t, stratonovich)
+
+    def for_jax(self) -> AbstractGenerator:
+        """A generator that takes the same steps in compiled code."""
+        if self.subspace is None and len(self.columns) == 1:
+            return self.gen
+        own = self.sparse
+        if not isinstance(own.matrices, CompressedRows):
+            return self
+        padded = SparseTerms(own.matrices.padded, own.decay, own.turn, own.norms)
+        fields = self.subspace, self.turning, self.columns, self.stratonovich
+        return SparseGenerator(self.gen, padded, *fields)
+
+
+class Expansion(NamedTuple):
+    """A generator's terms, each still in n × n matrices. The first is the constant one."""
+
+    gen: AbstractGenerator
+    maps: list[AbstractOperatorMap]
+    columns: list[int]
+    stratonovich: bool
+    # A bound on the number of entries, found without listing them.
+    entries: int
+
+    @staticmethod
+    def of(gen: AbstractGenerator, start: Any, stratonovich: bool = False) -> "Expansion | None":
+        """That of a known, prepared generator from the time `start` on, if it has one."""
+        model = gen.core(float(start))
+        if not isinstance(model, Liouvillian) or not (found := split_in_time(model, stratonovich)):
+            return None
+        steady, varying = found
+        wrapped = jax.tree.map(
+            lambda node: steady if node is model else node, gen, is_leaf=lambda node: node is model
+        )
+        constant = wrapped.at(start, stratonovich)
+        maps = [gen.space.lifted(A.transformed(lambda X: gen.lift(start, X))) for _, A in varying]
+        terms: list[Any] = [constant, *maps]
+        entries = sum(A.entry_count() for A in terms)
+        return Expansion(gen, terms, [0, *(k for k, _ in varying)], stratonovich, entries)
+
+    @property
+    def is_sparse(self) -> bool:
+        """Whether sparse matrices are the quicker form on the host."""
+        return self.entries <= _ENTRIES_PER_ROW * self.gen.space.size + _ANY_ENTRIES
+
+    def assembled(
+        self, support: Bool[np.ndarray, " size"] | None = None, *, rotates: bool = False
+    ) -> SparseGenerator:
+        """The sparse generator, on all that a state with this `support` can reach.
+
+        If it `rotates`, the diagonal of the constant H becomes a term of its own.
+        """
+        maps, columns, space = list(self.maps), list(self.columns), self.gen.space
+        if rotates:
+            H0 = Banded({(0, False): maps[0].energies()}, space.dim)
+            maps[0] = maps[0].in_frame(H0, lambda X: X)
+            maps.append(space.lifted(Superoperator(H0, Banded({}, space.dim), ())))  # type: ignore[arg-type]
+            columns.append(0)
+        matrices = [A.entries().compressed() for A in maps]
+        kept: Any = slice(None)
+        if support is not None and not (reached := _reached(matrices, support, space)).all():
+            kept = np.flatnonzero(reached)
+            matrices = [matrix[kept][:, kept] for matrix in matrices]
+        used = [k for k, matrix in enumerate(matrices) if matrix.nnz or not columns[k]]
+        return SparseGenerator(
+            self.gen,
+            SparseTerms.of([matrices[k] for k in used], [maps[k] for k in used], kept),
+            None if isinstance(kept, slice) else Subspace.of(space, kept),
+            Turning.of(matrices[-1]) if rotates else None,
+            tuple(columns[k] for k in used),
+            self.stratonovich,
+        )
+
+
+@recalled
+def between_clicks(gen: AbstractGenerator, start: Any) -> AbstractGenerator:
+    """A known generator for the host's stochastic steps: with a sparse A_S, if that is quicker."""
+    expansion = Expansion.of(gen, start, True)
+    return expansion.assembled() if expansion and expansion.is_sparse else gen
+
+
+def _reached(
+    matrices: list[scipy.sparse.csr_array], support: Bool[np.ndarray, " size"], space: AbstractSpace
+) -> Bool[np.ndarray, " size"]:
+    """The entries to which the matrices lead from the `support`, found breadth first."""
+    size, starts = support.size, np.flatnonzero(support)
+    # A further node leads to the whole support, so that one search suffices.
+    edges = [(np.full(starts.size, size), starts)]
+    edges += [(A.indices, np.repeat(np.arange(size), np.diff(A.indptr))) for A in matrices]
+    if isinstance(space, Ket):  # so that a state may change its phase
+        edges.append((np.arange(size), np.roll(np.arange(size), space.dim)))
+    sources, targets = map(np.concatenate, zip(*edges, strict=True))
+    graph = Entries(sources, targets, np.ones(sources.size), size + 1).compressed()
+    reached = np.zeros(size + 1, bool)
+    reached[csgraph.breadth_first_order(graph, size, return_predecessors=False)] = True
+    return reached[:size]
+
+
+def connects_most_levels(gen: AbstractGenerator) -> bool:
+    """Whether H alone joins most of the levels, as a drive does. Little could then be dropped.
+
+    This costs as much as a product with a vector, where the search costs one with a matrix.
+    """
+    H = nodes_in(gen, Liouvillian)[0].H
+    parts = [part.entries() for part in H.formats()]
+    graph = Entries.sum([own._replace(values=abs(own.values)) for own in parts], H.dim)
+    _, labels = csgraph.connected_components(graph.compressed(), directed=False)
+    return bool(np.bincount(labels).max() > H.dim / 2)
