@@ -1,7 +1,7 @@
 """A user's plain function f(t) as a signal."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
 import jax
@@ -29,7 +29,10 @@ _BLOCKS = 32, 2**12
 class PlainFunction(AbstractSignal):
     """A signal whose shape is not known in advance, and may hold features between any two nodes."""
 
-    edges: eqx.AbstractVar[Float[Array, " edges"] | None]
+    if TYPE_CHECKING:  # each kind declares the field, as the last of its leaves
+
+        @property
+        def edges(self) -> Float[Array, " edges"] | None: ...
 
     def breaks(self) -> Float[Array, " breaks"] | None:
         return self.edges

@@ -158,7 +158,7 @@ class FilterTask(NamedTuple):
         span = value_of(ts)[-1] - value_of(ts)[0]
         for_derivative = is_differentiated(gen) & (not gen.is_piecewise_constant())
         shapes: list[Any] = []
-        scanned = [functions] if functions else []
+        scanned: list[Any] = [functions] if functions else []
         if not gen.is_piecewise_constant() and (is_traced(for_derivative) or for_derivative):
             shapes = signal_shapes(gen, ts[0], ts[-1], for_derivative)
             scanned += [shapes] if functions else []
