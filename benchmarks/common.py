@@ -1,6 +1,7 @@
 """Set-up, timing and reporting that the benchmarks share."""
 
 import argparse
+import functools
 import json
 import platform
 import resource
@@ -19,7 +20,8 @@ from jaxmagnus.support.limits import available_cores
 
 IMAGES = Path(__file__).parent.parent / "docs" / "images"
 CORES = available_cores()
-configure = jm.configure
+# Warm figures are those of compiled code, and a first call finds none on disk.
+configure = functools.partial(jm.configure, cache=False, compile="always")
 
 
 def parser(description: str | None) -> argparse.ArgumentParser:

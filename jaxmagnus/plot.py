@@ -58,7 +58,7 @@ def trajectories(
         )
     ax, ts, mean = _axes(ax), np.asarray(result.ts), np.real(np.asarray(means)[observable])
     if result.expects is not None and result.expects.ndim == 3 and paths:
-        samples = np.real(np.asarray(result.expects[:paths, observable]))
+        samples = np.real(np.asarray(result.expects)[:paths, observable])
         ax.plot(ts, samples.T, color="0.55", linewidth=0.6, alpha=0.7)[0].set_label("sample paths")
     if result.expects_stderr is not None and (result.trajectories or 0) > 1:
         band = 2 * np.asarray(result.expects_stderr)[observable]

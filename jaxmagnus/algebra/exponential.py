@@ -20,6 +20,8 @@ from jaxmagnus.backends.tracing import batch_max
 # Norms below which JAX's Padé approximants are accurate with no squaring (Higham's θ₁₃ and θ₇).
 _PADE_REACH = {64: 5.3, 32: 3.9}
 _MAX_SQUARINGS = 48
+# The norm up to which the Taylor polynomial of degree 16 reaches round-off.
+_TAYLOR_REACH = 0.75
 # Up to this many matrices × n³, jaxlib factorises a batch on the calling thread.
 _SERIAL_WORK = 40_000
 # Up to this size, one call of SciPy takes less time than a series does in Python.
@@ -35,11 +37,17 @@ _TERMS_FOR_NORM = {
 
 
 def _host_expm(exponent: Any, masked_squarings: int | None = None) -> Any:
+    """The same on the host, where it also takes a stack of matrices."""
     # In single precision its round-off would be that of the state, and then be squared many times.
     exponent = np.asarray(exponent, np.result_type(exponent, float))
-    if not one_norm(exponent).max() <= _PADE_REACH[64] * 2.0**_MAX_SQUARINGS:
+    norm = one_norm(exponent).max(initial=0)
+    if not norm <= _PADE_REACH[64] * 2.0**_MAX_SQUARINGS:
         return np.full_like(exponent, np.nan)
-    return scipy.linalg.expm(exponent)
+    if exponent.ndim == 2 or exponent.shape[-1] > _HOST_SERIES or norm > 8 * _TAYLOR_REACH:
+        return scipy.linalg.expm(exponent)
+    # SciPy would take a stack of small matrices one at a time, at ten times the cost.
+    squarings = int(halvings(norm, _TAYLOR_REACH))
+    return np.linalg.matrix_power(_taylor_16(exponent / 2**squarings), 2**squarings)
 
 
 @host_form(_host_expm)
@@ -103,7 +111,7 @@ def _pade_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Arr
 def _taylor_16(X: Inexact[Array, "n n"]) -> Inexact[Array, "n n"]:
     """The Taylor polynomial of degree 16 in six products (Paterson and Stockmeyer)."""
     square = matmul(X, X)
-    powers = xp.eye(len(X), dtype=X.dtype), X, square, matmul(square, X)
+    powers = xp.eye(X.shape[-1], dtype=X.dtype), X, square, matmul(square, X)
     fourth = matmul(square, square)
     inverse_factorials = xp.asarray([1 / math.factorial(k) for k in range(16)], X.dtype)
     rows = inverse_factorials.reshape(4, 4)

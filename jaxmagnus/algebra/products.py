@@ -53,7 +53,9 @@ def _broadcast(x: Array, count: int, axis: int) -> Array:
 
 @functools.partial(custom_jvp, nondiff_argnums=(1, 2))
 def spread(x: Float[Array, "..."], count: int, axis: int = 0) -> Float[Array, "..."]:
-    """`count` copies of x along a new axis."""
+    """`count` copies of x along a new axis, as a factor. The host leaves them to broadcasting."""
+    if on_host():
+        return x.reshape(*x.shape[:axis], 1, *x.shape[axis:])
     return _broadcast(x, count, axis)
 
 

@@ -109,7 +109,9 @@ def _advance(
 
     def window(state: Array, item: tuple) -> tuple[Array, None]:
         t0, t1, noise = item
-        plans = stepper.prepare(t0[slots], t1[slots], jnp.int32(size))
+        plans = stepper.as_window(
+            stepper.plans(t0[slots], t1[slots], jnp.int32(size)), jnp.int32(size)
+        )
         plans = jax.tree.map(lambda leaf: leaf[:size], plans)
         state, _ = jax.lax.scan(step, state, (plans, noise))
         return stepper.close(jax.tree.map(lambda leaf: leaf[-1], plans), state), None

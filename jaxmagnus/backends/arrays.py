@@ -43,6 +43,10 @@ def _pad(array: Any, widths: Any, mode: Any = "constant", constant_values: Any =
     return padded
 
 
+def _stack(arrays: Any, axis: int = 0, dtype: Any = None) -> np.ndarray:
+    return np.stack(arrays, axis, dtype=dtype) if axis else np.array(arrays, dtype)
+
+
 def _clip(array: Any, low: Any, high: Any) -> Any:
     return np.minimum(np.maximum(array, low), high)
 
@@ -53,7 +57,7 @@ def _matmul(a: Any, b: Any, precision: Any = None) -> Any:
 
 def _einsum(subscripts: str, *operands: Any, precision: Any = None) -> Any:
     # Planning a contraction as matrix products pays only for large operands.
-    is_large = len(operands) > 1 and max(np.size(x) for x in operands) > 4096
+    is_large = len(operands) > 1 and min(np.size(x) for x in operands) > 2048
     return np.einsum(subscripts, *operands, optimize=is_large)
 
 
@@ -65,6 +69,7 @@ _ON_HOST = {
     "matmul": _matmul,
     "pad": _pad,
     "searchsorted": _searchsorted,
+    "stack": _stack,
     "unstack": _unstack,
 }
 

@@ -170,16 +170,17 @@ def _summarise(
     options: argparse.Namespace, problem: FeedbackProblem, result: Any, seconds: float
 ) -> None:
     devices = jax.devices()
+    where = f"on {len(devices)} {devices[0].platform} device(s), compilation included"
     print(
         f"{options.model}: {result.trajectories:,} simulated trajectories in {seconds:.1f} s "
-        f"on {len(devices)} {devices[0].platform} device(s), compilation included"
+        + ("on the host" if result.settings.get("backend") == "host" else where)
     )
     error = result.error_estimate
     estimate = "" if error is None else f", estimated rms error {float(error):.1e}"
     print(f"{int(result.steps):,} steps of at most {float(result.dt):.4g}{estimate}")
     means, errors = np.asarray(result.mean_expects)[:, -1], np.asarray(result.expects_stderr)[:, -1]
     for name, mean, stderr in zip(problem.observables, means, errors, strict=True):
-        print(f"  {name} at t = {float(result.ts[-1]):g}: {mean:.4f} ± {stderr:.4f}")
+        print(f"  {name} at t = {np.asarray(result.ts)[-1]:g}: {mean:.4f} ± {stderr:.4f}")
     if result.counts is not None:
         for i, totals in enumerate(np.asarray(result.counts).sum(axis=2).T):
             print(f"  clicks of counter {i}: mean {totals.mean():.4g}, variance {totals.var():.4g}")

@@ -59,6 +59,11 @@ class AbstractEnsemble(Module):
         """About how many real numbers one trajectory works on. It sets the size of a chunk."""
 
     @property
+    def state_size(self) -> int:
+        """How many real numbers one trajectory's state is."""
+        return self.width
+
+    @property
     def chunk(self) -> int | None:
         """About how many trajectories a CPU should step at once, if `width` does not tell."""
         return None
@@ -153,9 +158,9 @@ def plan_layout(
     return Layout(tuple(devices), chunks, chunk)
 
 
-def host_chunk(width: int) -> int:
+def host_chunk(state_size: int) -> int:
     """The trajectories in a chunk on the host: enough to dwarf Python's share, within the cache."""
-    return max(_HOST_NUMBERS // width, 32)
+    return max(_HOST_NUMBERS // state_size, 32)
 
 
 def check_kept(trajectories: int, size: int) -> None:
@@ -220,7 +225,11 @@ def _run_on_host(
     progress: bool | None,
 ) -> tuple[Kept, Statistics]:
     """Batches of a few chunks each, which share the plans of their steps."""
-    most = host_chunk(ensemble.width) if chunk_size is None else as_count(chunk_size, "chunk_size")
+    most = (
+        host_chunk(ensemble.state_size)
+        if chunk_size is None
+        else as_count(chunk_size, "chunk_size")
+    )
     batches = math.ceil(trajectories / (16 * most))
     chunks = math.ceil(trajectories / (batches * most))
     chunk, end = math.ceil(trajectories / (batches * chunks)), first + trajectories

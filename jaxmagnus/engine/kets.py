@@ -1,16 +1,17 @@
 """An ensemble of diffusing kets."""
 
 import equinox as eqx
-import jax
-import jax.numpy as jnp
 from jaxtyping import Array, Bool, Complex, Float, Int
 
+from jaxmagnus.backends import lax, xp
+from jaxmagnus.backends.choice import Cost
 from jaxmagnus.engine.ensemble import AbstractEnsemble, Kept
 from jaxmagnus.engine.grid import Grid
 from jaxmagnus.engine.noise import AbstractNoise, KeyedNoise
-from jaxmagnus.engine.trajectories import by_trajectory, mean_projector, move_times
+from jaxmagnus.engine.trajectories import by_trajectory, mean_projector, move_times, stepping_cost
 from jaxmagnus.engine.windows import run_windows
 from jaxmagnus.methods.sde.state_diffusion import Kets, KetStepper
+from jaxmagnus.methods.sde.stepper import Workload
 from jaxmagnus.model.generator import AbstractGenerator
 from jaxmagnus.model.interaction import InteractionPicture
 from jaxmagnus.results.readout import Observables
@@ -45,6 +46,10 @@ class KetEnsemble(AbstractEnsemble):
         expects = self.observables.reals * self.ts.size
         return (kets + expects * ("expects" in self.keep)) * self.ts.dtype.itemsize
 
+    def cost(self, trajectories: int) -> Cost | None:
+        workload = Workload(trajectories, self.steps, self.steps, self.grid.sample)
+        return stepping_cost(self.stepper, workload, self.ts.size)
+
     def simulate(
         self, ids: Int[Array, "chunks chunk"], valid: Bool[Array, "chunks chunk"]
     ) -> tuple[Kept, Statistics]:
@@ -56,10 +61,10 @@ class KetEnsemble(AbstractEnsemble):
             expects = _expectations(self.observables, psi)
             fields = {"states": psi, "expects": expects}
             kept = {name: by_trajectory(x) for name, x in fields.items() if name in self.keep}
-            packed = jax.vmap(Ket(gen.dim).pack)(state.psi)
+            packed = lax.vmap(Ket(gen.dim).pack)(state.psi)
             return kept, (mean_projector(packed, valid), *mean_and_spread(expects, valid))
 
-        state = jax.vmap(self._start)(ids)
+        state = lax.vmap(self._start)(ids)
         state, (kept, statistics) = run_windows(
             self.stepper, self.grid, self.ts, self.noise, ids, state, observe
         )
@@ -71,11 +76,11 @@ class KetEnsemble(AbstractEnsemble):
 
     def _start(self, ids: Int[Array, " chunk"]) -> Kets:
         if isinstance(self.field, KeyedNoise):
-            step, length = jnp.int32(_EQUILIBRIUM_STEP), jnp.ones((), self.ts.dtype)
+            step, length = xp.int32(_EQUILIBRIUM_STEP), xp.ones((), self.ts.dtype)
             field = self.stepper.stationary_field(
                 self.field.draw(self.field.select(ids), step, length)
             )
-            psi = jnp.broadcast_to(self.psi[:, None], (self.psi.size, ids.size))
+            psi = xp.broadcast_to(self.psi[:, None], (self.psi.size, ids.size))
         else:
             psi, field = self.psi[ids - self.first].T, self.field[ids - self.first].T
         return Kets(_change_frame(self.stepper.gen, self.ts[0], psi, inward=True), field)
@@ -88,9 +93,9 @@ def _change_frame(
     if not isinstance(gen, InteractionPicture):
         return psi
     unitary = gen.rotation(t).dag() if inward else gen.rotation(t)
-    return jnp.moveaxis(unitary.times(jnp.moveaxis(psi, -2, 0)), 0, -2)
+    return xp.moveaxis(unitary.times(xp.moveaxis(psi, -2, 0)), 0, -2)
 
 
 def _expectations(observables: Observables, psi: Complex[Array, "chunks n chunk"]) -> Array:
     space = Ket(psi.shape[1])
-    return jax.vmap(lambda chunk: observables.expect(space, space.pack(chunk), lambda X: X))(psi)
+    return lax.vmap(lambda chunk: observables.expect(space, space.pack(chunk), lambda X: X))(psi)

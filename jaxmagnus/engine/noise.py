@@ -1,6 +1,7 @@
 """Brownian increments: drawn from a key, or given by the user."""
 
 import abc
+import functools
 from typing import Any
 
 import equinox as eqx
@@ -21,7 +22,7 @@ from jaxmagnus.types import ArrayLike
 # By this name, reverse mode keeps the draws of a window of steps rather than draw them again.
 NORMALS = "normals"
 # The host has one small program for normal numbers, which makes so many at a time.
-_BLOCK = 1024
+_BLOCK = 2**13
 
 
 class AbstractNoise(Module):
@@ -109,11 +110,14 @@ class KeyedNoise(AbstractNoise):
 
     def normals(self, selected: UInt32[Array, " batch"], step: Int[Array, ""]) -> Array:
         """Two independent standard normals per channel and trajectory."""
+        if on_host():
+            steps = min(max(8 * _BLOCK // max(2 * self.channels * selected.size, 1), 1), 128)
+            block, row = divmod(int(self.steps_before) + int(step), steps)
+            source = self.words.tobytes(), self.channels, selected.tobytes()
+            return _drawn_ahead(*source, block * steps, steps)[row]  # type: ignore[return-value]
         channel = xp.arange(self.channels, dtype=xp.uint32)[:, None]
         counter = selected[None], (self.steps_before + step).astype(xp.uint32)
         key = self.words[0], self.words[1] + channel
-        if on_host():
-            return _in_blocks(np.stack(threefry(key, counter), axis=-1))
         bits = compute_once(lambda: _as_one_array(*threefry(key, counter)), step)
         return lax.checkpoint_name(compute_once(lambda: _normal(bits), step), NORMALS).astype(
             real_dtype()
@@ -127,12 +131,16 @@ class KeyedNoise(AbstractNoise):
 
 def from_normals(normals: Float[Array, "channels batch 2"], h: Float[Array, ""]) -> Noise:
     """The noise of a step of length h, from pairs of standard normals."""
-    increment, area = xp.moveaxis(normals, -1, 0)
+    increment, area = normals[..., 0], normals[..., 1]
     return Noise(xp.sqrt(h) * increment, xp.sqrt(h / 12) * area)
 
 
 def key_words(key: Any) -> UInt32[Array, " 2"]:
     """64 random bits from one JAX key, old style or new."""
+    if on_host() and (data := _threefry_data(key)) is not None:
+        # These are the bits that JAX would make, after compiling for a quarter of a second.
+        counter: Any = np.zeros(2, np.uint32), np.arange(2, dtype=np.uint32)
+        return np.bitwise_xor(*threefry((data[0], data[1]), counter))  # type: ignore[return-value]
     try:
         return _bits(key)
     except (TypeError, ValueError):
@@ -140,6 +148,19 @@ def key_words(key: Any) -> UInt32[Array, " 2"]:
             "`key` must be one JAX key, such as jax.random.key(0). Each trajectory derives its "
             "own noise from it; `trajectories` sets their number."
         ) from None
+
+
+def _threefry_data(key: Any) -> Any:
+    """The two words of one key of JAX's default kind under its default settings, or else None."""
+    config: Any = jax.config
+    if not (isinstance(key, jax.Array) and config.jax_threefry_partitionable):
+        return None
+    if jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key):
+        kind, key = jax.random.key_impl(key), jax.random.key_data(key)
+    else:
+        kind = config.jax_default_prng_impl
+    is_default = kind == "threefry2x32" and key.shape == (2,) and key.dtype == np.uint32
+    return np.asarray(key) if is_default else None
 
 
 @jax.jit
@@ -156,8 +177,20 @@ def _normal(bits: UInt32[Array, "..."]) -> Float[Array, "..."]:
 _compiled_normal = quick_jit(_normal)
 
 
-def _in_blocks(bits: UInt32[np.ndarray, "..."]) -> Any:
-    """`_normal` for the host. No other library rounds as XLA does, and the paths must agree."""
+@functools.lru_cache(maxsize=32)
+def _drawn_ahead(
+    words: bytes, channels: int, ids: bytes, first: int, steps: int
+) -> Float[np.ndarray, "steps channels batch 2"]:
+    """The host's normals for many steps at once, because one step's would be mostly Python.
+
+    A small program of JAX's makes them from the bits. No other library rounds as XLA does, and the
+    paths must be the same on both backends.
+    """
+    key, selected = np.frombuffer(words, np.uint32), np.frombuffer(ids, np.uint32)
+    numbers = (first + np.arange(steps)).astype(np.uint32)[:, None, None]
+    channel = np.arange(channels, dtype=np.uint32)[:, None]
+    pair: Any = threefry((key[0], key[1] + channel), (selected, numbers))  # type: ignore[arg-type]
+    bits = np.stack(pair, axis=-1)
     blocks = np.resize(bits, (-(-bits.size // _BLOCK), _BLOCK))
     normals = np.array([_compiled_normal(block) for block in blocks], float)
     return normals.ravel()[: bits.size].reshape(bits.shape)

@@ -8,9 +8,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxmagnus.algebra.products import matvec
+from jaxmagnus.algebra.products import matmul, matvec
 from jaxmagnus.algebra.quadrature import gauss
 from jaxmagnus.backends import lax, xp
+from jaxmagnus.backends.current import on_host
 from jaxmagnus.backends.programs import compiled
 from jaxmagnus.backends.tracing import epsilon, is_traced, namespace
 from jaxmagnus.engine.grid import merged_times
@@ -72,9 +73,22 @@ def integrate_by_propagators(
         state = matvec(table[kind if len(table) > 1 else 0], state)
         return state, state
 
-    # Without the checkpoint, reverse mode would keep a matrix for each stretch.
-    final, later = lax.scan(lax.checkpoint(advance), state, schedule.kinds)
-    states = xp.concatenate([state[None], later])[schedule.saves]
+    if on_host() and len(table) == 1 and state.size <= 32:
+        path = _by_doubling(table[0], state, schedule.kinds.size)
+    else:
+        # Without the checkpoint, reverse mode would keep a matrix for each stretch.
+        _, later = lax.scan(lax.checkpoint(advance), state, schedule.kinds)
+        path = xp.concatenate([state[None], later])
+    states, final = path[schedule.saves], path[-1]
     noise = round_off(phases[schedule.kinds], norm(lax.stop_gradient(state))).sum()
     steps, longest = (schedule.lengths[schedule.kinds] > 0).sum(), schedule.lengths.max()
     return Run(saves.read_all(gen, ts, states), final, steps, longest, xp.zeros_like(noise), noise)
+
+
+def _by_doubling(propagator: Array, state: Array, count: int) -> Float[Array, "count+1 size"]:
+    """The state under each power up to `count`, in few turns of a Python loop."""
+    path = state[None]
+    while len(path) <= count:
+        later = matmul(path[: count + 1 - len(path)], propagator.T)
+        path, propagator = xp.concatenate([path, later]), matmul(propagator, propagator)
+    return path

@@ -60,6 +60,10 @@ class MeasuredEnsemble(AbstractEnsemble):
         return self.stepper.width
 
     @property
+    def state_size(self) -> int:
+        return self.stepper.gen.space.size
+
+    @property
     def chunk(self) -> int | None:
         return self.stepper.chunk
 
@@ -75,15 +79,7 @@ class MeasuredEnsemble(AbstractEnsemble):
         return (reals + 2 * gen.space.size * ("states" in output.keep)) * self.ts.dtype.itemsize
 
     def cost(self, trajectories: int) -> Cost | None:
-        if (each := self.stepper.step_cost(self._workload(trajectories))) is None:
-            return None
-        _, steps, distinct, *_ = self._workload(trajectories)
-        chunks = math.ceil(trajectories / host_chunk(self.width))
-        numbers = trajectories * self.ts.size * self.stepper.gen.space.size
-        python = chunks * (steps * each.python + 3e5 * self.ts.size) + distinct * each.plan
-        host = python + trajectories * steps * each.host_path + 20 * numbers
-        in_jax = (trajectories * steps * each.jax_path + 5 * numbers) / jax.device_count()
-        return Cost(host / 1e9, in_jax / 1e9, each.compiling)
+        return stepping_cost(self.stepper, self._workload(trajectories), self.ts.size)
 
     def for_host(self, trajectories: int) -> "MeasuredEnsemble":
         stepper = self.stepper.for_host(self._workload(trajectories), self.ts[0])
@@ -140,6 +136,19 @@ class MeasuredEnsemble(AbstractEnsemble):
         """A bin of zero length has no average, and reads zero."""
         widths = xp.diff(self.ts)
         return sums[..., 1:] / xp.where(widths > 0, widths, 1)[None, None]
+
+
+def stepping_cost(stepper: AbstractStepper, workload: Workload, saves: int) -> Cost | None:
+    """That of an ensemble on each backend, or None if only JAX can take its steps."""
+    if (each := stepper.step_cost(workload)) is None:
+        return None
+    trajectories, steps, distinct, *_ = workload
+    chunks = math.ceil(trajectories / host_chunk(stepper.gen.space.size))
+    numbers = trajectories * saves * stepper.gen.space.size
+    python = chunks * (steps * each.python + 3e5 * saves) + distinct * each.plan
+    on_host = python + trajectories * steps * each.host_path + 20 * numbers
+    in_jax = (trajectories * steps * each.jax_path + 5 * numbers) / jax.device_count()
+    return Cost(on_host / 1e9, in_jax / 1e9, each.compiling)
 
 
 def initial_states(

@@ -21,6 +21,7 @@ from jaxmagnus.support.interrupts import Stride
 
 # Reverse mode keeps the stages of a window's steps if its states fit these bytes, and are not tiny.
 _STAGED_BYTES, _STAGED_FROM = 2**25, 17
+_PLANNED_NUMBERS = 2**14
 
 
 class Window(NamedTuple):
@@ -139,19 +140,40 @@ def run_windows(
     return stepper.unload(carried), observed
 
 
+class _Ahead:
+    """The host plans many steps at once, whatever the saves, as a few would be mostly Python."""
+
+    def __init__(self, stepper: AbstractStepper, grid: Grid) -> None:
+        self.stepper, self.grid, self.first, self.last = stepper, grid, 0, 0
+        self.planned: PyTree = None
+
+    def steps(self, first: int, count: int) -> tuple[Array, Array, PyTree]:
+        """The starts, the ends and the plans of so many steps."""
+        if not self.first <= first <= self.last - count:
+            most = max(_PLANNED_NUMBERS // self.stepper.gen.space.size**2, count)
+            self.first, self.last = first, min(first + most, int(self.grid.first[-1]))
+            t0, t1 = self.grid.step(xp.arange(self.first, self.last))
+            self.planned = t0, t1, self.stepper.plans(t0, t1, xp.int32(t0.size))
+        rows = slice(first - self.first, first - self.first + count)
+        return jax.tree.map(lambda leaf: leaf[rows], self.planned)
+
+
 def _fresh(stepper: AbstractStepper, grid: Grid) -> Schedule:
     """Each step gets its own plan. The marks count steps."""
-    size = stepper.window_for(grid.most_per_save, grid.saves.size)
+    size, ahead = stepper.window_for(grid.most_per_save, grid.saves.size), _Ahead(stepper, grid)
 
     def window(first: Array, last: Array, w: Array) -> Window:
         # Unused slots repeat a real step: one of zero length would have no finite derivative.
         start = xp.minimum(first + w * size, grid.first[-1] - 1)
         count = xp.clip(last - start, 1, size)
-        steps = start + xp.minimum(
-            xp.arange(count if on_host() else size, dtype=xp.int32), count - 1
-        )
+        if on_host():
+            t0, t1, plans = ahead.steps(int(start), int(count))
+            return Window(start, count, stepper.as_window(plans, count), t0, t1 - t0)
+        steps = start + xp.minimum(xp.arange(size, dtype=xp.int32), count - 1)
         t0, t1 = lax.vmap(grid.step)(steps)
-        return Window(start, count, stepper.prepare(t0, t1, count), t0, t1 - t0)
+        return Window(
+            start, count, stepper.as_window(stepper.plans(t0, t1, count), count), t0, t1 - t0
+        )
 
     return Schedule(
         size,

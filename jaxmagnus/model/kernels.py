@@ -3,7 +3,6 @@
 import abc
 from typing import Any, Literal, NamedTuple
 
-import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Complex, Float, Inexact
 
@@ -19,6 +18,7 @@ from jaxmagnus.backends.tracing import (
 from jaxmagnus.model.window import KernelWindow
 from jaxmagnus.support.guards import caution, require
 from jaxmagnus.support.inputs import as_array, as_complex, as_positive, as_real
+from jaxmagnus.support.nodes import Module
 from jaxmagnus.types import ArrayLike, Environment, ScalarLike
 
 # An expansion that may leave this error in the states is refused.
@@ -55,7 +55,7 @@ class KernelExpansion(NamedTuple):
         return self._replace(coefficients=checked)
 
 
-class AbstractKernel(eqx.Module):
+class AbstractKernel(Module):
     """The correlation function α(τ) of a bath, with α(−τ) = α(τ)*."""
 
     @abc.abstractmethod

@@ -1,5 +1,6 @@
 """A user's plain function f(t) as a signal."""
 
+import copy
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
@@ -9,16 +10,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Inexact
 
-from jaxmagnus.backends.current import on_host
+from jaxmagnus.backends.current import is_outermost, on_host
 from jaxmagnus.backends.programs import quick_jit
-from jaxmagnus.backends.tracing import real_dtype
+from jaxmagnus.backends.tracing import nodes_in, real_dtype
 from jaxmagnus.operators.elementwise import not_one_number, values_at
 from jaxmagnus.operators.numpy_programs import numpy_form
 from jaxmagnus.operators.signals import AbstractSignal
 from jaxmagnus.operators.stand_ins import as_unknown_number
 from jaxmagnus.support.identity import Program
 from jaxmagnus.support.inputs import as_times
-from jaxmagnus.support.pinning import pin
+from jaxmagnus.support.pinning import numbers_as_arguments, pin
 
 # The unit is not known yet. These cover every likely one in steps of 2%, and small numbers finely.
 _PROBES = np.concatenate([np.geomspace(1e-12, 1e12, 2800), np.linspace(-10, 100, 1201)])
@@ -62,6 +63,32 @@ class Function(PlainFunction):
         return (values if values.size == times.size else values.repeat(times.size)).reshape(
             np.shape(t)
         )
+
+    def with_numbers_as_data(self) -> "Function":
+        """The same function, whose program is that of others with other numbers in them."""
+        numbers, program = numbers_as_arguments(self.program)
+        if program is self.program:
+            return self
+        general, leaves = copy.copy(self), [*self.closed_over, *self.parameters]
+        fields = {"closed_over": [], "parameters": [*numbers, *leaves], "program": program}
+        for name, value in fields.items():
+            object.__setattr__(general, name, value)
+        return general
+
+
+def with_numbers_as_data(model: Any) -> Any:
+    """A known model, whose compiled code serves all that differ only in a signal's numbers."""
+    if not is_outermost() or not nodes_in(model, Function):
+        return model
+
+    def is_function(node: Any) -> bool:
+        return isinstance(node, Function)
+
+    return jax.tree.map(
+        lambda node: node.with_numbers_as_data() if is_function(node) else node,
+        model,
+        is_leaf=is_function,
+    )
 
 
 def _in_blocks(function: Function, times: np.ndarray) -> Any:

@@ -21,6 +21,7 @@ from jaxmagnus.model.bath import Bath
 from jaxmagnus.model.generator import AbstractGenerator
 from jaxmagnus.operators.dense import Dense
 from jaxmagnus.operators.dims import agreed_dims, dims_of, dims_settings
+from jaxmagnus.operators.functions import with_numbers_as_data
 from jaxmagnus.operators.hermiticity import is_hermitian
 from jaxmagnus.operators.operator import (
     as_operator,
@@ -93,7 +94,7 @@ def as_ket_start(gen: Any, psi0: Any, ts: Any, *, many: bool = False) -> Start:
 @recalled
 def prepared(gen: AbstractGenerator, ts: Float[Array, " times"]) -> AbstractGenerator:
     """The generator to integrate over `ts`, in which each moving edge has its own derivative."""
-    gen = separate_edges(gen) if is_traced(gen.breaks()) else gen
+    gen = separate_edges(gen) if is_traced(gen.breaks()) else with_numbers_as_data(gen)
     return gen.for_run(to_jax(ts) if nodes_in(gen, Bath) else ts)
 
 

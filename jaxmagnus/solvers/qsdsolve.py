@@ -7,6 +7,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Complex, Float, Int, PyTree
 
+from jaxmagnus.backends.choice import may_use_host
 from jaxmagnus.backends.tracing import namespace, to_jax, value_of
 from jaxmagnus.engine.ensemble import run_ensemble
 from jaxmagnus.engine.grid import Grid
@@ -40,6 +41,7 @@ from jaxmagnus.model.generator import AbstractGenerator
 from jaxmagnus.model.kernels import AbstractExponentialKernel
 from jaxmagnus.model.liouvillian import Liouvillian
 from jaxmagnus.model.unravelling import laboratory_model, with_jumps_measured
+from jaxmagnus.operators.functions import with_numbers_as_data
 from jaxmagnus.results.readout import Observables
 from jaxmagnus.results.result import Result, describe
 from jaxmagnus.solvers.arguments import (
@@ -60,7 +62,7 @@ from jaxmagnus.solvers.sampling import (
     noisy_grid,
     sample,
 )
-from jaxmagnus.support.boundary import entry_point
+from jaxmagnus.support.boundary import entry_point, host_first
 from jaxmagnus.support.guards import caution, require
 from jaxmagnus.support.inputs import as_complex, as_count, as_instance, as_times
 from jaxmagnus.types import Key, OperatorLike, StateLike, TimesLike
@@ -70,6 +72,7 @@ _ENOUGH_TO_JUDGE = 100
 
 
 @entry_point
+@host_first
 def qsdsolve(
     gen: AbstractGenerator,
     psi0: StateLike | Result,
@@ -140,12 +143,12 @@ def qsdsolve(
     first, words = as_count(first_trajectory, "first_trajectory", 0), key_words(key)
     count = agreed_count(trajectories, {} if field is None else {"psi0": len(psi)})
     check_output(gen, ts, count, keep, 2 * gen.dim)
-    start = Start(gen.for_run(ts), ts, psi, steps_before)
+    start = Start(with_numbers_as_data(gen).for_run(ts), ts, psi, steps_before)
     stepper = KetStepper(start.gen, coefficients, rates, owners, len(model.jump_ops), linear)
     stepper = stepper.for_batch(count)
     keyed = KeyedNoise(words, steps_before, stepper.noise_channels)
     dt, error, shared = method.dt, None, None
-    if not method.is_fixed and field is None:
+    if not method.is_fixed and field is None and not may_use_host():
         paths, placement = pilot_trajectories(gen.dim), (chunk_size, devices)
         inputs = start, stepper, parts, keyed
         shared = shared_program(

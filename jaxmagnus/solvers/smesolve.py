@@ -10,6 +10,7 @@ from jaxmagnus.methods.base import AbstractMethod
 from jaxmagnus.model.feedback import Feedback
 from jaxmagnus.model.generator import AbstractGenerator
 from jaxmagnus.model.unravelling import stays_pure
+from jaxmagnus.operators.functions import with_numbers_as_data
 from jaxmagnus.results.result import Result
 from jaxmagnus.solvers.arguments import (
     KEEP,
@@ -104,7 +105,7 @@ def smesolve(
     method = as_method(method, tol, noise, ts, "smesolve")
     events = as_events(gen, rho0, ts, method, Asked(feedback, keep, max_clicks))
     settled = settle(gen, rho0, ts, measured=True)
-    start = start._replace(gen=settled.gen.for_run(ts))
+    start = start._replace(gen=with_numbers_as_data(settled.gen).for_run(ts))
     check_state_size(start.gen, rho.shape[-1], "rho0")
     kets = None
     if method.takes_kets and gen.dim >= _KETS_FROM and stays_pure(gen):

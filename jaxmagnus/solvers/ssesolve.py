@@ -13,6 +13,7 @@ from jaxmagnus.model.feedback import Feedback
 from jaxmagnus.model.generator import AbstractGenerator
 from jaxmagnus.model.liouvillian import Liouvillian
 from jaxmagnus.model.unravelling import fully_observed, laboratory_model, stays_pure
+from jaxmagnus.operators.functions import with_numbers_as_data
 from jaxmagnus.results.result import Result
 from jaxmagnus.solvers.arguments import (
     KEEP,
@@ -116,7 +117,7 @@ def ssesolve(
                 "as it has jump operators, dark counts or an efficiency below 1. Use smesolve."
             )
         gen = fully_observed(gen)
-    start = Start(gen.for_run(ts), ts, psi, steps_before)
+    start = Start(with_numbers_as_data(gen).for_run(ts), ts, psi, steps_before)
     batch = Batch(count, first, chunk_size, devices, progress)
     return solve_measured(
         "ssesolve", start, method, source, batch, output, events, on_kets=True, **dims

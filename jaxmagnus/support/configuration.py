@@ -8,7 +8,7 @@ import jax
 from threadpoolctl import ThreadpoolController
 
 from jaxmagnus.backends.choice import POLICIES, set_policy
-from jaxmagnus.support.disk_cache import keep_compiled_code
+from jaxmagnus.support.disk_cache import keep_compiled_code, stop_keeping_compiled_code
 from jaxmagnus.support.inputs import as_count, as_instance
 from jaxmagnus.support.limits import available_cores
 
@@ -17,7 +17,7 @@ def configure(
     *,
     double: bool = True,
     cpu_devices: int | None = None,
-    cache: bool | str | os.PathLike = False,
+    cache: bool | str | os.PathLike = True,
     compile: Literal["auto", "always", "never"] = "auto",
 ) -> None:
     """Switch on double precision, and give JAX one device per core. Call it before computing.
@@ -26,8 +26,8 @@ def configure(
         double: whether to compute in double precision.
         cpu_devices: how many devices to make; by default the cores that this process may use,
             unless JAX's own setting has chosen a number.
-        cache: whether to keep compiled code between processes, in the user's cache folder; or the
-            folder to keep it in.
+        cache: whether to keep compiled code between processes, in the user's cache folder, which
+            is trimmed to half a gigabyte; or a folder of your own, which is not.
         compile: when a plain call is compiled. With "auto" it runs at once in NumPy, unless it is
             so long, or so often repeated, that compiling pays. "always" suits many calls of one
             shape. Calls inside `jit`, `vmap` and `grad` are compiled whatever this says.
@@ -48,13 +48,15 @@ def configure(
 
 
 def apply_settings(
-    *, double: bool = True, cpu_devices: int | None = None, cache: bool | str | os.PathLike = False
+    *, double: bool = True, cpu_devices: int | None = None, cache: bool | str | os.PathLike = True
 ) -> int | None:
     """`configure` with no warning. It returns the number of devices if it is too late for them."""
     config: Any = jax.config
     config.update("jax_enable_x64", as_instance(double, bool, "double", "True or False"))
     if as_instance(cache, bool | str | os.PathLike, "cache", "True, False or a folder"):
         keep_compiled_code(cache)
+    else:
+        stop_keeping_compiled_code()
     if cpu_devices is None:
         if config.jax_num_cpu_devices > 0 or "device_count" in os.environ.get("XLA_FLAGS", ""):
             cpu_devices = max(config.jax_num_cpu_devices, 0)

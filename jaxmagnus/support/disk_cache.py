@@ -1,4 +1,4 @@
-"""JAX's cache of compiled code on disk: where it is, and that its files are whole.
+"""JAX's cache of compiled code on disk: where it is, that its files are whole, and how many.
 
 JAX writes each entry in place, and never again. One that a killed process or a full disk cut short
 would give a warning, and be compiled anew, in every later run.
@@ -13,11 +13,15 @@ from pathlib import Path
 from typing import Any
 
 import jax
+from jax.experimental.compilation_cache import compilation_cache
+from platformdirs import user_cache_path
 
 # The sizes at which entries were found whole, so that each is read only once.
 _LEDGER = "jaxmagnus-checked.json"
 # How the two formats that JAX writes begin.
 _ZLIB, _ZSTD = b"\x78", b"\x28\xb5\x2f\xfd"
+# What our own folder may hold. More entries would slow every start.
+_MOST_BYTES, _MOST_ENTRIES = 2**29, 4000
 
 
 def keep_compiled_code(cache: bool | str | os.PathLike) -> None:
@@ -30,9 +34,7 @@ def keep_compiled_code(cache: bool | str | os.PathLike) -> None:
         folder.mkdir(parents=True, exist_ok=True)
         config.update("jax_compilation_cache_dir", str(folder))
     elif not config.jax_compilation_cache_dir:
-        from platformdirs import user_cache_path
-
-        folder = user_cache_path("jaxmagnus", appauthor=False)
+        folder = _own_folder()
         with contextlib.suppress(OSError):
             folder.mkdir(parents=True, exist_ok=True)
         if not (folder.is_dir() and os.access(folder, os.W_OK)):
@@ -40,7 +42,37 @@ def keep_compiled_code(cache: bool | str | os.PathLike) -> None:
         config.update("jax_compilation_cache_dir", str(folder))
     # A run is many small programs, which JAX would not think worth keeping.
     config.update("jax_persistent_cache_min_compile_time_secs", 0)
-    remove_broken_entries(Path(config.jax_compilation_cache_dir))
+    folder = Path(config.jax_compilation_cache_dir)
+    if folder == _own_folder():
+        trim(folder, _MOST_BYTES, _MOST_ENTRIES)
+    remove_broken_entries(folder)
+
+
+def stop_keeping_compiled_code() -> None:
+    """Switch the cache off if it is in our own folder. One of the user's is theirs to unset."""
+    config: Any = jax.config
+    if config.jax_compilation_cache_dir == str(_own_folder()):
+        config.update("jax_compilation_cache_dir", None)
+        compilation_cache.reset_cache()
+
+
+def _own_folder() -> Path:
+    return user_cache_path("jaxmagnus", appauthor=False)
+
+
+def trim(folder: Path, most_bytes: int, most_entries: int) -> None:
+    """Delete the entries that were used longest ago, until the rest are within both limits."""
+    entries = []
+    for path in folder.glob("*-cache"):
+        with contextlib.suppress(OSError):
+            status = path.stat()
+            entries.append((max(status.st_atime, status.st_mtime), status.st_size, path))
+    total = 0
+    for count, (_, size, path) in enumerate(sorted(entries, reverse=True), 1):
+        total += size
+        if total > most_bytes or count > most_entries:
+            with contextlib.suppress(OSError):
+                path.unlink()
 
 
 def remove_broken_entries(folder: Path) -> None:

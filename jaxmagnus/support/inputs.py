@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float, Inexact
 
+from jaxmagnus.backends.current import using
 from jaxmagnus.backends.tracing import (
     complex_dtype,
     evaluate_now,
@@ -99,7 +100,8 @@ def as_times(value: Any, name: str, *, strict: bool = False) -> Float[Array, " t
 
 def as_matrix(value: Any, name: str) -> Complex[Array, "n n"]:
     """One square complex matrix."""
-    matrix = as_array(value, name)
+    with using("host"):  # so that it goes to the device once
+        matrix = as_array(value, name)
     if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1] or matrix.size == 0:
         raise ValueError(
             f"`{name}` must be one square matrix, but has shape {matrix.shape}. "

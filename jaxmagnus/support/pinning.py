@@ -5,6 +5,7 @@ the old value after the global changed. Tracing pins today's numbers instead, an
 that it closes over into leaves. Functions that compute the same share code.
 """
 
+import functools
 import pickle
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -83,6 +84,52 @@ def _unpickled(tracing: _Tracing, numbers: list[np.ndarray], digest: str) -> Pro
             "the same jm.configure() before loading, or build the model again."
         )
     return program
+
+
+@functools.lru_cache(maxsize=256)
+def numbers_as_arguments(program: Program) -> tuple[list[np.ndarray], Program]:
+    """The real and complex numbers that are written in a program, and one that takes them first.
+
+    Its other arguments are the constants and the arguments of `program`. Functions that differ only
+    in such numbers, as in a Python loop over a pulse's height, then share compiled code.
+    """
+    jaxpr = program.jaxpr
+    places = [
+        (i, j)
+        for i, equation in enumerate(jaxpr.eqns)
+        for j, atom in enumerate(equation.invars)
+        # The compiler has quicker forms for some known exponents.
+        if _is_inexact_literal(atom) and (equation.primitive.name, j) != ("pow", 1)
+    ]
+    literals: list[Any] = [jaxpr.eqns[i].invars[j] for i, j in places]
+
+    def evaluate(*values: Array) -> list[Array]:
+        equations = list(jaxpr.eqns)
+        for (i, j), literal, value in zip(places, literals, values, strict=False):
+            atoms = list(equations[i].invars)
+            atoms[j] = Literal(value, literal.aval)
+            equations[i] = equations[i].replace(invars=atoms)
+        constants = len(places) + len(jaxpr.constvars)
+        inputs = values[len(places) : constants], *values[constants:]
+        return jax.core.eval_jaxpr(jaxpr.replace(eqns=equations), *inputs)
+
+    inputs: list[Any] = [own.aval for own in (*literals, *jaxpr.constvars, *jaxpr.invars)]
+    types = [jax.ShapeDtypeStruct(x.shape, x.dtype, weak_type=x.weak_type) for x in inputs]
+    general, constants = trace_without_mesh(evaluate, *types)
+    if constants or not places:
+        return [], program
+    numbers = [np.asarray(own.val, own.aval.dtype) for own in literals]
+    return numbers, Program.of(general, program.source, _not_pickled)
+
+
+def _is_inexact_literal(atom: Any) -> bool:
+    return isinstance(atom, Literal) and np.asarray(atom.val).dtype.kind in "fc"
+
+
+def _not_pickled(program: Program) -> Any:
+    raise pickle.PicklingError(
+        "This model was prepared for a run. Pickle the model as you built it."
+    )
 
 
 def _bytes(number: Any) -> bytes:

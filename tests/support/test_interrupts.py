@@ -19,6 +19,8 @@ from jaxmagnus.examples import sm, sx, sz
 from jaxmagnus.support import interrupts, progress
 from jaxmagnus.support.interrupts import Stride
 
+pytestmark = pytest.mark.compiled
+
 LAST = np.int32(100)
 MEASURED = jm.Liouvillian(sz + sx, detectors=[jm.Homodyne(sm, 0.8)]), [1, 0]
 
@@ -50,7 +52,10 @@ def shares(monkeypatch):
             threading.Event().wait(0.01)
 
     monkeypatch.setattr(ensemble, "advancing", lambda *_: contextlib.nullcontext(show))
-    return seen
+    # A process that a shell has started in the background ignores Ctrl-C.
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield seen
+    signal.signal(signal.SIGINT, before)
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="os.kill would end the process")
@@ -72,6 +77,7 @@ def test_ctrl_c_ends_the_loop(run, shares, monkeypatch):
     assert signal.getsignal(signal.SIGINT) is handler
 
 
+@pytest.mark.usefixtures("shares")
 def test_a_signal_is_raised_outside_a_program_that_runs_on_the_main_thread():
     shares = []
 

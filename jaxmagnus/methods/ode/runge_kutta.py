@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Array, Float
+from scipy.integrate import DOP853
 
 from jaxmagnus.algebra.products import matmul
 from jaxmagnus.backends import lax, xp
@@ -43,16 +44,14 @@ def _tableau() -> _Tableau:
 
 @functools.cache
 def _exact_tableau() -> _Tableau:
-    from scipy.integrate import DOP853 as known  # slow to import
-
     def padded(rows: Any) -> np.ndarray:
         return np.pad(np.atleast_2d(rows), ((0, 0), (0, _ALL - np.shape(rows)[-1])))
 
-    stages, unit = np.vstack([*map(padded, (known.A, known.B, known.A_EXTRA))]), np.eye(_ALL)
+    stages, unit = np.vstack([*map(padded, (DOP853.A, DOP853.B, DOP853.A_EXTRA))]), np.eye(_ALL)
     rise = stages[_STEP]
     cubic = [rise, unit[0] - rise, 2 * rise - unit[0] - unit[_STEP]]
-    nodes, errors = np.concatenate([known.C, [1], known.C_EXTRA]), padded([known.E5, known.E3])
-    return _Tableau(nodes, stages, errors, np.vstack([*cubic, known.D]))
+    nodes, errors = np.concatenate([DOP853.C, [1], DOP853.C_EXTRA]), padded([DOP853.E5, DOP853.E3])
+    return _Tableau(nodes, stages, errors, np.vstack([*cubic, DOP853.D]))
 
 
 class RungeKutta(AbstractFramedRule):

@@ -13,7 +13,6 @@ import equinox as eqx
 import jax
 from jaxtyping import Array, Bool, Float, Int, UInt32
 
-from jaxmagnus.algebra.products import spread
 from jaxmagnus.backends import lax, xp
 from jaxmagnus.backends.current import on_host
 from jaxmagnus.backends.loops import repeat
@@ -95,7 +94,7 @@ class Clicker(Module):
         zeros = xp.zeros(ids.size, real_dtype())
         tags = None if most is None else xp.full((counters, most, ids.size), xp.inf, zeros.dtype)
         level = self._uniforms(numbers, zeros)[0]
-        return Tally(numbers, level, zeros, spread(zeros, counters), tags, zeros + 1)
+        return Tally(numbers, level, zeros, xp.tile(zeros, (counters, 1)), tags, zeros + 1)
 
     def through(
         self, stage: Stage, t0: Float[Array, ""], before: States, after: States, tally: Tally

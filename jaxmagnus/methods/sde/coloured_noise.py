@@ -7,10 +7,10 @@ it tends to as wh → 0, so that runs on different grids follow the same path.
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float
 
 from jaxmagnus.algebra.quadrature import gauss
+from jaxmagnus.backends import xp
 from jaxmagnus.methods.sde.stepper import Noise
 
 # Below this |wh| the closed forms cancel, and this rule is exact to round-off.
@@ -28,21 +28,21 @@ class Relaxation(NamedTuple):
 
 def relaxation(x: Complex[Array, " modes"]) -> Relaxation:
     """The averages, accurate for any x with a positive real part."""
-    is_small = jnp.abs(x) < _SMALL
-    small, large = jnp.where(is_small, x, 1), jnp.where(is_small, 1, x)
+    is_small = xp.abs(x) < _SMALL
+    small, large = xp.where(is_small, x, 1), xp.where(is_small, 1, x)
     rule = gauss(10)
-    nodes, weights = jnp.asarray(rule.nodes)[:, None], jnp.asarray(rule.weights[0])[:, None]
-    ramp = -jnp.expm1(-small[None] * nodes) / small[None]
+    nodes, weights = xp.asarray(rule.nodes)[:, None], xp.asarray(rule.weights[0])[:, None]
+    ramp = -xp.expm1(-small[None] * nodes) / small[None]
     lag = (weights * ramp).sum(axis=0)
     variance = (weights * _squared(ramp - lag[None])).sum(axis=0)
-    mean = -jnp.expm1(-large) / large
-    power = -jnp.expm1(-2 * large.real) / (2 * large.real)
-    variance = jnp.where(is_small, variance, power - _squared(mean))
+    mean = -xp.expm1(-large) / large
+    power = -xp.expm1(-2 * large.real) / (2 * large.real)
+    variance = xp.where(is_small, variance, power - _squared(mean))
     return Relaxation(
-        jnp.exp(-x),
-        jnp.where(is_small, 1 - small * lag, mean),
-        jnp.where(is_small, lag, (1 - mean) / large),
-        jnp.sqrt(12 * variance) / jnp.abs(large),
+        xp.exp(-x),
+        xp.where(is_small, 1 - small * lag, mean),
+        xp.where(is_small, lag, (1 - mean) / large),
+        xp.sqrt(12 * variance) / xp.abs(large),
     )
 
 
@@ -54,7 +54,7 @@ class NoiseStep(NamedTuple):
 
     def apply(self, z: Complex[Array, "modes batch"], noise: Noise) -> tuple[Array, Array]:
         """The next z and the mean, given complex `noise` with E|ΔW|² = h."""
-        sources = jnp.stack([z, *noise])
+        sources = xp.stack([z, *noise])
         end, mean = ((weights[:, :, None] * sources).sum(axis=0) for weights in self)
         return end, mean
 
@@ -65,10 +65,10 @@ def noise_step(
     """One step of processes with E[z_t z_s*] = amplitude² exp(−rate (t − s))."""
     x = rates * h
     decay, mean, lag, spread = relaxation(x)
-    drive = amplitudes * jnp.sqrt(2 * rates.real)
-    area = drive * spread * jnp.exp(-0.5j * x.imag)
+    drive = amplitudes * xp.sqrt(2 * rates.real)
+    area = drive * spread * xp.exp(-0.5j * x.imag)
     return NoiseStep(
-        jnp.stack([decay, drive * mean, -x * area]), jnp.stack([mean, drive * lag, area])
+        xp.stack([decay, drive * mean, -x * area]), xp.stack([mean, drive * lag, area])
     )
 
 

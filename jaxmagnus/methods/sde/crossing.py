@@ -1,11 +1,14 @@
 """The drift of each state as a polynomial in time, and where a function of it reaches a level."""
 
 import functools
+from typing import Any
 
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxmagnus.algebra.products import contract
 from jaxmagnus.backends import lax, xp
+from jaxmagnus.backends.current import on_host
 from jaxmagnus.backends.tracing import compute_once, real_dtype
 from jaxmagnus.methods.sde.drifts import Ready, applied
 from jaxmagnus.operators.matrix import add_up
@@ -47,8 +50,15 @@ def trusted_length(terms: Terms) -> PerState:
 
 def evaluated(coefficients: Float[Array, "degree+1 *rows batch"], s: PerState) -> Array:
     """Each polynomial at its own s."""
+    if on_host() and s.ndim == 1:
+        return contract("k...b,bk->...b", coefficients, _powers(s, len(coefficients)))
     s = s.reshape(*[1] * (coefficients.ndim - 1 - s.ndim), *s.shape)
     return functools.reduce(lambda total, c: total * s + c, xp.unstack(coefficients)[::-1])
+
+
+def _powers(s: Any, count: int) -> Any:
+    """s⁰, s¹, … on a last axis. With them NumPy needs one pass, where Horner's rule takes many."""
+    return np.vander(s.ravel(), count, increasing=True).reshape(*s.shape, count)
 
 
 def node_fractions() -> Float[np.ndarray, " nodes"]:
@@ -60,6 +70,9 @@ def at_nodes(terms: Terms, length: PerState) -> Float[Array, "size nodes batch"]
     """The states at `node_fractions` of each one's `length`."""
     fractions = xp.asarray(node_fractions(), terms.dtype)
     times = fractions[:, None] * length[None]
+    if on_host():
+        powers = _powers(times.T, len(terms))
+        return (powers @ terms.transpose(2, 0, 1).copy()).T
     return compute_once(lambda: evaluated(terms[:, :, None], times), length[0])
 
 

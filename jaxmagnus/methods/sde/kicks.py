@@ -74,7 +74,8 @@ class AbstractKick(Module):
         """Kick by each channel in turn, or in reverse order, up to a positive factor."""
         n = self.space.dim
         table = self.space.side_by_side(state).reshape(2 if self.on_kets else n, n, -1)
-        y = xp.tile(y, (1, table.shape[-1] // state.shape[-1]))
+        members = table.shape[-1] // state.shape[-1]
+        y = xp.tile(y, (1, members)) if members > 1 else y
         order = range(len(y))[:: -1 if reverse else 1]
         return self.space.stacked(self._kick(plan, table, y, order))
 
@@ -112,7 +113,8 @@ class DiagonalKick(AbstractKick):
         else:
             factors = xp.pad(xp.exp(matmul(plan, y)), ((1, 0), (0, 0)), constant_values=1)
             rows = np.searchsorted(distinct, self.twins)
-            K = xp.stack([factors[row] for row in rows]) if len(rows) <= 16 else factors[rows]
+            is_few = len(rows) <= 16 and not on_host()
+            K = xp.stack([factors[row] for row in rows]) if is_few else factors[rows]
         table = table * spread(K, len(table))
         return table if self.on_kets else table * spread(K, len(K), 1)
 

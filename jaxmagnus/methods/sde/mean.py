@@ -9,19 +9,20 @@ That is a second-order scheme for the master equation, with the splitting's own 
 mean ΔY is h Tr Bρ, averaged over the states before and after both kicks. Counters must have zero
 efficiency here, which leaves their clicks in the drift.
 
-One state is cheap to step, so SciPy takes the dense exponentials on either backend.
+One state is cheap to step, so the host takes the dense exponentials on either backend.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
-import scipy.linalg
 from jaxtyping import Array, Float, Int
 
+from jaxmagnus.algebra.exponential import expm
 from jaxmagnus.algebra.packing import pack
 from jaxmagnus.algebra.products import matmul
 from jaxmagnus.algebra.quadrature import gauss
 from jaxmagnus.backends import lax, xp
+from jaxmagnus.backends.current import using
 from jaxmagnus.backends.programs import compiled
 from jaxmagnus.methods.sde.split_magnus import drift_knots
 from jaxmagnus.model.generator import AbstractGenerator
@@ -58,10 +59,10 @@ def dense_steps(
 ) -> DenseSteps:
     """The first `count` steps of length h from t0 as matrices, with a `steady` kick if given."""
     drifts, kicks, rows = (np.asarray(x, float)[:count] for x in _dense_stages(gen, steady, t0, h))
-    drifts, moments = scipy.linalg.expm(drifts), []
+    drifts, moments = _expm(drifts), []
     product = drifts[:, 0]
     for stage in range(kicks.shape[1]):
-        kicked = scipy.linalg.expm(kicks[:, stage]) @ product
+        kicked = _expm(kicks[:, stage]) @ product
         moments += [rows[:, stage] @ product, rows[:, stage] @ kicked]
         product = drifts[:, stage + 1] @ kicked
     return DenseSteps(product, np.stack(moments, 1) if moments else rows)
@@ -145,3 +146,8 @@ def _moment_rows(gen: AbstractGenerator, t: Array) -> Float[Array, "1+channels s
     operators = xp.concatenate([xp.eye(gen.dim, dtype=M.dtype)[None], M + M.conj().mT])
     # Only the first member of a hierarchy enters.
     return xp.pad(pack(operators), ((0, 0), (0, gen.space.size - gen.dim**2)))
+
+
+def _expm(exponents: Float[np.ndarray, "*steps size size"]) -> Any:
+    with using("host"):
+        return expm(exponents)

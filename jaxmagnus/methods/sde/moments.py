@@ -41,7 +41,7 @@ class KetMoments(Module):
             real, imag = operators.real, operators.imag
             return xp.block([[real, -imag], [imag, real]])
         rows, columns, imaginary = self._entries()
-        entries = operators[:, rows, columns]
+        entries = operators[..., rows, columns]
         counts = xp.asarray(2 - (rows == columns), entries.real.dtype)
         return xp.where(imaginary[None], -entries.imag, entries.real) * counts[None]
 

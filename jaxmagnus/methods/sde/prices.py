@@ -24,11 +24,11 @@ def splitting_cost(
     dense = _MULTIPLY_ADD * size**2
     series = _TERMS * _application(gen)
     is_table = is_dense or table_pays(gen, workload)
-    shared = 3e4 + 12 * size * dense if is_dense else 2e6 + is_table * size * series
-    plan = 3e5 + drifts * (shared + (0 if has_sparse_drifts(gen) else 3e6))
+    shared = 1e4 + 12 * size * dense if is_dense else 2e6 + is_table * size * series
+    plan = drifts * (shared + (0 if has_sparse_drifts(gen) else 3e6))
     kicks = 12 if isinstance(kick, DiagonalKick) else 400 if isinstance(kick, ActionKick) else 80
     noisy = gen.channels * (kicks * size + 150)
-    python = 1e5 + (4e5 + 2e3 * kicks) * bool(gen.channels)
+    python = 1e5 + (2e5 + 2e3 * kicks) * bool(gen.channels)
     python = python + (not is_table) * drifts * _TERMS * _PER_TERM
     host = drifts * (dense if is_table else series) + noisy
     return StepCost(

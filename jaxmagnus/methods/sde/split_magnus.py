@@ -1,9 +1,10 @@
 """Drift-kick splitting of strong order 1.5 (Foster, dos Reis and Strange, arXiv:2210.17543)."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import equinox as eqx
+import jax
 from jaxtyping import Array, Complex, Float, Int, PyTree
 
 from jaxmagnus.algebra.exponential import expm
@@ -37,6 +38,7 @@ from jaxmagnus.support.inputs import as_setting
 
 # The kicks sit at the two Gauss points of the step, this fraction from each end.
 KICK_TIME = (3 - 3**0.5) / 6
+_KICK_TIMES = KICK_TIME, 1 - KICK_TIME
 _MANY = 2048
 # Enough for a row of states to dwarf the lookup of its neighbours.
 _SERIES_CHUNK = 72
@@ -105,6 +107,13 @@ class AtKick(NamedTuple):
     operators: Complex[Array, "rows n n"]  # the `moment_operators`
     diffusion: Complex[Array, "rows n n"]  # (½ΣB²)† of each
     plan: PyTree
+
+    def means_after(self, elapsed: Float[Array, " *steps"]) -> Complex[Array, "*steps rows n n"]:
+        """The operators for a state that has drifted so long, to give the means of the ensemble.
+
+        The drift leaves out ½ΣB². Put back, it turns the drifted state into the mean state.
+        """
+        return self.operators + elapsed[..., None, None, None] * self.diffusion
 
 
 class SplitStepper(AbstractRepeatingStepper):
@@ -192,10 +201,7 @@ class SplitStepper(AbstractRepeatingStepper):
 
     def plan(self, t0: Float[Array, ""], t1: Float[Array, ""]) -> SplitPlan:
         knots = drift_knots(t0, t1)
-        if on_host() and self.is_dense:
-            drifts = expm(self.gen.integrals(knots[:-1], knots[1:] - knots[:-1], gauss(self.nodes)))
-        else:
-            drifts = self.map_steps(self.drift, xp.int32(3), knots[:-1], knots[1:])
+        drifts = self.map_steps(self.drift, xp.int32(3), knots[:-1], knots[1:])
         before, between, after = (node(drifts, i) for i in range(3))
         return self._completed(
             SplitPlan(t1 - t0, before, between, after, None, (), ((), ())), knots[1:3]
@@ -224,14 +230,29 @@ class SplitStepper(AbstractRepeatingStepper):
             return plan._replace(before=before)  # type: ignore[arg-type]
         return plan._replace(joined=None)
 
-    def prepare(
-        self, t0: Float[Array, " window"], t1: Float[Array, " window"], count: Int[Array, ""]
+    def plans(
+        self, t0: Float[Array, " steps"], t1: Float[Array, " steps"], count: Int[Array, ""]
     ) -> SplitPlan:
-        plans = self.map_steps(self.plan, count, t0, t1)
-        if not self.is_dense or len(t0) == 1:
+        if not (self.is_dense and self.steady and on_host()):
+            return super().plans(t0, t1, count)
+        # The host has no quick `vmap`, so here the steps are an axis of every array.
+        knots, h = drift_knots(t0, t1), t1 - t0
+        exponents = self.gen.integrals(
+            knots[:-1].ravel(), xp.diff(knots, axis=0).ravel(), gauss(self.nodes)
+        )
+        before, between, after = expm(exponents).reshape(3, len(h), *exponents.shape[1:])
+        plan = self._in_kick_basis(SplitPlan(h, before, between, after, None, (), ((), ())))
+        early, late = (self.steady.means_after(share * h) for share in _KICK_TIMES)
+        kick = jax.tree.map(lambda x: xp.broadcast_to(x, (len(h), *x.shape)), self.steady.plan)
+        return plan._replace(moments=self._weights(plan, early, late), kicks=(kick, kick))
+
+    def as_window(self, plans: SplitPlan, count: Int[Array, ""]) -> SplitPlan:
+        if not self.is_dense or len(plans.h) == 1:
             return plans
-        joined = self.map_steps(matmul, count - 1, plans.before[1:], plans.after[:-1])
-        return plans._replace(before=xp.concatenate([plans.before[:1], joined]))
+        before, after = cast(tuple[Array, Array], (plans.before, plans.after))
+        factors = before[1:], after[:-1]
+        joined = matmul(*factors) if on_host() else self.map_steps(matmul, count - 1, *factors)
+        return plans._replace(before=xp.concatenate([before[:1], joined]))
 
     def step(
         self, plan: SplitPlan, state: States, noise: Noise
@@ -296,27 +317,30 @@ class SplitStepper(AbstractRepeatingStepper):
 
     def _completed(self, plan: SplitPlan, times: Float[Array, " kicks"]) -> SplitPlan:
         """A plan that has only its drifts, with the kicks at one or two times."""
-        if self.is_dense and self.kick.basis is not None:
-            turn = self.kick.rotated(xp.eye(self.gen.space.size), inward=True)
-            matrices: Any = plan.before, plan.between, plan.after, plan.joined
-            before, between, after, joined = matrices
-            plan = plan._replace(
-                before=matmul(turn, before),
-                between=matmul(matmul(turn, between), turn.T),
-                after=matmul(after, turn.T),
-                joined=None if joined is None else matmul(matmul(turn, joined), turn.T),
-            )
+        plan = self._in_kick_basis(plan)
 
         def at_kick(t: Array, elapsed: Array) -> tuple[Array, PyTree]:
-            operators, diffusion, kick = self.steady or self._at_kick(t)
-            slack = lax.stop_gradient(self.slack * plan.h / 2)
-            # The drift leaves out ½ΣB². Put back, it turns the drifted state into the mean state.
-            return operators + elapsed * diffusion, self.kick.loosened(kick, slack)
+            own, slack = self.steady or self._at_kick(t), lax.stop_gradient(self.slack * plan.h / 2)
+            return own.means_after(elapsed), self.kick.loosened(own.plan, slack)
 
-        elapsed = plan.h * xp.asarray([KICK_TIME, 1 - KICK_TIME])
+        elapsed = plan.h * xp.asarray(_KICK_TIMES)
         operators, kicks = lax.vmap(at_kick)(xp.broadcast_to(times, 2), elapsed)
-        moments = self._weights(plan, operators[0], operators[1, : 1 + self.gen.channels])
+        moments = self._weights(plan, operators[0], operators[1])
         return plan._replace(moments=moments, kicks=(node(kicks, 0), node(kicks, 1)))
+
+    def _in_kick_basis(self, plan: SplitPlan) -> SplitPlan:
+        """Dense drifts with the changes of basis at their ends."""
+        if not self.is_dense or self.kick.basis is None:
+            return plan
+        turn = self.kick.rotated(xp.eye(self.gen.space.size), inward=True)
+        matrices: Any = plan.before, plan.between, plan.after, plan.joined
+        before, between, after, joined = matrices
+        return plan._replace(
+            before=matmul(turn, before),
+            between=matmul(matmul(turn, between), turn.T),
+            after=matmul(after, turn.T),
+            joined=None if joined is None else matmul(matmul(turn, joined), turn.T),
+        )
 
     def _at_kick(self, t: Float[Array, ""]) -> AtKick:
         measured = self.kick.in_basis(self.gen.measured_at(t))
@@ -324,16 +348,17 @@ class SplitStepper(AbstractRepeatingStepper):
         return AtKick(operators, diffusion_of(operators, measured), self.kick.plan(measured))
 
     def _weights(
-        self, plan: SplitPlan, early: Complex[Array, "rows n n"], late: Complex[Array, "few n n"]
+        self, plan: SplitPlan, early: Complex[Array, "rows n n"], late: Complex[Array, "rows n n"]
     ) -> PyTree:
-        """What gives the means of `early` at the first kick, and of `late` after the next drift."""
+        """What gives the means of `early` at the first kick, and of some of `late` at the next."""
+        late = late[..., : 1 + self.gen.channels, :, :]
         if self.kick.on_kets:
             return [form.weights(X) for form, X in zip(self._forms(), (early, late), strict=True)]
         # Only the first member of a hierarchy enters.
-        others = (0, 0), (0, self.gen.space.size - self.gen.dim**2)
+        others = [(0, 0)] * (early.ndim - 2) + [(0, self.gen.space.size - self.gen.dim**2)]
         early, late = (xp.pad(pack(X), others) for X in (early, late))
         if not isinstance(plan.between, Series):
-            return xp.concatenate([early, matmul(late, plan.between)])
+            return xp.concatenate([early, matmul(late, plan.between)], axis=-2)
         back = plan.between.transposed()
         late = self.drifted(back, late.T, starts_at_kick=True, ends_at_kick=True).T
         return xp.concatenate([early, late])

@@ -11,13 +11,14 @@ from typing import NamedTuple
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float, Int
 
 from jaxmagnus.algebra.action import counted_action, exponential_action, substeps_for
 from jaxmagnus.algebra.products import safe_sqrt
 from jaxmagnus.algebra.quadrature import gauss
+from jaxmagnus.backends import lax, xp
+from jaxmagnus.backends.current import on_host
 from jaxmagnus.backends.tracing import real_dtype
 from jaxmagnus.methods.sde.coloured_noise import (
     NoiseStep,
@@ -27,7 +28,7 @@ from jaxmagnus.methods.sde.coloured_noise import (
     relaxation,
 )
 from jaxmagnus.methods.sde.split_magnus import drift_knots
-from jaxmagnus.methods.sde.stepper import DEVIATIONS, AbstractStepper, Noise
+from jaxmagnus.methods.sde.stepper import DEVIATIONS, AbstractStepper, Noise, StepCost, Workload
 from jaxmagnus.model.generator import outline
 from jaxmagnus.operators.dense import Dense
 from jaxmagnus.operators.matrix import AbstractMatrix, Chain, Sum, add_up
@@ -97,19 +98,25 @@ class KetStepper(AbstractStepper):
         is_dense = isinstance(generator, Superoperator) and isinstance(generator.K, Dense)
         return dataclasses.replace(self, in_factors=is_dense and self.gen.dim > 8 * trajectories)
 
+    def step_cost(self, workload: Workload) -> StepCost:
+        stages, parts = 3 if self.jumps else 1, 1 + 2 * self.baths + self.jumps
+        terms = 14 * (stages * parts + 2 * self.jumps)
+        path = terms * outline(self.gen).cost / self.gen.dim / 4
+        return StepCost(3e4 * terms, stages * 1e6 * parts, 3 * path, path, 3.0)
+
     def exponent_norms(self, t0: Float[Array, ""], t1: Float[Array, ""]) -> list[Float[Array, ""]]:
         def bounds(stage: DiffusionStage) -> tuple[Array, Array]:
             pulls = stage.norms[1 : 1 + self.baths + self.jumps * (not self.linear)]
             fields = DEVIATIONS * safe_sqrt(self.coefficients)
             if not self.linear:
-                memory = jnp.minimum(1 / self.rates.real, abs(t1))
-                fields += self.coefficients * memory * pulls[np.array(self.owners, int)]
-            parts = [jnp.ones(1), self._per_bath(fields), pulls[self.baths :], pulls]
-            weights = jnp.concatenate(parts)[: len(stage.norms)]
+                memory = xp.minimum(1 / self.rates.real, abs(t1))
+                fields = fields + self.coefficients * memory * pulls[np.array(self.owners, int)]
+            parts = [xp.ones(1), self._per_bath(fields), pulls[self.baths :], pulls]
+            weights = xp.concatenate(parts)[: len(stage.norms)]
             kick = DEVIATIONS * (t1 - t0) ** 0.5 * stage.jump_norms.max(initial=0)
             return stage.duration * (weights * stage.norms).sum(), kick
 
-        return [norms.max() for norms in jax.vmap(bounds)(self.plan(t0, t1)[1])]
+        return [norms.max() for norms in lax.vmap(bounds)(self.plan(t0, t1)[1])]
 
     def with_fixed_loops(self, norms: list[float]) -> "KetStepper":
         return dataclasses.replace(self, substeps=(substeps_for(norms[0]), substeps_for(norms[1])))
@@ -119,8 +126,8 @@ class KetStepper(AbstractStepper):
         return safe_sqrt(self.coefficients)[:, None] * as_complex_noise(unit).dW[: len(self.owners)]
 
     def plan(self, t0: Float[Array, ""], t1: Float[Array, ""]) -> tuple[NoiseStep, DiffusionStage]:
-        knots = drift_knots(t0, t1) if self.jumps else jnp.stack([t0, t1])
-        stages = jax.vmap(self._stage)(knots[:-1], knots[1:], jnp.arange(len(knots) - 1) == 1)
+        knots = drift_knots(t0, t1) if self.jumps else xp.stack([t0, t1])
+        stages = lax.vmap(self._stage)(knots[:-1], knots[1:], xp.arange(len(knots) - 1) == 1)
         return noise_step(safe_sqrt(self.coefficients), self.rates.conj(), t1 - t0), stages
 
     def step(
@@ -129,7 +136,7 @@ class KetStepper(AbstractStepper):
         modes, (dW, levy) = len(self.owners), as_complex_noise(noise)
         field, mean = plan[0].apply(state.field, Noise(dW[:modes], levy[:modes]))
         half, lever = dW[modes:] / 2, 3**0.5 * levy[modes:]
-        kicks = jnp.stack([half + lever, (half - lever)[::-1], jnp.zeros_like(half)])
+        kicks = xp.stack([half + lever, (half - lever)[::-1], xp.zeros_like(half)])
 
         def advance(
             carry: tuple[Array, Array], item: tuple[DiffusionStage, Array]
@@ -139,28 +146,28 @@ class KetStepper(AbstractStepper):
 
         # `field` has decayed through the whole step. `shift` is what the step itself adds to s.
         items = plan[1], kicks[: len(plan[1].duration)]
-        (psi, shift), _ = jax.lax.scan(advance, (state.psi, jnp.zeros_like(field)), items)
+        (psi, shift), _ = lax.scan(advance, (state.psi, xp.zeros_like(field)), items)
         return Kets(psi, field + shift), noise.dW[:0]
 
     def _stage(self, t0: Float[Array, ""], t1: Float[Array, ""], reverse: Array) -> DiffusionStage:
-        samples, end = jax.vmap(self.gen.at)(gauss(2).times(t0, t1)), self.gen.at(t1)
+        samples, end = self.gen.at_each(gauss(2).times(t0, t1)), self.gen.at(t1)
         assert isinstance(samples, Superoperator) and isinstance(end, Superoperator)
-        half, baths = jnp.full(2, 0.5), self.baths
+        half, baths = xp.full(2, 0.5), self.baths
         G = samples.H.weighted(half).scaled(-1j)
         if self.in_factors:  # `+` would multiply them out
             pairs = samples.weighted(half).pairs
             G = Sum((G, *(Chain(pair.L.dag().scaled(-1), pair.O) for pair in pairs)))
         else:
-            G += samples.K.weighted(half).scaled(-1)
+            G = G + samples.K.weighted(half).scaled(-1)
         L = [pair.L.weighted(half) for pair in samples.pairs]
-        coupled = jnp.asarray(t0 >= 0, half.dtype)  # the baths start at t = 0
+        coupled = xp.asarray(t0 >= 0, half.dtype)  # the baths start at t = 0
         matrices = [G, *(own.scaled(coupled) for own in L[:baths])]
         if not self.linear:
             matrices += [*L[baths:], *(pair.O.weighted(half) for pair in samples.pairs[:baths])]
         # The last drift ends on an edge that a signal may jump at, but no kick follows it.
-        jumps, order = [pair.L for pair in end.pairs[baths:]], jnp.arange(self.jumps)
+        jumps, order = [pair.L for pair in end.pairs[baths:]], xp.arange(self.jumps)
         shift = relaxation(self.rates.conj() * (t1 - t0))
-        order = jnp.where(reverse, order[::-1], order)
+        order = xp.where(reverse, order[::-1], order)
         return DiffusionStage(
             t1 - t0, matrices, _norms(matrices), shift, jumps, _norms(jumps), order
         )
@@ -169,9 +176,9 @@ class KetStepper(AbstractStepper):
         self, stage: DiffusionStage, psi: Array, shift: Array, noise: Array
     ) -> tuple[Array, Array]:
         """The kets and the shift after a drift, in which z* has the mean `noise`."""
-        unit = jnp.ones_like(psi[:1])
+        unit = xp.ones_like(psi[:1])
         if self.linear:
-            weights = stage.duration * jnp.concatenate([unit, self._per_bath(noise)])
+            weights = stage.duration * xp.concatenate([unit, self._per_bath(noise)])
             return self._exponential(stage, weights, psi), shift
         baths, pairs = self.baths, slice(1, 1 + self.baths + self.jumps)
         decay, mean, lag, _ = (x[:, None] for x in stage.shift)
@@ -182,7 +189,7 @@ class KetStepper(AbstractStepper):
         def weights_for(pulls: Array) -> Array:
             """The weight of each matrix in the exponent, given each ⟨L†⟩ and ⟨J†⟩."""
             fields = self._per_bath(noise + mean * shift + lag * source(pulls))
-            return stage.duration * jnp.concatenate([unit, fields, pulls[baths:], pulls[:baths]])
+            return stage.duration * xp.concatenate([unit, fields, pulls[baths:], pulls[:baths]])
 
         images = _images(stage.matrices, psi)
         means = _means(psi, images)
@@ -191,7 +198,7 @@ class KetStepper(AbstractStepper):
         middle = psi + (weights_for(means[pairs].conj())[:, None] * turns).sum(axis=0) / 2
         pulls = _means(middle, _images(stage.matrices[pairs], middle)).conj()
         psi = self._exponential(stage, weights_for(pulls), psi)
-        return psi * jax.lax.rsqrt(_weight(psi))[None], decay * shift + mean * source(pulls)
+        return psi * (_weight(psi) ** -0.5)[None], decay * shift + mean * source(pulls)
 
     def _exponential(
         self,
@@ -200,7 +207,7 @@ class KetStepper(AbstractStepper):
         psi: Complex[Array, "n batch"],
     ) -> Complex[Array, "n batch"]:
         """exp(Σ weights × matrices) ψ, with each ket's own weights."""
-        norm = (stage.norms[:, None] * jnp.abs(jax.lax.stop_gradient(weights))).sum(axis=0).max()
+        norm = (stage.norms[:, None] * xp.abs(lax.stop_gradient(weights))).sum(axis=0).max()
         if self.substeps:
             return counted_action(_apply, self.substeps[0], (stage.matrices, weights), psi, norm)
         return exponential_action(_apply, _MOST_SUBSTEPS, (stage.matrices, weights), psi, norm)
@@ -209,7 +216,7 @@ class KetStepper(AbstractStepper):
         self, stage: DiffusionStage, psi: Array, sizes: Complex[Array, "jumps batch"]
     ) -> Array:
         def kick(psi: Array, item: tuple[Array, Array]) -> tuple[Array, None]:
-            norm = stage.jump_norms[item[0]] * jnp.abs(jax.lax.stop_gradient(item[1])).max()
+            norm = stage.jump_norms[item[0]] * xp.abs(lax.stop_gradient(item[1])).max()
             operands = stage.jumps, *item
             if self.substeps:
                 return counted_action(_masked_jump, self.substeps[1], operands, psi, norm), None
@@ -217,11 +224,11 @@ class KetStepper(AbstractStepper):
 
         if not self.jumps:
             return psi
-        return jax.lax.scan(kick, psi, (stage.order, sizes))[0]
+        return lax.scan(kick, psi, (stage.order, sizes))[0]
 
     def _per_bath(self, values: Complex[Array, "modes batch"]) -> Complex[Array, "baths batch"]:
         sums = [values[np.equal(self.owners, bath)].sum(axis=0) for bath in range(self.baths)]
-        return jnp.stack(sums) if sums else values
+        return xp.stack(sums) if sums else values
 
 
 def _apply(operands: tuple[list[AbstractMatrix], Array], psi: Complex[Array, "n batch"]) -> Array:
@@ -230,6 +237,8 @@ def _apply(operands: tuple[list[AbstractMatrix], Array], psi: Complex[Array, "n 
 
 def _jump(operands: tuple[list[AbstractMatrix], Array, Array], psi: Array) -> Array:
     jumps, index, size = operands
+    if on_host():
+        return size[None] * jumps[index].times(psi)
     return size[None] * jax.lax.switch(index, [lambda x, J=J: J.times(x) for J in jumps], psi)
 
 
@@ -239,11 +248,11 @@ def _masked_jump(operands: tuple[list[AbstractMatrix], Array, Array], psi: Array
 
 
 def _images(matrices: list[AbstractMatrix], psi: Array) -> Complex[Array, "parts n batch"]:
-    return jnp.stack([X.times(psi) for X in matrices])
+    return xp.stack([X.times(psi) for X in matrices])
 
 
 def _norms(matrices: list[AbstractMatrix]) -> Float[Array, " parts"]:
-    return jnp.array([X.norm() for X in jax.lax.stop_gradient(matrices)], real_dtype())
+    return xp.array([X.norm() for X in lax.stop_gradient(matrices)], real_dtype())
 
 
 def _means(psi: Array, images: Complex[Array, "parts n batch"]) -> Complex[Array, "parts batch"]:

@@ -54,7 +54,7 @@ class StepCost(NamedTuple):
 class AbstractStepper(Module):
     """Steps of a stochastic equation, for many trajectories at once.
 
-    Steps come in windows. `prepare` does a window's shared work once. Each chunk of trajectories
+    Steps come in windows. `plans` does a window's shared work once. Each chunk of trajectories
     then takes the window's steps, and `close` turns whatever the steps carry back into states.
     """
 
@@ -121,11 +121,15 @@ class AbstractStepper(Module):
     def plan(self, t0: Float[Array, ""], t1: Float[Array, ""]) -> PyTree:
         """What every trajectory needs for the step from t0 to t1 > t0."""
 
-    def prepare(
-        self, t0: Float[Array, " window"], t1: Float[Array, " window"], count: Int[Array, ""]
+    def plans(
+        self, t0: Float[Array, " steps"], t1: Float[Array, " steps"], count: Int[Array, ""]
     ) -> PyTree:
-        """The stacked plans of a window, of which only the first `count` are used."""
+        """The stacked plans of some steps, of which only the first `count` are used."""
         return self.map_steps(self.plan, count, t0, t1)
+
+    def as_window(self, plans: PyTree, count: Int[Array, ""]) -> PyTree:
+        """Those of consecutive steps, for a run through them with no `close` in between."""
+        return plans
 
     def starting_at(self, plan: PyTree, t0: Float[Array, ""]) -> PyTree:
         """The plan as the step from t0 takes it, for a stepper that must know the time."""
