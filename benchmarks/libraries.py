@@ -90,9 +90,7 @@ class Qutip:
         return self.qt.expect(seen, self.qt.steadystate(H, jumps))
 
     def spectrum(self, H: Any, omegas: Any, jumps: list, A: Any, B: Any) -> Any:
-        # By default it diagonalises the dense generator, which takes minutes for a large one.
-        solver = "es" if H.shape[0] <= 20 else "solve"
-        return self.qt.spectrum(H, omegas, jumps, A, B, solver=solver)
+        return self.qt.spectrum(H, omegas, jumps, A, B)
 
     def correlation(self, H: Any, taus: Any, jumps: list, A: Any, B: Any) -> Any:
         return self.qt.correlation_2op_1t(H, None, taus, jumps, A, B)

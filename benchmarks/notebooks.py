@@ -170,7 +170,7 @@ def _two_transmons(q: Any, with_losses: bool, detunings: int = 1) -> Any:
 def _readout(q: Any, what: str) -> Any:
     a, s = q.tensor(q.identity(2), q.destroy(12)), q.tensor(q.destroy(2), q.identity(12))
     H = 0.5 * (a.dag() @ a @ (2 * (s.dag() @ s) - q.tensor(q.identity(2), q.identity(12))))
-    H, ts, seen = H + 0.6 * (a + a.dag()), np.linspace(0, 6, 61), [a + a.dag()]
+    H, ts, seen = H + 0.6 * (a + a.dag()), np.linspace(0, 6, 61), [a.dag() @ a]
     start = (q.ket([2, 12], [0, 0]) + q.ket([2, 12], [1, 0])) / 2**0.5
     if what == "paths":
         return q.homodyne(H, start, ts, [0.1 * s], a, 0.5, seen, 50)
@@ -227,10 +227,11 @@ def _superradiance(q: Any, atoms: int) -> Any:
 
 
 def _laser(q: Any, what: str) -> Any:
-    H, a, s, start = _atom_in_cavity(q, 40, 0.0)
-    losses = [0.3 * a, 1.2 * s.dag(), 0.1 * s]
+    levels, loss = (10, 0.8) if what == "spectrum" else (40, 0.3)
+    H, a, s, start = _atom_in_cavity(q, levels, 0.0)
+    losses = [loss * a, 1.2 * s.dag(), 0.1 * s]
     if what == "spectrum":
-        return q.spectrum(H, np.linspace(-0.5, 0.5, 40), losses, a.dag(), a)
+        return q.spectrum(H, np.linspace(-2, 2, 200), losses, a.dag(), a)
     if what == "state":
         return q.steadystate(H, losses, [a.dag() @ a])
     return q.mesolve(H, start, np.linspace(0, 50, 101), losses, [a.dag() @ a])
@@ -254,7 +255,7 @@ ATOMS = [
     Cell("of 100", partial(_superradiance, atoms=100)),
     Cell("a one-atom laser turns on", partial(_laser, what="mean")),
     Cell("its steady state", partial(_laser, what="state")),
-    Cell("its line", partial(_laser, what="spectrum")),
+    Cell("the line of a leakier one", partial(_laser, what="spectrum")),
     Cell("the Mollow triplet", partial(_fluorescence, what="spectrum")),
     _sampled("500 paths of fluorescence", partial(_fluorescence, what="clicks")),
     Cell("a warmer exact bath", partial(_spin_boson, strength=0.2, temperature=1.0), HIERARCHY),

@@ -134,8 +134,8 @@ def _runge_kutta(motion: "_Motion", size: int, saves: int, columns: int = 1) -> 
 
 
 def _collocation(motion: "_Motion", size: int, saves: int) -> Work:
-    steps = motion.least_steps + max(motion.phase / 8, motion.decay / 4)
-    rounds = steps * (8 if motion.dominance > 100 or steps < 1.5 * motion.least_steps else 16)
+    steps = motion.breaks + motion.feature_steps / 4 + max(motion.phase / 8, motion.decay / 4)
+    rounds = steps * (8 if motion.dominance > 100 or motion.phase < steps else 16)
     python = 3e5 * steps + 3e4 * rounds + 3e5 * (min(steps, saves) + saves / 16)
     return Work(24 * rounds, 25 * steps, 120.0 * size * rounds, python)
 
@@ -185,7 +185,13 @@ class _Motion(NamedTuple):
     dominance: float
     # How far the signals' own phases advance, and the steps that their breaks and features force.
     signals: float
-    least_steps: float
+    breaks: float
+    feature_steps: float
+
+    @property
+    def least_steps(self) -> float:
+        """Those that no tolerance could spare."""
+        return self.breaks + self.feature_steps
 
     @property
     def needs_frame(self) -> bool:
@@ -214,14 +220,14 @@ def _motion(gen: AbstractGenerator, ts: Array) -> _Motion:
         # Kets do not decay, which saves a survey of the rates. The work is not asked for.
         survey = (0, 0, 0) if isinstance(gen, OnKets) else _survey(gen, ts)
         decay, turn, _ = survey or (0, 0, 0)
-        return _Motion(survey is not None, decay, turn, rotation, dominance, 0, 1)
+        return _Motion(survey is not None, decay, turn, rotation, dominance, 0, 1, 0)
     decay, turn, _ = _survey(gen, ts) or (0, 0, 0)
     start, end = np.asarray(ts)[[0, -1]].tolist()
     breaks = sum(int(((start < edges) & (edges < end)).sum()) for edges in gen.breaks())
-    least = 2 + breaks + bool(hiding_functions(gen)) / WIDEST_STEP
+    features = bool(hiding_functions(gen)) / WIDEST_STEP
     signals = [own for own in signals_in(gen) if not isinstance(own, PiecewiseConstant)]
     phase = max((_own_phase(signal, start, end) for signal in signals), default=0)
-    return _Motion(True, decay, turn, rotation, dominance, phase, least)
+    return _Motion(True, decay, turn, rotation, dominance, phase, 2 + breaks, features)
 
 
 def _own_phase(signal: AbstractSignal, start: float, end: float) -> float:

@@ -96,5 +96,5 @@ class TrialEnsemble(EventEnsemble):
         found = {"control_history": path.history}
         if path.tally is not None:
             found |= {"expected_clicks": path.tally.expected, "click_history": path.tally.history}
-        kept |= {name: by_trajectory(x) for name, x in found.items() if x is not None}
+        kept = kept | {name: by_trajectory(x) for name, x in found.items() if x is not None}
         return kept, statistics

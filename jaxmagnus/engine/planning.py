@@ -172,7 +172,7 @@ def _sparse_for_jax(whole: Plan, ts: Array, support: Support) -> SparseGenerator
     gen, choice = whole.gen, whole.choice
     assert choice is not None
     nanoseconds = 1e9 * choice.work.cost(gen).jax
-    if nanoseconds < 3e6 or gen.core(float(ts[0])) is None or connects_most_levels(gen):
+    if nanoseconds < 2e6 or gen.core(float(ts[0])) is None or connects_most_levels(gen):
         return None
     expansion = Expansion.of(gen, ts[0])
     if expansion is None or expansion.entries > min(nanoseconds / _ASSEMBLY, _MOST_ENTRIES):

@@ -13,7 +13,6 @@ from jaxmagnus.backends.loops import repeat
 from jaxmagnus.backends.tracing import batch_max
 from jaxmagnus.engine.saving import Saved, Saves
 from jaxmagnus.methods.ode.control import AbstractRule, Attempt, Goal, Mode, State
-from jaxmagnus.operators.features import WIDEST_STEP
 from jaxmagnus.support.nodes import Node
 
 
@@ -212,4 +211,6 @@ def _horizon(task: Task, t: Array) -> Float[Array, ""]:
         return task.knots[-1]
     cell = task.goal.share(t - task.knots[0]) * (task.stops.size - 1) + 1.001
     stop = xp.take(task.stops, cell.astype(xp.int32), mode="clip")
-    return xp.minimum(t + WIDEST_STEP * task.goal.span, xp.where(stop > t, stop, task.knots[-1]))
+    return xp.minimum(
+        t + task.rule.widest_step * task.goal.span, xp.where(stop > t, stop, task.knots[-1])
+    )

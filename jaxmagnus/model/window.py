@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
@@ -62,7 +61,7 @@ def window_of(
 
 
 def _survey(
-    H: Operator, couplings: list[Operator], jumps: list[Operator], end: Any, lib: Any = jnp
+    H: Operator, couplings: list[Operator], jumps: list[Operator], end: Any, lib: Any = xp
 ) -> tuple[Any, Any, Any]:
     def samples(X: Operator) -> Any:
         if not X.signals:

@@ -19,6 +19,7 @@ from jaxmagnus.backends.loops import repeat
 from jaxmagnus.backends.tracing import batch_max, real_dtype
 from jaxmagnus.methods.ode.control import Compared, Mode, State, norm
 from jaxmagnus.methods.ode.frames import AbstractFramedRule
+from jaxmagnus.operators.features import WIDEST_STEP
 
 _NODES, _MOST_ITERATIONS = 24, 32
 
@@ -47,6 +48,11 @@ class Collocation(AbstractFramedRule):
     @property
     def signal_degree(self) -> int:
         return 2 * _NODES // 3  # the other degrees are for the turning of the frame
+
+    @property
+    def widest_step(self) -> float:
+        # The widest gap between its nodes is a quarter of that in a Runge-Kutta step.
+        return 4 * WIDEST_STEP
 
     def derivative_reach(self, tolerance: Float[Array, ""]) -> Float[Array, ""]:
         return 1.2 * _NODES * tolerance ** (1 / _NODES)

@@ -11,6 +11,7 @@ from jaxmagnus.backends import xp
 from jaxmagnus.backends.tracing import epsilon
 from jaxmagnus.methods.ode.oscillations import rate_of_change
 from jaxmagnus.model.generator import AbstractGenerator
+from jaxmagnus.operators.features import WIDEST_STEP
 from jaxmagnus.operators.probes import FINEST_STEP, Probe, unresolved
 from jaxmagnus.support.nodes import Module, Node
 
@@ -96,6 +97,11 @@ class AbstractRule(Module):
     ) -> tuple[Float[Array, "saves terms"], Float[Array, "terms size"]] | None:
         """Weights and terms whose product is `interpolate`, for a generator that is constant."""
         return None
+
+    @property
+    def widest_step(self) -> float:
+        """The largest share of a run in which a step sees every feature that the scan misses."""
+        return WIDEST_STEP
 
     def saves_at_once(self, size: int) -> int:
         """How many times `interpolate` should get, for states of `size` numbers."""
