@@ -50,6 +50,7 @@ nav:
       - conventions.md
       - models.md
       - memory.md
+      - backends.md
       - gradients.md
       - counting.md
       - feedback.md

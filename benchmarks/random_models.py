@@ -17,6 +17,7 @@ import jax
 import numpy as np
 
 from benchmarks.common import CORES, configure, machine, parser, table
+from jaxmagnus.backends.choice import POLICIES
 from tests.random_models.draw import draw
 from tests.random_models.structure import SEEDS_PER_STRUCTURE, SOLVERS
 from tests.random_models.verdict import FAILURES, VERDICTS, Verdict, judge
@@ -26,11 +27,11 @@ _STRUCTURES_PER_CLEARING = 6
 _structures = itertools.count(1)
 
 
-def prepare() -> None:
+def prepare(policy: str) -> None:
     """Set up a process as the tests do, because these runs too spend their time compiling."""
     if jax.__version__.startswith("0.10."):
         os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
-    configure(cpu_devices=1)
+    configure(cpu_devices=1, compile=policy)
     jax.config.update("jax_disable_most_optimizations", True)
     gc.set_threshold(50_000, 20, 20)
 
@@ -47,14 +48,18 @@ def judge_all(seeds: Sequence[int]) -> list[tuple[int, Verdict, float]]:
     return found
 
 
-def verdicts(seeds: Sequence[int], workers: int) -> Iterator[tuple[int, Verdict, float]]:
+def verdicts(
+    seeds: Sequence[int], workers: int, policy: str
+) -> Iterator[tuple[int, Verdict, float]]:
     """`judge_all` for every structure among the seeds, in order."""
     groups = [list(own) for _, own in itertools.groupby(seeds, lambda i: i // SEEDS_PER_STRUCTURE)]
     if workers == 1:
         yield from itertools.chain.from_iterable(map(judge_all, groups))
         return
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-    with ProcessPoolExecutor(workers, multiprocessing.get_context("spawn"), prepare) as pool:
+    with ProcessPoolExecutor(
+        workers, multiprocessing.get_context("spawn"), prepare, (policy,)
+    ) as pool:
         yield from itertools.chain.from_iterable(pool.map(judge_all, groups))
 
 
@@ -72,14 +77,17 @@ def main() -> int:
     arguments.add_argument("--first", type=int, default=0, help="the first seed")
     arguments.add_argument("--seeds", type=int, nargs="+", help="run just these, with every check")
     arguments.add_argument("--workers", type=int, default=CORES, help="how many processes")
+    arguments.add_argument("--compile", choices=POLICIES, default="auto", help="as in jm.configure")
     arguments.add_argument("--verbose", action="store_true", help="print every model and check")
     options = arguments.parse_args()
     count = SEEDS_PER_STRUCTURE if options.quick else options.models
     seeds = options.seeds or range(options.first, options.first + count)
-    prepare()
+    prepare(options.compile)
     print(f"Verdicts on {len(seeds)} random models, on {machine()}\n")
     found, total, is_verbose = {}, 0.0, options.verbose or options.seeds
-    for seed, verdict, seconds in verdicts(seeds, 1 if options.quick else options.workers):
+    for seed, verdict, seconds in verdicts(
+        seeds, 1 if options.quick else options.workers, options.compile
+    ):
         found[seed], total = verdict, total + seconds
         if is_verbose or verdict.name in (*FAILURES, "refused"):
             print(f"- {seed} {verdict.name}: {draw(seed)}. {verdict.reason}", flush=True)

@@ -57,8 +57,8 @@ def suits_host(cost: Cost) -> bool:
 def backend_for(program: Hashable, cost: Cost) -> Backend:
     """The backend for a run that suits the host, but whose `program` may have been run often.
 
-    It is compiled once it would have saved as much as that costs. However many calls follow, they
-    then take at most twice as long as with the best choice (the rent-or-buy rule).
+    It is compiled once it would have saved twice what that costs. This is the rent-or-buy rule,
+    with a margin because the prices are rough.
     """
     if _policy == "never" or cost.host <= cost.jax:
         return "host"

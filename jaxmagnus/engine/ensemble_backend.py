@@ -5,9 +5,12 @@ from typing import Any
 
 import jax
 
-from jaxmagnus.backends.choice import backend_for, may_use_host, suits_host
+from jaxmagnus.backends.choice import backend_for, may_use_host, policy, suits_host
 from jaxmagnus.backends.current import Backend
 from jaxmagnus.engine.ensemble import AbstractEnsemble
+
+# The host holds what it keeps several times over, while it gathers it and hands it to JAX.
+_MOST_KEPT = 2**28
 
 
 def backend_of(
@@ -15,6 +18,8 @@ def backend_of(
 ) -> Backend:
     """Where to run so many of its trajectories. The user's own `devices` are always JAX's."""
     if devices is not None or jax.process_count() > 1 or not may_use_host():
+        return "jax"
+    if trajectories * ensemble.kept_bytes > _MOST_KEPT and policy() != "never":
         return "jax"
     cost = ensemble.cost(trajectories)
     if cost is None or not suits_host(cost):

@@ -81,7 +81,7 @@ class Result(Module):
 
     @property
     def settings(self) -> dict[str, Any]:
-        """The solver, method and options that made this result."""
+        """The solver, method, backend and options that made this result."""
         return json.loads(self.settings_json)
 
     @property
@@ -133,6 +133,10 @@ class Result(Module):
 
     def __repr__(self) -> str:
         lines = [f"Result of {self.settings.get('solver')} with {self.settings.get('method')}"]
+        if (backend := self.settings.get("backend")) is not None:
+            moving = self.settings.get("moving")
+            part = f", on {moving[0]:,} of {moving[1]:,} numbers" if moving else ""
+            lines.append(f"  {'backend':<16}{backend}{part}")
         for field in dataclasses.fields(self):
             value = getattr(self, field.name)
             if value is not None and field.name not in _BOOKKEEPING:
