@@ -20,9 +20,10 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxmagnus.backends import lax, xp
 from jaxmagnus.backends.current import using
 from jaxmagnus.backends.tracing import epsilon, evaluate_now, is_traced, to_jax, values_of
-from jaxmagnus.engine.ensemble import AbstractEnsemble, Layout, run_ensemble
+from jaxmagnus.engine.ensemble import AbstractEnsemble, run_ensemble
 from jaxmagnus.engine.ensemble_backend import backend_of
 from jaxmagnus.engine.grid import Grid
+from jaxmagnus.engine.layout import Layout
 from jaxmagnus.engine.noise import AbstractNoise, KeyedNoise, from_normals, join
 from jaxmagnus.engine.pilot_errors import Comparison, Outputs, state_distances
 from jaxmagnus.methods.base import StochasticMethod

@@ -13,8 +13,9 @@ from jaxmagnus.algebra.products import contract
 from jaxmagnus.backends import lax, xp
 from jaxmagnus.backends.choice import Cost
 from jaxmagnus.backends.programs import filter_compiled
-from jaxmagnus.engine.ensemble import AbstractEnsemble, Kept, host_chunk
+from jaxmagnus.engine.ensemble import AbstractEnsemble, Kept
 from jaxmagnus.engine.grid import Grid
+from jaxmagnus.engine.layout import host_chunk
 from jaxmagnus.engine.noise import AbstractNoise
 from jaxmagnus.engine.repeats import Repeats
 from jaxmagnus.engine.windows import run_windows

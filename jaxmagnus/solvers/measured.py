@@ -9,8 +9,9 @@ from jaxtyping import Array
 
 from jaxmagnus.backends.choice import may_use_host
 from jaxmagnus.backends.tracing import is_traced, namespace, to_jax, value_of
-from jaxmagnus.engine.ensemble import plan_layout, run_ensemble
+from jaxmagnus.engine.ensemble import run_ensemble
 from jaxmagnus.engine.grid import Grid
+from jaxmagnus.engine.layout import plan_layout
 from jaxmagnus.engine.lengths import with_fixed_loops
 from jaxmagnus.engine.noise import AbstractNoise, Increments, KeyedNoise, key_words
 from jaxmagnus.engine.pilot import pilot_trajectories

@@ -9,8 +9,8 @@ from jaxtyping import Array, Bool, Float
 from jaxmagnus.backends import lax, xp
 from jaxmagnus.backends.programs import filter_compiled
 from jaxmagnus.backends.tracing import evaluate_now, is_traced, to_jax, value_of, values_of
-from jaxmagnus.engine.ensemble import Layout
 from jaxmagnus.engine.grid import Grid, stretch_ends
+from jaxmagnus.engine.layout import Layout
 from jaxmagnus.engine.mean_check import (
     MOST_KET_LEVELS,
     MeanCheck,

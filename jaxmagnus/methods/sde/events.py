@@ -15,13 +15,8 @@ from jaxtyping import Array, Float
 from jaxmagnus.backends import xp
 from jaxmagnus.methods.sde.clicks import Clicker, Stage, Tally
 from jaxmagnus.methods.sde.prices import with_clicks
-from jaxmagnus.methods.sde.split_magnus import (
-    KICK_TIME,
-    Drift,
-    SplitPlan,
-    SplitStepper,
-    drift_knots,
-)
+from jaxmagnus.methods.sde.split_magnus import SplitStepper
+from jaxmagnus.methods.sde.split_plan import KICK_TIME, Drift, SplitPlan, drift_knots
 from jaxmagnus.methods.sde.steering import Loop, Steering
 from jaxmagnus.methods.sde.stepper import AbstractRepeatingStepper, Noise, StepCost, Workload
 from jaxmagnus.methods.sde.turns import Turn

@@ -24,7 +24,7 @@ from jaxmagnus.algebra.quadrature import gauss
 from jaxmagnus.backends import lax, xp
 from jaxmagnus.backends.current import using
 from jaxmagnus.backends.programs import compiled
-from jaxmagnus.methods.sde.split_magnus import drift_knots
+from jaxmagnus.methods.sde.split_plan import drift_knots
 from jaxmagnus.model.generator import AbstractGenerator
 from jaxmagnus.operators.banded import Banded
 from jaxmagnus.operators.matrix import add_up

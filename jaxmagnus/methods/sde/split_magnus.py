@@ -1,7 +1,7 @@
 """Drift-kick splitting of strong order 1.5 (Foster, dos Reis and Strange, arXiv:2210.17543)."""
 
 import dataclasses
-from typing import Any, NamedTuple, cast
+from typing import Any, cast
 
 import equinox as eqx
 import jax
@@ -22,6 +22,14 @@ from jaxmagnus.methods.sde.kicks import AbstractKick
 from jaxmagnus.methods.sde.moments import KetMoments
 from jaxmagnus.methods.sde.prices import splitting_cost, table_pays
 from jaxmagnus.methods.sde.series import Series, growth_of, most_substeps
+from jaxmagnus.methods.sde.split_plan import (
+    KICK_TIME,
+    KICK_TIMES,
+    AtKick,
+    Drift,
+    SplitPlan,
+    drift_knots,
+)
 from jaxmagnus.methods.sde.stepper import (
     DEVIATIONS,
     STAGE,
@@ -36,14 +44,10 @@ from jaxmagnus.operators.matrix import node
 from jaxmagnus.spaces.linear_map import AbstractLinearMap
 from jaxmagnus.support.inputs import as_setting
 
-# The kicks sit at the two Gauss points of the step, this fraction from each end.
-KICK_TIME = (3 - 3**0.5) / 6
-_KICK_TIMES = KICK_TIME, 1 - KICK_TIME
 _MANY = 2048
 # Enough for a row of states to dwarf the lookup of its neighbours.
 _SERIES_CHUNK = 72
 
-Drift = Float[Array, "size size"] | Series
 States = Float[Array, "size batch"]
 
 
@@ -79,41 +83,6 @@ class SplitMagnus(StochasticMethod):
 
     def stepper(self, gen: AbstractGenerator) -> "SplitStepper":
         return SplitStepper.of(gen, may_be_dense=True)
-
-
-def drift_knots(t0: Float[Array, ""], t1: Float[Array, ""]) -> Float[Array, " 4"]:
-    """The ends of a step's three drifts. The kicks sit at the inner two."""
-    h = t1 - t0
-    return xp.stack([t0, t0 + KICK_TIME * h, t1 - KICK_TIME * h, t1])
-
-
-class SplitPlan(NamedTuple):
-    """One step's shared work. Dense drifts include the change to the basis of the kicks."""
-
-    h: Float[Array, ""]
-    before: Drift
-    between: Drift
-    after: Drift
-    # `after` and then `before`, in a plan that repeats.
-    joined: Drift | None
-    # What gives the means that size the kicks.
-    moments: PyTree
-    kicks: tuple[PyTree, PyTree]
-
-
-class AtKick(NamedTuple):
-    """What a kick needs of the measured operators at its time."""
-
-    operators: Complex[Array, "rows n n"]  # the `moment_operators`
-    diffusion: Complex[Array, "rows n n"]  # (½ΣB²)† of each
-    plan: PyTree
-
-    def means_after(self, elapsed: Float[Array, " *steps"]) -> Complex[Array, "*steps rows n n"]:
-        """The operators for a state that has drifted so long, to give the means of the ensemble.
-
-        The drift leaves out ½ΣB². Put back, it turns the drifted state into the mean state.
-        """
-        return self.operators + elapsed[..., None, None, None] * self.diffusion
 
 
 class SplitStepper(AbstractRepeatingStepper):
@@ -242,7 +211,7 @@ class SplitStepper(AbstractRepeatingStepper):
         )
         before, between, after = expm(exponents).reshape(3, len(h), *exponents.shape[1:])
         plan = self._in_kick_basis(SplitPlan(h, before, between, after, None, (), ((), ())))
-        early, late = (self.steady.means_after(share * h) for share in _KICK_TIMES)
+        early, late = (self.steady.means_after(share * h) for share in KICK_TIMES)
         kick = jax.tree.map(lambda x: xp.broadcast_to(x, (len(h), *x.shape)), self.steady.plan)
         return plan._replace(moments=self._weights(plan, early, late), kicks=(kick, kick))
 
@@ -323,7 +292,7 @@ class SplitStepper(AbstractRepeatingStepper):
             own, slack = self.steady or self._at_kick(t), lax.stop_gradient(self.slack * plan.h / 2)
             return own.means_after(elapsed), self.kick.loosened(own.plan, slack)
 
-        elapsed = plan.h * xp.asarray(_KICK_TIMES)
+        elapsed = plan.h * xp.asarray(KICK_TIMES)
         operators, kicks = lax.vmap(at_kick)(xp.broadcast_to(times, 2), elapsed)
         moments = self._weights(plan, operators[0], operators[1])
         return plan._replace(moments=moments, kicks=(node(kicks, 0), node(kicks, 1)))

@@ -27,7 +27,7 @@ from jaxmagnus.methods.sde.coloured_noise import (
     noise_step,
     relaxation,
 )
-from jaxmagnus.methods.sde.split_magnus import drift_knots
+from jaxmagnus.methods.sde.split_plan import drift_knots
 from jaxmagnus.methods.sde.stepper import DEVIATIONS, AbstractStepper, Noise, StepCost, Workload
 from jaxmagnus.model.generator import outline
 from jaxmagnus.operators.dense import Dense
