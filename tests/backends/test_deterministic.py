@@ -29,7 +29,7 @@ def test_a_plain_call_compiles_nothing_and_returns_jaxs_arrays(name):
     assert result.settings["backend"] == "host"
     assert all(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(result))
     traces = np.einsum("ij,tji->t", skew(result.states.shape[-1], 7), result.states)
-    np.testing.assert_allclose(result.expects[0], traces, atol=1e-13)
+    np.testing.assert_allclose(result.expects[0], traces, rtol=0, atol=1e-13)
 
 
 @pytest.mark.slow
@@ -151,7 +151,9 @@ def test_a_number_that_a_signal_reads_reuses_the_program():
     with compilations() as compiled:
         found = [final(height) for height in (0.7, 0.0)]
     assert compiled == []
-    np.testing.assert_allclose(found, np.exp(-6j - 0.5j * np.pi**0.5 * np.array([0.7, 0])), 1e-7)
+    np.testing.assert_allclose(
+        found, np.exp(-6j - 0.5j * np.pi**0.5 * np.array([0.7, 0])), rtol=1e-7
+    )
 
 
 def test_configure_refuses_an_unknown_policy():

@@ -34,7 +34,9 @@ def test_the_sparse_form_is_the_generator(name, t):
         gen = OnKets(gen, np.array(0.3)) if name == "closed" else gen
         for rotates in False, True:
             found = Expansion.of(gen, TS[0]).assembled(rotates=rotates).at(np.array(t))
-            np.testing.assert_allclose(found.dense(), gen.at(np.array(t)).dense(), atol=1e-12)
+            np.testing.assert_allclose(
+                found.dense(), gen.at(np.array(t)).dense(), rtol=0, atol=1e-12
+            )
 
 
 @given(st.integers(0, 2**16))
@@ -44,7 +46,7 @@ def test_random_sparse_models_lose_nothing(seed):
     start = ket(6, seed) * (np.arange(6) < rng.integers(1, 3))
     start, H = start / np.linalg.norm(start), 5 * (X + X.conj().T)
     result = jm.mesolve(jm.Liouvillian(H, jump_ops=[5 * J]), start, TS)
-    np.testing.assert_allclose(result.states[-1], exact(H, [5 * J], start, 2), atol=1e-9)
+    np.testing.assert_allclose(result.states[-1], exact(H, [5 * J], start, 2), rtol=0, atol=1e-9)
 
 
 def test_a_conserved_number_is_found():
@@ -52,7 +54,7 @@ def test_a_conserved_number_is_found():
     start, jumps = np.eye(12)[3], [0.5 * a, 0.3j * s]
     result = jm.mesolve(jm.Liouvillian(H, jump_ops=jumps), start, TS)
     assert result.settings["moving"] == [17, 144]  # four blocks of 2 × 2, and the ground state
-    np.testing.assert_allclose(result.states[-1], exact(H, jumps, start, 2), atol=1e-10)
+    np.testing.assert_allclose(result.states[-1], exact(H, jumps, start, 2), rtol=0, atol=1e-10)
 
 
 def test_superradiance_follows_its_rate_equations(backend):
@@ -63,7 +65,7 @@ def test_superradiance_follows_its_rate_equations(backend):
     assert (result.settings["backend"], result.settings["moving"]) == (backend, [61, 61**2])
     flow = np.diag(rates[1:], 1) - np.diag(rates)
     expected = [m @ scipy.linalg.expm(t * flow)[:, 60] for t in ts]
-    np.testing.assert_allclose(result.expects[0], expected, atol=1e-7)
+    np.testing.assert_allclose(result.expects[0], expected, rtol=0, atol=1e-7)
 
 
 def test_a_drive_that_starts_late_counts_from_the_start():
@@ -71,7 +73,7 @@ def test_a_drive_that_starts_late_counts_from_the_start():
     late = driven(H, s, jm.PiecewiseConstant([1.5, 2], [0.1]))
     result = jm.mesolve(jm.Liouvillian(late, jump_ops=[a]), np.eye(12)[6], TS)
     expected = exact(H + 0.1 * (s + s.dag()), [a], np.eye(12)[6], 0.5)
-    np.testing.assert_allclose(result.states[-1], expected, atol=1e-9)
+    np.testing.assert_allclose(result.states[-1], expected, rtol=0, atol=1e-9)
 
 
 def test_a_zero_that_is_differentiated_still_moves():
@@ -93,4 +95,6 @@ def test_a_run_on_a_part_of_a_bath_can_be_continued(memory):
     assert first.settings["moving"][0] < first.settings["moving"][1] / 2
     # On resonance the amplitude obeys c″ + γc′ + (strength γ/2) c = 0.
     amplitude = scipy.linalg.expm(2 * np.array([[0, 1], [-0.375, -1.5]]))[0, 0]
-    np.testing.assert_allclose(jm.mesolve(gen, first, [1, 2]).states[-1, 0, 0], amplitude**2, 1e-8)
+    np.testing.assert_allclose(
+        jm.mesolve(gen, first, [1, 2]).states[-1, 0, 0], amplitude**2, rtol=1e-8
+    )

@@ -72,7 +72,9 @@ def test_the_hosts_exponential_is_scipys(power, shape):
         np.triu(np.random.default_rng(1).normal(size=shape)) - 3 * np.eye(shape[-1])
     )
     with using("host"):
-        np.testing.assert_allclose(expm(exponents), scipy.linalg.expm(exponents), 1e-10, 1e-13)
+        np.testing.assert_allclose(
+            expm(exponents), scipy.linalg.expm(exponents), rtol=1e-10, atol=1e-13
+        )
 
 
 WEIGHTS = jnp.array([0.3, -1.2, 0.5])

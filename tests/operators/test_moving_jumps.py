@@ -81,7 +81,7 @@ def test_mesolve_refuses_the_derivative_and_gives_it_with_edges():
 def test_refusal_survives_compilation_of_a_sweep_but_leaves_values_alone():
     sweep = jax.jit(jax.vmap(lambda tau: final_sz(tau, method=jm.Magnus(1, dt=0.5))))
     taus = np.array([3.0, 0.5])
-    np.testing.assert_allclose(sweep(taus), np.cos([4, 1]), atol=1e-12)
+    np.testing.assert_allclose(sweep(taus), np.cos([4, 1]), rtol=0, atol=1e-12)
     with pytest.raises(Exception, match=r"jumps at t = 0\.5,"):
         jax.block_until_ready(jax.jit(jax.grad(lambda taus: sweep(taus).sum()))(taus))
 

@@ -43,8 +43,8 @@ def test_released_calls_still_bind(name, released):
     assert [p[0] for p in now if p[1] == "POSITIONAL_OR_KEYWORD"][: len(positional)] == positional
     defaults = {p[0]: p[2] for p in now}
     for parameter, _, default in released:
-        # A bar now appears unasked on long runs, which changes no result.
-        may_change = default is None or parameter == "progress"
+        # A bar appears unasked on long runs, and compiled code is kept. Neither changes a result.
+        may_change = default is None or parameter in ("progress", "cache")
         assert defaults.pop(parameter) == default or may_change, parameter
     assert [new for new, default in defaults.items() if default is None] == []
 

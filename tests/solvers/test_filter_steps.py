@@ -58,12 +58,14 @@ def test_a_drive_of_zero_amplitude(name):
     landmarks = numbers[2] + np.array([-6, 0, 6]) / numbers[3] if numbers[3] else ()
     exact = exact_slope(H, M, lambda t: wave(np, numbers, t), landmarks)
     assert abs(exact).max() > 0.1
-    np.testing.assert_allclose(jax.jvp(state, (0.0,), (1.0,))[1], exact, atol=1e-5)
+    np.testing.assert_allclose(jax.jvp(state, (0.0,), (1.0,))[1], exact, rtol=0, atol=1e-5)
 
 
 def test_a_pulse_that_holds_its_value_on_its_last_edge():
     ramp, flat = jm.Spline([0.5, 1.5], [2.0, 2.0]), jm.PiecewiseConstant([0.5, 1.5], [2.0])
-    np.testing.assert_allclose(last_state(driven(ramp)), last_state(driven(flat)), atol=1e-9)
+    np.testing.assert_allclose(
+        last_state(driven(ramp)), last_state(driven(flat)), rtol=0, atol=1e-9
+    )
 
 
 @pytest.mark.slow

@@ -139,7 +139,7 @@ def test_a_trial_with_lines_that_are_too_high_does_not_loosen_the_tolerance():
 def test_short_delays_after_a_long_wait_in_single_precision(single_precision):
     waited, taus = jm.mesolve(jm.Liouvillian(0 * sz), [1, 0], [0, 1e-3]), np.array([1e-9, 2.5e-9])
     values = jm.correlation(jm.Liouvillian(5e8 * sz), waited, taus, sm.T, sm)
-    np.testing.assert_allclose(values, np.exp(1e9j * taus), atol=1e-5)
+    np.testing.assert_allclose(values, np.exp(1e9j * taus), rtol=0, atol=1e-5)
     pulsed = jm.Liouvillian(jm.modulated(jm.PiecewiseConstant([0, 1], [5e8]), sz))
     with pytest.warns(jm.AccuracyWarning, match="times are too coarse"):
         jm.correlation(pulsed, waited, taus, sm.T, sm)

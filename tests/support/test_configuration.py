@@ -7,7 +7,7 @@ import jax
 import pytest
 
 import jaxmagnus as jm
-from jaxmagnus.support.disk_cache import remove_broken_entries
+from jaxmagnus.support.disk_cache import remove_broken_entries, trim
 
 
 def run(script, **variables):
@@ -108,3 +108,29 @@ for _ in range(2):
     if not (threads := run(script).stdout.split()):
         pytest.skip("NumPy and SciPy use another BLAS here")
     assert threads == ["1", "2"]
+
+
+@pytest.mark.parametrize(("most_bytes", "most_entries"), [(250, 9), (999, 2)])
+def test_trimming_keeps_the_entries_that_were_used_last(tmp_path, most_bytes, most_entries):
+    times = {"old-cache": (1, 1), "read-cache": (9, 2), "new-cache": (5, 5), "notes": (0, 0)}
+    for name, read_and_written in times.items():
+        (tmp_path / name).write_bytes(bytes(100))
+        os.utime(tmp_path / name, read_and_written)
+    trim(tmp_path, most_bytes, most_entries)
+    assert {path.name for path in tmp_path.iterdir()} == set(times) - {"old-cache"}
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(sys.platform != "linux", reason="the folder follows XDG_CACHE_HOME")
+def test_compiled_code_is_kept_by_default_until_that_is_turned_off(tmp_path):
+    script = """
+count = lambda: len([x for x in os.listdir(jax_folder) if x.endswith("-cache")])
+jax_folder = os.environ["XDG_CACHE_HOME"] + "/jaxmagnus"
+jm.configure()
+jax.jit(lambda x: 2 * x)(1.5)
+before = count()
+jm.configure(cache=False)
+jax.jit(lambda x: 3 * x)(1.5)
+print(before, count())"""
+    done = run(script, XDG_CACHE_HOME=str(tmp_path), JAX_ENABLE_COMPILATION_CACHE="true")
+    assert done.stdout == "1 1\n"

@@ -127,4 +127,6 @@ def test_hierarchy_searches_that_overlap_leave_warnings_on():
     assert warnings.filters == filters
     with pytest.raises(jm.AccuracyWarning):
         caution(True, "still on")
-    np.testing.assert_allclose(found, [solve(strength) for strength in strengths], atol=1e-12)
+    np.testing.assert_allclose(
+        found, [solve(strength) for strength in strengths], rtol=0, atol=1e-12
+    )
