@@ -43,11 +43,15 @@ def _host_expm(exponent: Any, masked_squarings: int | None = None) -> Any:
     norm = one_norm(exponent).max(initial=0)
     if not norm <= _PADE_REACH[64] * 2.0**_MAX_SQUARINGS:
         return np.full_like(exponent, np.nan)
-    if exponent.ndim == 2 or exponent.shape[-1] > _HOST_SERIES or norm > 8 * _TAYLOR_REACH:
-        return scipy.linalg.expm(exponent)
     # SciPy would take a stack of small matrices one at a time, at ten times the cost.
-    squarings = int(halvings(norm, _TAYLOR_REACH))
-    return np.linalg.matrix_power(_taylor_16(exponent / 2**squarings), 2**squarings)
+    is_stack = exponent.ndim > 2 and exponent.shape[-1] <= _HOST_SERIES
+    if is_stack and norm <= 8 * _TAYLOR_REACH:
+        root, reach = _taylor_16, _TAYLOR_REACH
+    else:
+        # SciPy's own scaling is bolder, and can leave five times the estimated round-off.
+        root, reach = scipy.linalg.expm, _PADE_REACH[64]
+    power = 2 ** int(halvings(norm, reach))
+    return np.linalg.matrix_power(root(exponent / power), power)
 
 
 @host_form(_host_expm)

@@ -81,7 +81,7 @@ def choose(
     if size > _MOST_TERMS // 256:
         return ways[0]
     if backend == "jax":
-        return ways[rotates and (size <= 100 or motion.dominance > 100)]
+        return ways[1] if rotates and (size <= 100 or motion.dominance > 100) else ways[0]
     each = application_cost(gen)
     return min(ways, key=lambda way: way.work.nanoseconds(gen, backend, each))
 

@@ -52,7 +52,7 @@ class Motion(NamedTuple):
     @property
     def needs_frame(self) -> bool:
         """Where damping limits the steps, a frame would only add work."""
-        return self.rotation > 100 and not self.decay > self.turn / 2
+        return bool(self.rotation > 100 and not self.decay > self.turn / 2)
 
     @property
     def phase(self) -> float:

@@ -72,7 +72,7 @@ def exact(way, amplitude=1.0, detuning=0.3, edges=EDGES, psi=PSI, ts=TS):
 
 
 @pytest.mark.parametrize("way", WAYS)
-def test_way_meets_each_tolerance_at_saves_inside_steps(way):
+def test_way_meets_each_tolerance_at_saves_inside_steps(way, backend):
     states, X = exact(way), random_matrix(np.random.default_rng(1), N)
     for tol in (1e-4, 1e-9):
         result = jm.mesolve(model(way), PSI, TS, tol=tol, observables=[A, X])

@@ -196,4 +196,4 @@ def test_a_solved_memory_follows_a_pulse_of_zero_amplitude():
         return jm.mesolve(gen, [1, 0], [0, 10], observables=[sy]).expects[0, -1]
 
     found = jax.jvp(cost, (0.0,), (1.0,))[1]
-    assert found == pytest.approx(finite_difference(cost, 0.0, 1e-4), rel=1e-5)
+    assert found == pytest.approx(float(finite_difference(cost, 0.0, 1e-4)), rel=1e-5)
