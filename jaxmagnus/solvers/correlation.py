@@ -18,6 +18,7 @@ from jaxmagnus.backends.tracing import (
 from jaxmagnus.engine.evolve import allowed_error, error_estimate, evolve
 from jaxmagnus.engine.saving import Saves
 from jaxmagnus.methods.base import AbstractMethod
+from jaxmagnus.methods.linear.steady import steady_of
 from jaxmagnus.model.bath import Bath
 from jaxmagnus.model.generator import AbstractGenerator
 from jaxmagnus.model.memory.pseudomodes import WithPseudomodes
@@ -46,16 +47,16 @@ from jaxmagnus.solvers.stationary import (
     review_excited,
     review_levels,
     span_of,
-    steady_of,
 )
 from jaxmagnus.solvers.truncation import settle
-from jaxmagnus.support.boundary import entry_point
+from jaxmagnus.support.boundary import entry_point, host_first
 from jaxmagnus.support.guards import require
 from jaxmagnus.support.inputs import as_instance, as_times
 from jaxmagnus.types import OperatorLike, StateLike, TimesLike
 
 
 @entry_point
+@host_first
 def correlation(
     gen: AbstractGenerator,
     rho0: StateLike | Result | None,
@@ -99,7 +100,7 @@ def correlation(
         rho, own = None, span_of(gen)
         span = to_jax(namespace(own, ts).maximum(own, value_of(ts)[np.array([0, -1])]))
     else:
-        rho, span = as_start(gen, rho0, ts).state, ts
+        (gen, _, rho, _), span = as_start(gen, rho0, ts), ts
         if rho.ndim != 2:
             raise ValueError("`rho0` is an ensemble's result. Pass its `final_state.mean(axis=0)`.")
 
@@ -118,7 +119,7 @@ def correlation(
     ) -> Array:
         model, tops = prepared(model, span), []
         if rho is None:
-            steady = steady_of(model, matrix_free)
+            steady, _ = steady_of(model, matrix_free)
             if not is_trial:
                 steady = checked(model, steady)
                 review_levels(model, steady, dims, pair[1])

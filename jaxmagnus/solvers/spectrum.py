@@ -1,18 +1,20 @@
 """The spectrum of the fluctuations in a steady state."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 from jaxtyping import Array, Bool, Float
 
 from jaxmagnus.backends import lax, xp
+from jaxmagnus.backends.current import using
 from jaxmagnus.backends.programs import compiled
-from jaxmagnus.backends.tracing import epsilon, real_dtype, value_of
-from jaxmagnus.methods.linear.resolvent import NOT_CONVERGED, solve
+from jaxmagnus.backends.tracing import epsilon, is_traced, real_dtype, value_of
+from jaxmagnus.methods.linear.gmres import length
+from jaxmagnus.methods.linear.resolvent import NOT_CONVERGED, at_each_shift
+from jaxmagnus.methods.linear.steady import Steady, attempts, backend, is_final
 from jaxmagnus.model.generator import AbstractGenerator
 from jaxmagnus.operators.matrix import AbstractMatrix
 from jaxmagnus.solvers.arguments import tensor_dims
 from jaxmagnus.solvers.stationary import (
-    Steady,
     as_constant_model,
     as_pair,
     checked,
@@ -21,16 +23,16 @@ from jaxmagnus.solvers.stationary import (
     review_excited,
     review_levels,
     span_of,
-    steady_of,
 )
 from jaxmagnus.solvers.truncation import settle
-from jaxmagnus.support.boundary import entry_point
+from jaxmagnus.support.boundary import entry_point, host_first
 from jaxmagnus.support.guards import caution, require
 from jaxmagnus.support.inputs import as_real
 from jaxmagnus.types import ArrayLike, OperatorLike
 
 
 @entry_point
+@host_first
 def spectrum(
     gen: AbstractGenerator,
     omegas: ArrayLike,
@@ -64,46 +66,76 @@ def spectrum(
     span = span_of(gen)
 
     def trial(model: AbstractGenerator, *arguments: Any) -> Array:
-        model = model.for_run(span)
-        return _spectrum(model, steady_of(model, matrix_free), *arguments)[0]
+        return _solved(model.for_run(span), matrix_free, *arguments)[1].values
 
     model = settle(gen, None, span, relative_probe(trial, omegas, *pair)).gen.for_run(span)
-    steady = checked(model, steady_of(model, matrix_free))
+    steady, lines = _solved(model, matrix_free, omegas, *pair, checks=True)
     review_levels(model, steady, dims, pair[1])
     review_excited(model, steady, pair[1])
-    values, is_solved, blur = _spectrum(model, steady, omegas, *pair)
+    narrow, slow = value_of(lines.by_frequency), value_of(lines.by_rates)
+    is_narrow = narrow > max(1e-6, 1e3 * epsilon())
     caution(
-        value_of(blur) > max(1e-6, 1e3 * epsilon()),
+        is_narrow,
         f"A line is so narrow for its frequency that {real_dtype()} precision leaves a relative "
         "error of about {error:.0e} on it. Write the model in a rotating frame, or use double "
         "precision.",
-        error=blur,
+        error=narrow,
+    )
+    caution(
+        (slow > max(1e-6, 1e4 * epsilon())) & ~is_narrow,
+        f"A line is so narrow beside the model's other rates that {real_dtype()} precision leaves "
+        "a relative error of up to {error:.0e} on it. Keep `omegas` off that line.",
+        error=slow,
     )
     undamped = "The spectrum is infinite at one of `omegas`, where the model oscillates undamped."
-    return require(
-        values, is_solved, undamped if steady.equation.inverse is None else NOT_CONVERGED
-    )
+    message = NOT_CONVERGED if steady.equation.iterates else undamped
+    return require(lines.values, lines.is_solved, message)
+
+
+class _Lines(NamedTuple):
+    """A spectrum, and the most that round-off changes it, through ω and through the generator."""
+
+    values: Float[Array, " frequencies"]
+    is_solved: Bool[Array, " frequencies"]
+    by_frequency: Float[Array, ""]
+    by_rates: Float[Array, ""]
+
+
+def _solved(
+    gen: AbstractGenerator, matrix_free: Any, *arguments: Any, checks: bool = False
+) -> tuple[Steady, _Lines]:
+    """By the first solver that finds both the steady state and all frequencies."""
+    with using(backend()):
+        for steady, _ in attempts(gen, matrix_free):
+            lines, is_sound = None, value_of(steady.is_solved) & value_of(steady.is_unique)
+            # Traced checks stay in the program only if the spectrum comes from the checked state.
+            if not is_traced(is_sound) and is_sound:
+                lines = _spectrum(gen, steady, *arguments)
+                if is_final(value_of(lines.is_solved)):
+                    break
+        if checks:
+            steady = checked(gen, steady)
+        return steady, lines or _spectrum(gen, steady, *arguments)
 
 
 @compiled
 def _spectrum(
     gen: AbstractGenerator, steady: Steady, omegas: Array, A: AbstractMatrix, B: AbstractMatrix
-) -> tuple[Float[Array, " frequencies"], Bool[Array, " frequencies"], Float[Array, ""]]:
-    """The spectrum, where it was solved, and the most that the round-off of an ω changes it."""
+) -> _Lines:
     zero, equation, space = xp.zeros(()), steady.equation, gen.space
     start = kicked(gen, zero, B, steady.state)
     source = space.trace(start) * steady.state.astype(start.dtype) - start
 
-    # Factorising again in reverse mode keeps the memory at that of one frequency.
-    @lax.checkpoint
-    def at(omega: Array) -> tuple[Array, Array, Array]:
-        shift = lax.complex(zero, omega)
-        x = solve(equation, equation.factors(shift), shift, source)
+    def read(shift: Array, x: Array, source: Array) -> tuple[Array, ...]:
         parts = space.expect(gen.lift(zero, A), xp.stack([x.real, x.imag], axis=1), False)
-        reach = xp.linalg.norm(lax.stop_gradient(omega * x))
-        return 2 * (parts[0].real - parts[1].imag), equation.is_solved(shift, x, source), reach
+        known, omega, y = lax.stop_gradient((equation, shift.imag, x))
+        blurs = epsilon() / 2 * length(omega * y), known.blur(y) / 2
+        return 2 * (parts[0].real - parts[1].imag), known.is_solved(shift, y, source), *blurs
 
-    values, is_solved, reach = lax.map(at, omegas)
+    shifts = lax.complex(xp.zeros_like(omegas), omegas)
+    values, is_solved, *blurs = at_each_shift(equation, shifts, source, read)
     # On a line of half-width γ, ‖x‖ is ‖source‖/γ, and a change δω changes the spectrum by δω/γ.
-    size = xp.linalg.norm(lax.stop_gradient(source))
-    return values, is_solved, epsilon() / 2 * reach.max(initial=0) / xp.where(size > 0, size, 1)
+    size = length(lax.stop_gradient(source))
+    return _Lines(
+        values, is_solved, *(own.max(initial=0) / xp.where(size > 0, size, 1) for own in blurs)
+    )

@@ -1,16 +1,17 @@
-"""What steady states, correlations and spectra share: their checks, and the steady state itself."""
+"""What steady states, correlations and spectra share: the checks of model and results."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import equinox as eqx
-import jax
 import numpy as np
-from jaxtyping import Array, Bool, Complex, Float
+from jaxtyping import Array, Complex, Float
 
 from jaxmagnus.backends import lax, xp
-from jaxmagnus.backends.programs import compiled, filter_compiled
+from jaxmagnus.backends.current import on_host
+from jaxmagnus.backends.programs import compiled
 from jaxmagnus.backends.tracing import (
+    as_numpy,
     epsilon,
     evaluate_now,
     is_traced,
@@ -21,7 +22,8 @@ from jaxmagnus.backends.tracing import (
     value_of,
     values_of,
 )
-from jaxmagnus.methods.linear.resolvent import KRYLOV_VECTORS, NOT_CONVERGED, Resolvent, solve
+from jaxmagnus.methods.linear.resolvent import NOT_CONVERGED
+from jaxmagnus.methods.linear.steady import Steady
 from jaxmagnus.model.bath import Bath
 from jaxmagnus.model.generator import AbstractGenerator
 from jaxmagnus.model.interaction import InteractionPicture
@@ -36,10 +38,7 @@ from jaxmagnus.solvers.overflow import review_packed
 from jaxmagnus.solvers.truncation import Probe
 from jaxmagnus.support.guards import caution, require
 from jaxmagnus.support.inputs import as_instance
-from jaxmagnus.support.limits import check_memory
 
-# Up to this size of a packed state, a dense factorisation is the faster.
-_LARGEST_DENSE = 1024
 # Thermal kernels are expanded for this many of the system's shortest times. That assumes that a
 # kernel's later tail matters little, however slowly the model relaxes.
 _HORIZON = 500
@@ -63,6 +62,7 @@ def as_constant_model(gen: Any, solver: str) -> AbstractGenerator:
             f"`gen` depends on time, so it has no steady state for {solver}. Write it in a frame "
             "where it is constant, or follow it with mesolve, or with correlation from a `rho0`."
         )
+    gen = as_numpy(gen) if on_host() else gen
     if not isinstance(gen, Liouvillian):
         return gen
     # However slowly an anti-Hermitian part acts, it has time to.
@@ -123,58 +123,11 @@ def relative_probe(values: Callable[..., Any], *arguments: Any) -> Probe:
     return probe
 
 
-class Steady(NamedTuple):
-    """A packed steady state, the equation that it solves, and how far to trust it."""
-
-    equation: Resolvent
-    state: Float[Array, " size"]
-    error: Float[Array, ""]
-    # About the longest time in which anything relaxes.
-    time: Float[Array, ""]
-    is_solved: Bool[Array, ""]
-    is_unique: Bool[Array, ""]
-
-
-def steady_of(gen: AbstractGenerator, matrix_free: Any) -> Steady:
-    """The steady state of a prepared model, unchecked."""
-    if matrix_free is None:
-        matrix_free = gen.space.size > _LARGEST_DENSE
-    if not as_instance(matrix_free, bool, "matrix_free", "True or False"):
-        gen.check_dense(8, "Leave `matrix_free` out.")
-    check_memory(
-        4 * KRYLOV_VECTORS * gen.space.size * real_dtype().itemsize,
-        f"Iterating on a state of {gen.space.size:,} numbers",
-        "Use a smaller space, or follow the model with mesolve.",
-    )
-    return _steady(gen, matrix_free)
-
-
-@filter_compiled
-def _steady(gen: AbstractGenerator, matrix_free: bool) -> Steady:
-    zero, size = xp.zeros(()), gen.space.size
-    equation = Resolvent.of(gen.at(zero), gen.space, matrix_free)
-    factors, source = equation.factors(zero), -equation.rate * equation.mixed
-    state = solve(equation, factors, zero, source)
-    known, x = lax.stop_gradient((equation, state))
-    # A singular equation has no solution for a random right-hand side, or a huge one.
-    noise, goal = jax.random.normal(jax.random.key(0), (size,)), 1e-3 / size**0.5
-    response = known.attempt(factors, zero, noise, goal=goal / 10)
-    time, missed = (xp.linalg.norm(v) for v in (response, noise - known.apply(zero, response)))
-    is_unique = (epsilon() * known.norm * time < 0.01) & (
-        missed < xp.maximum(goal * size**0.5, 30 * known.round_off(zero, response, noise))
-    )
-    residual = xp.linalg.norm(source - known.apply(zero, x)) + epsilon() * known.rate
-    is_solved = known.is_solved(zero, x, source)
-    return Steady(
-        equation, state / gen.space.trace(state), time * residual, time, is_solved, is_unique
-    )
-
-
 def checked(gen: AbstractGenerator, steady: Steady) -> Steady:
     """The same steady state, unless it is not the only one or was not found."""
     message = _NOT_UNIQUE.format(dtype=real_dtype())
     state = steady.state
-    if steady.equation.inverse is not None:
+    if steady.equation.iterates:
         state = require(state, steady.is_solved, NOT_CONVERGED)
         message += " To rule out a failure of the iterative solver, pass matrix_free=False."
     state = require(state, value_of(steady.is_unique) & value_of(steady.is_solved), message)
@@ -183,6 +136,11 @@ def checked(gen: AbstractGenerator, steady: Steady) -> Steady:
         "The model relaxes so slowly that round-off may leave an error of {error:.0e} in its "
         "steady state. Check that the steady state is unique, and use double precision.",
         error=steady.error,
+    )
+    caution(
+        ~value_of(steady.is_resolved),
+        f"Some coherences relax too slowly for {real_dtype()} precision to tell that they do. The "
+        "steady state has none of them, but an initial state that has may keep them.",
     )
     if nodes_in(gen, Bath) or gen.space.size != gen.system_dim**2:
         gen.review(*_held(gen, value_of(state), value_of(steady.time)))

@@ -9,6 +9,7 @@ from jaxtyping import Array
 from jaxmagnus.backends import xp
 from jaxmagnus.backends.programs import compiled
 from jaxmagnus.backends.tracing import to_jax
+from jaxmagnus.methods.linear.steady import backend, steady_of
 from jaxmagnus.model.generator import AbstractGenerator
 from jaxmagnus.results.readout import Observables, expectations
 from jaxmagnus.results.result import Result, describe
@@ -19,14 +20,14 @@ from jaxmagnus.solvers.stationary import (
     refuse_time_local,
     review_levels,
     span_of,
-    steady_of,
 )
 from jaxmagnus.solvers.truncation import settle
-from jaxmagnus.support.boundary import entry_point
+from jaxmagnus.support.boundary import entry_point, host_first
 from jaxmagnus.types import OperatorLike
 
 
 @entry_point
+@host_first
 def steadystate(
     gen: AbstractGenerator,
     *,
@@ -38,7 +39,8 @@ def steadystate(
     Args:
         gen: a model that does not depend on time, with one steady state.
         observables: operators X (n, n), whose Tr[Xρ] is returned.
-        matrix_free: whether to iterate in place of a dense factorisation; by default, above n = 32.
+        matrix_free: whether to iterate in place of a factorisation; by default, where the factors
+            would not fit in memory, or would take far longer.
 
     Returns:
         A result at the one time 0, with `states` (1, n, n), `expects` (observables, 1) and
@@ -56,19 +58,19 @@ def steadystate(
 
     def probe(model: AbstractGenerator) -> Array:
         model = model.for_run(span)
-        return _read(model, steady_of(model, matrix_free).state, nothing)["states"]
+        return _read(model, steady_of(model, matrix_free)[0].state, nothing)["states"]
 
     settled = settle(gen, None, span, probe)
     model = settled.gen.for_run(span)
-    steady = checked(model, steady_of(model, matrix_free))
+    steady, settings = steady_of(model, matrix_free)
+    steady = checked(model, steady)
     review_levels(model, steady, dims)
-    method = "dense LU" if steady.equation.inverse is None else "preconditioned GMRES"
     result = Result(
         to_jax(np.zeros(1)),
         **_read(model, steady.state, parts),
         error_estimate=steady.error,
         steps_elapsed=to_jax(np.int32(0)),
-        settings_json=describe("steadystate", method, None, **dims),
+        settings_json=describe("steadystate", backend=backend(), **settings, **dims),
     )
     return settled.report(result)
 

@@ -4,19 +4,21 @@ Each member of a hierarchy adds its own decay to s. What an iterative solver the
 from one jump to the next, which no frequency makes stiff.
 """
 
-import equinox as eqx
-import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Complex, Float, Inexact
 
 from jaxmagnus.algebra.products import dagger, matmul, one_norm
+from jaxmagnus.backends import lax, xp
+from jaxmagnus.backends.programs import host_form
 from jaxmagnus.backends.tracing import batch_max, epsilon
+from jaxmagnus.support.nodes import Node
 
 Matrices = Complex[Array, "members n n"]
 _MOST_DOUBLINGS = 24
 
 
-class NoJumpInverse(eqx.Module):
+class NoJumpInverse(Node):
     """By the eigenvectors of G, or where they are nearly parallel, by Smith's doubling."""
 
     G: Complex[Array, "n n"]
@@ -29,10 +31,10 @@ class NoJumpInverse(eqx.Module):
     @staticmethod
     def of(G: Complex[Array, "n n"], decay: Float[Array, " members"]) -> "NoJumpInverse":
         """For a G whose eigenvalues have no positive real part."""
-        levels, vectors = jnp.linalg.eig(G)
-        duals = jnp.linalg.inv(vectors)
+        levels, vectors = xp.linalg.eig(G)
+        duals = _inverse(vectors)
         is_sound = one_norm(vectors) * one_norm(duals) < 0.1 * epsilon() ** -0.35
-        levels = jax.lax.complex(jnp.minimum(levels.real, 0), levels.imag)
+        levels = lax.complex(xp.minimum(levels.real, 0), levels.imag)
         return NoJumpInverse(G, levels, vectors, duals, decay, batch_max(~is_sound))
 
     def transposed(self) -> "NoJumpInverse":
@@ -49,9 +51,9 @@ class NoJumpInverse(eqx.Module):
             X = self._by_eigenvectors(shifts, X)
         else:
             ways = NoJumpInverse._by_doubling, NoJumpInverse._by_eigenvectors
-            X = jax.lax.cond(self.is_skewed, *ways, self, shifts, X)
+            X = lax.cond(self.is_skewed, *ways, self, shifts, X)
         image = _mixed(X, -1j).ravel()
-        return image if jnp.iscomplexobj(x) else image.real
+        return image if xp.iscomplexobj(x) else image.real
 
     def _by_eigenvectors(self, shifts: Array, X: Matrices) -> Matrices:
         gaps = (self.levels[:, None] + self.levels.conj()[None])[None] - shifts[:, None, None]
@@ -59,12 +61,10 @@ class NoJumpInverse(eqx.Module):
 
     def _by_doubling(self, shifts: Array, X: Matrices) -> Matrices:
         """Sum the series Σ_k C^k Q D^k in the Cayley transforms C and D of the two sides."""
-        one = jnp.eye(len(self.G), dtype=X.dtype)
-        sizes = jnp.abs(self.levels - shifts[0] / 2)
-        pole = jnp.sqrt(jnp.median(sizes) * sizes.max()).astype(X.dtype)
-        left, right = (
-            jnp.linalg.inv(G - (shifts[0] / 2 + pole) * one) for G in (self.G, dagger(self.G))
-        )
+        one = xp.eye(len(self.G), dtype=X.dtype)
+        sizes = xp.abs(self.levels - shifts[0] / 2)
+        pole = xp.sqrt(xp.median(sizes) * sizes.max()).astype(X.dtype)
+        left, right = (_inverse(G - (shifts[0] / 2 + pole) * one) for G in (self.G, dagger(self.G)))
 
         def unfinished(carry: tuple[Array, ...]) -> Array:
             count, _, C, D = carry
@@ -76,12 +76,24 @@ class NoJumpInverse(eqx.Module):
 
         first = -2 * pole * matmul(matmul(left, X[0]), right)
         start: tuple[Array, ...] = (
-            jnp.int32(0),
+            xp.int32(0),
             first,
             one + 2 * pole * left,
             one + 2 * pole * right,
         )
-        return jax.lax.while_loop(unfinished, double, start)[1][None]
+        return lax.while_loop(unfinished, double, start)[1][None]
+
+
+def _inverse_on_host(X: np.ndarray) -> np.ndarray:
+    try:
+        return np.linalg.inv(X)
+    except np.linalg.LinAlgError:  # where JAX gives NaN
+        return X * np.nan
+
+
+@host_form(_inverse_on_host)
+def _inverse(X: Complex[Array, "n n"]) -> Complex[Array, "n n"]:
+    return jnp.linalg.inv(X)
 
 
 def _mixed(R: Matrices, unit: complex) -> Matrices:
