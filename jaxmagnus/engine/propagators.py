@@ -75,6 +75,6 @@ def integrate_by_propagators(
     # Without the checkpoint, reverse mode would keep a matrix for each stretch.
     final, later = lax.scan(lax.checkpoint(advance), state, schedule.kinds)
     states = xp.concatenate([state[None], later])[schedule.saves]
-    noise = round_off(phases[schedule.kinds], norm(lax.stop_gradient(state))).sum()
+    noise = round_off(phases[schedule.kinds], norm(abs(lax.stop_gradient(state)))).sum()
     steps, longest = (schedule.lengths[schedule.kinds] > 0).sum(), schedule.lengths.max()
     return Run(saves.read_all(gen, ts, states), final, steps, longest, xp.zeros_like(noise), noise)
