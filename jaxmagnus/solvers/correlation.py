@@ -15,7 +15,8 @@ from jaxmagnus.backends.tracing import (
     value_of,
     values_of,
 )
-from jaxmagnus.engine.evolve import allowed_error, error_estimate, evolve
+from jaxmagnus.engine.complex_state import expect_in_time
+from jaxmagnus.engine.evolve import allowed_error, evolve
 from jaxmagnus.engine.saving import Saves
 from jaxmagnus.methods.base import AbstractMethod
 from jaxmagnus.methods.linear.steady import steady_of
@@ -167,16 +168,12 @@ def _regress(
     progress: bool | None,
 ) -> Complex[Array, " delays"]:
     *parts, scale = _parts(gen, ts, B, state)
-    saves, found = Saves(watch.observables(), None), []
+    observables = watch.observables()
     if watch.tops:
         # The parts of Bρ need have no populations, so ρ itself is followed too.
-        run = evolve(gen, ts, state, method, saves, False)
+        run = evolve(gen, ts, state, method, Saves(observables, None), False)
         watch.review(ts, {"expects": value_of(run.saved["expects"]).T})
-    for part in parts:
-        run = evolve(gen, ts, part, method, saves, progress)
-        error_estimate(run, method)
-        found.append(run.saved["expects"])
-    values = _joined(found[0], found[1], scale)
+    values = _scaled(expect_in_time(gen, ts, parts, observables, method, progress), scale)
     return require_finite(Result(ts, expects=values), values).expects[1:]  # type: ignore[index]
 
 
@@ -200,5 +197,5 @@ def _parts(gen: AbstractGenerator, ts: Array, B: AbstractMatrix, state: Array) -
 
 
 @compiled
-def _joined(first: Array, second: Array, scale: Array) -> Complex[Array, " times"]:
-    return scale.astype(first.dtype) * (first + 1j * second)[:, 0]
+def _scaled(expects: Complex[Array, "times observables"], scale: Array) -> Complex[Array, " times"]:
+    return scale.astype(expects.dtype) * expects[:, 0]

@@ -33,7 +33,7 @@ def in_qutip(rho0, H, jumps, A, B):
 
 
 @BOTH
-def test_a_random_model_agrees_with_qutip(matrix_free):
+def test_a_random_model_agrees_with_qutip(matrix_free, backend):
     H, J, M, A, B = random_model()
     gen = jm.Liouvillian(H, jump_ops=[J], detectors=[jm.Homodyne(M, 0.5)])
     rho, values, lines = in_qutip(None, H, [J, M], A, B)
@@ -57,18 +57,19 @@ def test_a_correlation_from_a_state_and_from_a_result():
 
 
 @pytest.mark.slow
-def test_a_driven_warm_cavity_of_sixty_levels():
+def test_iterating_on_a_driven_warm_cavity_of_sixty_levels(backend):
     # The eigenvectors of its evolution between jumps are far from orthogonal.
     a, detuning, drive, warmth = ops.destroy(60), 0.5, 2.0, 0.2
     H = detuning * a.dag() @ a + drive * (a + a.dag())
     gen = jm.Liouvillian(H, jump_ops=[(1 + warmth) ** 0.5 * a, warmth**0.5 * a.dag()])
-    result = jm.steadystate(gen, observables=[a, a.dag() @ a])
+    result = jm.steadystate(gen, observables=[a, a.dag() @ a], matrix_free=True)
     alpha = -1j * drive / (0.5 + 1j * detuning)
     assert result.settings["method"] == "preconditioned GMRES"
     expected = [alpha, abs(alpha) ** 2 + warmth]
     np.testing.assert_allclose(result.expects[:, 0], expected, rtol=0, atol=1e-9)
     line = warmth / (0.25 + (1.3 - detuning) ** 2)
-    np.testing.assert_allclose(jm.spectrum(gen, [1.3], a.dag(), a), [line], rtol=0, atol=1e-8)
+    found = jm.spectrum(gen, [1.3], a.dag(), a, matrix_free=True)
+    np.testing.assert_allclose(found, [line], rtol=0, atol=1e-8)
 
 
 @pytest.mark.slow
@@ -197,7 +198,7 @@ def test_derivatives_of_resonance_fluorescence():
 
 
 @BOTH
-def test_several_steady_states_are_refused(matrix_free):
+def test_several_steady_states_are_refused(matrix_free, backend):
     H, J, M, *_ = random_model()
     block = np.array([[1, 1, 0], [1, 1, 0], [0, 0, 1]])
     turn = np.linalg.eigh(H)[1]

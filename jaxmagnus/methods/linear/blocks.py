@@ -23,6 +23,7 @@ from scipy.sparse import csgraph
 
 from jaxmagnus.backends.current import on_host
 from jaxmagnus.methods.linear.factors import Solver, Vector, factorised, price_of, widths_of
+from jaxmagnus.support.array_calls import call_with_arrays
 from jaxmagnus.support.nodes import Node
 
 _EPSILON = np.finfo(float).eps
@@ -210,21 +211,18 @@ class HostBlocks(Node):
 
     def solve(self, shift: Array, b: Inexact[Array, " size"], transposed: bool = False) -> Array:
         """x, unchecked."""
+        arrays = b, shift, self.number, *self.arrays, self.level
         if on_host():
-            return _solve(transposed, self, shift, b)
-        like = jax.ShapeDtypeStruct(b.shape, b.dtype)
-        return jax.pure_callback(
-            _SOLVES[transposed], like, self, shift, b, vmap_method="sequential"
-        )
+            return _solve(transposed, *arrays)
+        return call_with_arrays(_SOLVES[transposed], *arrays)
 
 
-def _solve(transposed: bool, own: HostBlocks, shift: Any, b: Any) -> Any:
-    number, shift, b = int(own.number), np.asarray(shift), np.asarray(b)
-    blocks = dict(_latest).get(number)
+def _solve(transposed: bool, b: Any, shift: Any, number: Any, *arrays: Any) -> Any:
+    blocks = dict(_latest).get(int(number))
     if blocks is None:
-        data, indices, starts, *rest = map(np.array, (*own.arrays, own.level))
+        data, indices, starts, *rest = map(np.array, arrays)
         blocks = Blocks(scipy.sparse.csr_array((data, indices, starts), b.shape * 2), *rest)
-        _latest[:] = [(number, blocks)]
+        _latest[:] = [(int(number), blocks)]
     with np.errstate(all="ignore"):
         return blocks.solve(shift, b, transposed).astype(b.dtype)
 

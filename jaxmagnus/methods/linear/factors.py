@@ -20,6 +20,8 @@ Solver = Callable[[Vector, bool], Vector]
 
 # A band that is this narrow, or takes so few products, is quicker than SuperLU's own order.
 _NARROW, _FEW_PRODUCTS = 64, 6e7
+# So is a wide one of moderate size, as for two modes, where no order avoids much of the fill.
+_WIDE_SHARE, _WIDE_PRODUCTS = 0.1, 2e9
 
 
 def widths_of(matrix: scipy.sparse.csr_array) -> Float[np.ndarray, " size"]:
@@ -35,7 +37,8 @@ def layout_of(widths: Float[np.ndarray, " size"]) -> Literal["dense", "band", "s
     width = widths.max(initial=0)
     if 3 * width >= widths.size and (widths.size <= 1024 or 3 * widths.mean() >= widths.size):
         return "dense"
-    return "band" if width <= _NARROW or widths.size * width**2 <= _FEW_PRODUCTS else "sparse"
+    most = _WIDE_PRODUCTS if width >= _WIDE_SHARE * widths.size else _FEW_PRODUCTS
+    return "band" if width <= _NARROW or widths.size * width**2 <= most else "sparse"
 
 
 def price_of(widths: Float[np.ndarray, " size"]) -> tuple[float, float]:

@@ -80,11 +80,7 @@ def attempts(gen: AbstractGenerator, matrix_free: Any) -> Iterator[tuple[Steady,
     if matrix_free is not None:
         as_instance(matrix_free, bool, "matrix_free", "True or False")
     size, is_known = gen.space.size, on_host() or _can_call_host(gen)
-    check_memory(
-        4 * KRYLOV_VECTORS * size * real_dtype().itemsize,
-        f"Iterating on a state of {size:,} numbers",
-        "Use a smaller space, or follow the model with mesolve.",
-    )
+    _check_vectors(size, 32, "Solving for")
     is_small = size <= _LARGEST_DENSE
     if not on_host() and not matrix_free and (is_small or (matrix_free is False and not is_known)):
         gen.check_dense(8, "Leave `matrix_free` out.")
@@ -93,11 +89,11 @@ def attempts(gen: AbstractGenerator, matrix_free: Any) -> Iterator[tuple[Steady,
             return
     iterated = {"method": "preconditioned GMRES"}
     if not on_host() and (matrix_free or not is_known):
-        yield _compiled(gen, True), iterated
+        yield _iterated(gen, None), iterated
         return
     known = _Known(gen)
     if matrix_free or not (is_small or matrix_free is False or known.suits_factors()):
-        yield (known.iterated() if on_host() else _compiled(gen, True)), iterated
+        yield _iterated(gen, known), iterated
         if matrix_free or not known.affords_factors(_LAST_RESORT):
             return
     steady, settings = known.factorised()
@@ -122,6 +118,19 @@ def steady_of(gen: AbstractGenerator, matrix_free: Any) -> tuple[Steady, dict[st
 def is_final(is_sound: Any) -> bool:
     """Whether no other solver need be tried, or none can be."""
     return is_traced(is_sound) or bool(np.all(is_sound))
+
+
+def _check_vectors(size: int, count: int, work: str) -> None:
+    check_memory(
+        count * size * real_dtype().itemsize,
+        f"{work} a state of {size:,} numbers",
+        "Use a smaller space, or follow the model with mesolve.",
+    )
+
+
+def _iterated(gen: AbstractGenerator, known: "_Known | None") -> Steady:
+    _check_vectors(gen.space.size, 4 * KRYLOV_VECTORS, "Iterating on")
+    return known.iterated() if known and on_host() else _compiled(gen, True)
 
 
 def _can_call_host(gen: AbstractGenerator) -> bool:
@@ -181,11 +190,25 @@ class _Known:
             is_kept = np.zeros(size, bool)
             is_kept[blocks.kept.entries] = True
             steady = _solved(self.equation.factorised(blocks), is_kept)
+            if steady.error > 1e4 * epsilon():
+                steady = steady._replace(error=np.fmin(steady.error, self._error(steady, is_kept)))
             if not is_kept.all() and steady.is_unique:
                 steady = self._with_the_rest(steady, _noise(size) * ~is_kept)
         moving = {} if is_kept.all() else {"moving": [int(is_kept.sum()), size]}
         kind = "dense" if layout_of(blocks.kept.widths) == "dense" else "sparse"
         return steady, {"method": f"{kind} LU", **moving}
+
+    def _error(self, steady: Steady, is_kept: Bool[np.ndarray, " size"]) -> Any:
+        """A closer estimate for a slow model, whose round-off may miss the slow modes.
+
+        Each entry of Ax gets an independent error. The adjoint solve gives the spread of their
+        effect along the slowest mode, and one sample stands for the other modes.
+        """
+        x, solve = steady.state, functools.partial(self.blocks.solve, 0.0)
+        errors = abs(steady.equation.image(x)) + epsilon() / 8 * steady.equation.rates * abs(x)
+        slowest: Any = solve(_noise(x.size) * is_kept)
+        spread = length(errors * solve(slowest / length(slowest), transposed=True))
+        return 3 * spread + np.linalg.norm(solve(_noise(x.size) * errors))
 
     def _with_the_rest(self, steady: Steady, noise: Array) -> Steady:
         """Look for a second steady state among the entries that the first does not touch.
