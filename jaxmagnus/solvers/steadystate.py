@@ -65,12 +65,13 @@ def steadystate(
     steady, settings = steady_of(model, matrix_free)
     steady = checked(model, steady)
     review_levels(model, steady, dims)
+    method = settings.pop("method")
     result = Result(
         to_jax(np.zeros(1)),
         **_read(model, steady.state, parts),
         error_estimate=steady.error,
         steps_elapsed=to_jax(np.int32(0)),
-        settings_json=describe("steadystate", backend=backend(), **settings, **dims),
+        settings_json=describe("steadystate", method, None, backend=backend(), **settings, **dims),
     )
     return settled.report(result)
 

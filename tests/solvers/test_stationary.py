@@ -57,7 +57,8 @@ def test_a_correlation_from_a_state_and_from_a_result():
 
 
 @pytest.mark.slow
-def test_iterating_on_a_driven_warm_cavity_of_sixty_levels(backend):
+@pytest.mark.compiled
+def test_iterating_on_a_driven_warm_cavity_of_sixty_levels():
     # The eigenvectors of its evolution between jumps are far from orthogonal.
     a, detuning, drive, warmth = ops.destroy(60), 0.5, 2.0, 0.2
     H = detuning * a.dag() @ a + drive * (a + a.dag())

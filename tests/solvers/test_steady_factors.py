@@ -78,10 +78,15 @@ def test_a_bistable_cavity(backend):
 def test_factors_take_over_when_iterations_fail(monkeypatch):
     monkeypatch.setattr(steady, "_ITERATIONS", 0)
     monkeypatch.setattr("jaxmagnus.methods.linear.gmres._MOST_RESTARTS", 1)
-    gen = kerr(40, -4, 0.2, 3)
+    gen = kerr(60, -6, 0.15, 5)
     with pytest.raises(ValueError, match="did not converge"):
         jm.steadystate(gen, matrix_free=True)
-    assert moments(gen)[0] == pytest.approx(kerr_moment(1, -4, 0.2, 3), rel=1e-7)
+    assert moments(gen)[0] == pytest.approx(kerr_moment(1, -6, 0.15, 5), rel=1e-7)
+
+
+def test_iterating_where_the_evolution_between_jumps_has_one_eigenvector():
+    result = jm.steadystate(jm.Liouvillian(sx / 4, jump_ops=[sm]), matrix_free=True)
+    assert result.states[0, 0, 0] == pytest.approx(1 / 6, abs=1e-13)  # Ω² / (1 + 2Ω²)
 
 
 @pytest.mark.slow
@@ -140,6 +145,17 @@ def test_symmetries_are_refused_wherever_they_lie():
     ):
         with pytest.raises(ValueError, match="not unique"):
             jm.steadystate(jm.Liouvillian(0 * jumps[0], jump_ops=jumps))
+
+
+@pytest.mark.parametrize("matrix_free", [None, True])
+def test_two_dark_levels_are_refused_at_any_frequency(matrix_free):
+    rng = np.random.default_rng(0)
+    for frequency in np.geomspace(1, 1e9, 10):
+        J = rng.normal(size=(4, 4, 2)) @ [1, 1j] * [[0, 0, 1, 1]]
+        H, dephasing = map(np.diag, rng.normal(size=(2, 4)))
+        gen = jm.Liouvillian(frequency * H, jump_ops=[J, dephasing])
+        with pytest.raises(ValueError, match=r"not unique|several steady states"):
+            jm.steadystate(gen, matrix_free=matrix_free)
 
 
 def test_slow_decay_at_gigahertz_in_single_precision(single_precision, backend):

@@ -12,7 +12,6 @@ from typing import Any
 
 import jax
 import jax.scipy.linalg
-import numpy as np
 import scipy.linalg
 import scipy.sparse
 from jaxtyping import Array, Bool, Complex, Float, Inexact, Int, PyTree
@@ -205,7 +204,7 @@ def at_each_shift(
     """`read(shift, x, b)` of each solution, stacked. The host may pass it several as columns."""
     if isinstance(equation.inverse, Blocks):
         found = [read(*some, b[:, None]) for some in equation.inverse.solve_each(shifts, b)]
-        return tuple(map(np.concatenate, zip(*found, strict=True)))
+        return tuple(xp.concatenate(own) for own in zip(*found, strict=True))
 
     # Factorising again in reverse mode keeps the memory at that of one shift.
     @lax.checkpoint

@@ -98,11 +98,9 @@ def attempts(gen: AbstractGenerator, matrix_free: Any) -> Iterator[tuple[Steady,
             return
     steady, settings = known.factorised()
     if not on_host():
-        numbers = steady._replace(equation=known.blocks.from_jax())
         with computing_now():
-            numbers = as_jax(numbers)
-        equation, state = _differentiable(gen, numbers.equation, numbers.state)
-        steady = numbers._replace(equation=equation, state=state)
+            blocks, state, *verdict = as_jax((known.blocks.from_jax(), *steady[1:]))
+        steady = Steady(*_differentiable(gen, blocks, state), *verdict)
     yield steady, settings
 
 
@@ -279,13 +277,16 @@ def _solved(equation: Resolvent, is_kept: Any = True) -> Steady:
     sources = xp.stack([image - (known.trace * image).sum() * x, noise]), xp.array([0, goal / 10])
     change, response = lax.map(lambda b: known.attempt(factors, zero, b[0], goal=b[1]), sources)
     time, missed = length(response), length(noise - known.apply(zero, response))
-    is_unique = (known.blur(response) < _RESOLVED) & (
-        missed < xp.maximum(goal * size**0.5, 30 * known.round_off(zero, response, noise))
-    )
-    if not known.iterates:  # the noise may have missed the slowest mode by chance
-        is_unique = is_unique & (
-            known.blur(known.attempt(factors, zero, response / time)) < _RESOLVED
-        )
+    if known.iterates:
+        # The round-off of iterations reaches every entry. Only single precision needs it excused.
+        blur = epsilon() * known.norm * time
+        excused = xp.minimum(30 * known.round_off(zero, response, noise), 1e7 * epsilon())
+    else:
+        # The noise may have all but missed the slowest mode. Its response cannot.
+        again = known.attempt(factors, zero, response / time)
+        blur = xp.maximum(known.blur(response), known.blur(again))
+        excused = 30 * blur
+    is_unique = (blur < _RESOLVED) & (missed < xp.maximum(goal * size**0.5, excused))
     x = (x - change).astype(real_dtype())
     residual = length(source - known.apply(zero, x)) + epsilon() * known.rate
     state, is_solved = _normalised(equation, factors, x), known.is_solved(zero, x, source)
