@@ -80,7 +80,7 @@ def integrate_by_propagators(
         _, later = lax.scan(lax.checkpoint(advance), state, schedule.kinds)
         path = xp.concatenate([state[None], later])
     states, final = path[schedule.saves], path[-1]
-    noise = round_off(phases[schedule.kinds], norm(lax.stop_gradient(state))).sum()
+    noise = round_off(phases[schedule.kinds], norm(abs(lax.stop_gradient(state)))).sum()
     steps, longest = (schedule.lengths[schedule.kinds] > 0).sum(), schedule.lengths.max()
     return Run(saves.read_all(gen, ts, states), final, steps, longest, xp.zeros_like(noise), noise)
 

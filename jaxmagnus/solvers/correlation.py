@@ -15,9 +15,11 @@ from jaxmagnus.backends.tracing import (
     value_of,
     values_of,
 )
-from jaxmagnus.engine.evolve import allowed_error, error_estimate, evolve
+from jaxmagnus.engine.complex_state import expect_in_time
+from jaxmagnus.engine.evolve import allowed_error, evolve
 from jaxmagnus.engine.saving import Saves
 from jaxmagnus.methods.base import AbstractMethod
+from jaxmagnus.methods.linear.steady import steady_of
 from jaxmagnus.model.bath import Bath
 from jaxmagnus.model.generator import AbstractGenerator
 from jaxmagnus.model.memory.pseudomodes import WithPseudomodes
@@ -46,16 +48,16 @@ from jaxmagnus.solvers.stationary import (
     review_excited,
     review_levels,
     span_of,
-    steady_of,
 )
 from jaxmagnus.solvers.truncation import settle
-from jaxmagnus.support.boundary import entry_point
+from jaxmagnus.support.boundary import entry_point, host_first
 from jaxmagnus.support.guards import require
 from jaxmagnus.support.inputs import as_instance, as_times
 from jaxmagnus.types import OperatorLike, StateLike, TimesLike
 
 
 @entry_point
+@host_first
 def correlation(
     gen: AbstractGenerator,
     rho0: StateLike | Result | None,
@@ -99,7 +101,7 @@ def correlation(
         rho, own = None, span_of(gen)
         span = to_jax(namespace(own, ts).maximum(own, value_of(ts)[np.array([0, -1])]))
     else:
-        rho, span = as_start(gen, rho0, ts).state, ts
+        (gen, _, rho, _), span = as_start(gen, rho0, ts), ts
         if rho.ndim != 2:
             raise ValueError("`rho0` is an ensemble's result. Pass its `final_state.mean(axis=0)`.")
 
@@ -118,7 +120,7 @@ def correlation(
     ) -> Array:
         model, tops = prepared(model, span), []
         if rho is None:
-            steady = steady_of(model, matrix_free)
+            steady, _ = steady_of(model, matrix_free)
             if not is_trial:
                 steady = checked(model, steady)
                 review_levels(model, steady, dims, pair[1])
@@ -166,16 +168,12 @@ def _regress(
     progress: bool | None,
 ) -> Complex[Array, " delays"]:
     *parts, scale = _parts(gen, ts, B, state)
-    saves, found = Saves(watch.observables(), None), []
+    observables = watch.observables()
     if watch.tops:
         # The parts of Bρ need have no populations, so ρ itself is followed too.
-        run = evolve(gen, ts, state, method, saves, False)
+        run = evolve(gen, ts, state, method, Saves(observables, None), False)
         watch.review(ts, {"expects": value_of(run.saved["expects"]).T})
-    for part in parts:
-        run = evolve(gen, ts, part, method, saves, progress)
-        error_estimate(run, method)
-        found.append(run.saved["expects"])
-    values = _joined(found[0], found[1], scale)
+    values = _scaled(expect_in_time(gen, ts, parts, observables, method, progress), scale)
     return require_finite(Result(ts, expects=values), values).expects[1:]  # type: ignore[index]
 
 
@@ -199,5 +197,5 @@ def _parts(gen: AbstractGenerator, ts: Array, B: AbstractMatrix, state: Array) -
 
 
 @compiled
-def _joined(first: Array, second: Array, scale: Array) -> Complex[Array, " times"]:
-    return scale.astype(first.dtype) * (first + 1j * second)[:, 0]
+def _scaled(expects: Complex[Array, "times observables"], scale: Array) -> Complex[Array, " times"]:
+    return scale.astype(expects.dtype) * expects[:, 0]
