@@ -10,6 +10,7 @@ from jax.extend.core import Jaxpr, Literal, jaxprs_in_params
 from jaxtyping import Array, Float
 
 from jaxmagnus.backends import lax, xp
+from jaxmagnus.backends.current import on_host
 from jaxmagnus.backends.programs import compiled, filter_compiled
 from jaxmagnus.backends.tracing import epsilon, evaluate_now, real_dtype, to_jax, values_of
 from jaxmagnus.operators.features import scan_features
@@ -98,8 +99,11 @@ def hidden_breaks(
     def change(t0: Array, t1: Array) -> Array:
         return xp.stack([xp.abs(f.at(t1) - f.at(t0)) for f in functions]).sum()
 
-    cells = xp.flatnonzero(jumps, size=MOST_JUMPS)
-    found = close_in(change, times[cells], times[cells + 1])
+    # The host pays for each cell, so it leaves out the unused ones.
+    count = min(jumps.sum(), MOST_JUMPS) if on_host() else MOST_JUMPS
+    cells = xp.flatnonzero(jumps, size=count)
+    found = close_in(change, times[cells], times[cells + 1]) if count else times[:0]
+    found = xp.pad(found, (0, MOST_JUMPS - count))
     is_used = xp.concatenate([sharp, xp.arange(MOST_JUMPS) < jumps.sum()])
     return xp.where(is_used, xp.concatenate([times, found]), xp.inf)
 

@@ -49,6 +49,11 @@ def host_first(function: Callable[Arguments, T]) -> Callable[Arguments, T]:
     return call
 
 
+def planning_on_host() -> contextlib.AbstractContextManager[None]:
+    """`host_first` for a block, in a function that returns NumPy's arrays."""
+    return using("host") if policy() != "always" and is_outermost() else contextlib.nullcontext()
+
+
 def _has_default_settings() -> bool:
     config: Any = jax.config
     return (
