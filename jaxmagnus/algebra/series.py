@@ -11,13 +11,13 @@ import math
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxmagnus.algebra.exponential import LEAST_TERMS, halvings
 from jaxmagnus.algebra.products import matmul, one_norm
+from jaxmagnus.backends import lax, xp
+from jaxmagnus.backends.current import on_host
 from jaxmagnus.backends.loops import repeat
 from jaxmagnus.backends.tracing import batch_max, epsilon
 
@@ -25,9 +25,11 @@ from jaxmagnus.backends.tracing import batch_max, epsilon
 TAYLOR_REACH = 2.0
 MOST_SQUARINGS = 31
 _MOST_ORDER = 24
+# The host multiplies two series in one product, if that takes no more numbers than this.
+_MOST_GATHERED = 2**18
 
-Series = Float[Array, "rows terms columns"]
-Flat = Float[Array, "rows terms*columns"]
+Series = Float[Array, "*batch rows terms columns"]
+Flat = Float[Array, "*batch rows terms*columns"]
 
 
 class Monomials(NamedTuple):
@@ -58,14 +60,14 @@ class Monomials(NamedTuple):
 
     def find(self, powers: Int[np.ndarray, "*batch variables"]) -> Int[np.ndarray, " *batch"]:
         """The term of each α, or `size` if there is none."""
-        position = {tuple(row): i for i, row in enumerate(self.powers().tolist())}
+        position = _positions(self)
         rows = powers.reshape(math.prod(powers.shape[:-1]), powers.shape[-1]).tolist()
         found = [position.get(tuple(row), len(position)) for row in rows]
         return np.array(found, np.int32).reshape(powers.shape[:-1])
 
     def constant(self, matrix: Float[Array, "rows columns"]) -> Series:
         """The series with no other term than `matrix`."""
-        return jnp.pad(matrix[:, None], ((0, 0), (0, self.size - 1), (0, 0)))
+        return xp.pad(matrix[:, None], ((0, 0), (0, self.size - 1), (0, 0)))
 
     def hermite_rms(self) -> Float[np.ndarray, " terms"]:
         """The rms of each of `hermite` for standard normal z."""
@@ -77,16 +79,16 @@ class Monomials(NamedTuple):
 
         def rise(pair: tuple[Array, Array], k: Array) -> tuple[tuple[Array, Array], Array]:
             higher = z / self.unit * pair[1] - k / self.unit**2 * pair[0]
-            return (pair[1], higher), jnp.where(seen | (k == 0), pair[1], 0)
+            return (pair[1], higher), xp.where(seen | (k == 0), pair[1], 0)
 
         if not self.channels:
-            return jnp.ones((1, *z.shape[1:]), z.dtype)
-        start = jnp.zeros_like(z), jnp.ones_like(z)
-        _, table = jax.lax.scan(rise, start, jnp.arange(self.degree + 1, dtype=z.dtype))
+            return xp.ones((1, *z.shape[1:]), z.dtype)
+        start = xp.zeros_like(z), xp.ones_like(z)
+        _, table = lax.scan(rise, start, xp.arange(self.degree + 1, dtype=z.dtype))
         if self.channels == 1:
             return table[:, 0]
         factors = (table[column, k] for k, column in enumerate(self.powers().T))
-        return functools.reduce(jnp.multiply, factors)
+        return functools.reduce(xp.multiply, factors)
 
 
 def slot_count(limits: tuple[int, ...]) -> int:
@@ -105,26 +107,38 @@ def _powers(
     return np.array([[*alpha, *counts] for counts in of_w for alpha in of_x], int)
 
 
+@functools.cache
+def _positions(terms: Monomials) -> dict[tuple[int, ...], int]:
+    return {tuple(row): i for i, row in enumerate(terms.powers().tolist())}
+
+
+@functools.cache
+def _lowered(terms: Monomials) -> Int[np.ndarray, "variables terms"]:
+    """Each term divided by each variable, or `below_top` if that is no term."""
+    units = np.eye(terms.powers().shape[1], dtype=int)
+    return np.minimum(terms.find(terms.powers()[None] - units[:, None]), terms.below_top)
+
+
 class Exponent(NamedTuple):
-    """The matrix `constant` + Σ_k x_k `linear[k]`."""
+    """The matrix `constant` + Σ_k x_k `linear[k]`, or one such for each of a batch of series."""
 
-    constant: Float[Array, "m m"]
-    linear: Float[Array, "variables m m"]
+    constant: Float[Array, "*batch m m"]
+    linear: Float[Array, "*batch variables m m"]
 
-    def norm(self, radius: Float[Array, ""]) -> Float[Array, ""]:
+    def norm(self, radius: Float[Array, ""]) -> Float[Array, " *batch"]:
         """A bound on the 1-norm for |x_k| ≤ `radius`."""
-        return one_norm(self.constant) + radius * one_norm(self.linear).sum()
+        return one_norm(self.constant) + radius * one_norm(self.linear).sum(axis=-1)
 
     def times(self, flat: Flat, terms: Monomials) -> Flat:
         """The truncated product."""
-        product, columns = matmul(self.constant, flat), flat.shape[1] // terms.size
-        if len(self.linear) == 1:
-            raised = matmul(self.linear[0], flat[:, :-columns])
-            return product + jnp.pad(raised, ((0, 0), (columns, 0)))
-        series = flat.reshape(len(flat), terms.size, columns)[:, : terms.below_top]
-        for matrix, unit in zip(self.linear, np.eye(len(self.linear), dtype=int), strict=True):
-            lower = np.minimum(terms.find(terms.powers() - unit), terms.below_top)
-            product += _take(_left(matrix, series), lower).reshape(flat.shape)
+        product, columns = matmul(self.constant, flat), flat.shape[-1] // terms.size
+        if self.linear.shape[-3] == 1:
+            raised = matmul(self.linear[..., 0, :, :], flat[..., :-columns])
+            return product + xp.pad(raised, [(0, 0)] * (flat.ndim - 1) + [(columns, 0)])
+        series = flat.reshape(*flat.shape[:-1], terms.size, columns)[..., : terms.below_top, :]
+        for k, lower in enumerate(_lowered(terms)):
+            raised = _left(self.linear[..., k, :, :], series)
+            product = product + _take(raised, lower).reshape(flat.shape)
         return product
 
 
@@ -135,14 +149,20 @@ def taylor_change(
 
     The number of terms follows `norm` alone, so a part of the result may be far smaller than x.
     """
-    orders = np.arange(LEAST_TERMS, _MOST_ORDER) + 1
-    reaches = [(epsilon() * math.factorial(order)) ** (1 / order) for order in orders.tolist()]
-    order = batch_max(LEAST_TERMS + (norm > jnp.asarray(reaches)).sum())
+    is_needed = xp.ravel(norm)[:, None] > xp.asarray(_reaches(epsilon()))[None]
+    order = batch_max(LEAST_TERMS + is_needed.any(axis=0).sum())
 
     def horner(i: Array, change: Array) -> Array:
         return times(x + change) * (1 / (order - i).astype(x.dtype))
 
-    return repeat(horner, jnp.zeros_like(x), order, _MOST_ORDER if reversible else None)
+    return repeat(horner, xp.zeros_like(x), order, _MOST_ORDER if reversible else None)
+
+
+@functools.cache
+def _reaches(round_off: float) -> tuple[float, ...]:
+    """The norm from which each order past the least is needed."""
+    orders = range(LEAST_TERMS + 1, _MOST_ORDER + 1)
+    return tuple((round_off * math.factorial(order)) ** (1 / order) for order in orders)
 
 
 def by_taylor(
@@ -161,7 +181,7 @@ def by_squaring(
     Each rejoins the rest once half of it has decayed, so that small chances keep their digits too.
     """
     count = halvings(norm, TAYLOR_REACH)
-    identity = terms.constant(jnp.eye(len(series)))
+    identity = terms.constant(xp.eye(len(series)))
     if series.shape != identity.shape:
 
         def in_one_go() -> Series:
@@ -171,40 +191,44 @@ def by_squaring(
             whole = by_squaring(exponent, identity, terms, norm, reversible)
             return _multiply(whole, series, terms)
 
-        return jax.lax.cond(batch_max(count) > 0, through_matrices, in_one_go)
-    scale = jnp.ldexp(jnp.ones((), series.dtype), -count)
+        return lax.cond(batch_max(count) > 0, through_matrices, in_one_go)
+    scale = xp.ldexp(xp.ones((), series.dtype), -count)
     scaled = Exponent(scale * exponent.constant, scale * exponent.linear)
-    rest = _change(scaled, jnp.where(count > 0, identity, series), terms, scale * norm, reversible)
+    rest = _change(scaled, xp.where(count > 0, identity, series), terms, scale * norm, reversible)
 
     def square(i: Array, both: tuple[Array, Series]) -> tuple[Array, Series]:
-        decayed = jnp.where((i < count) & (jnp.diagonal(both[1][:, 0]) < -0.5), both[0], 0)
+        decayed = xp.where((i < count) & (xp.diagonal(both[1][:, 0]) < -0.5), both[0], 0)
         ones, rest = both[0] - decayed, both[1] + decayed[:, None, None] * identity
         # After its last squaring, the rest goes onto `series`.
-        product = _multiply(rest, jnp.where(i < count, rest, series), terms)
-        finished = jnp.where((i == count) & (count > 0), product, rest)
+        product = _multiply(rest, xp.where(i < count, rest, series), terms)
+        finished = xp.where((i == count) & (count > 0), product, rest)
         squared = (ones[:, None, None] + ones[None, None]) * rest + product
-        return ones, jnp.where(i < count, squared, finished)
+        return ones, xp.where(i < count, squared, finished)
 
-    rounds = batch_max(jnp.minimum(count, MOST_SQUARINGS) + (count > 0))
-    start = jnp.ones(len(series), series.dtype), rest
+    rounds = batch_max(xp.minimum(count, MOST_SQUARINGS) + (count > 0))
+    start = xp.ones(len(series), series.dtype), rest
     ones, rest = repeat(square, start, rounds, MOST_SQUARINGS + 1 if reversible else None)
-    return jnp.where(count > MOST_SQUARINGS, jnp.nan, ones[:, None, None] * series + rest)
+    return xp.where(count > MOST_SQUARINGS, xp.nan, ones[:, None, None] * series + rest)
 
 
 def _change(
     exponent: Exponent, series: Series, terms: Monomials, norm: Array, reversible: bool
 ) -> Series:
-    flat = series.reshape(len(series), -1)  # long rows vectorise
+    flat = series.reshape(*series.shape[:-2], -1)  # long rows vectorise
     times = functools.partial(exponent.times, terms=terms)
     return taylor_change(times, flat, norm, reversible).reshape(series.shape)
 
 
 def _multiply(first: Series, second: Series, terms: Monomials) -> Series:
+    if on_host() and terms.size * second.size <= _MOST_GATHERED:
+        shifted = _take(second, _cofactors(terms)).reshape(-1, second[0].size)
+        return matmul(first.swapaxes(1, 2).reshape(len(first), -1), shifted).reshape(second.shape)
+
     def add(total: Series, item: tuple[Array, Array]) -> tuple[Series, None]:
         return total + _left(item[0], _take(second, item[1])), None
 
-    items = first.swapaxes(0, 1), jnp.asarray(_cofactors(terms), jnp.int32)
-    return jax.lax.scan(add, jnp.zeros_like(second), items)[0]
+    items = first.swapaxes(0, 1), xp.asarray(_cofactors(terms), xp.int32)
+    return lax.scan(add, xp.zeros_like(second), items)[0]
 
 
 @functools.cache
@@ -214,8 +238,8 @@ def _cofactors(terms: Monomials) -> Int[np.ndarray, "terms terms"]:
 
 
 def _take(series: Series, terms: Int[Array, " terms"] | np.ndarray) -> Series:
-    return jnp.pad(series, ((0, 0), (0, 1), (0, 0)))[:, terms]
+    return xp.pad(series, [(0, 0)] * (series.ndim - 2) + [(0, 1), (0, 0)])[..., terms, :]
 
 
 def _left(matrix: Float[Array, "rows rows"], series: Series) -> Series:
-    return matmul(matrix, series.reshape(len(series), -1)).reshape(series.shape)
+    return matmul(matrix, series.reshape(*series.shape[:-2], -1)).reshape(series.shape)

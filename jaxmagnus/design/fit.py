@@ -1,6 +1,5 @@
 """Maximum-likelihood fits of a model to measured records."""
 
-import dataclasses
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
@@ -11,31 +10,34 @@ import numpy as np
 import optax
 from jaxtyping import Array, Float
 
+from jaxmagnus.backends.choice import may_use_host
+from jaxmagnus.backends.current import using
 from jaxmagnus.backends.tracing import epsilon, real_dtype, to_jax
-from jaxmagnus.design.loop import as_parameters, minimise
+from jaxmagnus.design.differences import curvatures, descend, expected_runs, slopes_and_hessian
+from jaxmagnus.design.likelihood import Model, Names, NegativeLogLikelihood, derivatives
+from jaxmagnus.design.loop import Minimum, as_parameters, minimise
 from jaxmagnus.design.ranges import Chart, Ranges, valid_ranges
 from jaxmagnus.methods.base import AbstractMethod
 from jaxmagnus.model.generator import AbstractGenerator
-from jaxmagnus.model.memory.hierarchy.memory import Truncation
 from jaxmagnus.results.result import Result
-from jaxmagnus.solvers.arguments import prepared
 from jaxmagnus.solvers.check_innovations import examine
-from jaxmagnus.solvers.filter_task import FilterChoices, FilterTask, Measured, as_task
+from jaxmagnus.solvers.filter_task import FilterTask, Measured, as_task
 from jaxmagnus.solvers.innovations import InnovationReport, caution_if_misscaled
-from jaxmagnus.solvers.truncation import truncated
-from jaxmagnus.support.boundary import entry_point
-from jaxmagnus.support.guards import caution
-from jaxmagnus.support.identity import Identity, identify_call
-from jaxmagnus.support.inputs import as_array, as_instance
+from jaxmagnus.support.boundary import entry_point, planning_on_host
+from jaxmagnus.support.guards import caution, listening
+from jaxmagnus.support.identity import identify_call
+from jaxmagnus.support.inputs import as_array, as_count, as_instance
 from jaxmagnus.types import ArrayLike, StateLike, TimesLike
-
-Model = Callable[[dict[str, Array]], AbstractGenerator]
 
 _LBFGS = optax.lbfgs()
 # In standard errors: a fit this near its optimum has reached it, and this near a bound is on it.
 _NEAR = 0.1
 # How many truncations of a hierarchy a fit may go through. The last is taken on trust.
 _MOST_TRUNCATIONS = 3
+# A few steps that raise log L by no more than this end the fit.
+_GAIN = _NEAR**2 / 1000
+# The runs for a Hessian grow as the square of the parameters. Past so many, derivatives pay.
+_MOST_DIFFERENCED = 8
 
 
 class Fit(NamedTuple):
@@ -123,36 +125,46 @@ def smefit(
         gen = model(names.unflatten(values))
         return as_instance(gen, AbstractGenerator, "model(guess)", "jm.Liouvillian(H, ...)")
 
-    first = as_task(build(start), rho0, ts, measured, method, tol)
+    def task_at(values: np.ndarray, method: Any, tol: float | None) -> FilterTask:
+        gen = build(values)
+        with planning_on_host():
+            return as_task(gen, rho0, ts, measured, method, tol)
+
+    first = task_at(start, method, tol)
     method = first.method.settled(first.plan.matrix_free)
     caution_if_misscaled(first.profile, first.ceilings, True)
     ranges = _with_bounds(valid_ranges(build, start), bounds, names, start)
     values, history = ranges.inside(start).astype(start.dtype), []
     version, plan = identify_call(build, start), first.plan
-    truncations = [first.settled.truncation]
+    truncations, steps = [first.settled.truncation], as_count(steps, "steps", 0)
+    by_differences = _suits_differences(start.size, optimiser)
     while True:
-        objective = _NegativeLogLikelihood.of(model, names, version, first, plan, truncations[-1])
-        chart = _chart(objective, values, ranges, first)
-        found = minimise(
-            eqx.Partial(_in_chart, objective, chart),
-            np.zeros_like(values),
-            optimiser or _LBFGS,
-            steps=steps,
-            tol=_NEAR**2 / 1000,
-            patience=3 if optimiser is None else 30,
-            progress=progress,
+        objective = NegativeLogLikelihood.of(model, names, version, first, plan, truncations[-1])
+        slopes = (
+            _Differences(objective, ranges)
+            if by_differences
+            else _Derivatives(objective, optimiser)
         )
-        values = np.asarray(_values(chart, found.parameters))
-        history += list(-found.history)
-        last = as_task(build(values), rho0, ts, measured, method, None)
+        chart = _chart(slopes, values, ranges, first)
+        found = slopes.minimum(chart, steps, progress)
+        end = _charted(chart, found.parameters)
+        last = task_at(end, method, None)
         # The fitted measurement or baths may be stronger than those of the guess.
         used, needed = truncations[-1], last.settled.truncation
+        at_end = None
         if used and needed and not used.covers(needed) and len(truncations) < _MOST_TRUNCATIONS:
             truncations.append(needed)
-        elif last.plan.degree <= plan.degree:
+        elif last.plan.degree <= plan.degree and (at_end := slopes.derivatives(end)) is None:
+            at_end, by_differences = _Derivatives(objective, None).derivatives(end), False
+            with listening(mutes=True):
+                is_maximum = _uncertainty(at_end[1], at_end[2], end, ranges, names)[1]
+            if found.converged and not is_maximum:  # differences have misled the optimiser too
+                continue
+        values, history = end, [*history, *-found.history]
+        if at_end is not None:
             break
         plan = max(plan, last.plan, key=lambda own: own.degree)
-    _, error, gradient, hessian = map(np.asarray, _derivatives(objective, to_jax(values)))
+    error, gradient, hessian = at_end
     # The plain run that `examine` checks may take more steps than one that is differentiated.
     caution(
         error > method.tolerance,
@@ -160,6 +172,8 @@ def smefit(
         f"{method.tolerance:.0e}. Pass method=jm.BinMap(max_steps=...), or use narrower bins.",
     )
     covariance, converged = _uncertainty(gradient, hessian, values, ranges, names)
+    with planning_on_host():
+        report = examine(last)
     return Fit(
         names.unflatten(values),
         names.unflatten(np.sqrt(np.diag(covariance))),
@@ -167,28 +181,11 @@ def smefit(
         -found.cost,
         np.array(history),
         converged,
-        examine(last),
+        report,
     )
 
 
-@dataclasses.dataclass(frozen=True)
-class _Names:
-    """The names and shapes of the parameters, which lie in one vector in this order."""
-
-    shapes: tuple[tuple[str, tuple[int, ...]], ...]
-
-    def unflatten(self, values: Any) -> dict[str, Any]:
-        found, start = {}, 0
-        for name, shape in self.shapes:
-            end = start + int(np.prod(shape))
-            found[name], start = values[start:end].reshape(shape)[()], end
-        return found
-
-    def listed(self, chosen: np.ndarray) -> str:
-        return ", ".join(f"`{name}`" for name, own in self.unflatten(chosen).items() if own.any())
-
-
-def _as_guess(guess: Any) -> tuple[_Names, Float[np.ndarray, " parameters"]]:
+def _as_guess(guess: Any) -> tuple[Names, Float[np.ndarray, " parameters"]]:
     as_instance(guess, Mapping, "guess", "{'gamma': 1.0, 'eta': 0.5}")
     arrays = {name: as_array(value, f"guess[{name!r}]") for name, value in guess.items()}
     if not sum(array.size for array in arrays.values()):
@@ -196,11 +193,11 @@ def _as_guess(guess: Any) -> tuple[_Names, Float[np.ndarray, " parameters"]]:
     as_parameters(arrays)  # refuses to run inside a transformation
     if any(map(jnp.iscomplexobj, arrays.values())):
         raise TypeError("`guess` must be real. Fit real and imaginary parts as two parameters.")
-    names = _Names(tuple((name, array.shape) for name, array in arrays.items()))
+    names = Names(tuple((name, array.shape) for name, array in arrays.items()))
     return names, np.concatenate([np.ravel(np.asarray(array)) for array in arrays.values()])
 
 
-def _with_bounds(valid: Ranges, bounds: Any, names: _Names, start: np.ndarray) -> Ranges:
+def _with_bounds(valid: Ranges, bounds: Any, names: Names, start: np.ndarray) -> Ranges:
     """The valid ranges, narrowed by the user's."""
     bounds = as_instance({} if bounds is None else bounds, Mapping, "bounds", "{'eta': (0, 1)}")
     ranges, positions = Ranges(*map(np.copy, valid)), names.unflatten(np.arange(start.size))
@@ -219,90 +216,101 @@ def _with_bounds(valid: Ranges, bounds: Any, names: _Names, start: np.ndarray) -
     return ranges
 
 
-class _NegativeLogLikelihood(eqx.Module):
-    """−log L of the parameter vector. It checks nothing: trial points may be far from the truth."""
+def _suits_differences(parameters: int, optimiser: Any) -> bool:
+    """Whether plain runs are the quicker way. Single precision has too few digits for them."""
+    is_double = real_dtype() == np.float64
+    with planning_on_host():
+        is_plain = may_use_host() and jax.process_count() == 1
+    return is_plain and is_double and optimiser is None and parameters <= _MOST_DIFFERENCED
 
-    model: Model
-    task: FilterTask
-    names: _Names = eqx.field(static=True)
-    # Known times let every bin share one map, and let the memory be solved for the run.
-    times: bytes = eqx.field(static=True)
-    # Compiled code is reused by the identity of `model`, which may read a changed global variable.
-    version: Identity = eqx.field(static=True)
-    truncation: Truncation | None = eqx.field(static=True)
 
-    @staticmethod
-    def of(
-        model: Model,
-        names: _Names,
-        version: Identity,
-        task: FilterTask,
-        plan: FilterChoices,
-        truncation: Truncation | None,
-    ) -> "_NegativeLogLikelihood":
-        # What depends on the guess goes, so that it cannot cause a compilation.
-        bare = task._replace(gen=None, ts=None, plan=plan, settled=None)  # type: ignore[arg-type]
-        times, unchecked = (
-            np.asarray(task.ts).tobytes(),
-            truncation and truncation._replace(is_measured=True),
+class _Differences(NamedTuple):
+    """A fit's slopes and curvatures from plain runs of the filter."""
+
+    objective: NegativeLogLikelihood
+    ranges: Ranges
+
+    def cost(self, values: np.ndarray) -> float:
+        return self.objective.plainly(values, expected_runs(values.size))[0]
+
+    def diagonal(self, values: np.ndarray) -> tuple[float, np.ndarray]:
+        value = self.cost(values)
+        return value, curvatures(self.cost, values, value, self.ranges)
+
+    def minimum(self, chart: Chart, steps: int, progress: bool) -> Minimum:
+        def cost(u: np.ndarray) -> float:
+            return self.cost(_charted(chart, u))
+
+        return descend(cost, chart.start.size, steps=steps, tol=_GAIN, progress=progress)
+
+    def derivatives(self, values: np.ndarray) -> tuple[Any, ...] | None:
+        errors = []
+
+        def cost(values: np.ndarray) -> float:
+            value, error = self.objective.plainly(values, expected_runs(values.size))
+            errors.append(error if np.isfinite(value) else 0.0)
+            return value
+
+        with np.errstate(all="ignore"):
+            found = slopes_and_hessian(cost, values, cost(values), self.ranges)
+        return found and (max(errors), *found)
+
+
+class _Derivatives(NamedTuple):
+    """The same by automatic differentiation."""
+
+    objective: NegativeLogLikelihood
+    optimiser: optax.GradientTransformation | None
+
+    def diagonal(self, values: np.ndarray) -> tuple[float, np.ndarray]:
+        value, _, _, hessian = map(np.asarray, derivatives(self.objective, to_jax(values)))
+        return float(value), np.abs(np.diag(hessian))
+
+    def minimum(self, chart: Chart, steps: int, progress: bool) -> Minimum:
+        return minimise(
+            eqx.Partial(_in_chart, self.objective, jax.tree.map(to_jax, chart)),
+            np.zeros_like(chart.start),
+            self.optimiser or _LBFGS,
+            steps=steps,
+            tol=_GAIN,
+            patience=3 if self.optimiser is None else 30,
+            progress=progress,
         )
-        return _NegativeLogLikelihood(model, bare, names, times, version, unchecked)
 
-    def __call__(self, values: Float[Array, " parameters"]) -> Float[Array, ""]:
-        return self.with_error(values)[0]
-
-    def with_error(self, values: Float[Array, " parameters"]) -> tuple[Array, Array]:
-        """The value, and the error that the steps leave in the states."""
-        ts = to_jax(np.frombuffer(self.times, real_dtype()))
-        gen = self.model(self.names.unflatten(values))
-        gen = prepared(truncated(gen, self.truncation) if self.truncation else gen, ts)
-        _, tally, _ = self.task._replace(gen=gen, ts=ts).run()
-        is_sound = jnp.isfinite(tally.step_error + tally.log_likelihood).all()
-        return jnp.where(is_sound, -tally.log_likelihood.sum(), jnp.inf), tally.step_error.max()
+    def derivatives(self, values: np.ndarray) -> tuple[Any, ...]:
+        return tuple(map(np.asarray, derivatives(self.objective, to_jax(values))[1:]))
 
 
-def _in_chart(objective: _NegativeLogLikelihood, chart: Chart, u: Array) -> Float[Array, ""]:
+def _in_chart(objective: NegativeLogLikelihood, chart: Chart, u: Array) -> Float[Array, ""]:
     return objective(chart(u))
 
 
-_values = jax.jit(Chart.__call__)
-
-
-@eqx.filter_jit
-def _derivatives(objective: _NegativeLogLikelihood, values: Array) -> tuple[Array, ...]:
-    """The value, the steps' error, the gradient and the Hessian."""
-    evaluate = jax.value_and_grad(objective.with_error, has_aux=True)
-
-    def row(direction: Array) -> tuple[Array, ...]:
-        (both, gradient), (_, change) = jax.jvp(evaluate, (values,), (direction,))
-        return *both, gradient, change
-
-    # The rows come one by one, to save memory.
-    value, error, gradient, hessian = jax.lax.map(row, jnp.eye(values.size))
-    return value[0], error[0], gradient[0], (hessian + hessian.T) / 2
+def _charted(chart: Chart, u: Any) -> Float[np.ndarray, " parameters"]:
+    with using("host"):
+        return np.asarray(chart(np.asarray(u)), chart.start.dtype)  # type: ignore[arg-type]
 
 
 def _chart(
-    objective: _NegativeLogLikelihood, values: np.ndarray, ranges: Ranges, first: FilterTask
+    slopes: _Differences | _Derivatives, values: np.ndarray, ranges: Ranges, first: FilterTask
 ) -> Chart:
     """Coordinates in about standard errors, so that the optimiser works in any units."""
-    value, _, _, hessian = map(np.asarray, _derivatives(objective, to_jax(values)))
+    value, curvature = slopes.diagonal(values)
     if not np.isfinite(value):
         reason = "Start from other values."
         try:
-            examine(first)
+            with planning_on_host():
+                examine(first)
         except ValueError as error:
             reason = str(error)
         raise ValueError(f"At `guess`, the likelihood is not a positive number. {reason}")
-    curvature = np.abs(np.diag(hessian))
     with np.errstate(divide="ignore"):
         step = np.minimum(curvature**-0.5, np.where(values == 0, np.inf, 10 * np.abs(values)))
     step = np.where(np.isfinite(step), step, 1)
-    return Chart(*(to_jax(np.asarray(x, values.dtype)) for x in (values, *ranges, step)))
+    return Chart._make(np.asarray(x, values.dtype) for x in (values, *ranges, step))
 
 
 def _uncertainty(
-    gradient: np.ndarray, hessian: np.ndarray, values: np.ndarray, ranges: Ranges, names: _Names
+    gradient: np.ndarray, hessian: np.ndarray, values: np.ndarray, ranges: Ranges, names: Names
 ) -> tuple[Float[np.ndarray, "parameters parameters"], bool]:
     """The covariance, and whether this is a maximum. It warns of what spoils the intervals."""
     gradient, hessian = gradient.astype(float), hessian.astype(float)

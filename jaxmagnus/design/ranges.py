@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxmagnus.backends import xp
 from jaxmagnus.backends.tracing import nodes_in, to_jax
 from jaxmagnus.model.detectors import AbstractDetector
 from jaxmagnus.model.kernels import AbstractKernel, Lorentzian
@@ -79,15 +80,15 @@ class Chart(NamedTuple):
     step: Float[Array, " parameters"]
 
     def __call__(self, u: Float[Array, " parameters"]) -> Float[Array, " parameters"]:
-        below, above = jnp.isfinite(self.lower), jnp.isfinite(self.upper)
+        below, above = xp.isfinite(self.lower), xp.isfinite(self.upper)
         both = below & above
-        end = jnp.where(below, self.lower, jnp.where(above, self.upper, 0))
-        distance = jnp.where(below | above, self.start - end, 1)
-        rate = jnp.minimum(self.step / jnp.abs(distance), 0.5)
-        one_ended = end + distance * jnp.exp(jnp.clip(rate * u, -_FARTHEST, _FARTHEST))
-        span = jnp.where(both, self.upper - self.lower, 2 * distance)
-        angle = jnp.arcsin(jnp.sqrt(distance / span))
-        pace = jnp.minimum(self.step / jnp.abs(span) / jnp.sin(2 * angle), 0.2)
-        two_ended = jnp.minimum(end + span * jnp.sin(angle + pace * u) ** 2, self.upper)
+        end = xp.where(below, self.lower, xp.where(above, self.upper, 0))
+        distance = xp.where(below | above, self.start - end, 1)
+        rate = xp.minimum(self.step / xp.abs(distance), 0.5)
+        one_ended = end + distance * xp.exp(xp.clip(rate * u, -_FARTHEST, _FARTHEST))
+        span = xp.where(both, self.upper - self.lower, 2 * distance)
+        angle = xp.arcsin(xp.sqrt(distance / span))
+        pace = xp.minimum(self.step / xp.abs(span) / xp.sin(2 * angle), 0.2)
+        two_ended = xp.minimum(end + span * xp.sin(angle + pace * u) ** 2, self.upper)
         free = self.start + self.step * u
-        return jnp.where(both, two_ended, jnp.where(below | above, one_ended, free))
+        return xp.where(both, two_ended, xp.where(below | above, one_ended, free))

@@ -5,22 +5,24 @@ from typing import Any
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxmagnus.backends import lax, xp
+from jaxmagnus.backends.programs import compiled
 from jaxmagnus.backends.tracing import evaluate_now, is_traced, namespace, to_jax, value_of
 from jaxmagnus.engine.samples import as_missing, as_samples, entry, in_window, with_three_axes
 from jaxmagnus.methods.filter.update import Tags
 from jaxmagnus.support.guards import require
 from jaxmagnus.support.inputs import as_array
+from jaxmagnus.support.nodes import Module
 
 # The highest count in a bin that is allowed for when `jit` or `vmap` hide it, by the counters.
 _HIDDEN_COUNT = {1: 64, 2: 12, 3: 4}
 _LARGEST_COUNT = 2**24
 
 
-class Counts(eqx.Module):
+class Counts(Module):
     """The clicks in each bin, which are zero where `missing`, and their times if they are known."""
 
     values: Int[Array, "records counters bins"]
@@ -48,7 +50,7 @@ class Counts(eqx.Module):
         values = in_window(self.values, ids, bins)
         counted = ~in_window(self.missing, ids, bins) & real[None, :, None]
         tags = jax.tree.map(lambda x: x[ids], self.tags)
-        return jnp.where(counted, values, 0), jnp.broadcast_to(counted, values.shape), tags
+        return xp.where(counted, values, 0), xp.broadcast_to(counted, values.shape), tags
 
 
 def as_counts(
@@ -105,7 +107,7 @@ def _from_counts(given: Any, missing: Any, ts: Array, counters: int, most: int |
 
 def _from_clicks(given: Any, missing: Any, ts: Array, counters: int) -> Counts:
     times = as_array(_padded(given), "clicks", finite=False)
-    if jnp.iscomplexobj(times):
+    if xp.iscomplexobj(times):
         raise TypeError("`clicks` must be real, but is complex. Pass the times of the clicks.")
     if times.ndim not in (2, 3) or times.shape[-2] != counters or times.shape[:-2] == (0,):
         raise ValueError(
@@ -164,13 +166,13 @@ def _is_number(item: Any) -> bool:
     return not isinstance(item, list | tuple) and np.ndim(item) == 0
 
 
-@jax.jit
+@compiled
 def _sort(times: Array, ts: Array, missing: Array) -> tuple[Array, Array, Array]:
     """The order of each record's tags, their counts in the bins, and the most tags in one bin."""
-    earlier = jax.vmap(jax.vmap(lambda own: jnp.searchsorted(own, ts, side="right")))(times)
-    counts = jnp.diff(earlier, axis=2)
-    order = jnp.argsort(times.reshape(len(times), -1), axis=1).astype(jnp.int32)
-    return order, jnp.where(missing, 0, counts), counts.sum(axis=1).max(initial=0)
+    earlier = lax.vmap(lax.vmap(lambda own: xp.searchsorted(own, ts, side="right")))(times)
+    counts = xp.diff(earlier, axis=2)
+    order = xp.argsort(times.reshape(len(times), -1), axis=1, stable=True).astype(xp.int32)
+    return order, xp.where(missing, 0, counts), counts.sum(axis=1).max(initial=0)
 
 
 def _require_each(values: Any, ok: Any, name: str, is_batch: bool, rule: str, **more: Any) -> Any:

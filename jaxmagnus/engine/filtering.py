@@ -6,14 +6,16 @@ from typing import NamedTuple
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float, Int, PyTree
 
+from jaxmagnus.backends import lax, xp
+from jaxmagnus.backends.choice import Cost
 from jaxmagnus.backends.tracing import epsilon
-from jaxmagnus.engine.ensemble import AbstractEnsemble, Kept
+from jaxmagnus.engine.ensemble import AbstractEnsemble, Kept, host_chunk
 from jaxmagnus.engine.records import Records
 from jaxmagnus.engine.trajectories import final_states, initial_states, move_times, observe_states
+from jaxmagnus.methods.filter.prices import filter_cost
 from jaxmagnus.methods.filter.steps import Bin
 from jaxmagnus.methods.filter.update import LARGEST_Z, AbstractUpdate, Outcome, Readings, States
 from jaxmagnus.results.readout import Observables
@@ -79,21 +81,29 @@ class FilterEnsemble(AbstractEnsemble):
         reals = self.ts.size * sum(per_time.get(name, rows) for name in self.keep)
         return (reals + 2 * gen.space.size) * self.ts.dtype.itemsize
 
+    def cost(self, trajectories: int) -> Cost:
+        chunks = math.ceil(trajectories / (self.update.chunk_size or host_chunk(self.width)))
+        clicks = 0 if self.records.counts is None else int(np.sum(self.records.counts.values))
+        return filter_cost(self.update, np.asarray(self.ts), trajectories, chunks, clicks)
+
+    def for_host(self, trajectories: int) -> "FilterEnsemble":
+        return dataclasses.replace(self, update=self.update.for_host(self.ts[0]))
+
     def simulate(
         self, ids: Int[Array, "chunks chunk"], valid: Bool[Array, "chunks chunk"]
     ) -> tuple[Kept, Statistics]:
         gen, bins = self.update.gen, self.ts.size - 1
         state = initial_states(gen, self.ts[0], self.rho, ids)
-        tally = RecordTotals(*(jnp.zeros(ids.shape) for _ in RecordTotals._fields))
+        tally = RecordTotals(*(xp.zeros(ids.shape) for _ in RecordTotals._fields))
         kept, statistics = self._observe(self.ts[:1], state[None], valid)
         per_bin = {
-            name: jnp.zeros((0, ids.size, gen.channels + gen.counters))
+            name: xp.zeros((0, ids.size, gen.channels + gen.counters))
             for name in {"innovations", "variances"} & set(self.keep)
         }
         if bins:
             (state, tally), (later, per_bin, more) = self._run_windows(ids, valid, state, tally)
             kept, statistics = jax.tree.map(
-                lambda a, b: jnp.concatenate([a, b]), (kept, statistics), (later, more)
+                lambda a, b: xp.concatenate([a, b]), (kept, statistics), (later, more)
             )
         kept = move_times(kept | per_bin)
         kept |= {name: values.ravel() for name, values in tally._asdict().items()}
@@ -108,13 +118,13 @@ class FilterEnsemble(AbstractEnsemble):
         all_spans = Bin(self.ts[:-1], self.ts[1:], self.records.widths, highest)
         shared = self.update.for_run(jax.tree.map(lambda x: x[0], all_spans))
 
-        @jax.checkpoint
+        @lax.checkpoint
         def window(
             carry: tuple[Array, RecordTotals], start: Array
         ) -> tuple[tuple[Array, RecordTotals], tuple]:
-            numbers = start + jnp.arange(size, dtype=jnp.int32)
+            numbers = start + xp.arange(size, dtype=xp.int32)
             # Slots past the end repeat the last bin unobserved, and their outcome is dropped.
-            real, numbers = numbers < bins, jnp.minimum(numbers, bins - 1)
+            real, numbers = numbers < bins, xp.minimum(numbers, bins - 1)
             spans = jax.tree.map(lambda x: x[numbers], all_spans)
             maps = self.update.for_window(shared, spans)
 
@@ -127,13 +137,15 @@ class FilterEnsemble(AbstractEnsemble):
                     read = self.watcher.check(stride, period, numbers)
                 return self._filter_window(maps, spans, read, real, own, state, tally)
 
-            places = jnp.arange(len(ids), dtype=jnp.int32)
-            after, tally, per_bin = jax.lax.map(chunk, (places, ids, *carry))
+            places = xp.arange(len(ids), dtype=xp.int32)
+            after, tally, per_bin = lax.map(chunk, (places, ids, *carry))
             states = after.swapaxes(0, 1)
-            kept, statistics = self._observe(spans.end, states, valid)
+            kept: Kept = {}
+            if self.at_all_times or {"states", "expects"} & set(self.keep):
+                kept, statistics = self._observe(spans.end, states, valid)
             if not self.at_all_times:
-                some = jnp.arange(0, size, _REVIEW_STRIDE, dtype=np.int32)
-                some = jnp.minimum(some + (bins - 1 - start) % _REVIEW_STRIDE, size - 1)
+                some = xp.arange(0, size, _REVIEW_STRIDE, dtype=np.int32)
+                some = xp.minimum(some + (bins - 1 - start) % _REVIEW_STRIDE, size - 1)
                 statistics = self._observe(spans.end[some], states[some], valid)[1]
             per_bin = {
                 name: values.transpose(2, 0, 3, 1).reshape(size, ids.size, -1)
@@ -141,11 +153,9 @@ class FilterEnsemble(AbstractEnsemble):
             }
             return (after[:, -1], tally), (kept, per_bin, statistics)
 
-        starts = jnp.arange(0, bins, size, dtype=jnp.int32)
-        carry, stacked = jax.lax.scan(window, (state, tally), starts)
-        kept, per_bin, statistics = jax.tree.map(
-            lambda x: jax.lax.collapse(x, 0, 2)[:bins], stacked
-        )
+        starts = xp.arange(0, bins, size, dtype=xp.int32)
+        carry, stacked = lax.scan(window, (state, tally), starts)
+        kept, per_bin, statistics = jax.tree.map(lambda x: lax.collapse(x, 0, 2)[:bins], stacked)
         if not self.at_all_times:
             windows, places = np.divmod(reviewed_edges(bins)[1:] - 1, size)
             statistics = jax.tree.map(lambda x: x[windows, places // _REVIEW_STRIDE], stacked[2])
@@ -157,7 +167,7 @@ class FilterEnsemble(AbstractEnsemble):
         def observe(t: Array, state: Array) -> tuple[Kept, tuple]:
             return observe_states(self.update.gen, t, state, valid, self.observables, self.keep)
 
-        return jax.vmap(observe)(ts, states)
+        return lax.vmap(observe)(ts, states)
 
     def _filter_window(
         self,
@@ -171,48 +181,48 @@ class FilterEnsemble(AbstractEnsemble):
     ) -> tuple[Float[Array, "window size chunk"], RecordTotals, Kept]:
         """One chunk's states after each bin, its new tally, and its innovations."""
         values, seen = self.records.window(ids, numbers)
-        seen &= real[None, :, None]
-        root = jnp.sqrt(jnp.where(spans.width > 0, spans.width, 1))[None, :, None]
-        z = jnp.where(jnp.abs(values * root) <= LARGEST_Z, values * root, jnp.nan)
-        counts, counted, tags = z[:0].astype(jnp.int32), seen[:0], None
+        seen = seen & real[None, :, None]
+        root = xp.sqrt(xp.where(spans.width > 0, spans.width, 1))[None, :, None]
+        z = xp.where(xp.abs(values * root) <= LARGEST_Z, values * root, xp.nan)
+        counts, counted, tags = z[:0].astype(xp.int32), seen[:0], None
         if self.records.counts is not None:
             counts, counted, tags = self.records.counts.window(ids, numbers, real)
-        readings = Readings(jnp.where(seen, z, 0), seen, counts, counted)
+        readings = Readings(xp.where(seen, z, 0), seen, counts, counted)
         after, outcomes = self.update.chain(maps, spans, readings, tags, state)
         # Not within the loop: there JAX 0.10 lets `where(real, Φρ, ρ)` overwrite ρ as it reads it.
-        after = jnp.where(real[:, None, None], after, after[real.sum() - 1][None])
+        after = xp.where(real[:, None, None], after, after[real.sum() - 1][None])
         per_bin = {}
         if "innovations" in self.keep:
-            unit = jnp.stack([*[root[0]] * len(z), *[jnp.ones_like(root[0])] * len(counts)])
+            unit = xp.stack([*[root[0]] * len(z), *[xp.ones_like(root[0])] * len(counts)])
             mean, variance = (x.swapaxes(0, 1) for x in (outcomes.mean, outcomes.variance))
-            values, seen = jnp.concatenate([values, counts]), jnp.concatenate([seen, counted])
-            per_bin["innovations"] = jnp.where(seen, values - mean / unit, 0)
+            values, seen = xp.concatenate([values, counts]), xp.concatenate([seen, counted])
+            per_bin["innovations"] = xp.where(seen, values - mean / unit, 0)
             if "variances" in self.keep:
-                per_bin["variances"] = jnp.where(seen, variance / unit**2, 0)
+                per_bin["variances"] = xp.where(seen, variance / unit**2, 0)
         return after, _add_up(tally, outcomes, real), per_bin
 
 
 def _add_up(tally: RecordTotals, outcomes: Outcome, real: Bool[Array, " window"]) -> RecordTotals:
     gain, step_error = outcomes.gain, outcomes.step_error
-    added = jnp.log1p(jnp.where(real[:, None], gain, 0)).sum(axis=0) + tally.lost
+    added = xp.log1p(xp.where(real[:, None], gain, 0)).sum(axis=0) + tally.lost
     if outcomes.log_scale is not None:
-        added += jnp.where(real[:, None], outcomes.log_scale, 0).sum(axis=0)
+        added = added + xp.where(real[:, None], outcomes.log_scale, 0).sum(axis=0)
     total = tally.log_likelihood + added
-    scale = jax.lax.stop_gradient(jnp.where(real[:, None], 1 / (1 + gain), 0))
-    sound = (gain > -1) & (gain < jnp.inf) & jnp.isfinite(step_error)[:, None]
-    sound |= ~real[:, None]
-    leading = jnp.where(sound, len(real), jnp.arange(len(real))[:, None]).min(axis=0)
-    was_sound = jnp.isfinite(tally.log_likelihood + tally.step_error)
+    scale = lax.stop_gradient(xp.where(real[:, None], 1 / (1 + gain), 0))
+    sound = (gain > -1) & (gain < xp.inf) & xp.isfinite(step_error)[:, None]
+    sound = sound | ~real[:, None]
+    leading = xp.where(sound, len(real), xp.arange(len(real))[:, None]).min(axis=0)
+    was_sound = xp.isfinite(tally.log_likelihood + tally.step_error)
     culprit = tally.culprit
     if outcomes.culprit is not None:
-        found = jnp.where(jnp.arange(len(real))[:, None] == leading[None], outcomes.culprit + 1, 0)
-        culprit = jnp.where(was_sound, found.sum(axis=0), culprit)
+        found = xp.where(xp.arange(len(real))[:, None] == leading[None], outcomes.culprit + 1, 0)
+        culprit = xp.where(was_sound, found.sum(axis=0), culprit)
     return RecordTotals(
         total,
-        jax.lax.stop_gradient(added - (total - tally.log_likelihood)),
-        tally.step_error + jnp.where(real, step_error, 0).sum(),
-        jnp.maximum(tally.series_error, (outcomes.last * scale).max(axis=0)),
-        jnp.maximum(tally.round_off, epsilon() * ((1 + outcomes.gross) * scale).max(axis=0)),
-        tally.sound_bins + jnp.where(was_sound, leading, 0),
+        lax.stop_gradient(added - (total - tally.log_likelihood)),
+        tally.step_error + xp.where(real, step_error, 0).sum(),
+        xp.maximum(tally.series_error, (outcomes.last * scale).max(axis=0)),
+        xp.maximum(tally.round_off, epsilon() * ((1 + outcomes.gross) * scale).max(axis=0)),
+        tally.sound_bins + xp.where(was_sound, leading, 0),
         culprit,
     )

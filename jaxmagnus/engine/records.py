@@ -5,17 +5,20 @@ from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxmagnus.backends import lax, xp
+from jaxmagnus.backends.current import on_host
+from jaxmagnus.backends.programs import filter_compiled
 from jaxmagnus.backends.tracing import evaluate_now, is_traced, to_jax
 from jaxmagnus.engine.counts import Counts
 from jaxmagnus.engine.samples import as_samples, entry, in_window
 from jaxmagnus.support.guards import require
+from jaxmagnus.support.nodes import Module
 
 
-class Records(eqx.Module):
+class Records(Module):
     """Bin averages ΔY/Δt. `missing` has length 1 along the axes over which it does not vary."""
 
     values: Float[Array, "records channels bins"]
@@ -27,7 +30,7 @@ class Records(eqx.Module):
 
     def seen(self) -> Bool[Array, "records channels bins"]:
         """Which entries hold a measurement. A bin of no width holds none."""
-        return jnp.broadcast_to(~self.missing & (self.widths > 0)[None, None], self.values.shape)
+        return xp.broadcast_to(~self.missing & (self.widths > 0)[None, None], self.values.shape)
 
     def window(
         self, ids: Int[Array, " chunk"], bins: Int[Array, " window"]
@@ -35,7 +38,7 @@ class Records(eqx.Module):
         """The values in some bins, zero where missing, and where they were not missing."""
         values = in_window(self.values, ids, bins)
         seen = ~in_window(self.missing, ids, bins) & (self.widths[bins] > 0)[None, :, None]
-        return jnp.where(seen, values, 0), jnp.broadcast_to(seen, values.shape)
+        return xp.where(seen, values, 0), xp.broadcast_to(seen, values.shape)
 
 
 class Profile(NamedTuple):
@@ -90,7 +93,7 @@ def _widths(given: Any, ts: Float[Array, " times"]) -> tuple[Float[Array, " bins
     come from the edges as given, and edges that are even but for round-off count as even.
     """
     if is_traced(ts):
-        return jnp.diff(ts), False
+        return xp.diff(ts), False
     edges = np.asarray(given)
     round_off = np.finfo(edges.dtype if edges.dtype.kind == "f" else float).eps
     edges = edges.astype(float)
@@ -101,24 +104,34 @@ def _widths(given: Any, ts: Float[Array, " times"]) -> tuple[Float[Array, " bins
     return to_jax(np.diff(edges)), False
 
 
-@eqx.filter_jit
+@filter_compiled
 def _survey(records: Records) -> tuple[Profile, Bool[Array, ""], tuple[Array, ...]]:
     """The profile, whether every measured entry is finite, and where the first other one is."""
-    values, widths = jax.lax.stop_gradient((records.values, records.widths[None, None]))
+    values, widths = lax.stop_gradient((records.values, records.widths[None, None]))
     seen, bins = records.seen(), values.shape[-1]
-    z = jnp.where(seen, values * jnp.sqrt(widths), 0)
-    earlier = jnp.pad(z, ((0, 0), (0, 0), (1, 0)))[..., :-1]
-    sums = seen.astype(z.dtype), jnp.where(seen, widths, 0), z, z**2, z * earlier
-    bad = jnp.where(jnp.isfinite(values) | records.missing, bins, jnp.arange(bins)[None, None])
+    z = xp.where(seen, values * xp.sqrt(widths), 0)
+    earlier = xp.pad(z, ((0, 0), (0, 0), (1, 0)))[..., :-1]
+    sums = seen.astype(z.dtype), xp.where(seen, widths, 0), z, z**2, z * earlier
+    bad = xp.where(xp.isfinite(values) | records.missing, bins, xp.arange(bins)[None, None])
 
-    def join(a: tuple[Array, ...], b: tuple[Array, ...]) -> tuple[Array, ...]:
-        return jnp.minimum(a[0], b[0]), jnp.maximum(a[1], b[1]), *map(jnp.add, a[2:], b[2:])
-
-    # One reduction makes one pass over the record, and no copy of it.
-    starts = jnp.asarray(bins, bad.dtype), *jnp.zeros(6, z.dtype)
-    first_bad, largest, *totals = jax.lax.reduce((bad, jnp.abs(z), *sums), starts, join, (2,))
+    first_bad, largest, *totals = _over_bins(bad, xp.abs(z), *sums)
     count, width, mean, power, neighbours = (total.sum(axis=0) for total in totals)
-    means = (total / jnp.maximum(count, 1) for total in (width, mean, power, neighbours))
-    record, channel = jnp.unravel_index((first_bad < bins).argmax(), first_bad.shape)
+    means = (total / xp.maximum(count, 1) for total in (width, mean, power, neighbours))
+    record, channel = xp.unravel_index((first_bad < bins).argmax(), first_bad.shape)
     position = record, channel, first_bad[record, channel]
     return Profile._make((count, *means, largest.max())), position[2] == bins, position
+
+
+def _over_bins(places: Array, sizes: Array, *terms: Array) -> tuple[Array, ...]:
+    """Along the last axis, the first of the places, the largest size, and the sum of each term."""
+    bins = places.shape[-1]
+    if on_host():
+        sums = (own.sum(axis=2, dtype=float) for own in terms)
+        return places.min(axis=2, initial=bins), sizes.max(axis=2, initial=0), *sums
+
+    def join(a: tuple[Array, ...], b: tuple[Array, ...]) -> tuple[Array, ...]:
+        return xp.minimum(a[0], b[0]), xp.maximum(a[1], b[1]), *map(xp.add, a[2:], b[2:])
+
+    # One reduction makes one pass over the record, and no copy of it.
+    starts = xp.asarray(bins, places.dtype), *xp.zeros(1 + len(terms), sizes.dtype)
+    return jax.lax.reduce((places, sizes, *terms), starts, join, (2,))

@@ -9,7 +9,7 @@ from jaxmagnus.results.result import Result
 from jaxmagnus.solvers.filter_review import review
 from jaxmagnus.solvers.filter_task import FilterTask, Measured, as_task
 from jaxmagnus.solvers.innovations import InnovationReport, judge_counts, judge_innovations
-from jaxmagnus.support.boundary import entry_point
+from jaxmagnus.support.boundary import entry_point, planning_on_host
 from jaxmagnus.types import ArrayLike, StateLike, TimesLike
 
 
@@ -52,12 +52,14 @@ def check_innovations(
         >>> jm.check_innovations(gen, np.eye(2) / 2, [0, 1], [[0.5]]).passed
         True
     """
-    return examine(as_task(gen, rho0, ts, Measured(record, counts, clicks, missing), method, tol))
+    with planning_on_host():
+        measured = Measured(record, counts, clicks, missing)
+        return examine(as_task(gen, rho0, ts, measured, method, tol))
 
 
 def examine(task: FilterTask) -> InnovationReport:
     """`check_innovations` for checked arguments."""
-    kept, tally, statistics = task.run(("innovations", "variances"))
+    kept, tally, statistics, _ = task.run(("innovations", "variances"))
     if is_traced(kept):
         raise TypeError("check_innovations cannot run inside jit, vmap or grad. Call it outside.")
     review(task, {}, tally, statistics, False)

@@ -6,6 +6,8 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxmagnus.backends import lax
+from jaxmagnus.backends.programs import compiled
 from jaxmagnus.backends.tracing import epsilon, namespace, to_jax, value_of
 from jaxmagnus.engine.ensemble import Kept
 from jaxmagnus.engine.filtering import RecordTotals, reviewed_edges
@@ -122,6 +124,6 @@ def _require_allowed(task: FilterTask, fields: Kept, tally: RecordTotals) -> Kep
     return require(fields, tally.culprit[record] == 0, message, got=got, **place)
 
 
-@jax.jit
+@compiled
 def _unpack(space: AbstractSpace, states: Float[Array, "times size"]) -> Array:
-    return jax.vmap(space.unpack)(states)
+    return lax.vmap(space.unpack)(states)

@@ -2,15 +2,26 @@
 
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import Array, Complex, Float, Int
 
 from jaxmagnus.algebra.series import Monomials, slot_count
-from jaxmagnus.backends.tracing import evaluate_now, is_traced, namespace, to_jax, value_of
+from jaxmagnus.backends import lax
+from jaxmagnus.backends.choice import Cost, may_use_host, suits_host
+from jaxmagnus.backends.current import Backend, on_host, using
+from jaxmagnus.backends.programs import filter_compiled
+from jaxmagnus.backends.tracing import (
+    as_numpy,
+    evaluate_now,
+    is_traced,
+    namespace,
+    to_jax,
+    value_of,
+)
 from jaxmagnus.engine.counts import as_counts
 from jaxmagnus.engine.ensemble import Kept, run_ensemble
+from jaxmagnus.engine.ensemble_backend import backend_of
 from jaxmagnus.engine.filtering import FilterEnsemble, RecordTotals
 from jaxmagnus.engine.records import Profile, Records, as_records
 from jaxmagnus.methods.auto import Auto
@@ -25,7 +36,7 @@ from jaxmagnus.methods.filter.steps import BinSteps
 from jaxmagnus.methods.filter.tangents import frame_shapes, signal_shapes
 from jaxmagnus.methods.filter.update import AbstractUpdate
 from jaxmagnus.model.generator import AbstractGenerator
-from jaxmagnus.operators.features import WIDEST_STEP, plain_functions
+from jaxmagnus.operators.features import WIDEST_STEP, hiding_functions, plain_functions
 from jaxmagnus.operators.hidden_breaks import MOST_JUMPS, hidden_breaks
 from jaxmagnus.results.readout import Observables
 from jaxmagnus.results.statistics import Statistics
@@ -44,6 +55,8 @@ from jaxmagnus.support.tangents import is_differentiated
 
 # Up to this size of a packed state, dense maps are the faster for any records.
 _SMALL_STATE = 9
+# A call that cannot change its backend later is taken to be one of so many.
+_LIKELY_RUNS = 4
 
 
 class FilterChoices(NamedTuple):
@@ -84,23 +97,50 @@ class FilterTask(NamedTuple):
         *,
         with_means: bool = False,
         chunk_size: int | None = None,
+        runs: int | None = None,
         **options: Any,
-    ) -> tuple[Kept, RecordTotals, Statistics]:
-        """Filter every record, and check nothing. The `options` are those of `run_ensemble`."""
-        update = self._update(2 if "variances" in keep else int("innovations" in keep))
+    ) -> tuple[Kept, RecordTotals, Statistics, Backend]:
+        """Filter every record, and check nothing. The `options` are those of `run_ensemble`.
+
+        A fit says about how many such `runs` it makes, as together they may repay compiling.
+        """
+        moments = 2 if "variances" in keep else int("innovations" in keep)
+        update = self._update(moments, is_trial=runs is not None)
         observables = observables or as_observables((), self.gen.system_dim)
         ensemble = FilterEnsemble(
             update, self.ts, self.records, self.rho, observables, keep, with_means
         )
         chunk_size = update.chunk_size if chunk_size is None else chunk_size
         count = len(self.records.values)
-        kept, statistics = run_ensemble(ensemble, count, chunk_size=chunk_size, **options)
-        return kept, RecordTotals(*(kept.pop(name) for name in RecordTotals._fields)), statistics
+        backend = self._backend(ensemble, chunk_size, runs, options.get("devices"))
+        with using(backend):
+            kept, statistics = run_ensemble(ensemble, count, chunk_size=chunk_size, **options)
+        kept = as_numpy(kept) if on_host() else kept
+        tally = RecordTotals(*(kept.pop(name) for name in RecordTotals._fields))
+        return kept, tally, statistics, backend
 
-    def _update(self, moments: int) -> AbstractUpdate:
+    def _backend(
+        self, ensemble: FilterEnsemble, chunk_size: int | None, runs: int | None, devices: Any
+    ) -> Backend:
+        count = len(self.records.values)
+        if devices is not None or jax.process_count() > 1 or not may_use_host():
+            return "jax"
+        # Where records or bins share their steps, each backend groups them in its own way. Results
+        # then differ within the tolerance, so earlier calls must not sway the choice.
+        is_split = count > (chunk_size or count) or (count > 1 and jax.device_count() > 1)
+        if self.records.counts is not None:
+            shares_steps = not self.gen.is_piecewise_constant()
+        else:
+            shares_steps = self.plan.matrix_free and is_split
+        if runs is None and not shares_steps:
+            return backend_of(ensemble, count)
+        runs, (host, compiled, compiling) = runs or _LIKELY_RUNS, ensemble.cost(count)
+        return "host" if suits_host(Cost(runs * host, runs * compiled, compiling)) else "jax"
+
+    def _update(self, moments: int, is_trial: bool) -> AbstractUpdate:
         """The update of the states, which forecasts so many `moments` of each bin."""
         gen, counts, degree = self.gen, self.records.counts, self.plan.degree
-        shared = gen, self._steps(), _is_uniform(gen, self.ts, self.records)
+        shared = gen, self._steps(is_trial), _is_uniform(gen, self.ts, self.records)
         if counts is None:
             return self._for_currents(shared, gen.channels, degree, moments)
         currents = self._for_currents(shared, gen.channels, degree, 0, slot_count(counts.limits))
@@ -138,13 +178,13 @@ class FilterTask(NamedTuple):
         rest = self.strength, bins, self.method.allowance(bins), ladder
         return MatrixFreeUpdate(*shared, *rest)  # type: ignore[call-arg]
 
-    def _steps(self) -> BinSteps:
+    def _steps(self, is_trial: bool) -> BinSteps:
         gen, ts = self.gen, self.ts
         transformed = is_traced((gen, ts, self.rho, self.records))
         counts = self.records.counts
         tags, binned = (0, 0) if counts is None else (counts.most_tags, sum(counts.limits))
         # A bin with many clicks is a long one.
-        usual = max(2**10 if transformed else 2**14, 16 * (tags + binned))
+        usual = max(2**10 if transformed or is_trial else 2**14, 16 * (tags + binned))
         max_steps = self.method.max_steps or usual
         if counts is not None and not self.plan.matrix_free:
             # Short loops compile faster.
@@ -153,17 +193,17 @@ class FilterTask(NamedTuple):
             max_steps = (
                 1 if takes_squares(gen, terms) and takes_squares(gen, forecasts) else max_steps
             )
-        declared, functions = gen.breaks(), plain_functions(gen)
+        declared, functions, hiding = gen.breaks(), plain_functions(gen), hiding_functions(gen)
         breaks = [*declared, np.full(1, np.inf, ts.dtype)]
         span = value_of(ts)[-1] - value_of(ts)[0]
         for_derivative = is_differentiated(gen) & (not gen.is_piecewise_constant())
         shapes: list[Any] = []
-        scanned: list[Any] = [functions] if functions else []
+        scanned: list[Any] = [hiding] if hiding else []
         if not gen.is_piecewise_constant() and (is_traced(for_derivative) or for_derivative):
             shapes = signal_shapes(gen, ts[0], ts[-1], for_derivative)
-            scanned += [shapes] if functions else []
+            scanned = scanned + ([shapes] if hiding else [])
             shapes = shapes + frame_shapes(gen, span)
-        breaks += [hidden_breaks(*jax.lax.stop_gradient((own, ts[0], ts[-1]))) for own in scanned]
+        breaks += [hidden_breaks(*lax.stop_gradient((own, ts[0], ts[-1]))) for own in scanned]
         lib = namespace(breaks, span, for_derivative)
         limited = (span > 0) & (bool(functions) | for_derivative)
         spare = sum(edges.size for edges in declared) + 4 * MOST_JUMPS * len(scanned) + tags
@@ -268,7 +308,7 @@ def _known(value: Any) -> float | None:
     return None if is_traced(value) or not np.isfinite(value) else float(value)
 
 
-@eqx.filter_jit
+@filter_compiled
 def _sizes(gen: AbstractGenerator, ts: Array, widths: Array) -> tuple[float, Array, Array]:
     """The nanoseconds that A, each B and each J take, and typical ‖A‖h and ‖B‖√h."""
     t, h = 0.382 * ts[0] + 0.618 * ts[-1], widths.max(initial=0)

@@ -2,13 +2,13 @@
 
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxmagnus.algebra.products import dagger
+from jaxmagnus.backends import lax, xp
+from jaxmagnus.backends.programs import filter_compiled
 from jaxmagnus.backends.tracing import evaluate_now, namespace, to_jax, value_of
 from jaxmagnus.engine.records import Profile
 from jaxmagnus.model.generator import AbstractGenerator
@@ -45,11 +45,11 @@ def ceilings_of(gen: AbstractGenerator, ts: Float[Array, " times"]) -> Ceilings:
     return Ceilings(*map(value_of, evaluate_now(_sampled_ceilings, gen, ts)))
 
 
-@eqx.filter_jit
+@filter_compiled
 def _sampled_ceilings(gen: AbstractGenerator, ts: Float[Array, " times"]) -> Ceilings:
-    times = jnp.concatenate([jnp.linspace(ts[0], ts[-1], _SAMPLES), *gen.breaks()])
-    times = jnp.clip(times, ts[0], ts[-1])
-    found = jax.lax.map(lambda t: _ceilings(gen.measured(t)[None]), times)
+    times = xp.concatenate([xp.linspace(ts[0], ts[-1], _SAMPLES), *gen.breaks()])
+    times = xp.clip(times, ts[0], ts[-1])
+    found = lax.map(lambda t: _ceilings(gen.measured(t)[None]), times)
     return Ceilings(*(values.max(axis=0) for values in found))
 
 
@@ -215,7 +215,7 @@ def judge_counts(
         suspect = (surprise > _SIGNIFICANT**2) & ~failed
         message = f"Counter {{channel}} {finding} Or else the model is wrong."
         _caution_by_channel(suspect, message, values)
-        failed |= suspect
+        failed = failed | suspect
     mean = _divide(_total(innovations), np.sqrt(count * spread))
     return InnovationReport(mean, _divide(power, spread), correlation, not failed.any())
 

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import jax
 
+from jaxmagnus.backends.programs import compiled
 from jaxmagnus.backends.tracing import to_jax
 from jaxmagnus.engine.ensemble import Kept
 from jaxmagnus.methods.base import AbstractMethod
@@ -13,13 +14,14 @@ from jaxmagnus.solvers.arguments import KEEP, as_keep, as_observables, tensor_di
 from jaxmagnus.solvers.filter_review import review
 from jaxmagnus.solvers.filter_task import Measured, as_task
 from jaxmagnus.solvers.innovations import caution_if_misscaled
-from jaxmagnus.support.boundary import entry_point
+from jaxmagnus.support.boundary import entry_point, host_first
 from jaxmagnus.support.inputs import as_instance
 from jaxmagnus.support.tangents import is_differentiated
 from jaxmagnus.types import ArrayLike, OperatorLike, StateLike, TimesLike
 
 
 @entry_point
+@host_first
 def smefilter(
     gen: AbstractGenerator,
     rho0: StateLike | Result,
@@ -89,7 +91,7 @@ def smefilter(
     if as_instance(check, bool, "check", "True or False"):
         caution_if_misscaled(task.profile, task.ceilings, is_differentiated(task.gen))
     is_batch = task.records.is_batch
-    kept, tally, statistics = task.run(
+    kept, tally, statistics, backend = task.run(
         tuple(name for name in keep if name != "record"),
         parts,
         with_means=is_batch,
@@ -102,7 +104,7 @@ def smefilter(
         kept["record"] = task.records.values
         if task.records.counts is not None:
             kept["counts"] = task.records.counts.values
-    settings = task.plan._asdict() | tensor_dims(gen, rho0, observables)
+    settings = task.plan._asdict() | {"backend": backend} | tensor_dims(gen, rho0, observables)
     fields, error = review(task, kept, tally, statistics, is_batch, settings.get("dims"))
     result = Result(
         task.ts,
@@ -115,6 +117,6 @@ def smefilter(
     return task.settled.report(result)
 
 
-@jax.jit
+@compiled
 def _first(fields: Kept) -> Kept:
     return {name: values[0] for name, values in fields.items()}

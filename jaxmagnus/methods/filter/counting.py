@@ -7,18 +7,19 @@ tag. A counter whose bin is missing has w_j = 1.
 """
 
 import abc
+import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from jaxmagnus.algebra.quadrature import Rule, gauss
 from jaxmagnus.algebra.series import TAYLOR_REACH, Monomials
+from jaxmagnus.backends import lax, xp
 from jaxmagnus.backends.tracing import batch_max, epsilon, real_dtype
 from jaxmagnus.methods.filter.steps import Bin, BinStep, Carry, Survey, doubled
 from jaxmagnus.methods.filter.update import (
@@ -101,15 +102,15 @@ class AbstractCountingUpdate(AbstractUpdate):
     def chain(
         self, shared: PyTree, spans: Bin, readings: Readings, tags: Tags | None, state: States
     ) -> tuple[Float[Array, "window size chunk"], Outcome]:
-        @jax.checkpoint
+        @lax.checkpoint
         def advance(state: States, item: tuple) -> tuple[States, tuple[States, Outcome]]:
             span, own, reading = item
             one = functools.partial(self._update, shared if self.is_uniform else own, span)
-            state, outcome = jax.vmap(one, (-1, 0, -1), -1)(reading, tags, state)
+            state, outcome = lax.vmap(one, (-1, 0, -1), -1)(reading, tags, state)
             return state, (state, outcome._replace(step_error=outcome.step_error.max()))
 
         by_bin = jax.tree.map(lambda x: x.swapaxes(0, 1), readings)
-        return jax.lax.scan(advance, state, (spans, None if self.is_uniform else shared, by_bin))[1]
+        return lax.scan(advance, state, (spans, None if self.is_uniform else shared, by_bin))[1]
 
     def evolve(
         self, shared: PyTree, span: Bin, reading: Readings, tags: Tags | None, state: Array
@@ -121,35 +122,35 @@ class AbstractCountingUpdate(AbstractUpdate):
         self, span: Bin, reading: Readings, tags: Tags | None, copies: Array
     ) -> tuple[BinProgress, Float[Array, ""]]:
         """The same from any copies."""
-        count, error = jnp.int32(1), jnp.zeros(())
+        count, error = xp.int32(1), xp.zeros(())
         if not self.squares:
-            known, given = jax.lax.stop_gradient((self, (span, reading, tags, copies)))
+            known, given = lax.stop_gradient((self, (span, reading, tags, copies)))
             count, error = known.steps.choose(given[0], functools.partial(known._survey, *given))
         progress, finished = self._walk(span, reading, tags, copies, count, gauss(3, 2), True)
-        return progress, jnp.where(finished, error, jnp.nan)
+        return progress, xp.where(finished, error, xp.nan)
 
     def _update(
         self, shared: PyTree, span: Bin, reading: Readings, tags: Tags | None, state: Array
     ) -> tuple[Array, Outcome]:
         # A record that has broken down must not upset the steps of its chunk.
-        is_finite = jnp.isfinite(reading.z).all()
-        reading = reading._replace(z=jnp.where(is_finite, reading.z, 0))
+        is_finite = xp.isfinite(reading.z).all()
+        reading = reading._replace(z=xp.where(is_finite, reading.z, 0))
         progress, error = self.evolve(shared, span, reading, tags, state)
-        images, slot = self.images(progress.copies, reading), jnp.int32(0)
+        images, slot = self.images(progress.copies, reading), xp.int32(0)
         cancellation, culprit = progress.cancellation, progress.culprit
         if self.limits:
-            slot = jnp.ravel_multi_index(tuple(reading.counts), self._shape, mode="clip")
+            slot = xp.ravel_multi_index(tuple(reading.counts), self._shape, mode="clip")
             cancellation, culprit = self._judge_counts(span, reading.counts, images)
         image = images[slot, :, 0]
         trace = self.gen.space.trace(image)
-        is_sound = is_finite & (culprit < 0) & (trace > _smallest()) & (trace < jnp.inf)
-        trace = jnp.where(is_sound, trace, 1)
-        gross, last = self.sizes(jax.lax.stop_gradient(progress.copies / trace), slot, reading)
-        gain, nothing = jnp.where(is_sound, 0, jnp.nan).astype(trace.dtype), jnp.zeros(0)
-        log_scale = progress.log_scale + jnp.log(trace)
+        is_sound = is_finite & (culprit < 0) & (trace > _smallest()) & (trace < xp.inf)
+        trace = xp.where(is_sound, trace, 1)
+        gross, last = self.sizes(lax.stop_gradient(progress.copies / trace), slot, reading)
+        gain, nothing = xp.where(is_sound, 0, xp.nan).astype(trace.dtype), xp.zeros(0)
+        log_scale = progress.log_scale + xp.log(trace)
         sizes = gross + cancellation, last
         outcome = Outcome(gain, *sizes, nothing, nothing, error, log_scale, culprit)
-        return jnp.where(is_sound, image / trace, 0), outcome
+        return xp.where(is_sound, image / trace, 0), outcome
 
     def _walk(
         self,
@@ -162,16 +163,16 @@ class AbstractCountingUpdate(AbstractUpdate):
         reversible: bool,
     ) -> tuple[BinProgress, Bool[Array, ""]]:
         """Take `count` steps. Without `copies`, only find their norms."""
-        reversible &= self.steps.bound is not None
+        reversible = reversible & (self.steps.bound is not None)
         # Each binned count needs powers of the exponent for itself, and for what prepares it.
-        reserve = TAYLOR_REACH * reading.counts.sum() / jnp.where(span.width > 0, span.width, 1)
-        reserve *= bool(self.limits) * (1 if self.gen.is_piecewise_constant() else 0.5)
+        reserve = TAYLOR_REACH * reading.counts.sum() / xp.where(span.width > 0, span.width, 1)
+        reserve = reserve * (bool(self.limits) * (1 if self.gen.is_piecewise_constant() else 0.5))
 
         def visit(step: BinStep, progress: BinProgress) -> BinProgress:
             def take(factor: Factor, progress: BinProgress) -> BinProgress:
-                norm = jax.lax.stop_gradient(factor.norm + reserve * step.length)
-                sizes = jnp.zeros(()), norm / TAYLOR_REACH, 2 * factor.drift
-                survey = Survey(*map(jnp.maximum, progress.survey, sizes))
+                norm = lax.stop_gradient(factor.norm + reserve * step.length)
+                sizes = xp.zeros(()), norm / TAYLOR_REACH, 2 * factor.drift
+                survey = Survey(*map(xp.maximum, progress.survey, sizes))
                 after = (
                     None if copies is None else factor.advance(progress.copies, norm, reversible)
                 )
@@ -184,12 +185,12 @@ class AbstractCountingUpdate(AbstractUpdate):
                 progress = self._click(step, tags, reading.counted, progress)
             # A long bin is an unlikely one, whatever it holds.
             scale = _size(progress.copies)
-            scale = jnp.where(scale > _smallest(), scale, 1)
-            log_scale = progress.log_scale + jnp.log(scale)
+            scale = xp.where(scale > _smallest(), scale, 1)
+            log_scale = progress.log_scale + xp.log(scale)
             return progress._replace(copies=progress.copies * (1 / scale), log_scale=log_scale)
 
-        zero: Any = jnp.zeros(())
-        start = BinProgress(copies, zero, zero, jnp.int32(-1), Survey(zero, zero, zero))  # type: ignore[arg-type]
+        zero: Any = xp.zeros(())
+        start = BinProgress(copies, zero, zero, xp.int32(-1), Survey(zero, zero, zero))  # type: ignore[arg-type]
         times = None if tags is None else tags.times
         return self.steps.walk(span, count, visit, start, reversible=reversible, tags=times)
 
@@ -200,21 +201,23 @@ class AbstractCountingUpdate(AbstractUpdate):
         counter = tags.counters[step.click]
         clicks = (step.click >= 0) & counted[counter]
         options = self.clicked(step.end, progress.copies)
-        after = jax.lax.select_n(jnp.where(clicks, counter + 1, 0), progress.copies, *options)
+        after = progress.copies
+        for j, option in enumerate(options):
+            after = lax.select(clicks & (counter == j), option, after)
         gross, left = self._mixing(step.end)[counter] * _size(progress.copies), _size(after)
         is_first = (progress.culprit < 0) & (_size(progress.copies) > 0)
         is_culprit = clicks & is_first & _is_round_off(left, gross)
-        cancellation = jnp.where(clicks, gross / jnp.maximum(left, _smallest()), 0)
+        cancellation = xp.where(clicks, gross / xp.maximum(left, _smallest()), 0)
         return progress._replace(
             copies=after,
-            cancellation=jnp.maximum(progress.cancellation, cancellation),
-            culprit=jnp.where(is_culprit, step.click, progress.culprit),
+            cancellation=xp.maximum(progress.cancellation, cancellation),
+            culprit=xp.where(is_culprit, step.click, progress.culprit),
         )
 
     def _mixing(self, t: Float[Array, ""]) -> Float[Array, " counters"]:
         """The size of each C†C off its diagonal. Only that lets terms of a rate cancel."""
-        gen, t = jax.lax.stop_gradient((self.gen, t))
-        return jnp.stack([(C.dag() @ C).radii().max() for C in gen.counted_at(t)])
+        gen, t = lax.stop_gradient((self.gen, t))
+        return xp.stack([(C.dag() @ C).radii().max() for C in gen.counted_at(t)])
 
     @property
     def _shape(self) -> tuple[int, ...]:
@@ -222,16 +225,16 @@ class AbstractCountingUpdate(AbstractUpdate):
 
     def _gross(self, span: Bin, images: Images) -> Float[Array, "counters slots"]:
         """How large each slot could be from the one with a count fewer, if nothing cancelled."""
-        slots, sizes = Monomials(0, 0, self.limits), jnp.pad(jax.vmap(_size)(images), (0, 1))
+        slots, sizes = Monomials(0, 0, self.limits), xp.pad(lax.vmap(_size)(images), (0, 1))
         powers, units = slots.powers(), np.eye(len(self.limits), dtype=int)
         below = sizes[slots.find(powers[None] - units[:, None])]
-        mixing = self._mixing((span.start + span.end) / 2) * jax.lax.stop_gradient(span.width)
-        return mixing[:, None] * below / jnp.asarray(np.maximum(powers.T, 1), sizes.dtype)
+        mixing = self._mixing((span.start + span.end) / 2) * lax.stop_gradient(span.width)
+        return mixing[:, None] * below / xp.asarray(np.maximum(powers.T, 1), sizes.dtype)
 
     def _judge_counts(self, span: Bin, counts: Array, images: Images) -> tuple[Array, Array]:
         """The cancellation on the way to these counts, and a counter whose count is forbidden."""
-        powers = jnp.asarray(Monomials(0, 0, self.limits).powers().T, counts.dtype)
-        sizes, gross = jax.vmap(_size)(images)[None], self._gross(span, images)
+        powers = xp.asarray(Monomials(0, 0, self.limits).powers().T, counts.dtype)
+        sizes, gross = lax.vmap(_size)(images)[None], self._gross(span, images)
         differs = powers != counts[:, None]
         # Each counter's way leads through its own lower counts, with the others as they are.
         on_way = (differs.sum(axis=0)[None] == differs) & (powers <= counts[:, None])
@@ -239,9 +242,9 @@ class AbstractCountingUpdate(AbstractUpdate):
         is_empty = ~(on_way & ~differs & (sizes > _smallest())).any() & (sizes == sizes).all()
         has_way = (on_way & (sizes > _smallest())).any(axis=1)
         suspicion = (counts > 0) * (2 * is_lost + is_empty * (1 + has_way))
-        cancellation = jnp.where(on_way, gross / jnp.maximum(sizes, _smallest()), 0).max()
-        culprit = jnp.where(suspicion.any(), suspicion.argmax(), -1)
-        return cancellation, culprit.astype(jnp.int32)
+        cancellation = xp.where(on_way, gross / xp.maximum(sizes, _smallest()), 0).max()
+        culprit = xp.where(suspicion.any(), suspicion.argmax(), -1)
+        return cancellation, culprit.astype(xp.int32)
 
     def _survey(
         self, span: Bin, reading: Readings, tags: Tags | None, copies: Array, count: Array
@@ -256,21 +259,21 @@ class AbstractCountingUpdate(AbstractUpdate):
             return Survey(*map(batch_max, found))
         walk = functools.partial(self._walk, span, reading, tags, copies, reversible=False)
         both = doubled(walk, count)[0]
-        coarse, fine = jax.vmap(self.images, (0, None))(both.copies, reading)
-        coarse *= jnp.exp(both.log_scale[0] - both.log_scale[1])
+        coarse, fine = lax.vmap(self.images, (0, None))(both.copies, reading)
+        coarse = coarse * xp.exp(both.log_scale[0] - both.log_scale[1])
         load, drift = both.survey.load[0], both.survey.drift[0]
         # Round-off in the sums, in the times and at clicks is no error that steps could mend.
-        blur = jnp.abs(span.end) / jnp.where(span.width > 0, span.width, jnp.inf)
+        blur = xp.abs(span.end) / xp.where(span.width > 0, span.width, xp.inf)
         roundings = 4 * count * (4 + drift * (1 + blur)) + abs(both.log_scale[1])
-        sizes = jax.vmap(_size)(fine)
+        sizes = lax.vmap(_size)(fine)
         noise = epsilon() * (roundings + _ROUNDINGS * both.cancellation[1]) * sizes + _smallest()
         if self.limits:
-            noise += epsilon() * _ROUNDINGS * self._gross(span, fine).sum(axis=0)
-            powers = jnp.asarray(Monomials(0, 0, self.limits).powers())
-            noise = jnp.where((powers <= reading.counts[None]).all(axis=1), noise, jnp.inf)
-        gaps = jnp.abs(coarse - fine).max(axis=1) - noise[:, None]
-        scales = jnp.abs(fine).max(axis=1) + _SMALLEST_SHARE * sizes[:, None]
-        error = jnp.where((gaps > 0) & (scales > 0) & (load <= 1), gaps / scales, 0).max()
+            noise = noise + epsilon() * _ROUNDINGS * self._gross(span, fine).sum(axis=0)
+            powers = xp.asarray(Monomials(0, 0, self.limits).powers())
+            noise = xp.where((powers <= reading.counts[None]).all(axis=1), noise, xp.inf)
+        gaps = xp.abs(coarse - fine).max(axis=1) - noise[:, None]
+        scales = xp.abs(fine).max(axis=1) + _SMALLEST_SHARE * sizes[:, None]
+        error = xp.where((gaps > 0) & (scales > 0) & (load <= 1), gaps / scales, 0).max()
         # Records that take the same steps share their exponents.
         return Survey(*map(batch_max, (error, load, drift)))
 
@@ -295,6 +298,10 @@ class WithForecasts(AbstractUpdate):
     def window_size(self, chunk: int) -> int:
         return min(self.update.window_size(chunk), self.forecaster.window_size(chunk))
 
+    def for_host(self, start: Float[Array, ""]) -> "WithForecasts":
+        update, forecaster = self.update.for_host(start), self.forecaster.for_host(start)
+        return dataclasses.replace(self, update=update, forecaster=forecaster)
+
     def for_run(self, first: Bin) -> PyTree:
         return self.update.for_run(first), self.forecaster.for_run(first)
 
@@ -308,11 +315,11 @@ class WithForecasts(AbstractUpdate):
     ) -> tuple[Float[Array, "window size chunk"], Outcome]:
         after, outcome = self.update.chain(shared[0], spans, readings, tags, state)
         ahead = self.forecaster.forecast(
-            shared[1], spans, jnp.concatenate([state[None], after[:-1]])
+            shared[1], spans, xp.concatenate([state[None], after[:-1]])
         )
         # The variance of a current starts from 1, and that of a count from its mean.
         is_count = np.arange(ahead.mean.shape[1])[None, :, None] >= self.gen.channels
-        variance = jnp.where(is_count, ahead.variance - 1 + ahead.mean, ahead.variance)
+        variance = xp.where(is_count, ahead.variance - 1 + ahead.mean, ahead.variance)
         # The states owe nothing to the forecast's steps, unless those failed.
         error = outcome.step_error + 0 * ahead.step_error
         return after, outcome._replace(mean=ahead.mean, variance=variance, step_error=error)
@@ -320,7 +327,7 @@ class WithForecasts(AbstractUpdate):
 
 def _size(values: Array) -> Float[Array, ""]:
     """The largest entry. The square of one may underflow."""
-    return jnp.abs(jax.lax.stop_gradient(values)).max()
+    return xp.abs(lax.stop_gradient(values)).max()
 
 
 def _smallest() -> float:

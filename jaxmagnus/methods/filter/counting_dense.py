@@ -1,16 +1,17 @@
 """Counts and time tags through dense matrices. For binned counts, all records share the maps."""
 
+import dataclasses
 from collections.abc import Callable
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
 from jaxmagnus.algebra.products import contract, matmul, one_norm
 from jaxmagnus.algebra.quadrature import Rule, gauss
 from jaxmagnus.algebra.series import Exponent, Monomials, Series, by_squaring, by_taylor, slot_count
+from jaxmagnus.backends import lax, xp
 from jaxmagnus.methods.filter.counting import AbstractCountingUpdate, BinProgress, Factor, Images
 from jaxmagnus.methods.filter.dense import DenseUpdate, click_matrices, takes_squares
 from jaxmagnus.methods.filter.steps import Bin, BinStep, Carry, factors, probe
@@ -43,25 +44,28 @@ class DenseCounting(AbstractCountingUpdate):
             return most
         return min(most, max(WINDOW_NUMBERS // (self.width * self.gen.space.size), 1))
 
+    def for_host(self, start: Float[Array, ""]) -> "DenseCounting":
+        return dataclasses.replace(self, currents=self.currents.for_host(start))
+
     def for_run(self, first: Bin) -> PyTree:
         if not (self.is_uniform and self.limits):
             return None
-        return self._maps(first._replace(most=jnp.asarray(self.limits, jnp.int32)))
+        return self._maps(first._replace(most=xp.asarray(self.limits, xp.int32)))
 
     def for_window(self, shared: PyTree, spans: Bin) -> PyTree:
-        return shared if self.is_uniform or not self.limits else jax.vmap(self._maps)(spans)
+        return shared if self.is_uniform or not self.limits else lax.vmap(self._maps)(spans)
 
     def _maps(self, span: Bin) -> tuple[BinProgress, Float[Array, " patterns"]]:
         """The series of a bin's propagator, for each pattern."""
-        z = jnp.asarray(probe(self.gen.channels), span.width.dtype)
-        identity = self.terms.constant(jnp.eye(self.gen.space.size))
+        z = xp.asarray(probe(self.gen.channels), span.width.dtype)
+        identity = self.terms.constant(xp.eye(self.gen.space.size))
 
         def one(counted: Array) -> tuple[BinProgress, Array]:
             assert span.most is not None
-            reading = Readings(z, z > 0, jnp.where(counted, span.most, 0), counted)
+            reading = Readings(z, z > 0, xp.where(counted, span.most, 0), counted)
             return self.through_bin(span, reading, None, identity)
 
-        return jax.vmap(one)(jnp.asarray(self.patterns))
+        return lax.vmap(one)(xp.asarray(self.patterns))
 
     def evolve(
         self, shared: PyTree, span: Bin, reading: Readings, tags: Tags | None, state: Array
@@ -91,12 +95,12 @@ class DenseCounting(AbstractCountingUpdate):
 
         def factor(carry: Carry, moments: Exponent) -> tuple[Carry, None]:
             kicks, clicks = moments.linear[:channels], moments.linear[channels:] / self.terms.unit
-            unseen = moments.constant - jnp.where(reading.counted[:, None, None], clicks, 0).sum(0)
+            unseen = moments.constant - xp.where(reading.counted[:, None, None], clicks, 0).sum(0)
             exponent = Exponent(unseen, kicks)
             norm = exponent.norm(self.currents.radius)
             if self.limits:
-                exponent = Exponent(unseen, jnp.concatenate([kicks, clicks]))
-                norm += one_norm(clicks).sum()
+                exponent = Exponent(unseen, xp.concatenate([kicks, clicks]))
+                norm = norm + one_norm(clicks).sum()
 
             def advance(series: Series, norm: Array, reversible: bool) -> Series:
                 return exponential(exponent, series, self.terms, norm, reversible)
@@ -106,7 +110,7 @@ class DenseCounting(AbstractCountingUpdate):
         moments = self.currents.moments(step, gauss(1) if is_constant else rule)
         if is_constant:
             return factor(carry, Exponent(moments.constant[0], moments.linear[0]))[0]
-        return jax.lax.scan(factor, carry, Exponent(*map(factors, moments)))[0]
+        return lax.scan(factor, carry, Exponent(*map(factors, moments)))[0]
 
     def clicked(self, t: Float[Array, ""], copies: Series) -> list[Series]:
         images = matmul(click_matrices(self.gen, t), copies.reshape(len(copies), -1))
@@ -118,8 +122,8 @@ class DenseCounting(AbstractCountingUpdate):
 
     def sizes(self, copies: Series, slot: Array, reading: Readings) -> tuple[Array, Array]:
         series = self._by_slot(copies)[slot]
-        weights = self.currents.terms.hermite(*jax.lax.stop_gradient(reading[:2]))[:, None]
-        gross = jnp.abs(weights * self.gen.space.trace(series)).sum()
+        weights = self.currents.terms.hermite(*lax.stop_gradient(reading[:2]))[:, None]
+        gross = xp.abs(weights * self.gen.space.trace(series)).sum()
         return gross, self.currents.remainder(series, weights)[0]
 
     def _by_slot(self, copies: Series) -> Float[Array, "slots size terms columns"]:

@@ -1,14 +1,14 @@
 """Counts and time tags through the structure of the operators."""
 
+import dataclasses
 import functools
 from collections.abc import Callable
 
-import jax
-import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxmagnus.algebra.quadrature import Rule
 from jaxmagnus.algebra.series import slot_count, taylor_change
+from jaxmagnus.backends import lax, xp
 from jaxmagnus.methods.filter.counting import AbstractCountingUpdate, Factor, Images
 from jaxmagnus.methods.filter.matrix_free import (
     Actions,
@@ -38,8 +38,11 @@ class MatrixFreeCounting(AbstractCountingUpdate):
         alone = self.currents.chunk_size
         return alone and max(alone // slot_count(self.limits), 1)
 
+    def for_host(self, start: Float[Array, ""]) -> "MatrixFreeCounting":
+        return dataclasses.replace(self, currents=self.currents.for_host(start))
+
     def start(self, state: Float[Array, " size"]) -> Copies:
-        slots = jnp.pad(state[None], ((0, slot_count(self.limits) - 1), (0, 0)))
+        slots = xp.pad(state[None], ((0, slot_count(self.limits) - 1), (0, 0)))
         return self.currents.ladder.start(slots)
 
     def each_factor(
@@ -50,8 +53,8 @@ class MatrixFreeCounting(AbstractCountingUpdate):
         reading: Readings,
         carry: Carry,
     ) -> Carry:
-        reach = self.currents.ladder.reach(jax.lax.stop_gradient(reading.z[:, None]))
-        reach = jnp.pad(reach, (0, self.gen.counters), constant_values=1 + bool(self.limits))
+        reach = self.currents.ladder.reach(lax.stop_gradient(reading.z[:, None]))
+        reach = xp.pad(reach, (0, self.gen.counters), constant_values=1 + bool(self.limits))
 
         def factor(exponent: Actions, carry: Carry) -> Carry:
             def advance(copies: Copies, norm: Array, reversible: bool) -> Copies:
@@ -68,18 +71,19 @@ class MatrixFreeCounting(AbstractCountingUpdate):
         image = on_ladder(self.currents.ladder, operands, copies)
         for j, J in enumerate(exponent.kicks[self.gen.channels :]):
             clicked = on_each(J, copies) * reading.counted[j].astype(copies.dtype)
-            image -= clicked
+            image = image - clicked
             if self.limits:
                 # The slots of counter j, between the axes of the others.
                 own = clicked.reshape(
                     len(copies) * slot_count(self.limits[:j]), self.limits[j] + 1, -1
                 )
-                image += jnp.pad(own[:, :-1], ((0, 0), (1, 0), (0, 0))).reshape(copies.shape)
+                image = image + xp.pad(own[:, :-1], ((0, 0), (1, 0), (0, 0))).reshape(copies.shape)
         return image
 
     def clicked(self, t: Float[Array, ""], copies: Copies) -> list[Copies]:
-        pairs = zip(self.gen.counted_at(t), counters_in(self.gen), strict=True)
-        clicks = (Click(self.gen.space.click(C).prepared(), own.dark_rate) for C, own in pairs)
+        bright = self.currents.kicks_at(t)[self.gen.channels :]
+        pairs = zip(bright, counters_in(self.gen), strict=True)
+        clicks = (Click(J.prepared(), own.dark_rate) for J, own in pairs)
         return [on_each(J, copies) for J in clicks]
 
     def images(self, copies: Copies, reading: Readings) -> Images:

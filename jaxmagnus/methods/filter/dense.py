@@ -4,11 +4,11 @@ Let U(x) = Σ_α D_α x^α. Since the mean of (z + iξ)^α over standard normal 
 polynomial He_α(z), the bin map is Φ = Σ_α D_α He_α(z).
 """
 
+import dataclasses
 import functools
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
@@ -22,6 +22,8 @@ from jaxmagnus.algebra.series import (
     by_squaring,
     by_taylor,
 )
+from jaxmagnus.backends import lax, xp
+from jaxmagnus.backends.current import on_host
 from jaxmagnus.backends.tracing import epsilon
 from jaxmagnus.methods.filter.steps import Bin, BinStep, Survey, factors, probe, quadrature_error
 from jaxmagnus.methods.filter.update import (
@@ -34,8 +36,10 @@ from jaxmagnus.methods.filter.update import (
     Tags,
 )
 from jaxmagnus.model.detectors import counters_in
-from jaxmagnus.model.generator import AbstractGenerator
+from jaxmagnus.model.generator import AbstractGenerator, detectors_are_steady
+from jaxmagnus.model.sparse import Expansion, SparseGenerator
 from jaxmagnus.operators.dense import Dense
+from jaxmagnus.spaces.sparse import SparseMap
 
 # A product of two series takes terms² matrix products. Past this, more steps are cheaper.
 MOST_TERMS_SQUARED = 600
@@ -49,6 +53,8 @@ class DenseUpdate(AbstractCurrentUpdate):
 
     largest: Float[Array, ""]  # a bound on |z|
     terms: Monomials = eqx.field(static=True)
+    # Each B and then each J, if they never change and have been worked out in advance.
+    steady: Float[Array, "kicks size size"] | None = None
 
     @property
     def width(self) -> int:
@@ -60,18 +66,28 @@ class DenseUpdate(AbstractCurrentUpdate):
         most = max(WINDOW_NUMBERS // (chunk * per_record), 8)
         return most if self.is_uniform else min(most, max(WINDOW_NUMBERS // (terms * size**2), 1))
 
+    def for_host(self, start: Float[Array, ""]) -> "DenseUpdate":
+        gen, steady = self.gen, None
+        if detectors_are_steady(gen):
+            kicks = [gen.space.measurement(M).dense() for M in gen.measured_at(start)]
+            steady = xp.stack([*kicks, *(click_matrices(gen, start) if gen.counters else ())])
+        expansion = None if self.is_uniform else Expansion.of(gen, start)
+        gen = expansion.assembled() if expansion else gen
+        return dataclasses.replace(self, gen=gen, steady=steady)
+
     def for_run(self, first: Bin) -> Maps | None:
         if not self.is_uniform:
             return None
         if self._squares:
             moments = self.moments(first.whole(), gauss(1))
-            series, error = self._advance(moments, self._identity()), jnp.zeros(())
+            series, error = self._advance(moments, self._identity()), xp.zeros(())
         else:
             series, error = self._map(first)
         return series[None], error[None]
 
     def for_window(self, shared: Maps | None, spans: Bin) -> Maps:
-        return shared or jax.vmap(self._map)(spans)
+        side_by_side = on_host() and not self._squares
+        return shared or (self._map if side_by_side else lax.vmap(self._map))(spans)
 
     def chain(
         self, shared: Maps, spans: Bin, readings: Readings, tags: Tags | None, state: States
@@ -87,12 +103,12 @@ class DenseUpdate(AbstractCurrentUpdate):
             state = self._normalised(_total(series * weights[None], 1))
             return state, (state, self._outcome(series, weights, error))
 
-        return jax.lax.scan(advance, state, (weights, None if self.is_uniform else shared))[1]
+        return lax.scan(advance, state, (weights, None if self.is_uniform else shared))[1]
 
     def forecast(
         self, shared: Maps, spans: Bin, before: Float[Array, "window size chunk"]
     ) -> Outcome:
-        weights = jnp.zeros((len(before), self.terms.size, before.shape[2])).at[:, 0].set(1)
+        weights = self.terms.constant(xp.ones_like(before[:, 0]))
         return self._outcomes(*shared, weights, before)
 
     def _is_lone(self, chunk: int) -> bool:
@@ -113,16 +129,16 @@ class DenseUpdate(AbstractCurrentUpdate):
             return (self._normalised(_total(own * state[None], 1)),) * 2
 
         own = matmul(maps.swapaxes(2, 3).reshape(count, -1, terms), weights)
-        _, after = jax.lax.scan(advance, state, own.reshape(len(own), size, size, -1))
-        before = jnp.concatenate([state[None], after[:-1]])
+        _, after = lax.scan(advance, state, own.reshape(len(own), size, size, -1))
+        before = xp.concatenate([state[None], after[:-1]])
         return after, self._outcomes(maps, step_error, weights, before)
 
     def _outcomes(self, maps: Array, step_error: Array, weights: Array, before: Array) -> Outcome:
         series, step_error = (
             matmul(maps, before[:, None]),
-            jnp.broadcast_to(step_error, len(before)),
+            xp.broadcast_to(step_error, len(before)),
         )
-        return jax.vmap(self._outcome)(series, weights, step_error)
+        return lax.vmap(self._outcome)(series, weights, step_error)
 
     def _normalised(self, image: States) -> States:
         return image * (1 / self.gen.space.trace(image))[None]
@@ -135,10 +151,10 @@ class DenseUpdate(AbstractCurrentUpdate):
         # D₀ keeps the trace. Leaving its 1 out keeps the digits of a small change.
         parts = weights[1:] * traces[1:]
         last = self.remainder(series, weights)
-        sizes = jax.lax.stop_gradient((jnp.abs(parts).sum(axis=0), last))
+        sizes = lax.stop_gradient((xp.abs(parts).sum(axis=0), last))
         # The mean of He_α(z) is α! Tr D_αρ.
         mean = traces[1 : 1 + terms.channels] / terms.unit
-        squares = jnp.stack([traces[i] for i in terms.find(2 * np.eye(terms.channels, dtype=int))])
+        squares = xp.stack([traces[i] for i in terms.find(2 * np.eye(terms.channels, dtype=int))])
         variance = 1 + 2 * squares / terms.unit**2 - mean**2
         return Outcome(parts.sum(axis=0), *sizes, mean, variance, step_error)
 
@@ -148,8 +164,8 @@ class DenseUpdate(AbstractCurrentUpdate):
         """The size of the terms of the highest degree."""
         top = self.terms.below_top
         # A Hermite polynomial may happen to vanish, so its typical size is added.
-        heights = jnp.abs(weights) + jnp.asarray(self.terms.hermite_rms())[:, None]
-        return _total(_total(jnp.abs(series[:, top:]), 0) * heights[top:], 0)
+        heights = xp.abs(weights) + xp.asarray(self.terms.hermite_rms())[:, None]
+        return _total(_total(xp.abs(series[:, top:]), 0) * heights[top:], 0)
 
     @property
     def _squares(self) -> bool:
@@ -158,73 +174,91 @@ class DenseUpdate(AbstractCurrentUpdate):
     @property
     def radius(self) -> Float[Array, ""]:
         """A bound on each variable of the series."""
-        return jnp.clip(self.largest, self.terms.unit, LARGEST_Z) / self.terms.unit
+        return xp.clip(self.largest, self.terms.unit, LARGEST_Z) / self.terms.unit
 
     def _identity(self) -> Series:
-        return self.terms.constant(jnp.eye(self.gen.space.size))
+        return self.terms.constant(xp.eye(self.gen.space.size))
 
     def _map(self, span: Bin) -> tuple[Series, Float[Array, ""]]:
         """The D_α, and the estimated error of the steps: NaN if they are too few."""
-        count, error = jnp.int32(1), jnp.zeros(())
+        count, error = xp.int32(1), xp.zeros(())
         if not self._squares:
-            known, edges = jax.lax.stop_gradient((self, span))
+            known, edges = lax.stop_gradient((self, span))
             count, error = known.steps.choose(edges, functools.partial(known._survey, edges))
         rule = gauss(1) if self.gen.is_piecewise_constant() else gauss(3, 2)
 
         def visit(step: BinStep, series: Series) -> Series:
             return self._advance(self.moments(step, rule), series)
 
-        series, finished = self.steps.walk(span, count, visit, self._identity())
-        return series, jnp.where(finished, error, jnp.nan)
+        identity = self._identity()
+        identity = xp.broadcast_to(identity, xp.shape(span.start) + identity.shape)
+        series, finished = self.steps.walk(span, count, visit, identity)
+        return series, xp.where(finished, error, xp.nan)
 
     def _advance(self, moments: Exponent, series: Series) -> Series:
-        exponential = by_squaring if self._squares else by_taylor
+        exponential, radius = by_squaring if self._squares else by_taylor, self.radius
 
         def factor(series: Series, exponent: Exponent) -> tuple[Series, None]:
-            norm, reversible = exponent.norm(self.radius), self.steps.bound is not None
+            norm, reversible = exponent.norm(radius), self.steps.bound is not None
             return exponential(exponent, series, self.terms, norm, reversible), None
 
         if len(moments.constant) == 1:
             return factor(series, Exponent(moments.constant[0], moments.linear[0]))[0]
-        return jax.lax.scan(factor, series, Exponent(*map(factors, moments)))[0]
+        return lax.scan(factor, series, Exponent(*map(factors, moments)))[0]
 
     def moments(self, step: BinStep, rule: Rule) -> Exponent:
-        """The exponent's Legendre moments, along a leading axis."""
-        gen, weights = self.gen, jnp.asarray(rule.weights)
-        times, unit, kicks = rule.times(step.start, step.end), self.terms.unit, []
+        """The exponent's Legendre moments, along a leading axis. Any axis of bins follows it."""
+        gen, weights, unit = self.gen, xp.asarray(rule.weights), self.terms.unit
+        if self.steady is not None:
+            lengths = xp.stack([step.root] * gen.channels + [step.length] * gen.counters, axis=-1)
+            scales = unit * np.multiply.outer(weights.sum(axis=1), lengths)
+            return Exponent(self._drifts(step, rule), scales[..., None, None] * self.steady)
+        if xp.ndim(step.start):
+            return lax.vmap(lambda one: self.moments(one, rule), out_axes=1)(step)
+        times, kicks = rule.times(step.start, step.end), []
         if gen.channels:
-            samples = jax.vmap(gen.measured)(times)
+            samples = lax.vmap(gen.measured)(times)
             measured = matmul(weights, samples.reshape(len(samples), -1))
-            kick = jax.vmap(jax.vmap(lambda M: gen.space.measurement(Dense(M)).dense()))
+            kick = lax.vmap(lax.vmap(lambda M: gen.space.measurement(Dense(M)).dense()))
             kicks.append(step.root * unit * kick(measured.reshape(-1, *samples.shape[1:])))
         if gen.counters:
-            samples = jax.vmap(functools.partial(click_matrices, gen))(times)
+            samples = lax.vmap(functools.partial(click_matrices, gen))(times)
             kicks.append(step.length * unit * contract("kq,qjab->kjab", weights, samples))
-        drift = gen.moments(step.start, step.end, rule)
-        return Exponent(step.length * drift, jnp.concatenate(kicks, axis=1))
+        return Exponent(self._drifts(step, rule), xp.concatenate(kicks, axis=1))
+
+    def _drifts(self, step: BinStep, rule: Rule) -> Float[Array, "moments *bins size size"]:
+        """The moments of length × A."""
+        if not xp.ndim(step.start):
+            return step.length * self.gen.moments(step.start, step.end, rule)
+        if not isinstance(self.gen, SparseGenerator):
+            return lax.vmap(lambda one: self._drifts(one, rule), out_axes=1)(step)
+        times = rule.times(step.start[:, None], step.end[:, None])
+        samples = self.gen.weights(times.ravel()).reshape(*times.shape, -1)
+        weights = step.length[:, None] * contract("kq,bqj->kbj", xp.asarray(rule.weights), samples)
+        return SparseMap(self.gen.sparse, weights).dense()
 
     def _survey(self, span: Bin, count: Array) -> Survey:
         constant = self.gen.is_piecewise_constant()
         # Lobatto's nodes include both ends, so that no jump can hide beside them.
         rule = gauss(1) if constant else lobatto(5, 5)
         where = (probe(self.gen.channels, self.gen.counters) / self.terms.unit).tolist()
-        blur = jnp.abs(span.end) * count / jnp.where(span.width > 0, span.width, jnp.inf)
+        blur = xp.abs(span.end) * count / xp.where(span.width > 0, span.width, xp.inf)
 
         def visit(step: BinStep, found: Survey) -> Survey:
             moments = self.moments(step, rule)
-            norms = jax.vmap(lambda moment: moment.norm(self.radius))(moments)
+            norms = moments.norm(self.radius)
             if constant:
-                error, norm = jnp.zeros(()), norms[0]
+                error, norm = xp.zeros(()), norms[0]
             else:
-                kicks = (x * B for x, B in zip(where, moments.linear.swapaxes(0, 1), strict=True))
+                kicks = (x * moments.linear[..., k, :, :] for k, x in enumerate(where))
                 error = step_error(sum(kicks, moments.constant))
                 # Round-off in the samples and in their times is no error that steps could mend.
                 noise = 16 * epsilon() * (norms[0] + blur * norms[1])
-                error, norm = jnp.maximum(error - noise, 0), norms[0] / 2 + norms[1] / 3
+                error, norm = xp.maximum(error - noise, 0), norms[0] / 2 + norms[1] / 3
             sizes = norm / TAYLOR_REACH, one_norm(moments.constant[0])
-            return Survey(found.error + error, *map(jnp.maximum, found[1:], sizes))
+            return Survey(found.error + error, *map(xp.maximum, found[1:], sizes))
 
-        return self.steps.walk(span, count, visit, Survey(*jnp.zeros(3)), reversible=False)[0]
+        return self.steps.walk(span, count, visit, Survey(*xp.zeros(3)), reversible=False)[0]
 
 
 def takes_squares(gen: AbstractGenerator, terms: Monomials) -> bool:
@@ -236,11 +270,11 @@ def click_matrices(
     gen: AbstractGenerator, t: Float[Array, ""]
 ) -> Float[Array, "counters size size"]:
     """The J of each counter, on packed states."""
-    identity, pairs = jnp.eye(gen.space.size), zip(gen.counted_at(t), counters_in(gen), strict=True)
-    return jnp.stack([gen.space.click(C).dense() + own.dark_rate * identity for C, own in pairs])
+    identity, pairs = xp.eye(gen.space.size), zip(gen.counted_at(t), counters_in(gen), strict=True)
+    return xp.stack([gen.space.click(C).dense() + own.dark_rate * identity for C, own in pairs])
 
 
-def step_error(a: Float[Array, "5 m m"]) -> Float[Array, ""]:
+def step_error(a: Float[Array, "5 *bins m m"]) -> Float[Array, " *bins"]:
     """The leading error of a step with these moments: commutators, and then quadrature."""
     bend = commutator(a[0], a[1])
     nested = commutator(a[0], commutator(a[0], a[2] / 60 - bend / 1440))
@@ -250,8 +284,8 @@ def step_error(a: Float[Array, "5 m m"]) -> Float[Array, ""]:
 
 def _total(values: Array, axis: int) -> Array:
     """A sum. Written out, a short one fuses with its neighbours."""
-    if not 0 < values.shape[axis] <= 13:
+    if on_host() or not 0 < values.shape[axis] <= 13:
         return values.sum(axis=axis)
     return functools.reduce(
-        jnp.add, (jax.lax.index_in_dim(values, i, axis, False) for i in range(values.shape[axis]))
+        xp.add, (jax.lax.index_in_dim(values, i, axis, False) for i in range(values.shape[axis]))
     )

@@ -1,16 +1,18 @@
 """The bin map applied to each record's state through the structure of the operators."""
 
+import dataclasses
 import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
 from jaxmagnus.algebra.action import MOST_DIFFERENTIATED_SUBSTEPS, LinearMap, exponential_action
 from jaxmagnus.algebra.quadrature import Rule, gauss, lobatto
+from jaxmagnus.backends import lax, xp
+from jaxmagnus.backends.current import on_host
 from jaxmagnus.backends.tracing import epsilon
 from jaxmagnus.methods.filter.ladder import Copies, Ladder, log_leak
 from jaxmagnus.methods.filter.steps import Bin, BinStep, Carry, Survey, doubled, factors, probe
@@ -23,7 +25,9 @@ from jaxmagnus.methods.filter.update import (
     Tags,
 )
 from jaxmagnus.model.detectors import counters_in
-from jaxmagnus.spaces.linear_map import AbstractAction, AbstractLinearMap
+from jaxmagnus.model.generator import detectors_are_steady
+from jaxmagnus.spaces.linear_map import AbstractAction, AbstractLinearMap, AbstractOperatorMap
+from jaxmagnus.spaces.sparse import SparseMap
 
 # The copies of a chunk hold about this many numbers, so that a series stays in a CPU's cache.
 _CHUNK_NUMBERS = 2**15
@@ -57,6 +61,9 @@ class MatrixFreeUpdate(AbstractCurrentUpdate):
     bins: int = eqx.field(static=True)
     allowed: float = eqx.field(static=True)  # the error of one bin
     ladder: Ladder = eqx.field(static=True)
+    # A, and each B and then each J, if they never change and have been assembled in advance.
+    steady_drift: AbstractLinearMap | None = None
+    steady_kicks: list[AbstractLinearMap] | None = None
 
     @property
     def width(self) -> int:
@@ -69,6 +76,12 @@ class MatrixFreeUpdate(AbstractCurrentUpdate):
     def window_size(self, chunk: int) -> int:
         return max(WINDOW_NUMBERS // (chunk * self.gen.space.size), 8)
 
+    def for_host(self, start: Float[Array, ""]) -> "MatrixFreeUpdate":
+        drift = _assembled(self.gen.at(start)) if self.is_uniform else None
+        is_steady = detectors_are_steady(self.gen)
+        kicks = list(map(_assembled, self.kicks_at(start))) if is_steady else None
+        return dataclasses.replace(self, steady_drift=drift, steady_kicks=kicks)
+
     def for_run(self, first: Bin) -> Actions | None:
         return self._constant_exponent(first.whole()) if self.is_uniform else None
 
@@ -80,37 +93,35 @@ class MatrixFreeUpdate(AbstractCurrentUpdate):
         tags: Tags | None,
         state: States,
     ) -> tuple[Float[Array, "window size chunk"], Outcome]:
-        @jax.checkpoint
+        @lax.checkpoint
         def advance(state: States, item: tuple) -> tuple[States, tuple[States, Outcome]]:
             span, z, seen = item
             # A record that has broken down must not cut short the series of its chunk.
-            broken = ~(jnp.isfinite(z).all(axis=0) & jnp.isfinite(state).all(axis=0))
-            z, state = (jnp.where(broken[None], 0, values) for values in (z, state))
+            broken = ~(xp.isfinite(z).all(axis=0) & xp.isfinite(state).all(axis=0))
+            z, state = (xp.where(broken[None], 0, values) for values in (z, state))
             copies, error = self._through_bin(shared, span, z, seen, state)
-            traces = jnp.where(
-                broken[None], jnp.nan, self.gen.space.trace(copies.transpose(2, 0, 1))
-            )
+            traces = xp.where(broken[None], xp.nan, self.gen.space.trace(copies.transpose(2, 0, 1)))
             state = copies[0].T * (1 / traces[0])[None]
-            sizes = self.sizes(jax.lax.stop_gradient(copies))
+            sizes = self.sizes(lax.stop_gradient(copies))
             return state, (
                 state,
                 Outcome(traces[0] - 1, *sizes, *self.ladder.forecast(traces), error),
             )
 
         items = spans, readings.z.swapaxes(0, 1), readings.seen.swapaxes(0, 1)
-        return jax.lax.scan(advance, state, items)[1]
+        return lax.scan(advance, state, items)[1]
 
     def forecast(
         self, shared: Actions | None, spans: Bin, before: Float[Array, "window size chunk"]
     ) -> Outcome:
-        z = jnp.zeros((self.ladder.channels, 1, before.shape[2]))
-        nothing = Readings(z, z > 0, z[:0].astype(jnp.int32), z[:0] > 0)
+        z = xp.zeros((self.ladder.channels, 1, before.shape[2]))
+        nothing = Readings(z, z > 0, z[:0].astype(xp.int32), z[:0] > 0)
 
         def one_bin(item: tuple[Bin, States]) -> Outcome:
             span = jax.tree.map(lambda x: x[None], item[0])
             return jax.tree.map(lambda x: x[0], self.chain(shared, span, nothing, None, item[1])[1])
 
-        return jax.lax.map(one_bin, (spans, before))
+        return lax.map(one_bin, (spans, before))
 
     def sizes(self, copies: Copies) -> tuple[Array, Array]:
         """The size of all rungs, and what the end of the ladder would cost if every bin were so."""
@@ -119,14 +130,14 @@ class MatrixFreeUpdate(AbstractCurrentUpdate):
         top = squares[rungs.below_top : rungs.size].sum(axis=0) ** 0.5
         # The rungs of an informative bin cancel, which magnifies the error.
         magnified = top * (gross / squares[0] ** 0.5) ** 0.5
-        return gross, self.bins * magnified * jnp.exp(log_leak(self.ladder.depth, self.strength))
+        return gross, self.bins * magnified * xp.exp(log_leak(self.ladder.depth, self.strength))
 
     def _through_bin(
         self, shared: Actions | None, span: Bin, z: Array, seen: Array, state: States
     ) -> tuple[Copies, Float[Array, ""]]:
         """The copies after a bin, and the estimated error of the steps: NaN if they are too few."""
         apply = functools.partial(on_ladder, self.ladder)
-        reach = self.ladder.reach(jax.lax.stop_gradient(z))
+        reach = self.ladder.reach(lax.stop_gradient(z))
 
         def factor(exponent: Actions, carry: tuple[Array, Array]) -> tuple[Array, Array]:
             norm = exponent.drift_norm + (reach * exponent.kick_norms).sum()
@@ -136,16 +147,16 @@ class MatrixFreeUpdate(AbstractCurrentUpdate):
         def visit(step: BinStep, carry: tuple[Array, Array]) -> tuple[Array, Array]:
             return self.each_factor(factor, step, gauss(3, 2), carry)
 
-        carry = self.ladder.start(state.T), jnp.asarray(True)
-        count, error, finished = jnp.int32(1), jnp.zeros(()), jnp.asarray(True)
+        carry = self.ladder.start(state.T), xp.asarray(True)
+        count, error, finished = xp.int32(1), xp.zeros(()), xp.asarray(True)
         if not self.gen.is_piecewise_constant():
-            known, edges, start = jax.lax.stop_gradient((self, span, state))
+            known, edges, start = lax.stop_gradient((self, span, state))
             count, error = known.steps.choose(edges, functools.partial(known._survey, edges, start))
         if shared is None:
             carry, finished = self.steps.walk(span, count, visit, carry)
         else:
             carry = factor(shared, carry)
-        return carry[0], jnp.where(finished & carry[1], error, jnp.nan)
+        return carry[0], xp.where(finished & carry[1], error, xp.nan)
 
     def _exponential(self, apply: LinearMap, operands: PyTree, x: Array, norm: Array) -> Array:
         # The rungs of a deep ladder cancel, and need all their digits.
@@ -165,18 +176,26 @@ class MatrixFreeUpdate(AbstractCurrentUpdate):
         """`carry = factor(exponent, carry)` for both exponents of a step, or for a constant one."""
         if self.gen.is_piecewise_constant():
             return factor(self._constant_exponent(step), carry)
-        samples = jax.vmap(self._maps_at)(rule.times(step.start, step.end))
+        varying = (lambda t: [self.gen.at(t)]) if self.steady_kicks else self._maps_at
+        samples = lax.vmap(varying)(rule.times(step.start, step.end))
 
         def visit(carry: Carry, weights: Array) -> tuple[Carry, None]:
             maps = [own.weighted(weights) for own in samples]
+            maps += [own.scaled(weights.sum()) for own in self.steady_kicks or ()]
             return factor(self._exponent(maps, step, 0.5), carry), None
 
-        return jax.lax.scan(visit, carry, factors(jnp.asarray(rule.weights)))[0]
+        return lax.scan(visit, carry, factors(xp.asarray(rule.weights)))[0]
+
+    def kicks_at(self, t: Float[Array, ""]) -> list[AbstractLinearMap]:
+        """Each B, and then each J without its dark counts."""
+        gen, space = self.gen, self.gen.space
+        return self.steady_kicks or [
+            *map(space.measurement, gen.measured_at(t)),
+            *map(space.click, gen.counted_at(t)),
+        ]
 
     def _maps_at(self, t: Float[Array, ""]) -> list[AbstractLinearMap]:
-        gen, space = self.gen, self.gen.space
-        kicks = *map(space.measurement, gen.measured_at(t)), *map(space.click, gen.counted_at(t))
-        return [gen.at(t), *kicks]
+        return [self.steady_drift or self.gen.at(t), *self.kicks_at(t)]
 
     def _constant_exponent(self, step: BinStep) -> Actions:
         return self._exponent(self._maps_at(gauss(1).times(step.start, step.end)[0]), step, 1.0)
@@ -186,12 +205,12 @@ class MatrixFreeUpdate(AbstractCurrentUpdate):
         channels, counters = self.gen.channels, counters_in(self.gen)
         lengths = [step.length, *[step.root] * channels, *[step.length] * len(counters)]
         scaled = [own.scaled(length) for own, length in zip(maps, lengths, strict=True)]
-        norms = [own.norm() for own in jax.lax.stop_gradient(scaled)]
+        norms = [own.norm() for own in lax.stop_gradient(scaled)]
         actions = [own.prepared() for own in scaled]
         for i, counter in enumerate(counters, 1 + channels):
             dark = share * step.length * counter.dark_rate
-            actions[i], norms[i] = Click(actions[i], dark), norms[i] + jax.lax.stop_gradient(dark)
-        return Actions(actions[0], actions[1:], norms[0], jnp.stack(norms[1:]))
+            actions[i], norms[i] = Click(actions[i], dark), norms[i] + lax.stop_gradient(dark)
+        return Actions(actions[0], actions[1:], norms[0], xp.stack(norms[1:]))
 
     def _survey(self, span: Bin, state: States, count: Array) -> Survey:
         """Compare one copy of the states after `count` steps, and after twice as many."""
@@ -199,32 +218,41 @@ class MatrixFreeUpdate(AbstractCurrentUpdate):
         apply = functools.partial(_at_point, tuple(where.tolist()))
 
         def factor(exponent: Actions, carry: tuple[Array, ...]) -> tuple[Array, ...]:
-            norm = exponent.drift_norm + (jnp.asarray(where) * exponent.kick_norms).sum()
+            norm = exponent.drift_norm + (xp.asarray(where) * exponent.kick_norms).sum()
             sizes = norm / (_SUBSTEP_NORM * self._most / 4), 2 * exponent.drift_norm
             after = self._exponential(apply, exponent, carry[0], norm)
-            return after, *map(jnp.maximum, carry[1:], sizes)
+            return after, *map(xp.maximum, carry[1:], sizes)
 
         def run(steps: Array, rule: Rule) -> tuple[Array, ...]:
             def visit(step: BinStep, carry: tuple[Array, ...]) -> tuple[Array, ...]:
                 return self.each_factor(factor, step, rule, carry)
 
-            start = state, *jnp.zeros(2)
+            start = state, *xp.zeros(2)
             return self.steps.walk(span, steps, visit, start, reversible=False)[0]
 
         after, load, drift = doubled(run, count)
         scale = _norms(after[1])
-        error = (_norms(after[0] - after[1]) / jnp.where(scale > 0, scale, 1)).max()
+        error = (_norms(after[0] - after[1]) / xp.where(scale > 0, scale, 1)).max()
         # Round-off in the sums and in the times is no error that steps could mend.
         times = lobatto(4).times(span.start, span.end)
-        speeds = jax.vmap(lambda t: self.gen.at(t).apply(state))(times)
-        blur = jnp.abs(span.end) * _norms(jnp.diff(speeds, axis=0)).sum(axis=0).max()
+        speeds = lax.vmap(lambda t: self.gen.at(t).apply(state))(times)
+        blur = xp.abs(span.end) * _norms(xp.diff(speeds, axis=0)).sum(axis=0).max()
         noise = epsilon() * (4 * count.astype(error.dtype) * (4 + drift[0]) + 4 * blur)
-        return Survey(jnp.where(load[0] > 1, 0, jnp.maximum(error - noise, 0)), load[0], drift[0])
+        return Survey(xp.where(load[0] > 1, 0, xp.maximum(error - noise, 0)), load[0], drift[0])
+
+
+def _assembled(own: AbstractLinearMap) -> AbstractLinearMap:
+    """A known map in compressed rows, unless products of its n × n matrices are quicker."""
+    if isinstance(own, AbstractOperatorMap) and own.entry_count() <= 8 * own.cost + 2**14:
+        return SparseMap.of(own)
+    return own
 
 
 def on_each(action: AbstractAction, copies: Copies) -> Copies:
     """The image of every copy."""
-    return jax.vmap(action.apply)(jax.lax.collapse(copies, 0, 2)).reshape(copies.shape)
+    if on_host():
+        return action.apply(lax.collapse(copies, 0, 2).T).T.reshape(copies.shape)
+    return lax.vmap(action.apply)(lax.collapse(copies, 0, 2)).reshape(copies.shape)
 
 
 def on_ladder(ladder: Ladder, operands: tuple[Actions, Array, Array], copies: Copies) -> Copies:

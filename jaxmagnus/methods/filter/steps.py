@@ -8,16 +8,16 @@ from collections.abc import Callable
 from typing import NamedTuple, TypeVar
 
 import equinox as eqx
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxmagnus.algebra.products import matmul, safe_sqrt
 from jaxmagnus.algebra.quadrature import Rule, gauss, lobatto
+from jaxmagnus.backends import lax, xp
 from jaxmagnus.backends.loops import repeat
 from jaxmagnus.backends.tracing import batch_max, epsilon
 from jaxmagnus.operators.functions import Function
+from jaxmagnus.support.nodes import Module
 
 Carry = TypeVar("Carry")
 
@@ -66,8 +66,12 @@ class _Place(NamedTuple):
     next_tag: Int[Array, ""] | None
 
 
-class BinSteps(eqx.Module):
-    """How the bins of a run are cut into steps."""
+class BinSteps(Module):
+    """How the bins of a run are cut into steps.
+
+    The host, which has no `vmap` to speak of, may pass a vector of bins without time tags. They
+    then take their steps side by side.
+    """
 
     breaks: Float[Array, " breaks"]  # sorted, and closed by infinity
     allowed: Float[Array, ""]  # the error that the steps of one bin may make
@@ -102,19 +106,19 @@ class BinSteps(eqx.Module):
             share, whole = after.share - place.share, span.whole()
             step = BinStep(self._start(place), after.time, share * whole.length, share * whole.root)
             if place.next_tag is not None and after.next_tag is not None:
-                click = jnp.where(after.next_tag > place.next_tag, place.next_tag, -1)
+                click = xp.where(after.next_tag > place.next_tag, place.next_tag, -1)
                 step = step._replace(click=click)
             return after, visit(step, both[1])
 
-        first = jnp.searchsorted(self.breaks, span.start, side="right")
+        first = xp.searchsorted(self.breaks, span.start, side="right")
         # A break on the bin's end cuts nothing, but needs a step after it to get its derivative.
-        last = jnp.searchsorted(self.breaks, span.end, "right" if self.moving_breaks else "left")
-        cuts, first_tag = jnp.maximum(last - first, 0), None
+        last = xp.searchsorted(self.breaks, span.end, "right" if self.moving_breaks else "left")
+        cuts, first_tag = xp.maximum(last - first, 0), None
         if tags is not None:
-            first_tag, last_tag = jnp.searchsorted(tags, jnp.stack(span[:2]), side="right")
-            cuts += last_tag - first_tag
-        place = _Place(span.start, jnp.zeros_like(span.start), jnp.int32(0), first, first_tag)
-        count = batch_max(steps + cuts)
+            first_tag, last_tag = xp.searchsorted(tags, xp.stack(span[:2]), side="right")
+            cuts = cuts + (last_tag - first_tag)
+        place = _Place(span.start, xp.zeros_like(span.start), xp.int32(0), first, first_tag)
+        count = batch_max((steps + cuts).max())
         place, carry = repeat(body, (place, carry), count, self.bound if reversible else None)
         return carry, place.step >= steps
 
@@ -128,70 +132,70 @@ class BinSteps(eqx.Module):
             error, load, drift = survey(steps)
             if self.shapes:
                 unseen = self._shape_error(span, steps, drift) / _DERIVATIVE_SLACK
-                error = jnp.maximum(error, jnp.where(self.for_derivative, unseen, 0))
+                error = xp.maximum(error, xp.where(self.for_derivative, unseen, 0))
             # Where the error vanishes by symmetry, as at u = 0, its derivative does not.
-            finer = jnp.where(self.for_derivative, jnp.minimum(4 * drift, 256 / steps), 0)
-            factor = jnp.maximum(jnp.maximum((error / self.allowed) ** 0.25, load), finer)
+            finer = xp.where(self.for_derivative, xp.minimum(4 * drift, 256 / steps), 0)
+            factor = xp.maximum(xp.maximum((error / self.allowed) ** 0.25, load), finer)
             again = (factor > 1) & (steps < self.max_steps)
-            more = jnp.minimum(jnp.ceil(1.1 * steps * jnp.minimum(factor, 16)), self.max_steps)
-            steps = jnp.where(again, more.astype(steps.dtype), steps)
-            return steps, jnp.where(load <= 1, error, jnp.nan), again
+            more = xp.minimum(xp.ceil(1.1 * steps * xp.minimum(factor, 16)), self.max_steps)
+            steps = xp.where(again, more.astype(steps.dtype), steps)
+            return steps, xp.where(load <= 1, error, xp.nan), again
 
-        least = jnp.clip(jnp.ceil(span.width / self.longest - 1e-3), 1, self.max_steps)
-        start = least.astype(jnp.int32), jnp.zeros(()), jnp.asarray(True)
-        return jax.lax.while_loop(lambda carry: carry[2], attempt, start)[:2]
+        least = xp.clip(xp.ceil(span.width / self.longest - 1e-3), 1, self.max_steps)
+        start = least.astype(xp.int32), xp.zeros(()), xp.asarray(True)
+        return lax.while_loop(lambda carry: carry[2].any(), attempt, start)[:2]
 
     def _shape_error(self, span: Bin, steps: Array, drift: Array) -> Float[Array, ""]:
         """The error of the steps to first order in the `shapes`, where length × ‖A‖ ≤ `drift`."""
-        rule, drift = lobatto(5, 5), jnp.minimum(drift, 1)
+        rule, drift = lobatto(5, 5), xp.minimum(drift, 1)
 
         def visit(step: BinStep, total: Array) -> Array:
             times = rule.times(step.start, step.end)
-            samples = jnp.stack([jax.vmap(shape.at)(times) for shape in self.shapes], axis=1)
-            a = jnp.abs(matmul(jnp.asarray(rule.weights, samples.dtype), samples))
+            samples = xp.stack([lax.vmap(shape.at)(times) for shape in self.shapes], axis=1)
+            a = xp.abs(matmul(xp.asarray(rule.weights, samples.dtype), samples))
             error = drift**2 * (a[2] / 60 + drift * a[1] / 1440) + quadrature_error(a[2], a[4])
             # Round-off in the samples and in their times is no error that steps could mend.
-            noise = 16 * epsilon() * (step.length * a[0] + jnp.abs(span.end) * a[1])
-            return total + jnp.maximum(step.length * error - noise, 0).sum()
+            noise = 16 * epsilon() * (step.length * a[0] + xp.abs(span.end) * a[1])
+            return total + xp.maximum(step.length * error - noise, 0).sum()
 
-        return self.walk(span, steps, visit, jnp.zeros(()), reversible=False)[0]
+        return self.walk(span, steps, visit, xp.zeros(()), reversible=False)[0]
 
     def _start(self, place: _Place) -> Float[Array, ""]:
         """The time just past a break. On it, a pulse that ends there may still have its value."""
-        time, behind = jax.lax.stop_gradient((place.time, self.breaks[place.next_break - 1]))
-        return place.time + jnp.where(time == behind, jnp.nextafter(time, jnp.inf) - time, 0)
+        time, behind = lax.stop_gradient((place.time, self.breaks[place.next_break - 1]))
+        return place.time + xp.where(time == behind, xp.nextafter(time, xp.inf) - time, 0)
 
     def _next(self, span: Bin, steps: Array, place: _Place, tags: Array | None) -> _Place:
-        length, step = span.end - span.start, jnp.minimum(place.step + 1, steps)
+        length, step = span.end - span.start, xp.minimum(place.step + 1, steps)
         share = step.astype(length.dtype) / steps.astype(length.dtype)
-        time = jnp.where(step == steps, span.end, span.start + share * length)
+        time = xp.where(step == steps, span.end, span.start + share * length)
         edge = self.breaks[place.next_break]
         cut = (edge <= time if self.moving_breaks else edge < time) & (place.step < steps)
-        time = jnp.where(cut, edge, time)
+        time = xp.where(cut, edge, time)
         next_break, next_tag = place.next_break + cut, None
         if tags is not None and place.next_tag is not None:
             clicks = (tags[place.next_tag] <= time) & (place.step < steps)
             next_break, next_tag = place.next_break + (cut & ~clicks), place.next_tag + clicks
-            time, cut = jnp.where(clicks, tags[place.next_tag], time), cut | clicks
-        share = jnp.where(cut, (time - span.start) / jnp.where(cut, length, 1), share)
-        return _Place(time, share, jnp.where(cut, place.step, step), next_break, next_tag)
+            time, cut = xp.where(clicks, tags[place.next_tag], time), cut | clicks
+        share = xp.where(cut, (time - span.start) / xp.where(cut, length, 1), share)
+        return _Place(time, share, xp.where(cut, place.step, step), next_break, next_tag)
 
 
 def doubled(run: Callable[[Int[Array, ""], Rule], Carry], count: Int[Array, ""]) -> Carry:
     """What `run` gives for `count` steps and for twice as many, along a leading axis."""
     # Lobatto's nodes include both ends, so that no jump can hide beside them.
     rules = Rule(*(np.stack(pair) for pair in zip(lobatto(4, 2), gauss(4, 2), strict=True)))
-    return jax.lax.map(lambda item: run(*item), (jnp.stack([count, 2 * count]), rules))
+    return lax.map(lambda item: run(*item), (xp.stack([count, 2 * count]), rules))
 
 
 def factors(a: Float[Array, "moments ..."]) -> Float[Array, "2 ..."]:
     """The two exponents of a step with these moments, in the order in which they act."""
-    return jnp.stack([a[0] / 2 - a[1] / 3, a[0] / 2 + a[1] / 3])
+    return xp.stack([a[0] / 2 - a[1] / 3, a[0] / 2 + a[1] / 3])
 
 
 def quadrature_error(second: Array, fourth: Array) -> Array:
     """The size of a₆, which three Gauss nodes miss first: the fall from a₂ to a₄, carried on."""
-    return fourth * jnp.where(fourth < second, fourth / second, 1)
+    return fourth * xp.where(fourth < second, fourth / second, 1)
 
 
 def probe(channels: int, counters: int = 0) -> Float[np.ndarray, " kicks"]:

@@ -1,13 +1,14 @@
 """What the filter's loop asks of a way to apply the bin map."""
 
 import abc
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import equinox as eqx
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from jaxmagnus.methods.filter.steps import Bin, BinSteps
 from jaxmagnus.model.generator import AbstractGenerator
+from jaxmagnus.support.nodes import Module
 
 # A bin further out than this many standard deviations is refused, and slows no other down.
 LARGEST_Z = 1000.0
@@ -48,7 +49,7 @@ class Outcome(NamedTuple):
     culprit: Int[Array, " chunk"] | None = None
 
 
-class AbstractUpdate(eqx.Module):
+class AbstractUpdate(Module):
     """Takes states through the bins of their records, a window of bins at a time."""
 
     gen: AbstractGenerator
@@ -69,6 +70,10 @@ class AbstractUpdate(eqx.Module):
     @abc.abstractmethod
     def window_size(self, chunk: int) -> int:
         """The most bins in a window."""
+
+    def for_host(self, start: Float[Array, ""]) -> Self:
+        """The same update from the time `start` on, in the form that the host runs soonest."""
+        return self
 
     def for_run(self, first: Bin) -> PyTree:
         """The work that all bins share."""
