@@ -15,6 +15,7 @@ import numpy as np
 import scipy.optimize
 from jaxtyping import Float
 
+from jaxmagnus.backends.tracing import real_dtype
 from jaxmagnus.design.loop import Minimum
 from jaxmagnus.design.ranges import Ranges
 from jaxmagnus.support.progress import progress_bar
@@ -23,12 +24,14 @@ Vector = Float[np.ndarray, " parameters"]
 Matrix = Float[np.ndarray, "parameters parameters"]
 Cost = Callable[[Vector], float]
 
-# In standard errors: the step of the optimiser's slopes, and those that are tried for the Hessian.
-_SLOPE_STEP, _HESSIAN_STEPS = 2e-3, (0.05, 0.0125)
+# By precision, in standard errors: the step of the optimiser's slopes, and those that are tried for
+# the Hessian.
+_SLOPE_STEP = {64: 2e-3, 32: 0.03}
+_HESSIAN_STEPS = {64: (0.05, 0.0125), 32: (0.2, 0.05)}
 # The most by which the Hessians of h and 2h may differ, as a share of the weakest curvature.
 _GAP = 0.01
 # A second difference of this size stands out from the filter's own error.
-_VISIBLE = 1e-4
+_VISIBLE = {64: 1e-4, 32: 1e-2}
 
 
 def expected_runs(parameters: int) -> int:
@@ -39,10 +42,10 @@ def expected_runs(parameters: int) -> int:
 def curvatures(cost: Cost, values: Vector, value: float, ranges: Ranges) -> Vector:
     """Roughly the diagonal of the Hessian, in any units, where `cost(values)` is `value`."""
     above, below = ranges.upper - values, values - ranges.lower
-    found = np.zeros(values.size)
+    found, visible = np.zeros(values.size), _VISIBLE[_bits()]
     for i, unit in enumerate(np.diag(np.where(above >= below, 1.0, -1.0))):
         # A step that is far too long could make the model very slow, so it starts short.
-        step = 1e-4 * abs(values[i]) or 1e-15
+        step = visible * abs(values[i]) or 1e-15
         longest = min(max(above[i], below[i]) / 4, abs(values[i]) or 1e15)
         step = min(step, longest)
         while True:
@@ -51,20 +54,19 @@ def curvatures(cost: Cost, values: Vector, value: float, ranges: Ranges) -> Vect
                 break
             bend = abs(far - 2 * near)
             found[i] = bend / step**2
-            if bend > _VISIBLE or abs(near) > 1 or step >= longest:
+            if bend > visible or abs(near) > 1 or step >= longest:
                 break
-            step = min(step * np.sqrt(10 * _VISIBLE / max(bend, 1e-3 * _VISIBLE)), longest)
+            step = min(step * np.sqrt(10 * visible / max(bend, 1e-3 * visible)), longest)
     return found
 
 
 def descend(cost: Cost, size: int, *, steps: int, tol: float, progress: bool) -> Minimum:
     """L-BFGS from zero, in coordinates of about a standard error, until a step gains only `tol`."""
-    history, best = [cost(np.zeros(size))], np.zeros(size)
+    history, best, h = [cost(np.zeros(size))], np.zeros(size), _SLOPE_STEP[_bits()]
 
     def with_slopes(u: Vector) -> tuple[float, Vector]:
         if np.isfinite(value := cost(u) if u.any() else history[0]):
-            shifts = _SLOPE_STEP * np.eye(size)
-            slopes = np.array([cost(u + s) - cost(u - s) for s in shifts]) / (2 * _SLOPE_STEP)
+            slopes = np.array([cost(u + s) - cost(u - s) for s in h * np.eye(size)]) / (2 * h)
             if np.isfinite(slopes).all():
                 return value, slopes
         # SciPy's line search gives up at an infinite value, and steps back from a high one.
@@ -102,9 +104,13 @@ def slopes_and_hessian(
     errors = curvatures(cost, values, value, ranges) ** -0.5
     if not np.isfinite(errors).all():
         return None
-    for share in _HESSIAN_STEPS:
+    for share in _HESSIAN_STEPS[_bits()]:
         h = np.minimum(share * errors, (ranges.upper - ranges.lower) / 8)
+        # A power of two is added to a value without rounding.
+        h = 2 ** np.floor(np.log2(h))
         centre = np.clip(values, ranges.lower + 2.01 * h, ranges.upper - 2.01 * h)
+        if (abs(centre - values) > 0.11 * errors).any():
+            continue
         middle = value if (centre == values).all() else cost(centre)
         (slopes, fine), (far_slopes, coarse) = (
             _central(cost, centre, middle, k * h) for k in (1, 2)
@@ -118,6 +124,10 @@ def slopes_and_hessian(
         if gap + 100 * np.spacing(abs(middle) + 1) < _GAP * weakest:
             return slopes + hessian @ (values - centre), hessian
     return None
+
+
+def _bits() -> int:
+    return 8 * real_dtype().itemsize
 
 
 def _central(cost: Cost, centre: Vector, middle: float, h: Vector) -> tuple[Vector, Matrix]:

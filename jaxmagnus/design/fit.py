@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 
 from jaxmagnus.backends.choice import may_use_host
 from jaxmagnus.backends.current import using
-from jaxmagnus.backends.tracing import epsilon, real_dtype, to_jax
+from jaxmagnus.backends.tracing import as_jax, epsilon, to_jax
 from jaxmagnus.design.differences import curvatures, descend, expected_runs, slopes_and_hessian
 from jaxmagnus.design.likelihood import Model, Names, NegativeLogLikelihood, derivatives
 from jaxmagnus.design.loop import Minimum, as_parameters, minimise
@@ -104,7 +104,8 @@ def smefit(
         method: A `BinMap`, for the filter's settings.
         tol: The error of the filtered states, by default 1e-6.
         bounds: Other ranges, as `{name: (lowest, highest)}` with None for an open end.
-        optimiser: Any of Optax's, by default L-BFGS.
+        optimiser: Any of Optax's, by default L-BFGS. Passing one compiles the gradient, which a
+            fit of up to eight parameters otherwise avoids.
         steps: The most steps that it takes.
         progress: Whether to show a progress bar.
 
@@ -143,7 +144,7 @@ def smefit(
         slopes = (
             _Differences(objective, ranges)
             if by_differences
-            else _Derivatives(objective, optimiser)
+            else _Derivatives(as_jax(objective), optimiser)
         )
         chart = _chart(slopes, values, ranges, first)
         found = slopes.minimum(chart, steps, progress)
@@ -155,7 +156,7 @@ def smefit(
         if used and needed and not used.covers(needed) and len(truncations) < _MOST_TRUNCATIONS:
             truncations.append(needed)
         elif last.plan.degree <= plan.degree and (at_end := slopes.derivatives(end)) is None:
-            at_end, by_differences = _Derivatives(objective, None).derivatives(end), False
+            at_end, by_differences = _Derivatives(as_jax(objective), None).derivatives(end), False
             with listening(mutes=True):
                 is_maximum = _uncertainty(at_end[1], at_end[2], end, ranges, names)[1]
             if found.converged and not is_maximum:  # differences have misled the optimiser too
@@ -217,11 +218,10 @@ def _with_bounds(valid: Ranges, bounds: Any, names: Names, start: np.ndarray) ->
 
 
 def _suits_differences(parameters: int, optimiser: Any) -> bool:
-    """Whether plain runs are the quicker way. Single precision has too few digits for them."""
-    is_double = real_dtype() == np.float64
+    """Whether plain runs are the quicker way."""
     with planning_on_host():
         is_plain = may_use_host() and jax.process_count() == 1
-    return is_plain and is_double and optimiser is None and parameters <= _MOST_DIFFERENCED
+    return is_plain and optimiser is None and parameters <= _MOST_DIFFERENCED
 
 
 class _Differences(NamedTuple):
@@ -268,7 +268,7 @@ class _Derivatives(NamedTuple):
 
     def minimum(self, chart: Chart, steps: int, progress: bool) -> Minimum:
         return minimise(
-            eqx.Partial(_in_chart, self.objective, jax.tree.map(to_jax, chart)),
+            eqx.Partial(_in_chart, self.objective, as_jax(chart)),
             np.zeros_like(chart.start),
             self.optimiser or _LBFGS,
             steps=steps,

@@ -1,6 +1,8 @@
 """The negative log-likelihood of a fit's records, as a function of the parameter vector."""
 
 import dataclasses
+import functools
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -11,14 +13,15 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxmagnus.backends import xp
-from jaxmagnus.backends.current import using
-from jaxmagnus.backends.tracing import as_numpy, real_dtype, to_jax
+from jaxmagnus.backends.current import on_host, using
+from jaxmagnus.backends.tracing import QUICK_COMPILE, as_numpy, real_dtype, to_jax
+from jaxmagnus.methods.filter.forward import MOST_FORWARD, forward_if_few
 from jaxmagnus.model.generator import AbstractGenerator
 from jaxmagnus.model.memory.hierarchy.memory import Truncation
 from jaxmagnus.solvers.arguments import prepared
 from jaxmagnus.solvers.filter_task import FilterChoices, FilterTask
 from jaxmagnus.solvers.truncation import truncated
-from jaxmagnus.support.guards import BreakdownError, listening
+from jaxmagnus.support.guards import listening
 from jaxmagnus.support.identity import Identity
 
 Model = Callable[[dict[str, Array]], AbstractGenerator]
@@ -54,6 +57,8 @@ class NegativeLogLikelihood(eqx.Module):
     # Compiled code is reused by the identity of `model`, which may read a changed global variable.
     version: Identity = eqx.field(static=True)
     truncation: Truncation | None = eqx.field(static=True)
+    # Whether the parameters are few, and the bins take steps, whose loops are slow to reverse.
+    suits_forward_mode: bool = eqx.field(static=True)
 
     @staticmethod
     def of(
@@ -71,14 +76,18 @@ class NegativeLogLikelihood(eqx.Module):
             np.asarray(task.ts).tobytes(),
             truncation and truncation._replace(is_measured=True),
         )
-        return NegativeLogLikelihood(model, bare, names, times, version, unchecked)
+        is_few = sum(math.prod(shape) for _, shape in names.shapes) <= MOST_FORWARD
+        is_forward = is_few and not task.gen.is_piecewise_constant()
+        return NegativeLogLikelihood(model, bare, names, times, version, unchecked, is_forward)
 
     def __call__(self, values: Float[Array, " parameters"]) -> Float[Array, ""]:
         return self.with_error(values)[0]
 
     def with_error(self, values: Float[Array, " parameters"]) -> tuple[Array, Array]:
         """The value, and the error that the steps leave in the states."""
-        return _summed(self._task(self.model(self.names.unflatten(values))))
+        if self.suits_forward_mode:
+            return forward_if_few(_traced, (self, values))
+        return _traced(True, (self, values))
 
     def plainly(self, values: Float[np.ndarray, " parameters"], runs: int) -> tuple[float, float]:
         """The same from a plain run, which is one of about so many. A refused model gives inf."""
@@ -88,8 +97,8 @@ class NegativeLogLikelihood(eqx.Module):
             try:
                 gen = self.model(parameters)
                 with using("host"):
-                    value, error = _summed(self._task(as_numpy(gen)), runs)
-            except (ValueError, BreakdownError):
+                    value, error = _summed(self._task(as_numpy(gen)), runs=runs)
+            except ValueError:
                 return np.inf, np.inf
         return float(value), float(error)
 
@@ -99,13 +108,21 @@ class NegativeLogLikelihood(eqx.Module):
         return self.task._replace(gen=gen, ts=ts)
 
 
-def _summed(task: FilterTask, runs: int | None = None) -> tuple[Array, Array]:
-    tally = task.run(runs=runs, progress=False)[1]
+def _traced(reversible: bool, given: tuple[NegativeLogLikelihood, Array]) -> tuple[Array, Array]:
+    objective, values = given
+    gen = objective.model(objective.names.unflatten(values))
+    return _summed(objective._task(gen), reversible=reversible)
+
+
+def _summed(task: FilterTask, **options: Any) -> tuple[Array, Array]:
+    tally = task.run(progress=False, **options)[1]
+    tally = as_numpy(tally) if on_host() else tally
     is_sound = xp.isfinite(tally.step_error + tally.log_likelihood).all()
-    return xp.where(is_sound, -tally.log_likelihood.sum(), xp.inf), tally.step_error.max()
+    total = tally.log_likelihood.sum(dtype=float)
+    return xp.where(is_sound, -total, xp.inf), tally.step_error.max()
 
 
-@eqx.filter_jit
+@functools.partial(eqx.filter_jit, compiler_options=QUICK_COMPILE)
 def derivatives(objective: NegativeLogLikelihood, values: Array) -> tuple[Array, ...]:
     """The value, the steps' error, the gradient and the Hessian."""
     evaluate = jax.value_and_grad(objective.with_error, has_aux=True)
@@ -114,6 +131,7 @@ def derivatives(objective: NegativeLogLikelihood, values: Array) -> tuple[Array,
         (both, gradient), (_, change) = jax.jvp(evaluate, (values,), (direction,))
         return *both, gradient, change
 
-    # The rows come one by one, to save memory.
-    value, error, gradient, hessian = jax.lax.map(row, jnp.eye(values.size))
+    # By reverse mode the rows come one by one, to save memory.
+    rows = jax.vmap(row) if objective.suits_forward_mode else functools.partial(jax.lax.map, row)
+    value, error, gradient, hessian = rows(jnp.eye(values.size))
     return value[0], error[0], gradient[0], (hessian + hessian.T) / 2

@@ -17,6 +17,8 @@ from jaxmagnus.engine.samples import as_samples, entry, in_window
 from jaxmagnus.support.guards import require
 from jaxmagnus.support.nodes import Module
 
+_MOST_FOR_HOST = 2**22
+
 
 class Records(Module):
     """Bin averages ΔY/Δt. `missing` has length 1 along the axes over which it does not vary."""
@@ -76,7 +78,9 @@ def as_records(
     if channels == 0:
         profile = Profile._make(map(to_jax, (*np.zeros((5, 0)), 0.0)))
     else:
-        profile, finite, position = evaluate_now(_survey, records)
+        # NumPy would make several copies of a long record.
+        survey = _survey if values.size <= _MOST_FOR_HOST else _compiled_survey
+        profile, finite, position = evaluate_now(survey, records)
         name, place = entry("record", position, is_batch)
         message = (
             f"{name} is NaN or infinite. Mark such bins as missing, for instance with "
@@ -120,6 +124,9 @@ def _survey(records: Records) -> tuple[Profile, Bool[Array, ""], tuple[Array, ..
     record, channel = xp.unravel_index((first_bad < bins).argmax(), first_bad.shape)
     position = record, channel, first_bad[record, channel]
     return Profile._make((count, *means, largest.max())), position[2] == bins, position
+
+
+_compiled_survey = eqx.filter_jit(_survey)
 
 
 def _over_bins(places: Array, sizes: Array, *terms: Array) -> tuple[Array, ...]:

@@ -9,10 +9,9 @@ from jaxtyping import Array, Complex, Float, Int
 from jaxmagnus.algebra.series import Monomials, slot_count
 from jaxmagnus.backends import lax
 from jaxmagnus.backends.choice import Cost, may_use_host, suits_host
-from jaxmagnus.backends.current import Backend, on_host, using
+from jaxmagnus.backends.current import Backend, using
 from jaxmagnus.backends.programs import filter_compiled
 from jaxmagnus.backends.tracing import (
-    as_numpy,
     evaluate_now,
     is_traced,
     namespace,
@@ -98,14 +97,16 @@ class FilterTask(NamedTuple):
         with_means: bool = False,
         chunk_size: int | None = None,
         runs: int | None = None,
+        reversible: bool = True,
         **options: Any,
     ) -> tuple[Kept, RecordTotals, Statistics, Backend]:
         """Filter every record, and check nothing. The `options` are those of `run_ensemble`.
 
         A fit says about how many such `runs` it makes, as together they may repay compiling.
+        A run that is not `reversible` has only forward derivatives, and compiles sooner.
         """
         moments = 2 if "variances" in keep else int("innovations" in keep)
-        update = self._update(moments, is_trial=runs is not None)
+        update = self._update(moments, self._steps(runs is not None, reversible))
         observables = observables or as_observables((), self.gen.system_dim)
         ensemble = FilterEnsemble(
             update, self.ts, self.records, self.rho, observables, keep, with_means
@@ -115,7 +116,6 @@ class FilterTask(NamedTuple):
         backend = self._backend(ensemble, chunk_size, runs, options.get("devices"))
         with using(backend):
             kept, statistics = run_ensemble(ensemble, count, chunk_size=chunk_size, **options)
-        kept = as_numpy(kept) if on_host() else kept
         tally = RecordTotals(*(kept.pop(name) for name in RecordTotals._fields))
         return kept, tally, statistics, backend
 
@@ -137,10 +137,10 @@ class FilterTask(NamedTuple):
         runs, (host, compiled, compiling) = runs or _LIKELY_RUNS, ensemble.cost(count)
         return "host" if suits_host(Cost(runs * host, runs * compiled, compiling)) else "jax"
 
-    def _update(self, moments: int, is_trial: bool) -> AbstractUpdate:
+    def _update(self, moments: int, steps: BinSteps) -> AbstractUpdate:
         """The update of the states, which forecasts so many `moments` of each bin."""
         gen, counts, degree = self.gen, self.records.counts, self.plan.degree
-        shared = gen, self._steps(is_trial), _is_uniform(gen, self.ts, self.records)
+        shared = gen, steps, _is_uniform(gen, self.ts, self.records)
         if counts is None:
             return self._for_currents(shared, gen.channels, degree, moments)
         currents = self._for_currents(shared, gen.channels, degree, 0, slot_count(counts.limits))
@@ -178,7 +178,7 @@ class FilterTask(NamedTuple):
         rest = self.strength, bins, self.method.allowance(bins), ladder
         return MatrixFreeUpdate(*shared, *rest)  # type: ignore[call-arg]
 
-    def _steps(self, is_trial: bool) -> BinSteps:
+    def _steps(self, is_trial: bool, reversible: bool) -> BinSteps:
         gen, ts = self.gen, self.ts
         transformed = is_traced((gen, ts, self.rho, self.records))
         counts = self.records.counts
@@ -214,7 +214,7 @@ class FilterTask(NamedTuple):
             lib.asarray(for_derivative),
             shapes,
             max_steps,
-            max_steps + spare if transformed else None,
+            max_steps + spare if transformed and reversible else None,
             is_traced(declared),
         )
 

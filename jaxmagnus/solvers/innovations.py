@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool, Float
 from jaxmagnus.algebra.products import dagger
 from jaxmagnus.backends import lax, xp
 from jaxmagnus.backends.programs import filter_compiled
-from jaxmagnus.backends.tracing import evaluate_now, namespace, to_jax, value_of
+from jaxmagnus.backends.tracing import evaluate_now, is_traced, namespace, to_jax, value_of
 from jaxmagnus.engine.records import Profile
 from jaxmagnus.model.generator import AbstractGenerator
 from jaxmagnus.support.guards import caution
@@ -41,7 +41,9 @@ def ceilings_of(gen: AbstractGenerator, ts: Float[Array, " times"]) -> Ceilings:
         return Ceilings(*map(to_jax, np.zeros((2, 0))))
     if parts is not None and all(len(part) == 1 for part in parts):
         samples = [value_of(part) for part in parts]
-        return _ceilings(namespace(samples).stack(samples, axis=1))
+        return _ceilings(
+            namespace(samples).stack(samples, axis=1), by_spectrum=not is_traced(samples)
+        )
     return Ceilings(*map(value_of, evaluate_now(_sampled_ceilings, gen, ts)))
 
 
@@ -49,13 +51,13 @@ def ceilings_of(gen: AbstractGenerator, ts: Float[Array, " times"]) -> Ceilings:
 def _sampled_ceilings(gen: AbstractGenerator, ts: Float[Array, " times"]) -> Ceilings:
     times = xp.concatenate([xp.linspace(ts[0], ts[-1], _SAMPLES), *gen.breaks()])
     times = xp.clip(times, ts[0], ts[-1])
-    found = lax.map(lambda t: _ceilings(gen.measured(t)[None]), times)
+    found = lax.map(lambda t: _ceilings(gen.measured(t)[None], by_spectrum=False), times)
     return Ceilings(*(values.max(axis=0) for values in found))
 
 
-def _ceilings(samples: Any) -> Ceilings:
+def _ceilings(samples: Any, *, by_spectrum: bool) -> Ceilings:
     quadratures = samples + dagger(samples), samples - dagger(samples)
-    if isinstance(samples, np.ndarray) and 8 < samples.shape[-1] <= 256:
+    if by_spectrum and 8 < samples.shape[-1] <= 256:
         # The row sums of a full matrix are √n times its norm.
         spectra = map(np.linalg.eigvalsh, (quadratures[0], 1j * quadratures[1]))
         return Ceilings(*(abs(values).max(axis=(0, -1)) for values in spectra))

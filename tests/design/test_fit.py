@@ -1,9 +1,10 @@
-"""smefit on simulated records. Every fit here shares one compiled program."""
+"""smefit on simulated records."""
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 import pytest
 
 import jaxmagnus as jm
@@ -58,7 +59,6 @@ def test_covariance_inverts_the_curvature_of_the_likelihood(best, record):
     assert abs(log_likelihood(0) - best.log_likelihood) < 1e-8
 
 
-@pytest.mark.slow
 def test_another_guess_finds_the_same_maximum_and_compiles_nothing(best, record, caplog):
     with jax.log_compiles():
         again = fit(record, {"gamma": 0.3, "omega": 5.0, "eta": 0.05})
@@ -69,7 +69,6 @@ def test_another_guess_finds_the_same_maximum_and_compiles_nothing(best, record,
         assert abs(found[name] - value) < 0.02 * best.stderr[name]
 
 
-@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The innovations")
 def test_a_maximum_on_a_bound(record):
     with pytest.warns(jm.AccuracyWarning, match="on a bound of `eta`"):
@@ -95,6 +94,7 @@ def test_too_few_steps_for_a_drive_that_starts_at_zero():
         jm.smefit(driven, {"drive": 0.0}, [1, 0], [0, 2], [[0.3]], steps=0, progress=False)
 
 
+@pytest.mark.slow
 def test_records_that_determine_nothing(record):
     with pytest.warns(jm.AccuracyWarning, match="not positive definite along `gamma`, `omega`"):
         found = fit(record, missing=np.ones(15, bool))
@@ -156,6 +156,7 @@ def test_ranges_follow_the_parameters_and_not_their_values():
 
 
 @pytest.mark.slow
+@pytest.mark.compiled
 def test_a_second_fit_sees_a_global_that_a_signal_reads(monkeypatch):
     def signal(t):
         return jnp.cos(frequency * t)
@@ -164,10 +165,10 @@ def test_a_second_fit_sees_a_global_that_a_signal_reads(monkeypatch):
         H = jm.modulated(signal, p["drive"] * sx)
         return jm.Liouvillian(H, detectors=[jm.Homodyne(sz)])
 
-    def stop(objective, values, *_):
-        raise StopIteration(-eqx.filter_jit(objective)(values))
+    def stop(slopes, values, *_):
+        raise StopIteration(-eqx.filter_jit(slopes.objective)(values))
 
-    # The fit ends at its first compiled likelihood: its derivatives would take a minute to compile.
+    # The fit ends at its first compiled likelihood, as its derivatives compile slowly.
     monkeypatch.setattr("jaxmagnus.design.fit._chart", stop)
     data = [1, 0], [0, 0.5, 1], [[1.0, -2.0]]
     for frequency in 1.0, 3.0:  # noqa: B007
@@ -175,3 +176,53 @@ def test_a_second_fit_sees_a_global_that_a_signal_reads(monkeypatch):
             jm.smefit(driven, {"drive": 1.0}, *data)
         expected = jm.smefilter(driven({"drive": 1.0}), *data).log_likelihood
         assert found.value.value == pytest.approx(float(expected), abs=1e-6)
+
+
+def swept(p):
+    drive = jm.modulated(lambda t: p["a"] * jnp.sin(p["w"] * t), sx)
+    return jm.Liouvillian(0.5 * sz + drive, detectors=[jm.Homodyne(0.7 * sz + 0.3j * sm, 0.8)])
+
+
+@pytest.fixture(scope="module")
+def fit_swept():
+    ts, options = np.linspace(0, 3, 7), {"method": jm.SplitMagnus(dt=0.05), "keep": ["record"]}
+    gen = swept({"a": 1.5, "w": 2.0})
+    run = jm.smesolve(gen, [1, 0], ts, key=jax.random.key(0), trajectories=100, **options)
+    record = np.asarray(run.record)
+
+    def fit(**options):
+        guess = {"a": 1.2, "w": 1.8}
+        return jm.smefit(swept, guess, [1, 0], ts, record, progress=False, **options)
+
+    return fit, fit()
+
+
+def assert_same_fit(found, expected, tol):
+    for name, value in expected.parameters.items():
+        assert abs(found.parameters[name] - value) < 10 * tol * expected.stderr[name]
+    np.testing.assert_allclose(found.covariance, expected.covariance, atol=tol * 1e-2, rtol=tol)
+
+
+@pytest.mark.slow
+def test_differences_and_derivatives_find_the_same_fit(fit_swept):
+    fit, plain = fit_swept
+    assert_same_fit(fit(optimiser=optax.lbfgs()), plain, 1e-5)
+
+
+def test_single_precision_differentiates_nothing(fit_swept, monkeypatch):
+    fit, double = fit_swept
+    monkeypatch.delattr("jaxmagnus.design.fit._Derivatives")
+    with jax.enable_x64(False):
+        assert_same_fit(fit(), double, 1e-3)
+
+
+@pytest.mark.slow
+def test_parameters_that_enter_only_as_their_product():
+    def product(p):
+        return jm.Liouvillian(p["a"] * p["b"] * sx, detectors=[jm.Homodyne(sz)])
+
+    ts, gen = np.linspace(0, 2, 9), product({"a": 1, "b": 1})
+    record = jm.smesolve(gen, [1, 0], ts, key=jax.random.key(1), trajectories=50).record
+    with pytest.warns(jm.AccuracyWarning, match="not positive definite along `a`, `b`"):
+        found = jm.smefit(product, {"a": 1.3, "b": 0.6}, [1, 0], ts, record, progress=False)
+    assert np.isinf(found.stderr["a"])

@@ -25,6 +25,7 @@ from jaxmagnus.algebra.series import (
 from jaxmagnus.backends import lax, xp
 from jaxmagnus.backends.current import on_host
 from jaxmagnus.backends.tracing import epsilon
+from jaxmagnus.methods.filter.forward import forward_if_few
 from jaxmagnus.methods.filter.steps import Bin, BinStep, Survey, factors, probe, quadrature_error
 from jaxmagnus.methods.filter.update import (
     LARGEST_Z,
@@ -86,8 +87,15 @@ class DenseUpdate(AbstractCurrentUpdate):
         return series[None], error[None]
 
     def for_window(self, shared: Maps | None, spans: Bin) -> Maps:
-        side_by_side = on_host() and not self._squares
-        return shared or (self._map if side_by_side else lax.vmap(self._map))(spans)
+        if shared:
+            return shared
+        if self._squares:
+            return lax.vmap(self._map)(spans)
+        if on_host():
+            return self._map(spans)
+        if self.steps.bound is None:
+            return _maps(False, (self, spans))
+        return forward_if_few(_maps, (self, spans))
 
     def chain(
         self, shared: Maps, spans: Bin, readings: Readings, tags: Tags | None, state: States
@@ -259,6 +267,13 @@ class DenseUpdate(AbstractCurrentUpdate):
             return Survey(found.error + error, *map(xp.maximum, found[1:], sizes))
 
         return self.steps.walk(span, count, visit, Survey(*xp.zeros(3)), reversible=False)[0]
+
+
+def _maps(reversible: bool, given: tuple[DenseUpdate, Bin]) -> Maps:
+    update, spans = given
+    if not reversible:
+        update = dataclasses.replace(update, steps=dataclasses.replace(update.steps, bound=None))
+    return lax.vmap(update._map)(spans)
 
 
 def takes_squares(gen: AbstractGenerator, terms: Monomials) -> bool:
