@@ -100,7 +100,7 @@ def hidden_breaks(
         return xp.stack([xp.abs(f.at(t1) - f.at(t0)) for f in functions]).sum()
 
     # The host pays for each cell, so it leaves out the unused ones.
-    count = min(jumps.sum(), MOST_JUMPS) if on_host() else MOST_JUMPS
+    count = min(int(jumps.sum()), MOST_JUMPS) if on_host() else MOST_JUMPS
     cells = xp.flatnonzero(jumps, size=count)
     found = close_in(change, times[cells], times[cells + 1]) if count else times[:0]
     found = xp.pad(found, (0, MOST_JUMPS - count))
