@@ -135,7 +135,8 @@ def smefit(
     method = first.method.settled(first.plan.matrix_free)
     caution_if_misscaled(first.profile, first.ceilings, True)
     ranges = _with_bounds(valid_ranges(build, start), bounds, names, start)
-    values, history = ranges.inside(start).astype(start.dtype), []
+    values = ranges.inside(start).astype(start.dtype)
+    history: list[float] = []
     version, plan = identify_call(build, start), first.plan
     truncations, steps = [first.settled.truncation], as_count(steps, "steps", 0)
     by_differences = _suits_differences(start.size, optimiser)
@@ -244,7 +245,7 @@ class _Differences(NamedTuple):
         return descend(cost, chart.start.size, steps=steps, tol=_GAIN, progress=progress)
 
     def derivatives(self, values: np.ndarray) -> tuple[Any, ...] | None:
-        errors = []
+        errors: list[float] = []
 
         def cost(values: np.ndarray) -> float:
             value, error = self.objective.plainly(values, expected_runs(values.size))
@@ -253,7 +254,7 @@ class _Differences(NamedTuple):
 
         with np.errstate(all="ignore"):
             found = slopes_and_hessian(cost, values, cost(values), self.ranges)
-        return found and (max(errors), *found)
+        return None if found is None else (max(errors), *found)
 
 
 class _Derivatives(NamedTuple):

@@ -122,8 +122,7 @@ def _summed(task: FilterTask, **options: Any) -> tuple[Array, Array]:
     return xp.where(is_sound, -total, xp.inf), tally.step_error.max()
 
 
-@functools.partial(eqx.filter_jit, compiler_options=QUICK_COMPILE)
-def derivatives(objective: NegativeLogLikelihood, values: Array) -> tuple[Array, ...]:
+def _derivatives(objective: NegativeLogLikelihood, values: Array) -> tuple[Array, ...]:
     """The value, the steps' error, the gradient and the Hessian."""
     evaluate = jax.value_and_grad(objective.with_error, has_aux=True)
 
@@ -135,3 +134,8 @@ def derivatives(objective: NegativeLogLikelihood, values: Array) -> tuple[Array,
     rows = jax.vmap(row) if objective.suits_forward_mode else functools.partial(jax.lax.map, row)
     value, error, gradient, hessian = rows(jnp.eye(values.size))
     return value[0], error[0], gradient[0], (hessian + hessian.T) / 2
+
+
+derivatives: Callable[..., tuple[Array, ...]] = eqx.filter_jit(  # type: ignore[call-overload]
+    _derivatives, compiler_options=QUICK_COMPILE
+)

@@ -185,7 +185,7 @@ def swept(p):
 
 @pytest.fixture(scope="module")
 def fit_swept():
-    ts, options = np.linspace(0, 3, 7), {"method": jm.SplitMagnus(dt=0.05), "keep": ["record"]}
+    ts, options = np.linspace(0, 1.6, 17), {"method": jm.SplitMagnus(dt=0.025), "keep": ["record"]}
     gen = swept({"a": 1.5, "w": 2.0})
     run = jm.smesolve(gen, [1, 0], ts, key=jax.random.key(0), trajectories=100, **options)
     record = np.asarray(run.record)

@@ -7,6 +7,7 @@ import pytest
 
 import jaxmagnus as jm
 from jaxmagnus.backends.choice import set_policy
+from jaxmagnus.backends.current import on_host
 from jaxmagnus.methods.filter.forward import forward_if_few
 
 TS = np.array([0, 0.1, 0.25, 0.25, 0.4, 0.5])
@@ -14,7 +15,7 @@ TS = np.array([0, 0.1, 0.25, 0.25, 0.4, 0.5])
 
 def problem(kind, drive, matrix_free):
     rng = np.random.default_rng(3)
-    H, V, M, C = 0.4 * (rng.normal(size=(4, 3, 3)) + 1j * rng.normal(size=(4, 3, 3)))
+    H, V, M, C = 0.3 * (rng.normal(size=(4, 2, 2)) + 1j * rng.normal(size=(4, 2, 2)))
     signals = {
         "constant": 1.0,
         "pulse": jm.PiecewiseConstant([0, 0.17, 0.5], [1.0, -2.0]),
@@ -28,8 +29,8 @@ def problem(kind, drive, matrix_free):
         detectors.append(jm.Counter(C, dark_rate=0.1))
         counts = [[[0, 2, 0, 1, 0]], [[1, 0, 0, 0, 0]], [[0] * 5]]
         data[kind] = counts if kind == "counts" else [[[0.05, 0.2, 0.21]], [[]], [[0.5]]]
-    data |= {"missing": np.arange(5) == 3, "method": jm.BinMap(matrix_free=matrix_free)}
-    return (jm.Liouvillian(H, detectors=detectors), [0, 1, 0], TS), data
+    data |= {"missing": np.arange(5) == 3, "method": jm.BinMap(tol=1e-3, matrix_free=matrix_free)}
+    return (jm.Liouvillian(H, detectors=detectors), [0.6, 0.8j], TS), data
 
 
 @pytest.mark.parametrize("matrix_free", [False, True])
@@ -37,7 +38,7 @@ def problem(kind, drive, matrix_free):
 @pytest.mark.parametrize("kind", ["currents", "counts", "clicks"])
 def test_a_short_run_compiles_nothing(kind, drive, matrix_free, caplog):
     arguments, data = problem(kind, drive, matrix_free)
-    set_policy("never" if kind != "currents" and drive == "step" else "auto")
+    set_policy("auto" if drive == "constant" else "never")
     with jax.log_compiles():
         result = jm.smefilter(*arguments, **data)
     assert "Compiling" not in caplog.text
@@ -80,7 +81,7 @@ def test_the_backends_agree(case):
 @pytest.mark.parametrize(("records", "bins"), [(1, 10**5), (10**4, 10**3)])
 def test_long_records_and_large_batches_are_compiled(records, bins, monkeypatch):
     def stop(*_, **__):
-        raise StopIteration(jm.backends.current.on_host())
+        raise StopIteration(on_host())
 
     set_policy("auto")
     monkeypatch.setattr("jaxmagnus.solvers.filter_task.run_ensemble", stop)

@@ -219,7 +219,7 @@ class DenseUpdate(AbstractCurrentUpdate):
         gen, weights, unit = self.gen, xp.asarray(rule.weights), self.terms.unit
         if self.steady is not None:
             lengths = xp.stack([step.root] * gen.channels + [step.length] * gen.counters, axis=-1)
-            scales = unit * np.multiply.outer(weights.sum(axis=1), lengths)
+            scales = unit * xp.tensordot(weights.sum(axis=1), lengths, 0)
             return Exponent(self._drifts(step, rule), scales[..., None, None] * self.steady)
         if xp.ndim(step.start):
             return lax.vmap(lambda one: self.moments(one, rule), out_axes=1)(step)

@@ -87,7 +87,7 @@ def _turn(update: AbstractUpdate, ts: np.ndarray) -> float:
     for signal in signals_in(update.gen):
         if not isinstance(signal, PiecewiseConstant):
             now, later = signal.at_each(times), signal.at_each(times + gap)
-            turns.append(1e4 * abs(later - now).max() / abs(now).max())
+            turns.append(float(1e4 * abs(later - now).max() / abs(now).max()))
     return max(turn for turn in turns if np.isfinite(turn))
 
 
