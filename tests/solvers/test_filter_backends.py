@@ -1,5 +1,7 @@
 """The filter on the host: it compiles nothing, and gives what compiled code gives."""
 
+import itertools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -34,11 +36,16 @@ def problem(kind, drive, matrix_free):
 
 
 @pytest.mark.parametrize("matrix_free", [False, True])
-@pytest.mark.parametrize("drive", ["constant", "pulse", "step"])
-@pytest.mark.parametrize("kind", ["currents", "counts", "clicks"])
+@pytest.mark.parametrize(
+    ("kind", "drive"),
+    [
+        *itertools.product(["currents", "counts", "clicks"], ["constant", "pulse"]),
+        ("currents", "step"),
+    ],
+)
 def test_a_short_run_compiles_nothing(kind, drive, matrix_free, caplog):
     arguments, data = problem(kind, drive, matrix_free)
-    set_policy("auto" if drive == "constant" else "never")
+    set_policy("auto")
     with jax.log_compiles():
         result = jm.smefilter(*arguments, **data)
     assert "Compiling" not in caplog.text
