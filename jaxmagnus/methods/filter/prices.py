@@ -146,7 +146,8 @@ def _matrix_free(
     gen = update.gen
     factors = (2 - gen.is_piecewise_constant()) * steps * _surveyed(update)
     terms = 12 * factors + 5 * run.norm
-    python = terms * _TERM + (not update.is_uniform) * factors * _BUILT_STEP / 2
+    built = _BUILT_STEP * (0.5 if detectors_are_steady(gen) else 2.5)
+    python = terms * _TERM + (not update.is_uniform) * factors * built
     application = run.application / 4 + 6 * gen.space.size * (gen.channels + gen.counters)
     return _Price(
         batches * run.bins * python, run.records * run.bins * copies * terms * application
