@@ -82,7 +82,8 @@ def descend(cost: Cost, size: int, *, steps: int, tol: float, progress: bool) ->
 
     with progress_bar(steps, "steps", progress) as bar:
         if steps:
-            options = {"maxiter": steps, "ftol": 0, "gtol": 10 * tol}
+            # A slope below h² is lost in the error of its difference.
+            options = {"maxiter": steps, "ftol": 0, "gtol": h**2}
             scipy.optimize.minimize(
                 with_slopes,
                 best.copy(),
