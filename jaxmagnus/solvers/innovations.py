@@ -2,14 +2,14 @@
 
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxmagnus.algebra.products import dagger
-from jaxmagnus.backends.tracing import evaluate_now, namespace, to_jax, value_of
+from jaxmagnus.backends import lax, xp
+from jaxmagnus.backends.programs import filter_compiled
+from jaxmagnus.backends.tracing import evaluate_now, is_traced, namespace, to_jax, value_of
 from jaxmagnus.engine.records import Profile
 from jaxmagnus.model.generator import AbstractGenerator
 from jaxmagnus.support.guards import caution
@@ -41,21 +41,23 @@ def ceilings_of(gen: AbstractGenerator, ts: Float[Array, " times"]) -> Ceilings:
         return Ceilings(*map(to_jax, np.zeros((2, 0))))
     if parts is not None and all(len(part) == 1 for part in parts):
         samples = [value_of(part) for part in parts]
-        return _ceilings(namespace(samples).stack(samples, axis=1))
+        return _ceilings(
+            namespace(samples).stack(samples, axis=1), by_spectrum=not is_traced(samples)
+        )
     return Ceilings(*map(value_of, evaluate_now(_sampled_ceilings, gen, ts)))
 
 
-@eqx.filter_jit
+@filter_compiled
 def _sampled_ceilings(gen: AbstractGenerator, ts: Float[Array, " times"]) -> Ceilings:
-    times = jnp.concatenate([jnp.linspace(ts[0], ts[-1], _SAMPLES), *gen.breaks()])
-    times = jnp.clip(times, ts[0], ts[-1])
-    found = jax.lax.map(lambda t: _ceilings(gen.measured(t)[None]), times)
+    times = xp.concatenate([xp.linspace(ts[0], ts[-1], _SAMPLES), *gen.breaks()])
+    times = xp.clip(times, ts[0], ts[-1])
+    found = lax.map(lambda t: _ceilings(gen.measured(t)[None], by_spectrum=False), times)
     return Ceilings(*(values.max(axis=0) for values in found))
 
 
-def _ceilings(samples: Any) -> Ceilings:
+def _ceilings(samples: Any, *, by_spectrum: bool) -> Ceilings:
     quadratures = samples + dagger(samples), samples - dagger(samples)
-    if isinstance(samples, np.ndarray) and 8 < samples.shape[-1] <= 256:
+    if by_spectrum and 8 < samples.shape[-1] <= 256:
         # The row sums of a full matrix are √n times its norm.
         spectra = map(np.linalg.eigvalsh, (quadratures[0], 1j * quadratures[1]))
         return Ceilings(*(abs(values).max(axis=(0, -1)) for values in spectra))
@@ -215,7 +217,7 @@ def judge_counts(
         suspect = (surprise > _SIGNIFICANT**2) & ~failed
         message = f"Counter {{channel}} {finding} Or else the model is wrong."
         _caution_by_channel(suspect, message, values)
-        failed |= suspect
+        failed = failed | suspect
     mean = _divide(_total(innovations), np.sqrt(count * spread))
     return InnovationReport(mean, _divide(power, spread), correlation, not failed.any())
 
