@@ -17,7 +17,7 @@ def bowl(x):
 @pytest.mark.parametrize("unit", [1e-9, 1, 1e9])
 def test_derivatives_at_zero_in_any_units(unit):
     slopes, hessian = slopes_and_hessian(lambda x: bowl(x / unit), np.zeros(2), 0.0, FREE)
-    np.testing.assert_allclose(slopes * unit, [5, 0], atol=1e-5)
+    np.testing.assert_allclose(slopes * unit, [5, 0], rtol=0, atol=1e-5)
     np.testing.assert_allclose(hessian * unit**2, HESSIAN, rtol=1e-6)
 
 
@@ -30,7 +30,7 @@ def test_no_value_is_asked_for_outside_the_ranges():
 
     np.testing.assert_allclose(curvatures(cost, np.zeros(2), 0.0, ranges), [400, 200], rtol=1e-6)
     slopes, hessian = slopes_and_hessian(cost, np.zeros(2), 0.0, ranges)
-    np.testing.assert_allclose(slopes, [5, 0], atol=1e-9)
+    np.testing.assert_allclose(slopes, [5, 0], rtol=0, atol=1e-9)
     np.testing.assert_allclose(hessian, HESSIAN, rtol=1e-9)
 
 
@@ -55,4 +55,4 @@ def test_a_descent_steps_back_from_a_refused_model():
         return np.inf if u[0] > 0.5 else 10 * (u[0] - 0.3) ** 2 + (u[1] - u[0]) ** 2
 
     found = descend(cost, 2, steps=50, tol=1e-5, progress=False)
-    np.testing.assert_allclose(found.parameters, 0.3, atol=1e-3)
+    np.testing.assert_allclose(found.parameters, 0.3, rtol=0, atol=1e-3)
