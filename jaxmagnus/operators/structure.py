@@ -46,7 +46,7 @@ def structured(stored: Any) -> AbstractMatrix:
         return _banded(len(array), rows, columns, array[rows, columns])
     local = _on_fewest_factors(array)
     if rows.size * 50 < array.size:
-        return min(local, _sparse(len(array), rows, columns, array[rows, columns]), key=_cost)
+        return min(local, from_entries(len(array), rows, columns, array[rows, columns]), key=_cost)
     return local
 
 
@@ -91,7 +91,7 @@ def _from_sparse(value: Any, name: str) -> AbstractMatrix | None:
     used = values != 0
     if 4 * used.sum() > n**2 and not _fits_bands(n, entries.col[used] - entries.row[used]):
         return None  # so full that a dense array is no larger, and far quicker
-    return _sparse(n, entries.row[used], entries.col[used], values[used])
+    return from_entries(n, entries.row[used], entries.col[used], values[used])
 
 
 def _from_columns(n: int, offsets: Any, diagonals: Any, name: str) -> Banded:
@@ -107,7 +107,10 @@ def _from_columns(n: int, offsets: Any, diagonals: Any, name: str) -> Banded:
     return Banded.from_diagonals(n, by_row)
 
 
-def _sparse(n: int, rows: np.ndarray, columns: np.ndarray, values: np.ndarray) -> AbstractMatrix:
+def from_entries(
+    n: int, rows: np.ndarray, columns: np.ndarray, values: np.ndarray
+) -> AbstractMatrix:
+    """The n × n matrix with these entries, in a sparse format."""
     if np.unique(columns - rows).size <= MOST_BANDS:
         return _banded(n, rows, columns, values)
     return Scattered.of(n, rows, columns, values)
