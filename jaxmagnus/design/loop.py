@@ -13,13 +13,15 @@ import numpy as np
 import optax
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
-from jaxmagnus.backends.tracing import is_staging, is_traced, to_jax
+from jaxmagnus.backends.tracing import QUICK_COMPILE, is_staging, is_traced
 from jaxmagnus.support.guards import AccuracyWarning, listening, reporting_to
 from jaxmagnus.support.inputs import as_array, as_count, as_instance, as_setting
 from jaxmagnus.support.progress import progress_bar
 
 # A noisy cost is judged by its mean over this many steps, so that no lucky draw wins.
 _NOISE_WINDOW = 10
+# Room for the trials of a line search, which by default makes at most 20.
+_TRIALS = 24
 
 
 class Minimum(NamedTuple):
@@ -106,7 +108,7 @@ def minimise(
     with listening(compiled=True) as heard:
         objective, point = _in_real_coordinates(cost, parameters, heard.number)
         state, converged = _initialise(optimiser, point), False
-        evaluate = functools.partial(_value_and_gradient, objective, optimiser, state)
+        evaluate = functools.partial(_evaluate, objective)
         value, gradient = evaluate(point, key_of(0))
         if failure := _not_finite(value, gradient):
             raise ValueError(f"At the initial `parameters`, {failure}. Start from other values.")
@@ -116,7 +118,7 @@ def minimise(
         with progress_bar(steps, "steps", progress) as bar:
             for step in range(1, steps + 1):
                 try:
-                    point, state = _update(
+                    point, state = _step(
                         objective, optimiser, point, state, value, gradient, key_of(step - 1)
                     )
                     known = _searched(state) if key is None else None
@@ -183,12 +185,16 @@ def _in_real_coordinates(
     return _Objective(cost, fixed, jax.tree.map(jnp.iscomplexobj, free), listener), point
 
 
-@eqx.filter_jit
-def _evaluate(
+def _value_and_gradient(
     objective: _Objective, point: PyTree, key: PRNGKeyArray | None
 ) -> tuple[Float[Array, ""], PyTree]:
     with reporting_to(objective.listener):
         return jax.value_and_grad(lambda point: objective(point, key))(point)
+
+
+# JAX takes the compiler's options only for an outermost program.
+_evaluate = eqx.filter_jit(_value_and_gradient, compiler_options=QUICK_COMPILE)
+_evaluate_within = eqx.filter_jit(_value_and_gradient)
 
 
 def _initialise(optimiser: optax.GradientTransformation, point: PyTree) -> PyTree:
@@ -201,7 +207,7 @@ def _initialise(optimiser: optax.GradientTransformation, point: PyTree) -> PyTre
 
 @eqx.filter_jit
 def _update(
-    objective: _Objective,
+    objective: "_Objective | _Visited",
     optimiser: optax.GradientTransformation,
     point: PyTree,
     state: PyTree,
@@ -211,14 +217,19 @@ def _update(
 ) -> tuple[PyTree, PyTree]:
     """The next point and state."""
 
+    def evaluate(trial: PyTree) -> tuple[Array, PyTree]:
+        if isinstance(objective, _Visited):
+            return objective.read(trial, point)
+        return _evaluate_within(objective, trial, key)
+
     # A line search differentiates this in several places, which then share one trace.
     @jax.custom_jvp
     def value_fn(point: PyTree) -> Array:
-        return _evaluate(objective, point, key)[0]
+        return evaluate(point)[0]
 
     @value_fn.defjvp
     def value_jvp(points: tuple[PyTree], tangents: tuple[PyTree]) -> tuple[Array, Array]:
-        value, gradient = _evaluate(objective, points[0], key)
+        value, gradient = evaluate(points[0])
         return value, optax.tree.vdot(gradient, tangents[0])
 
     updates, state = optax.with_extra_args_support(optimiser).update(
@@ -227,27 +238,76 @@ def _update(
     return optax.apply_updates(point, updates), state
 
 
+class _Visited(NamedTuple):
+    """The points that a line search has tried, stacked, with the cost and gradient at each."""
+
+    points: PyTree
+    values: Float[Array, " room"]
+    gradients: PyTree
+
+    @staticmethod
+    def of(entries: list[tuple], blank: tuple) -> "_Visited":
+        """From some (point, value, gradient). The room left over is NaN, which matches nothing."""
+        room = _TRIALS * (1 + len(entries) // _TRIALS)
+
+        def stack(like: Array, *leaves: Array) -> np.ndarray:
+            rows = np.full((room, *like.shape), np.nan, like.dtype)
+            for i, leaf in enumerate(leaves):
+                rows[i] = leaf
+            return rows
+
+        return _Visited(*jax.tree.map(stack, blank, *entries))
+
+    def read(self, trial: PyTree, start: PyTree) -> tuple[Float[Array, ""], PyTree]:
+        """The cost and gradient. A new point gets −∞ and 0, so that the search ends on it."""
+
+        def gaps(rows: Array, leaf: Array, origin: Array) -> Float[Array, " room"]:
+            # The compiler may round the same step in two ways.
+            info = jnp.finfo(leaf.dtype)
+            slack = 4 * info.eps * (abs(leaf) + abs(origin)) + info.tiny
+            ratios = jnp.nan_to_num(abs(rows - leaf[None]) / slack[None], nan=jnp.inf)
+            return ratios.reshape(len(rows), leaf.size).max(axis=1, initial=0)
+
+        worst = jnp.stack(jax.tree.leaves(jax.tree.map(gaps, self.points, trial, start))).max(0)
+        row, is_known = worst.argmin(), worst.min() <= 1
+        gradient = jax.tree.map(lambda rows: jnp.where(is_known, rows[row], 0), self.gradients)
+        return jnp.where(is_known, self.values[row], -jnp.inf), gradient
+
+
+def _step(
+    objective: _Objective,
+    optimiser: optax.GradientTransformation,
+    point: PyTree,
+    state: PyTree,
+    value: Float[Array, ""],
+    gradient: PyTree,
+    key: PRNGKeyArray | None,
+) -> tuple[PyTree, PyTree]:
+    """`_update`, with the cost compiled once.
+
+    The line search of L-BFGS evaluates the cost in two branches, and XLA would compile a copy for
+    each. So it gets only the points that it has tried, and starts again after each new one.
+    """
+    arguments = optimiser, point, state, value, gradient
+    # Any other chain may read the cost outside its line search.
+    if not (_searched(state) and isinstance(state[0], optax.ScaleByLBFGSState) and len(state) == 3):
+        return _update(objective, *arguments, key)
+    tried: list[tuple] = []
+    while True:
+        moved, after = _update(_Visited.of(tried, (point, value, gradient)), *arguments, None)
+        if float(after[-1].value) != -np.inf:
+            return moved, after
+        found = _evaluate(objective, moved, key)
+        # A point that is not finite, or whose cost is −∞ itself, would be asked for forever.
+        if int(after[-1].info.num_linesearch_steps) <= len(tried):
+            return moved, (*after[:-1], after[-1]._replace(value=found[0], grad=found[1]))
+        tried.append((moved, *found))
+
+
 def _searched(state: PyTree) -> tuple[Float[Array, ""], PyTree] | None:
     """The cost and gradient at the new point, if a line search had the last word on the step."""
     last = state[-1] if type(state) is tuple and state else state
     return (last.value, last.grad) if isinstance(last, optax.ScaleByZoomLinesearchState) else None
-
-
-def _value_and_gradient(
-    objective: _Objective,
-    optimiser: optax.GradientTransformation,
-    initial: PyTree,
-    point: PyTree,
-    key: PRNGKeyArray | None,
-) -> tuple[Float[Array, ""], PyTree]:
-    """The cost and gradient. A line search in no direction gives them without a second program."""
-    if _searched(initial) is not None:
-        worst, flat = to_jax(np.inf), optax.tree.zeros_like(point)
-        moved, state = _update(objective, optimiser, point, initial, worst, flat, key)
-        found = _searched(state)
-        if found and eqx.tree_equal(moved, point) and not _not_finite(*found):
-            return found
-    return _evaluate(objective, point, key)
 
 
 def _not_finite(value: Float[Array, ""], others: PyTree) -> str | None:

@@ -6,6 +6,7 @@ import optax
 import pytest
 
 import jaxmagnus as jm
+from jaxmagnus.design import loop
 from jaxmagnus.design.loop import minimise
 from jaxmagnus.support.guards import caution
 
@@ -126,3 +127,32 @@ def test_a_line_search_reports_true_costs_and_backs_away_from_nan():
     assert found.cost == pytest.approx(1 + np.log(9))
     with pytest.raises(ValueError, match="the cost is nan"):
         minimise(jnp.log, -1.0, optax.lbfgs(), steps=1)
+
+
+def test_lbfgs_takes_optaxs_own_steps_with_one_copy_of_the_cost():
+    def valley(x):
+        return 100 * (x[1] - x[0] ** 2) ** 2 + (1 - x[0]) ** 2
+
+    optimiser, start = optax.lbfgs(), jnp.array([-1.2, 1.0])
+
+    @jax.jit
+    def step(x, state):
+        value, grad = jax.value_and_grad(valley)(x)
+        change, state = optimiser.update(grad, state, x, value=value, grad=grad, value_fn=valley)
+        return x + change, state
+
+    x, state, exact, trials = start, loop._initialise(optimiser, start), [valley(start)], []
+    for _ in range(12):
+        x, state = step(x, state)
+        exact.append(valley(x))
+        trials.append(int(state[-1].info.num_linesearch_steps))
+    assert max(trials) > 2
+    with pytest.MonkeyPatch.context() as patch:
+        patch.delattr(loop, "_evaluate_within")
+        found = minimise(valley, start, optimiser, steps=12)
+    np.testing.assert_allclose(found.history, exact, rtol=1e-8)
+
+
+def test_a_line_search_that_meets_minus_infinity_ends():
+    with pytest.warns(jm.AccuracyWarning, match="the cost is -inf"):
+        minimise(lambda x: jnp.where(x < 0.5, -jnp.inf, x), 1.0, optax.lbfgs(), steps=3)
