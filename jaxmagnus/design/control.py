@@ -13,6 +13,7 @@ import numpy as np
 import optax
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
+from jaxmagnus.backends.choice import policy
 from jaxmagnus.backends.tracing import epsilon
 from jaxmagnus.design.loop import Minimum, as_cost, as_parameters, minimise
 from jaxmagnus.engine.noise import key_words
@@ -30,6 +31,8 @@ _REFINEMENT = 4
 _TIGHTENING = 100
 # A sampled cost is re-checked on this many fresh keys.
 _CHECK_KEYS = 16
+# Up to this many members are re-checked by plain calls, which need not compile as a `vmap` does.
+_FEW_MEMBERS = 32
 # How often a search may be run, if its optimum keeps needing a finer hierarchy.
 _MOST_TRUNCATIONS = 2
 
@@ -178,13 +181,14 @@ class _Problem(eqx.Module):
         call = functools.partial(self.cost, as_parameters(parameters), self.method)
         return rehearse([functools.partial(call, *own, *keys) for own in arguments])
 
+    def cost_of(self, parameters: PyTree, *arguments: Any) -> Float[Array, ""]:
+        with replaying(self.script):
+            return as_cost(self.cost(parameters, self.method, *arguments))
+
     def member_costs(
         self, parameters: PyTree, key: PRNGKeyArray | None
     ) -> Float[Array, " members"]:
-        def cost_of(*arguments: Any) -> Array:
-            with replaying(self.script):
-                return as_cost(self.cost(parameters, self.method, *arguments))
-
+        cost_of = functools.partial(self.cost_of, parameters)
         if self.members is None:
             return (cost_of() if key is None else cost_of(key))[None]
         count = len(jax.tree.leaves(self.members)[0])
@@ -273,7 +277,11 @@ def _refined(method: AbstractMethod) -> AbstractMethod:
 def _sample(
     problem: _Problem, parameters: PyTree, keys: PRNGKeyArray | None
 ) -> Float[np.ndarray, "keys members"]:
-    # Outside jit, the solvers' own compiled programs serve both grids.
+    # Outside jit, the solvers choose their backend, and their programs serve both grids.
+    members = jax.tree.leaves(problem.members)
+    if keys is None and members and len(members[0]) <= _FEW_MEMBERS and policy() != "always":
+        singles = (node(problem.members, i) for i in range(len(members[0])))
+        return np.array([[problem.cost_of(parameters, member) for member in singles]])
     each: Any = [None] if keys is None else keys
     return np.array([problem.member_costs(parameters, key) for key in each])
 

@@ -1,5 +1,6 @@
 """Ready costs for control design. Each is zero at its best, and has a finite gradient there."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -10,7 +11,10 @@ from jaxtyping import Array, Complex, Float
 from jaxmagnus.algebra.products import contract, dagger, matmul
 from jaxmagnus.algebra.terms import change_basis
 from jaxmagnus.analysis.truncation import total_truncation_error
+from jaxmagnus.backends import xp
+from jaxmagnus.backends.choice import may_use_host
 from jaxmagnus.backends.tracing import epsilon, value_of
+from jaxmagnus.design.choi import Choi
 from jaxmagnus.methods.base import AbstractMethod
 from jaxmagnus.methods.magnus import Magnus
 from jaxmagnus.model.generator import AbstractGenerator
@@ -18,8 +22,16 @@ from jaxmagnus.solvers.arguments import as_density_matrix, as_ket, state_toleran
 from jaxmagnus.solvers.deterministic import suits_kets
 from jaxmagnus.solvers.mesolve import mesolve
 from jaxmagnus.solvers.sesolve import sesolve
+from jaxmagnus.support.boundary import host_first
 from jaxmagnus.support.guards import caution, require
-from jaxmagnus.support.inputs import as_array, as_complex, as_instance, as_matrix, as_positive
+from jaxmagnus.support.inputs import (
+    as_array,
+    as_complex,
+    as_instance,
+    as_matrix,
+    as_positive,
+    as_times,
+)
 from jaxmagnus.types import ArrayLike, OperatorLike, ScalarLike, StateLike, TimesLike
 
 __all__ = [
@@ -60,6 +72,7 @@ def state_infidelity(rho: StateLike, target: StateLike) -> Float[Array, " *batch
     return _reviewed(1 - jnp.trace(overlap, axis1=-2, axis2=-1).real ** 2)
 
 
+@host_first
 def gate_infidelity(
     gen: AbstractGenerator,
     target: OperatorLike,
@@ -90,33 +103,41 @@ def gate_infidelity(
     target = _require_orthonormal(as_matrix(target, "target"), "`target` must be unitary.")
     d, basis = len(target), _as_subspace(subspace, gen.system_dim, len(target))
     ideal = matmul(basis, target)
-    overlaps = _of_kets if suits_kets(gen, method) else _of_density_matrices
+    ts = as_times(ts, "ts")
+    if suits_kets(gen, method):
+        process, surviving = _of_kets(gen, basis, ideal, ts, method)
+    elif choi := Choi.of(gen, basis, ts, method):
+        process, surviving = choi.overlaps(ideal, ts, method)
+    else:
+        process, surviving = _of_density_matrices(gen, basis, ideal, ts, method)
     # The mean over pure states, from the two terms of ∫dψ (|ψ⟩⟨ψ|)⊗² = (1 + swap) / d(d + 1).
-    process, surviving = overlaps(gen, basis, ideal, ts, method)
     return _reviewed(1 - (process + surviving).real / (d * (d + 1)))
 
 
 def _of_kets(gen: Any, basis: Array, ideal: Array, ts: Any, method: Any) -> tuple[Array, Array]:
     """|Tr M|² and Tr M†M, where M is the gate followed by the inverse of the ideal one."""
-
-    def evolve(ket: Array) -> Any:
-        return sesolve(gen, ket, ts, method=method, keep="states").states[-1]  # type: ignore[index]
-
-    undone = matmul(dagger(ideal), jax.vmap(evolve)(basis.T).T)
-    return jnp.trace(undone) * jnp.trace(undone).conj(), (undone * undone.conj()).sum()
+    undone = matmul(dagger(ideal), _final_states(sesolve, gen, basis.T, ts, method).T)
+    return xp.trace(undone) * xp.trace(undone).conj(), (undone * undone.conj()).sum()
 
 
 def _of_density_matrices(
     gen: Any, basis: Array, ideal: Array, ts: Any, method: Any
 ) -> tuple[Array, Array]:
     """The same two sums for any map, from d² states."""
-    kets, duals = map(jnp.asarray, _spanning_states(basis.shape[1]))
-
-    def evolve(ket: Array) -> Array:
-        return mesolve(gen, ket, ts, method=method, keep="states").states[-1]  # type: ignore[index]
-
-    undone = matmul(matmul(dagger(ideal), jax.vmap(evolve)(matmul(kets, basis.T))), ideal)
+    kets, duals = map(xp.asarray, _spanning_states(basis.shape[1]))
+    images = _final_states(mesolve, gen, matmul(kets, basis.T), ts, method)
+    undone = matmul(matmul(dagger(ideal), images), ideal)
     return contract("kij,kji->", duals, undone), contract("kii,kjj->", duals, undone)
+
+
+def _final_states(
+    solver: Callable[..., Any], gen: Any, kets: Complex[Array, "count n"], ts: Any, method: Any
+) -> Complex[Array, "count n ..."]:
+    def evolve(ket: Array) -> Array:
+        return xp.asarray(solver(gen, ket, ts, method=method, keep="states").states)[-1]
+
+    # Each is then a plain call, which chooses its own backend.
+    return xp.stack([evolve(ket) for ket in kets]) if may_use_host() else jax.vmap(evolve)(kets)
 
 
 def amplitude_penalty(values: ArrayLike, limit: ScalarLike) -> Float[Array, ""]:
