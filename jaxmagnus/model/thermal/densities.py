@@ -5,21 +5,23 @@ from typing import Any
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
+from jaxmagnus.backends import xp
+from jaxmagnus.backends.programs import filter_compiled
 from jaxmagnus.backends.tracing import evaluate_now, is_traced, namespace, value_of
 from jaxmagnus.model.kernels import AbstractKernel, Exponentials
 from jaxmagnus.model.thermal.kernel import AbstractRationalKernel, AbstractThermalKernel
 from jaxmagnus.operators.elementwise import values_at
 from jaxmagnus.operators.functions import traced_function
 from jaxmagnus.operators.signals import AbstractSignal, Spline
+from jaxmagnus.support.boundary import host_first
 from jaxmagnus.support.guards import require
 from jaxmagnus.support.inputs import as_array, as_instance, as_positive, as_times
 from jaxmagnus.types import ArrayLike, ScalarLike
 
-# A known function is read in blocks of one size, so that it compiles once.
+# A known function is read in blocks of one size, so that it compiles once at most.
 _BLOCK = 4096
 
 
@@ -52,9 +54,11 @@ class DrudeLorentz(AbstractRationalKernel):
         self.gamma = as_positive(gamma, "gamma")
         self.temperature = as_positive(temperature, "temperature", or_zero=True)
 
+    @host_first
     def __call__(self, tau: ArrayLike) -> Complex[Array, "..."]:
         """α(τ) by quadrature, for a lag or an array of lags."""
-        return jnp.where((jnp.asarray(tau) == 0) & (self.lam > 0), jnp.inf, super().__call__(tau))
+        diverges = (xp.asarray(tau) == 0) & (value_of(self.lam) > 0)
+        return xp.where(diverges, xp.inf, super().__call__(tau))
 
     def density(self, omega: Float[Array, "*points"]) -> Float[Array, "*points"]:
         omega, lam, gamma = _numbers(omega, self.lam, self.gamma)
@@ -228,13 +232,13 @@ def read_on_host(function: Callable[[Any], Any], x: Any, name: str, is_real: boo
     return jax.pure_callback(read, shape, x, vmap_method="expand_dims")
 
 
-@eqx.filter_jit
+@filter_compiled
 def _sample(J: AbstractSignal, omega: Float[Array, " points"]) -> Float[Array, " points"]:
-    return jax.vmap(J.at)(omega)
+    return J.at_each(omega)
 
 
 def _real(values: Any, name: str = "J") -> Any:
-    if jnp.iscomplexobj(values):
+    if xp.iscomplexobj(values):
         raise TypeError(f"`{name}` must be real, but is complex. Pass its real part.")
     return values
 

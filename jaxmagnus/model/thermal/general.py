@@ -3,11 +3,11 @@
 import abc
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
 from jaxmagnus.algebra.panels import Panels
+from jaxmagnus.backends import xp
 from jaxmagnus.backends.tracing import epsilon, is_traced, namespace, real_dtype, values_of
 from jaxmagnus.model.thermal.fit import Samples, integrand
 from jaxmagnus.model.thermal.kernel import (
@@ -17,6 +17,7 @@ from jaxmagnus.model.thermal.kernel import (
     resolving,
 )
 from jaxmagnus.operators.elementwise import remembering
+from jaxmagnus.support.boundary import host_first
 from jaxmagnus.support.inputs import as_real
 from jaxmagnus.types import ArrayLike
 
@@ -42,11 +43,12 @@ class AbstractCorrelationFunction(AbstractFittedKernel):
     def correlation(self, tau: Float[Array, "*points"]) -> Complex[Array, "*points"]:
         """α(τ) for τ ≥ 0, known now if the parameters and τ are."""
 
+    @host_first
     def __call__(self, tau: ArrayLike) -> Complex[Array, "..."]:
         """α(τ), for a lag or an array of lags."""
         lags = as_real(tau, "tau", np.ndim(tau))
         value = self.correlation(abs(namespace(lags).asarray(lags)))
-        return jnp.where(lags < 0, jnp.conj(value), value)
+        return xp.where(lags < 0, xp.conj(value), value)
 
     @remembering()
     def samples(self, unit: Any) -> Samples:

@@ -10,6 +10,9 @@ from jaxtyping import Array, Complex, Float
 
 from jaxmagnus.algebra.panels import Panels
 from jaxmagnus.algebra.rational import coth_pade
+from jaxmagnus.backends import lax
+from jaxmagnus.backends.choice import Cost, suits_host
+from jaxmagnus.backends.current import on_host, using
 from jaxmagnus.backends.tracing import (
     epsilon,
     is_traced,
@@ -22,6 +25,7 @@ from jaxmagnus.model.kernels import AbstractKernel, KernelExpansion, Recipe
 from jaxmagnus.model.thermal.fit import Samples, fitted, integrand
 from jaxmagnus.model.window import KernelWindow
 from jaxmagnus.operators.elementwise import remembering
+from jaxmagnus.support.boundary import host_first
 from jaxmagnus.support.guards import require
 from jaxmagnus.support.inputs import as_real
 from jaxmagnus.types import ArrayLike
@@ -30,6 +34,8 @@ from jaxmagnus.types import ArrayLike
 _USUAL_FIT, _USUAL_POLES = {True: 6, False: 14}, {True: 2, False: 12}
 # The most that are tried. Beyond this many Padé poles, a fit needs fewer terms.
 _MOST_FIT, _MOST_POLES = {True: 14, False: 20}, {True: 3, False: 16}
+# The seconds of one lag's quadrature on the host, and of compiling it.
+_LAG_SECONDS, _COMPILING = 5e-4, 2.0
 
 
 class AbstractFittedKernel(AbstractKernel):
@@ -84,6 +90,7 @@ class AbstractSpectralKernel(AbstractFittedKernel):
     def parts(self, omega: Float[Array, "*points"]) -> Float[Array, "2 *points"]:
         """(S(ω) + S(−ω))/2 and (S(ω) − S(−ω))/2, for ω > 0."""
 
+    @host_first
     def __call__(self, tau: ArrayLike) -> Complex[Array, "..."]:
         """α(τ) by quadrature, for a lag or an array of lags."""
         lags = as_real(tau, "tau", np.ndim(tau))
@@ -96,7 +103,9 @@ class AbstractSpectralKernel(AbstractFittedKernel):
             weights = panels.fourier(lag / unit)
             return (weights.real * even + 1j * weights.imag * odd).sum() / (np.pi * unit)
 
-        return jax.lax.map(at, lags.ravel(), batch_size=64).reshape(lags.shape)
+        is_light = on_host() and suits_host(Cost(lags.size * _LAG_SECONDS, 0, _COMPILING))
+        with using("host" if is_light else "jax"):
+            return lax.map(at, lags.ravel(), batch_size=64).reshape(lags.shape)
 
     @remembering()
     def samples(self, unit: Any) -> Samples:
