@@ -20,7 +20,7 @@ from jaxmagnus.methods.auto import Auto
 from jaxmagnus.model.generator import AbstractGenerator
 from jaxmagnus.model.liouvillian import Liouvillian
 from jaxmagnus.model.oscillators import tops_of
-from jaxmagnus.operators.matrix import AbstractMatrix
+from jaxmagnus.operators.matrix import AbstractMatrix, add_up
 from jaxmagnus.operators.operator import Operator, operators_in, with_structure
 from jaxmagnus.operators.signals import signals_in
 from jaxmagnus.operators.structure import from_entries
@@ -88,7 +88,7 @@ def _sparse(X: AbstractMatrix) -> scipy.sparse.csr_array:
 def _reached(model: Liouvillian, starts: Bool[np.ndarray, "n d"]) -> Bool[np.ndarray, "n d"]:
     """The levels to which H, each J and each J†J lead from each column of `starts`."""
     H, *jumps = (
-        sum((abs(_sparse(part)) > 0).astype(float) for part in X.formats())
+        add_up([(abs(_sparse(part)) > 0).astype(float) for part in X.formats()])
         for X in (model.H, *model.jump_ops)
     )
     # With the transpose, the check of the run still sees a term that lacks its conjugate.

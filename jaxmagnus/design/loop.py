@@ -193,7 +193,7 @@ def _value_and_gradient(
 
 
 # JAX takes the compiler's options only for an outermost program.
-_evaluate = eqx.filter_jit(_value_and_gradient, compiler_options=QUICK_COMPILE)
+_evaluate = eqx.filter_jit(_value_and_gradient, compiler_options=QUICK_COMPILE)  # type: ignore[call-overload]
 _evaluate_within = eqx.filter_jit(_value_and_gradient)
 
 
