@@ -112,7 +112,10 @@ def test_operator_to_round_off(end, kernel):
 
 def test_preparing_again_and_times_up_to_zero():
     prepared = qubit(SELF_CONSISTENT).for_run(TS)
-    assert prepared.for_run(TS[:2]).baths[0].memory.powers is prepared.baths[0].memory.powers
+    assert (
+        prepared.for_run(TS[:2]).baths[0].memory.solution.powers
+        is prepared.baths[0].memory.solution.powers
+    )
     ts = np.linspace(-1, 4, 50)
     expected = exact_rate(np.maximum(ts, 0))
     np.testing.assert_allclose(operator(prepared, ts)[:, 1, 0], expected, rtol=0, atol=1e-11)

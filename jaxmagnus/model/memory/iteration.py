@@ -2,13 +2,12 @@
 
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float, Int
 
 from jaxmagnus.algebra.products import dagger
 from jaxmagnus.algebra.terms import change_basis
+from jaxmagnus.backends import lax, xp
 from jaxmagnus.backends.tracing import epsilon
 from jaxmagnus.model.memory.equation import Nodal, Piece, largest
 
@@ -40,26 +39,19 @@ def try_piece(
     for_derivative: bool,
 ) -> Trial:
     """Solve a piece. P is taken to be of at least the `usual` size; `grain` is time's round-off."""
-
-    def solve(start: Array) -> tuple[Nodal, tuple[Array, Array]]:
-        return _settle(piece._replace(start=start), usual, for_derivative)
-
+    rise, (iterations, converged) = _settle(piece, usual, for_derivative)
     noise = None
-    if stray is None:
-        rise, (iterations, converged) = solve(piece.start)
-    else:
+    if stray is not None:
         # Relative errors, so that entries which are exactly zero stay so, as they do in P.
         fresh = tolerance() / 100 * _generic(piece) * piece.start
         stray = change_basis(stray, piece.basis) + fresh
-        rise, growth, (iterations, converged) = jax.jvp(
-            solve, (piece.start,), (stray,), has_aux=True
-        )
+        growth = piece.response(rise, stray, iterations)
         size = _size(piece, rise, usual)[:, None, None]
         stray = change_basis(stray + growth[-1], dagger(piece.basis))
-        stray /= jnp.maximum(jnp.abs(stray) / size, 1)  # past this, all is lost anyway
-        noise = (jnp.abs(stray) / size).max(axis=(0, 1))
+        stray = stray / xp.maximum(xp.abs(stray) / size, 1)
+        noise = (xp.abs(stray) / size).max(axis=(0, 1))
     # Times are rounded too, and P is not defined more finely than it moves in that much.
-    blur = largest(rise) * grain / jnp.maximum(piece.h, grain)
+    blur = largest(rise) * grain / xp.maximum(piece.h, grain)
     excess = piece.error(rise) / (tolerance() * _size(piece, rise, usual) + blur)
     return Trial(rise, iterations, converged, excess.max(), stray, noise)
 
@@ -73,17 +65,17 @@ def _settle(
         change = piece.correction(carry[0])
         rise = carry[0] + change
         allowed = tolerance() / 8 * _size(piece, rise, usual)[None, :, None, None]
-        small = jnp.abs(change.real) + jnp.abs(change.imag) <= allowed
-        return rise, carry[1] + 1, (small & jnp.isfinite(rise)).all()
+        small = xp.abs(change.real) + xp.abs(change.imag) <= allowed
+        return rise, carry[1] + 1, (small & xp.isfinite(rise)).all()
 
     def from_guess(guess: Nodal) -> tuple[Nodal, Array, Array]:
-        return jax.lax.while_loop(
+        return lax.while_loop(
             lambda carry: ~carry[2] & (carry[1] < MOST_ITERATIONS),
             iterate,
-            (guess, jnp.int32(0), jnp.asarray(False)),
+            (guess, xp.int32(0), xp.asarray(False)),
         )
 
-    guess = jnp.zeros_like(piece.L)
+    guess = xp.zeros_like(piece.L)
     if not for_derivative:
         rise, iterations, converged = from_guess(guess)
         return rise, (iterations, converged)
@@ -91,16 +83,16 @@ def _settle(
     # generic guess must converge too. Its result is not kept: it has lost the symmetry.
     size = _size(piece, guess, usual)[:, None, None] / (10 * guess.shape[-1])
     probe = guess.at[1:].set((size * _generic(piece))[None])
-    rises, counts, settled = jax.lax.map(from_guess, jnp.stack([guess, probe]))
+    rises, counts, settled = lax.map(from_guess, xp.stack([guess, probe]))
     return rises[0], (counts.max(), settled.all())
 
 
 def _size(piece: Piece, rise: Nodal, usual: Float[Array, " terms"]) -> Float[Array, " terms"]:
-    size = jnp.maximum(usual, largest(piece.start[None] + rise))
-    return jnp.where(size > 0, size, 1)
+    size = xp.maximum(usual, largest(piece.start[None] + rise))
+    return xp.where(size > 0, size, 1)
 
 
 def _generic(piece: Piece) -> Complex[Array, "1 n n"]:
     """Phases with no pattern."""
     n = len(piece.basis)
-    return jnp.asarray(np.exp(1j * 2**0.5 * np.arange(n * n) ** 2).reshape(1, n, n))
+    return xp.asarray(np.exp(1j * 2**0.5 * np.arange(n * n) ** 2).reshape(1, n, n))

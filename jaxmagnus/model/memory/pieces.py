@@ -6,18 +6,18 @@ come from a replay of the accepted pieces.
 """
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
-import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float, Int
 
 from jaxmagnus.algebra.products import one_norm
+from jaxmagnus.backends import lax, xp
 from jaxmagnus.backends.loops import repeat
-from jaxmagnus.backends.tracing import batch_max, epsilon
+from jaxmagnus.backends.programs import custom_jvp, filter_compiled
+from jaxmagnus.backends.tracing import batch_max, epsilon, namespace, to_jax
 from jaxmagnus.model.memory.equation import (
     MemoryEquation,
     degree,
@@ -29,6 +29,7 @@ from jaxmagnus.model.memory.iteration import MOST_ITERATIONS, Trial, tolerance, 
 from jaxmagnus.operators.features import SCAN_POINTS, plain_functions, scan_features
 from jaxmagnus.operators.probes import Probe, needs_probe, scan_variations, unresolved
 from jaxmagnus.operators.signals import Fourier, locate, signals_in
+from jaxmagnus.support.nodes import Node
 from jaxmagnus.support.tangents import moving_leaves, with_zeros
 
 _FEW_ITERATIONS = 14
@@ -46,7 +47,7 @@ class Pieces(NamedTuple):
 
     starts: Float[Array, " pieces"]
     stops: Float[Array, " pieces"]
-    powers: tuple[Complex[Array, "pieces points n n"], ...]  # one for each bath
+    powers: tuple[Complex[Array, "pieces points 1 n n"], ...]  # one for each bath
     # Where feedback can amplify round-off: the relative error that it leaves in each column of O.
     noise: Float[Array, "pieces n"] | None
     reached: Float[Array, ""]
@@ -77,19 +78,48 @@ class _Search(NamedTuple):
     log: Int[Array, "pieces 2"]  # each piece's stretch and iterations
 
 
+class Polynomials(Node):
+    """O(t) of some baths, in powers of x ∈ [−1, 1] on each piece."""
+
+    starts: Float[Array, " pieces"]
+    stops: Float[Array, " pieces"]
+    powers: Complex[Array, "pieces points baths n n"]
+
+    def at_each(self, times: Float[Array, " times"]) -> Complex[Array, "times baths n n"]:
+        """O at each time, which is zero before t = 0."""
+        starts, stops, powers = map(xp.asarray, (self.starts, self.stops, self.powers))
+        i = xp.maximum(locate(starts, times) - 1, 0)
+        width = stops[i] - starts[i]
+        x = xp.clip(2 * (times - starts[i]) / xp.where(width == 0, 1, width) - 1, -1.5, 1.5)[
+            :, None
+        ]
+        basis, count = xp.ones_like(x), powers.shape[1]
+        while (known := basis.shape[1]) < count:
+            basis, x = xp.concatenate([basis, x * basis[:, : count - known]], axis=1), x * x
+        O = (basis[:, :, None, None, None] * powers[i]).sum(axis=1)
+        return xp.where(times[:, None, None, None] >= 0, O, 0)
+
+    def joined(self, others: Sequence["Polynomials"]) -> "Polynomials":
+        """With the baths of others that were solved together with this one."""
+        powers = [own.powers for own in (self, *others)]
+        return Polynomials(
+            self.starts, self.stops, to_jax(namespace(powers).concatenate(powers, 2))
+        )
+
+
 def diverged_surge() -> float:
     """The surge that counts as infinite."""
     return min(1e6, 1e-3 / epsilon())
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(2,))
+@functools.partial(custom_jvp, nondiff_argnums=(2,))
 def _find_pieces(equation: MemoryEquation, window: Float[Array, " 2"], room: int) -> Pieces:
     return _batch_first(_search(equation, window, room, None).pieces)
 
 
 @functools.partial(_find_pieces.defjvp, symbolic_zeros=True)
 def _find_pieces_jvp(room: int, primals: tuple, tangents: tuple) -> tuple[Pieces, Pieces]:
-    equation, window = jax.lax.stop_gradient(primals)
+    equation, window = lax.stop_gradient(primals)
     search = _search(equation, window, room, list(map(moving_leaves, signals_in(tangents[0]))))
 
     def replay(equation: MemoryEquation) -> Pieces:
@@ -107,26 +137,26 @@ def _batch_first(pieces: Pieces) -> Pieces:
 
 
 # At most `room` pieces from t = 0 to the end of the run's `window`.
-find_pieces = eqx.filter_jit(_find_pieces)
+find_pieces = filter_compiled(_find_pieces)
 
 
 def _knots(equation: MemoryEquation, window: Float[Array, " 2"]) -> Float[Array, " knots"]:
     """0, the signals' breaks, and the end. Stretches lie between them."""
     # Even a run that ends at 0 gets a piece, since O has derivatives there.
     c, w = equation.exponents()
-    coupling = one_norm(equation.couplings(jnp.zeros_like(window[1])))
-    rate = (jnp.abs(w) + jnp.abs(c) ** 0.5 * coupling).max() + one_norm(equation.H(0.0))
-    end = jax.lax.stop_gradient(jnp.where(window[1] > 0, window[1], 0.1 / rate))
+    coupling = one_norm(equation.couplings(xp.zeros_like(window[1:])))[0, equation.owners()]
+    rate = (xp.abs(w) + xp.abs(c) ** 0.5 * coupling).max() + one_norm(equation.H(0.0))
+    end = lax.stop_gradient(xp.where(window[1] > 0, window[1], 0.1 / rate))
     breaks = [signal.breaks() for signal in signals_in(equation)]
-    inner = jnp.concatenate([jnp.zeros(0), *(times for times in breaks if times is not None)])
-    inner = jnp.where(inner <= 0, 0, jnp.where(inner >= end, end, inner))
-    return jnp.concatenate([jnp.zeros(1), jnp.sort(inner, stable=True), end[None]])
+    inner = xp.concatenate([xp.zeros(0), *(times for times in breaks if times is not None)])
+    inner = xp.where(inner <= 0, 0, xp.where(inner >= end, end, inner))
+    return xp.concatenate([xp.zeros(1), xp.sort(inner, stable=True), end[None]])
 
 
 def _search(equation: MemoryEquation, window: Array, room: int, moving: Moving) -> _Search:
     knots, for_derivative = _knots(equation, window), moving is not None
     end, w = knots[-1], equation.exponents()[1]
-    horizon = _horizon(equation, jnp.maximum(window, 0), end, moving)
+    horizon = _horizon(equation, xp.maximum(window, 0), end, moving)
 
     def is_active(search: _Search) -> Array:
         pieces = search.pieces
@@ -135,30 +165,30 @@ def _search(equation: MemoryEquation, window: Array, room: int, moving: Moving) 
 
     def attempt(search: _Search) -> _Search:
         pieces, lengths, active = search.pieces, search.lengths, is_active(search)
-        t0, stop = pieces.reached, knots[jnp.minimum(search.stretch + 1, knots.size - 1)]
-        grain = 8 * epsilon() * jnp.maximum(t0, epsilon() * end)
-        limit = jnp.maximum(horizon(t0, t0 - knots[search.stretch], stop), t0 + grain)
-        limit = jnp.where(limit + (limit - t0) / 20 >= stop, stop, limit)
-        t1 = t0 + jnp.maximum(lengths.h, grain)
+        t0, stop = pieces.reached, knots[xp.minimum(search.stretch + 1, knots.size - 1)]
+        grain = 8 * epsilon() * xp.maximum(t0, epsilon() * end)
+        limit = xp.maximum(horizon(t0, t0 - knots[search.stretch], stop), t0 + grain)
+        limit = xp.where(limit + (limit - t0) / 20 >= stop, stop, limit)
+        t1 = t0 + xp.maximum(lengths.h, grain)
         # A first attempt is stretched rather than leave a sliver before the limit.
-        slack = jnp.where(jnp.isinf(lengths.failed), (t1 - t0) / 20, 0)
-        t1 = jnp.where(t1 + slack >= limit, limit, t1)
+        slack = xp.where(xp.isinf(lengths.failed), (t1 - t0) / 20, 0)
+        t1 = xp.where(t1 + slack >= limit, limit, t1)
 
         piece = pose(equation, t0, t1, search.P)
-        coupling = jnp.maximum(search.coupling, one_norm(piece.L).max(axis=0))
+        coupling = xp.maximum(search.coupling, one_norm(piece.L).max(axis=0))
         # Far below its usual size, as before a pulse in L, P needs no relative accuracy.
-        usual = coupling / (jnp.abs(piece.rates).max(axis=(1, 2)) + 1 / end)
+        usual = coupling / (xp.abs(piece.rates).max(axis=(1, 2)) + 1 / end)
         trial = try_piece(piece, usual, grain, search.stray, for_derivative)
         accept, lengths = _judge(trial, lengths, t1 - t0, grain, t1 == limit)
-        accept &= active
+        accept = accept & active
 
         P, powers = piece.finish(search.P, trial.rise)
-        bound = coupling * jnp.minimum(t1, 1 / w.real)
-        surges = largest(P[None]) / jnp.where(bound > 0, bound, 1)
-        surge = jnp.where(accept & equation.feeds_back(), surges, 0).max()
-        slot = jnp.where(accept, search.accepted, room)
+        bound = coupling * xp.minimum(t1, 1 / w.real)
+        surges = largest(P[None]) / xp.where(bound > 0, bound, 1)
+        surge = xp.where(accept & equation.feeds_back(), surges, 0).max()
+        slot = xp.where(accept, search.accepted, room)
         starts, stops, powers, noise = jax.tree.map(
-            lambda rows, row: rows.at[slot].set(row, mode="drop"),
+            lambda rows, row: lax.written(rows, slot, row),
             (pieces.starts, pieces.stops, pieces.powers, pieces.noise),
             (t0, t1, powers, trial.noise),
         )
@@ -167,14 +197,14 @@ def _search(equation: MemoryEquation, window: Array, room: int, moving: Moving) 
             stops,
             powers,
             noise,
-            jnp.where(accept, t1, t0),
+            xp.where(accept, t1, t0),
             pieces.finished | (accept & (t1 == end)),
             pieces.stalled | (active & ~trial.converged & (t1 - t0 <= 2 * grain)),
-            jnp.maximum(pieces.surge, surge),
-            jnp.where(surge > pieces.surge, t1, pieces.surge_time),
+            xp.maximum(pieces.surge, surge),
+            xp.where(surge > pieces.surge, t1, pieces.surge_time),
         )
-        P, stray, coupling = jax.tree.map(
-            functools.partial(jnp.where, accept),
+        P, stray, coupling = lax.select(
+            accept,
             (P, trial.stray, coupling),
             (search.P, search.stray, search.coupling),
         )
@@ -187,34 +217,37 @@ def _search(equation: MemoryEquation, window: Array, room: int, moving: Moving) 
             search.stretch + (accept & (t1 == stop)),
             search.accepted + accept,
             search.attempts + 1,
-            search.log.at[slot].set(jnp.stack([search.stretch, trial.iterations]), mode="drop"),
+            lax.written(search.log, slot, xp.stack([search.stretch, trial.iterations])),
         )
 
     # Finished members of a vmap idle on, which spares the loop from masking its buffers.
-    return jax.lax.while_loop(
+    return lax.while_loop(
         lambda search: batch_max(is_active(search)), attempt, _begin(equation, knots, room)
     )
 
 
 def _begin(equation: MemoryEquation, knots: Float[Array, " knots"], room: int) -> _Search:
     end, w, n = knots[-1], equation.exponents()[1], equation.H.dim
-    zero, no, nowhere = jnp.zeros_like(end), jnp.asarray(False), jnp.full(room, jnp.inf, end.dtype)
-    powers = tuple(jnp.zeros((room, degree() + 1, n, n), w.dtype) for _ in equation.unknown)
+    zero, no = xp.zeros_like(end), xp.asarray(False)
+    starts, stops = (xp.full(room, xp.inf, end.dtype) for _ in range(2))
+    powers = tuple(xp.zeros((room, degree() + 1, 1, n, n), w.dtype) for _ in equation.unknown)
     moves = any(bath.L.signals for bath in equation.unknown)
-    times = end * jnp.asarray(np.arange(1, 33 if moves else 2) * (5**0.5 - 1) / 2 % 1)
+    times = end * xp.asarray(np.arange(1, 33 if moves else 2) * (5**0.5 - 1) / 2 % 1)
     # Feedback amplifies round-off as it climbs a ladder of levels, which a qubit lacks.
     amplifies = n > 2 and equation.feeds_back().any()
-    P, noise = jnp.zeros((w.size, n, n), w.dtype), jnp.zeros((room, n)) if amplifies else None
+    P, noise = xp.zeros((w.size, n, n), w.dtype), xp.zeros((room, n)) if amplifies else None
     return _Search(
-        Pieces(nowhere, nowhere, powers, noise, zero, no, no, zero, zero),
+        Pieces(starts, stops, powers, noise, zero, no, no, zero, zero),
         P,
         P if amplifies else None,
-        jnp.nan_to_num(one_norm(jax.vmap(equation.couplings)(times)), posinf=0).max(axis=0),
-        _Lengths(jnp.minimum(end, degree() / 4 / jnp.abs(w).max()), zero, zero + jnp.inf),
-        (knots <= 0).sum(dtype=jnp.int32) - 1,
-        jnp.int32(0),
-        jnp.int32(0),
-        jnp.zeros((room, 2), jnp.int32),
+        xp.nan_to_num(one_norm(equation.couplings(times))[:, equation.owners()], posinf=0).max(
+            axis=0
+        ),
+        _Lengths(xp.minimum(end, degree() / 4 / xp.abs(w).max()), zero, zero + xp.inf),
+        (knots <= 0).sum(dtype=xp.int32) - 1,
+        xp.int32(0),
+        xp.int32(0),
+        xp.zeros((room, 2), xp.int32),
     )
 
 
@@ -229,18 +262,18 @@ def _judge(
     too_easy = passed & quick & near_round_off & ~at_limit & (lengths.failed - h > 4 * grain)
     accept = passed & ~too_easy
 
-    most = jnp.where(quick, 2, jnp.where(trial.iterations < 0.75 * MOST_ITERATIONS, 1.25, 0.95))
-    factor = jnp.clip(jnp.nan_to_num(0.93 * trial.excess ** (-1 / degree())), 0.1, most)
-    onward = jnp.where(at_limit & (factor >= 1), jnp.maximum(h * factor, lengths.h), h * factor)
-    easy, failed = jnp.where(too_easy, h, lengths.easy), jnp.where(passed, lengths.failed, h)
-    between = easy + (failed - easy) / (1 + jnp.sqrt(failed / easy))
-    between = jnp.where(failed - easy > 4 * grain, between, easy)
-    longer = jnp.where(jnp.isinf(failed), 8 * h, between)
-    shorter = h * jnp.where(trial.converged, jnp.minimum(factor, 0.9), 0.4)
+    most = xp.where(quick, 2, xp.where(trial.iterations < 0.75 * MOST_ITERATIONS, 1.25, 0.95))
+    factor = xp.clip(xp.nan_to_num(0.93 * trial.excess ** (-1 / degree())), 0.1, most)
+    onward = xp.where(at_limit & (factor >= 1), xp.maximum(h * factor, lengths.h), h * factor)
+    easy, failed = xp.where(too_easy, h, lengths.easy), xp.where(passed, lengths.failed, h)
+    between = easy + (failed - easy) / (1 + xp.sqrt(failed / easy))
+    between = xp.where(failed - easy > 4 * grain, between, easy)
+    longer = xp.where(xp.isinf(failed), 8 * h, between)
+    shorter = h * xp.where(trial.converged, xp.minimum(factor, 0.9), 0.4)
     return accept, _Lengths(
-        jnp.where(accept, onward, jnp.where(easy > 0, longer, shorter)),
-        jnp.where(accept, 0, easy),
-        jnp.where(accept, jnp.inf, failed),
+        xp.where(accept, onward, xp.where(easy > 0, longer, shorter)),
+        xp.where(accept, 0, easy),
+        xp.where(accept, xp.inf, failed),
     )
 
 
@@ -255,15 +288,15 @@ def _horizon(
     def scan(start: Array, stop: Array) -> tuple[Array, Array, tuple[Probe, ...]]:
         times, sharp, _ = scan_features(functions, start, stop)
         scans = [scan_variations(*own, times) for own in varied]
-        sharp = functools.reduce(jnp.logical_or, [flags for _, flags in scans], sharp)
+        sharp = functools.reduce(xp.logical_or, [flags for _, flags in scans], sharp)
         return times, sharp, tuple(probe for probe, _ in scans)
 
     if functions:
         # The run is scanned apart from its past, which may be far longer. The scan does not read
         # `end`, which would repeat it for every member of a sweep over the kernel.
-        times, sharp, probes = jax.vmap(scan)(jnp.stack([0 * begin, begin]), window)
+        times, sharp, probes = lax.vmap(scan)(xp.stack([0 * begin, begin]), window)
         times, sharp = times.ravel(), sharp.ravel()
-        stops = jax.lax.cummin(jnp.append(jnp.where(sharp, times, jnp.inf), jnp.inf), reverse=True)
+        stops = lax.least_from_here(xp.append(xp.where(sharp, times, xp.inf), xp.inf))
     harmonics = [
         2 * np.pi * max(signal.cos.size, signal.sin.size) / signal.period
         for signal in signals_in(equation)
@@ -273,23 +306,23 @@ def _horizon(
     def horizon(t: Array, age: Array, next_break: Array) -> Array:
         limits = [next_break]
         if functions:
-            widest = jnp.maximum((end - begin) / 16, end / 4096)
-            limits += [stops[locate(times, t)], jnp.maximum(t, begin) + widest]
-            limits += [jnp.where(t < begin, t + jnp.maximum(begin, end - begin) / 16, end)]
+            widest = xp.maximum((end - begin) / 16, end / 4096)
+            limits += [stops[locate(times, t)], xp.maximum(t, begin) + widest]
+            limits += [xp.where(t < begin, t + xp.maximum(begin, end - begin) / 16, end)]
         if moving is not None:
             # The derivative in a control that is zero has motion that P itself lacks: a transient
             # after every break, the frequencies of H, and the shape of the signal.
             H = equation.H(just_after(t, end))
-            spread = 2 * one_norm(H - jnp.trace(H) / len(H) * jnp.eye(len(H)))
-            faded = jnp.exp(jnp.minimum(w.real * age / degree(), 60))
-            rates = [((jnp.abs(w) + spread) / faded).max(), *harmonics, spread * bool(functions)]
-            limits.append(t + 0.4 * degree() / jnp.nan_to_num(jnp.stack(rates)).max())
+            spread = 2 * one_norm(H - xp.trace(H) / len(H) * xp.eye(len(H)))
+            faded = xp.exp(xp.minimum(w.real * age / degree(), 60))
+            rates = [((xp.abs(w) + spread) / faded).max(), *harmonics, spread * bool(functions)]
+            limits.append(t + 0.4 * degree() / xp.nan_to_num(xp.stack(rates)).max())
         if not (functions and varied):
-            return jnp.stack(limits).min()
+            return xp.stack(limits).min()
         own = jax.tree.map(lambda leaf: leaf[(t >= begin).astype(int)], probes)
         # A jump is never resolved. The scan has placed it within one of its own spacings.
-        spacing = jnp.where(t < begin, begin, end - begin) / SCAN_POINTS
-        return _resolving(own, t, jnp.stack(limits).min(), spacing)
+        spacing = xp.where(t < begin, begin, end - begin) / SCAN_POINTS
+        return _resolving(own, t, xp.stack(limits).min(), spacing)
 
     return horizon
 
@@ -300,38 +333,38 @@ def _resolving(probes: tuple[Probe, ...], t0: Array, t1: Array, shortest: Array)
     def is_rough(h: Array) -> Array:
         return (h > shortest) & (unresolved(probes, t0, t0 + h, _SIGNAL_TAIL, degree()) > 1)
 
-    h = jax.lax.while_loop(is_rough, lambda h: 0.7 * h, t1 - t0)
-    return jnp.where(h < t1 - t0, t0 + h, t1)
+    h = lax.while_loop(is_rough, lambda h: 0.7 * h, t1 - t0)
+    return xp.where(h < t1 - t0, t0 + h, t1)
 
 
 def _replay(equation: MemoryEquation, window: Array, search: _Search) -> Pieces:
     """The same pieces, in loops that both modes can differentiate. They move with the breaks."""
     pieces, (stretch, iterations) = search.pieces, search.log.T
     knots = _knots(equation, window)
-    fixed = jax.lax.stop_gradient(knots)
-    used, motion = jnp.arange(stretch.size) < search.accepted, knots - fixed
+    fixed = lax.stop_gradient(knots)
+    used, motion = xp.arange(stretch.size) < search.accepted, knots - fixed
     left, length = fixed[stretch], fixed[stretch + 1] - fixed[stretch]
 
     def moving(times: Array, at_a_tie: float) -> Array:
-        times = jnp.where(used, times, 0)
-        share = jnp.where(length > 0, (times - left) / jnp.where(length > 0, length, 1), at_a_tie)
-        share = jnp.where(used, share, 0)
+        times = xp.where(used, times, 0)
+        share = xp.where(length > 0, (times - left) / xp.where(length > 0, length, 1), at_a_tie)
+        share = xp.where(used, share, 0)
         return times + (1 - share) * motion[stretch] + share * motion[stretch + 1]
 
     def advance(P: Array, t0: Array, t1: Array, count: Array) -> tuple[Array, tuple]:
         piece = pose(equation, t0, t1, P)
-        guess, rounds = jnp.zeros_like(piece.L), batch_max(count)
+        guess, rounds = xp.zeros_like(piece.L), batch_max(count)
         rise = repeat(lambda _, x: x + piece.correction(x), guess, rounds, MOST_ITERATIONS)
         return piece.finish(P, rise)
 
     def skip(P: Array, *_: Array) -> tuple[Array, tuple]:
-        return P, tuple(jnp.zeros_like(powers[0]) for powers in pieces.powers)
+        return P, tuple(xp.zeros_like(powers[0]) for powers in pieces.powers)
 
-    @jax.checkpoint
+    @lax.checkpoint
     def visit(P: Array, item: tuple[Array, ...]) -> tuple[Array, tuple]:
-        return jax.lax.cond(batch_max(item[0]), advance, skip, P, *item[1:])
+        return lax.cond(batch_max(item[0]), advance, skip, P, *item[1:])
 
     starts, stops = moving(pieces.starts, 0), moving(pieces.stops, 1)
-    _, powers = jax.lax.scan(visit, jnp.zeros_like(search.P), (used, starts, stops, iterations))
-    starts, stops = (jnp.where(used, times, jnp.inf) for times in (starts, stops))
+    _, powers = lax.scan(visit, xp.zeros_like(search.P), (used, starts, stops, iterations))
+    starts, stops = (xp.where(used, times, xp.inf) for times in (starts, stops))
     return pieces._replace(starts=starts, stops=stops, powers=powers)

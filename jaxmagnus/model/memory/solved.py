@@ -4,11 +4,16 @@ from collections.abc import Sequence
 from typing import Any, ClassVar
 
 import equinox as eqx
-import jax.numpy as jnp
+import jax
 from jaxtyping import Array, Complex, Float
 
+from jaxmagnus.backends import xp
+from jaxmagnus.backends.choice import Cost, backend_for, policy, suits_host
+from jaxmagnus.backends.current import on_host, using
 from jaxmagnus.backends.tracing import (
+    as_numpy,
     complex_dtype,
+    computing_now,
     epsilon,
     evaluate_now,
     is_traced,
@@ -19,15 +24,16 @@ from jaxmagnus.backends.tracing import (
 from jaxmagnus.model.bath import Bath
 from jaxmagnus.model.generator import AbstractGenerator
 from jaxmagnus.model.memory.base import AbstractMemory, AbstractOperatorMemory, Baths, RunOutline
+from jaxmagnus.model.memory.closed_form import ClosedForm, closed_forms
 from jaxmagnus.model.memory.equation import MemoryEquation, degree
 from jaxmagnus.model.memory.local import with_exponentials
-from jaxmagnus.model.memory.pieces import Pieces, diverged_surge, find_pieces
+from jaxmagnus.model.memory.pieces import Pieces, Polynomials, diverged_surge, find_pieces
 from jaxmagnus.model.memory.positivity import EXACT_MEMORIES, refuse_if_unbounded
 from jaxmagnus.model.memory.strength import memory_strengths
 from jaxmagnus.operators.dense import Dense
 from jaxmagnus.operators.matrix import AbstractMatrix
 from jaxmagnus.operators.operator import Operator
-from jaxmagnus.operators.signals import locate, separate_edges, signals_in
+from jaxmagnus.operators.signals import separate_edges, signals_in
 from jaxmagnus.support.guards import caution, require
 from jaxmagnus.support.inputs import as_count
 from jaxmagnus.support.limits import check_memory
@@ -40,6 +46,12 @@ _FIRST_BYTES = 2**26
 _RISKY_SURGE = 100
 # The ratio of successive orders in the coupling. States are off by a tenth to a fifth of it.
 _TOO_STRONG = 0.5
+# The pieces that a first search is expected to find, besides those at breaks.
+_USUAL_PIECES = 16
+# The seconds that the host loses on a piece and on each of its numbers, and those of compiling.
+_PIECE_SECONDS, _NUMBER_SECONDS, _COMPILING = 4e-3, 1.5e-6, 4.0
+
+Solution = ClosedForm | Polynomials
 
 
 class AbstractEvolvingMemory(AbstractMemory):
@@ -64,10 +76,11 @@ class AbstractEvolvingMemory(AbstractMemory):
 class Redfield(AbstractEvolvingMemory):
     """Weak coupling: O = Σ_k O_k with dO_k/dt = c_k L − w_k O_k − i[H, O_k] and O_k(0) = 0.
 
-    This is the time-dependent Redfield equation, with no secular or Markov approximation. O(t) is
-    solved from t = 0 before the run, to a relative 1e-12 (1e-5 in single precision), and stored as
-    polynomial pieces of about one period each. The states are off by a tenth to a fifth of the
-    bath's rates times its memory time, and a warning says when that product passes 0.5.
+    This is the time-dependent Redfield equation, with no secular or Markov approximation. For a
+    constant H and L, O(t) has a closed form. Otherwise it is solved from t = 0 before the run, to a
+    relative 1e-12 (1e-5 in single precision), and stored as polynomial pieces of about one period
+    each. The states are off by a tenth to a fifth of the bath's rates times its memory time, and a
+    warning says when that product passes 0.5.
 
     Args:
         max_pieces: the room for pieces. By default it grows as needed, except inside `jit` and
@@ -103,12 +116,10 @@ class SelfConsistent(AbstractEvolvingMemory):
 
 
 class SolvedMemory(AbstractOperatorMemory):
-    """O(t) of `source` from t = 0 to `end`, as one polynomial on each piece."""
+    """O(t) of `source` from t = 0 to `end`."""
 
     source: AbstractEvolvingMemory
-    starts: Float[Array, " pieces"]
-    stops: Float[Array, " pieces"]
-    powers: Complex[Array, "pieces points n n"]
+    solution: Solution
     noise: Float[Array, "pieces n"] | None
     end: Float[Array, ""]
     # Those of all the Redfield baths, held by the first of them.
@@ -122,13 +133,7 @@ class SolvedMemory(AbstractOperatorMemory):
         return type(self.source).__name__
 
     def matrix(self, t: Float[Array, ""], L: AbstractMatrix, kernel: Any) -> AbstractMatrix:
-        i = jnp.maximum(locate(self.starts, t) - 1, 0)
-        start, width = self.starts[i], self.stops[i] - self.starts[i]
-        x = jnp.clip(2 * (t - start) / jnp.where(width == 0, 1, width) - 1, -1.5, 1.5)
-        basis, count = jnp.ones_like(x)[None], self.powers.shape[1]
-        while len(basis) < count:
-            basis, x = jnp.concatenate([basis, x * basis[: count - len(basis)]]), x * x
-        return Dense(jnp.where(t >= 0, (basis[:, None, None] * self.powers[i]).sum(axis=0), 0))
+        return Dense(self.solution.at_each(xp.asarray(t)[None])[0, 0])
 
     def review(self, ts: Float[Array, " times"], states: Complex[Array, "times n n"]) -> None:
         """Refuse states that have blown up, and warn if the approximation is out of its range."""
@@ -156,7 +161,8 @@ class SolvedMemory(AbstractOperatorMemory):
     def _review_round_off(self, ts: Array, states: Complex[Array, "times n n"]) -> None:
         if self.noise is None or not self.source.feeds_back:
             return
-        starts, noise, ts, states = map(value_of, (self.starts, self.noise, ts, states))
+        assert isinstance(self.solution, Polynomials)
+        starts, noise, ts, states = map(value_of, (self.solution.starts, self.noise, ts, states))
         lib = namespace(starts, noise, ts, states)
         rows = lib.asarray(noise)[lib.maximum(lib.searchsorted(starts, ts, side="left") - 1, 0)]
         errors = (rows * lib.sqrt(abs(lib.diagonal(states, axis1=1, axis2=2)))).sum(axis=1)
@@ -197,15 +203,18 @@ def solve_memories(
     known = tuple(bath for i, bath in enumerate(baths) if feeds_back and i not in sources)
     flags = tuple(source.feeds_back for source in sources.values())
     equation = MemoryEquation(H, tuple(baths[i] for i in sources), known, flags)
-    window = to_jax(namespace(times).stack([times[0], times[-1]]))
-    pieces = _checked(_solve(equation, window, list(sources.values())), list(sources.values()))
-    end = to_jax(times[-1])
+    end, noise = to_jax(times[-1]), None
+    solutions: Sequence[Solution]
+    if feeds_back or H.signals or any(bath.L.signals for bath in equation.unknown):
+        window, chosen = to_jax(namespace(times).stack([times[0], times[-1]])), [*sources.values()]
+        starts, stops, powers, noise, *_ = _checked(_solve(equation, window, chosen), chosen)
+        solutions = [Polynomials(starts, stops, own) for own in powers]
+    else:
+        solutions = closed_forms(H, equation.unknown, end)
     weak = [i for i, source in sources.items() if not source.feeds_back]
     strengths = {weak[0]: _strengths(H, [baths[i] for i in weak], end)} if weak else {}
-    for (i, source), powers in zip(sources.items(), pieces.powers, strict=True):
-        solved = SolvedMemory(
-            source, pieces.starts, pieces.stops, powers, pieces.noise, end, strengths.get(i)
-        )
+    for k, (i, source) in enumerate(sources.items()):
+        solved = SolvedMemory(source, solutions[k], noise, end, strengths.get(i))
         baths[i] = _with_memory(baths[i], solved)
     return tuple(baths)
 
@@ -232,6 +241,7 @@ def _solve(
     asked = [source.max_pieces for source in sources if source.max_pieces is not None]
     room = min(_ROOM + _ROOM_PER_BREAK * count, max(_FIRST_BYTES // piece_bytes, 8) + count)
     room = max(asked, default=room)
+    expected: float = _USUAL_PIECES + _ROOM_PER_BREAK * count
     while True:
         check_memory(
             2 * room * piece_bytes,
@@ -241,11 +251,24 @@ def _solve(
         if is_traced((equation, window)):
             pieces = find_pieces(equation, window, room)
         else:
-            pieces = evaluate_now(find_pieces, equation, window, room)
+            pieces = _find_known(equation, window, room, expected)
         full = _ran_out_of_room(pieces)
         if asked or is_traced(full) or not full or room >= _MOST_ROOM:
             return pieces
-        room *= 8 if room * piece_bytes < _FIRST_BYTES // 8 else 2
+        # Pieces mostly go on at the pace of the first, unless the memory settles.
+        expected = room * min(float(value_of(window)[1] / value_of(pieces.reached)), 8)
+        room = room * (8 if room * piece_bytes < _FIRST_BYTES // 8 else 2)
+
+
+def _find_known(equation: MemoryEquation, window: Array, room: int, expected: float) -> Pieces:
+    """The search for about so many pieces, on the backend that ends it sooner."""
+    numbers = (degree() + 1) * equation.owners().size * equation.H.dim**2
+    each = _PIECE_SECONDS + numbers * _NUMBER_SECONDS * (4 if equation.feeds_back().any() else 1)
+    cost, program = Cost(expected * each, 0, _COMPILING), (jax.tree.structure(equation), room)
+    is_light = policy() != "always" and suits_host(cost)
+    with computing_now(), using(backend_for(program, cost) if is_light else "jax"):
+        pieces = find_pieces(equation, window, room)
+    return jax.tree.map(to_jax, pieces) if is_light else as_numpy(pieces) if on_host() else pieces
 
 
 def _ran_out_of_room(pieces: Pieces) -> Any:
