@@ -7,7 +7,7 @@ and gives the sparse form of large ones.
 import copy
 import itertools
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Array, Complex, Float
@@ -18,11 +18,13 @@ from jaxmagnus.algebra.quadrature import Rule
 from jaxmagnus.algebra.terms import Terms, two_sided
 from jaxmagnus.backends import lax, xp
 from jaxmagnus.backends.current import on_host
-from jaxmagnus.backends.tracing import compute_once, real_dtype
+from jaxmagnus.backends.tracing import complex_dtype, compute_once, real_dtype
 from jaxmagnus.model.bath import Bath
 from jaxmagnus.model.kernels import AbstractExponentialKernel
 from jaxmagnus.model.memory.choices import Bare, Explicit
+from jaxmagnus.model.memory.solved import SolvedMemory
 from jaxmagnus.operators.banded import Banded
+from jaxmagnus.operators.dense import Dense
 from jaxmagnus.operators.matrix import AbstractMatrix
 from jaxmagnus.operators.operator import Operator
 from jaxmagnus.spaces.hermitian import Pair, Superoperator
@@ -33,13 +35,33 @@ if TYPE_CHECKING:
 # Beyond these sizes, summing n × n matrices at each node is the cheaper way.
 _LARGEST_DIM = 4
 _MOST_PRODUCTS = 16
+_SMALL_MEMORIES = Bare, Explicit, SolvedMemory
+
+
+class _Entrywise(NamedTuple):
+    """A solved O(t) as the sum of its entries, each times a matrix with a single 1."""
+
+    memory: SolvedMemory
+    dim: int
+    signals: bool = True
+
+    def formats(self) -> list[AbstractMatrix]:
+        units: Any = np.eye(self.dim**2, dtype=complex_dtype()).reshape(-1, self.dim, self.dim)
+        return [Dense(unit) for unit in units]
+
+    def parts(self) -> Complex[Array, "parts n n"]:
+        return xp.stack([unit.dense() for unit in self.formats()])
+
+    def weights_at_each(self, times: Float[Array, " nodes"]) -> Complex[Array, "nodes parts"]:
+        O = compute_once(lambda: self.memory.solution.at_each(times), times[0])
+        return O.reshape(times.size, -1)
 
 
 class _Pair(NamedTuple):
     """[L, ρO†] + [Oρ, L†] with O(t) = factor(t) × source(t)."""
 
     L: Operator
-    source: Operator
+    source: "Operator | _Entrywise"
     factor: Callable[[Array], Array | float]
 
     def products(self, times: Float[Array, " nodes"]) -> Complex[Array, "nodes products"]:
@@ -85,7 +107,7 @@ def expanded_moments(
     rule: Rule,
 ) -> Float[Array, "moments n*n n*n"] | None:
     """The moments on packed states, or None if the model has no short expansion."""
-    if H.dim > _LARGEST_DIM or any(type(bath.memory) not in (Bare, Explicit) for bath in baths):
+    if H.dim > _LARGEST_DIM or any(type(bath.memory) not in _SMALL_MEMORIES for bath in baths):
         return None
     pairs = [*map(_bath_pair, baths), *map(_jump_pair, jumps)]
     if any(len(pair.L.parts()) * len(pair.source.parts()) > _MOST_PRODUCTS for pair in pairs):
@@ -106,9 +128,10 @@ def split_in_time(
 ) -> "tuple[Liouvillian, list[tuple[int, Superoperator]]] | None":
     """The constant part of a known model, and each other term with its column of `coefficients`.
 
-    None if it has no such form: with a solved memory, or the B² of a detector that changes.
+    None if it has no such form: with a large solved memory, or the B² of a detector that changes.
     """
-    if any(type(bath.memory) not in (Bare, Explicit) for bath in model.baths):
+    kinds = _SMALL_MEMORIES if model.dim <= _LARGEST_DIM else (Bare, Explicit)
+    if any(type(bath.memory) not in kinds for bath in model.baths):
         return None
     if stratonovich and any(detector.M.signals for detector in model.detectors):
         return None
@@ -173,5 +196,7 @@ def _split(values: Complex[Array, "nodes j"]) -> Float[Array, "nodes 2*j"]:
 def _bath_pair(bath: Bath) -> _Pair:
     if isinstance(bath.memory, Explicit):
         return _Pair(bath.L, bath.memory.O, lambda t: 1.0)
+    if isinstance(bath.memory, SolvedMemory):
+        return _Pair(bath.L, _Entrywise(bath.memory, bath.L.dim), lambda t: 1.0)
     assert isinstance(bath.kernel, AbstractExponentialKernel)
     return _Pair(bath.L, bath.L, bath.kernel.integral)
