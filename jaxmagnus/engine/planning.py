@@ -22,6 +22,7 @@ from jaxmagnus.methods.auto import Auto
 from jaxmagnus.methods.base import DeterministicMethod, Tolerances
 from jaxmagnus.model.generator import AbstractGenerator
 from jaxmagnus.model.sparse import Expansion, SparseGenerator, connects_most_levels
+from jaxmagnus.model.stacked_baths import with_stacked_baths
 from jaxmagnus.support.recall import recalled
 
 # Up to this size, no part of a state is worth dropping.
@@ -90,6 +91,7 @@ def plan(
     tolerance = None
     if isinstance(method, Auto):
         tolerance = reachable(Tolerances(0, method.tolerance, 0))[0] / saves.error_gain
+        gen = with_stacked_baths(gen)
     if not is_outermost():
         return Plan("jax", gen, None if tolerance is None else choose(gen, ts, tolerance, "jax"))
     hosts = may_use_host()
