@@ -16,6 +16,7 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 from jaxtyping import Array
 
+from jaxmagnus.backends.current import using
 from jaxmagnus.backends.tracing import computing_now, to_jax
 from jaxmagnus.support.identity import Program
 from jaxmagnus.support.meshes import trace_without_mesh
@@ -159,4 +160,5 @@ def _with_numbers(item: Any, change: Callable[[Any], Any]) -> Any:
 
 
 def _as_leaf(value: Any) -> Array:
-    return value if isinstance(value, jax.Array) else to_jax(value)
+    with using("jax"):  # the program is JAX's, even where the host pins it
+        return value if isinstance(value, jax.Array) else to_jax(value)
