@@ -73,7 +73,7 @@ class MeanCheck:
         """The inputs, moved in arbitrary directions of the `differentiated` leaves.
 
         A derivative can feel what the run does not, such as a drive of zero amplitude.
-        `grid_for(gen)` must see the short pulses of a model.
+        `grid_for(gen)` must resolve the signals of a model.
         """
         leaves, structure = jax.tree.flatten(self.inputs)
         # A solved memory is a table. Noise in it would be no model that a derivative leads to.
@@ -83,14 +83,17 @@ class MeanCheck:
         ]
         for group in filter(None, (moving[k::_MOST_GROUPS] for k in range(_MOST_GROUPS))):
             size, grid = 1e-3, None
-            for _ in range(4):
+            for _ in range(6):
                 moved = [_moved(x, size) if i in group else x for i, x in enumerate(leaves)]
                 nudged = jax.tree.unflatten(structure, moved)
                 if not all(map(np.array_equal, nudged[0].breaks(), self.inputs[0].breaks())):
                     break  # steps follow the edges of a pulse, wherever those move
                 grid = grid or grid_for(nudged[0])
                 response = _size(self._response(nudged, grid))
-                if _RESPONSE / 10 < response < 10 * _RESPONSE:
+                # A larger nudge of a fast signal can need finer steps to show its size.
+                if _is_moderate(response) and (finer := grid_for(nudged[0])).count() > grid.count():
+                    grid, response = finer, _size(self._response(nudged, finer))
+                if _is_moderate(response):
                     yield nudged
                     break
                 size *= min(_RESPONSE / max(response, 1e-30), 1e6) if response < np.inf else 1e-3
@@ -159,6 +162,10 @@ def _moved(leaf: Any, size: float) -> Array:
     real, imaginary = np.random.default_rng(0).uniform(0.5, 1.5, (2, *values.shape))
     direction = real + 1j * imaginary if np.iscomplexobj(values) else real
     return to_jax(values + size * (abs(values).max(initial=0) or 1) * direction)
+
+
+def _is_moderate(response: float) -> bool:
+    return _RESPONSE / 10 < response < 10 * _RESPONSE
 
 
 def _size(rows: Complex[np.ndarray, "bins entries"]) -> float:

@@ -145,12 +145,12 @@ def _for_derivatives(
 ) -> float:
     """A step of at most `dt` that also follows the mean's response to what is differentiated."""
 
-    def seeing(gen: AbstractGenerator) -> float:
-        return min(dt, step_for_features(gen, search.ts))
+    def resolving(gen: AbstractGenerator) -> float:
+        return search.resolving(gen, min(dt, step_for_features(gen, search.ts)), search.tol / 10)
 
     looser = search._replace(tol=_DERIVATIVE_SLACK * search.tol)
-    for nudged in mean.nudges(differentiated, lambda gen: search.grid(seeing(gen))):
-        dt = search.resolving(nudged[0], seeing(nudged[0]), search.tol / 10)
+    for nudged in mean.nudges(differentiated, lambda gen: search.grid(resolving(gen))):
+        dt = resolving(nudged[0])
         dt, _ = looser.within_tolerance(functools.partial(mean.response_error, nudged), dt, 2)
     return dt
 

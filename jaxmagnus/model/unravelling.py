@@ -53,9 +53,12 @@ def with_jumps_measured(gen: AbstractGenerator) -> AbstractGenerator:
     """A model without detectors, with each jump operator measured as state diffusion does."""
     model = laboratory_model(gen)
     assert isinstance(model, Liouvillian)
-    measured = Liouvillian(model.H, detectors=list(map(Heterodyne, model.jump_ops)))
-    measured = eqx.tree_at(lambda own: own.baths, measured, model.baths)
-    return eqx.tree_at(laboratory_model, gen, measured) if gen is not model else measured
+    # Not through the constructor: the nudged H of a derivative's check need not be Hermitian.
+    return eqx.tree_at(
+        lambda own: (laboratory_model(own).jump_ops, laboratory_model(own).detectors),
+        gen,
+        ((), tuple(map(Heterodyne, model.jump_ops))),
+    )
 
 
 def _equals(value: object, number: int) -> bool:
