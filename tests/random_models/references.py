@@ -49,7 +49,9 @@ def derivatives(model):
 def _rtol(model):
     """Looser where the library's own tolerance is far looser."""
     s = model.structure
-    is_loose = s.samples or s.single or s.memory == "Hierarchy" or s.kernel in THERMAL
+    # Differences divide the error by their step, which leaves a fitted kernel no slack.
+    is_fitted = s.kernel in THERMAL and not s.derivative
+    is_loose = s.samples or s.single or s.memory == "Hierarchy" or is_fitted
     return 1e-9 if is_loose else 1e-12
 
 
