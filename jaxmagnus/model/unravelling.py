@@ -54,11 +54,9 @@ def with_jumps_measured(gen: AbstractGenerator) -> AbstractGenerator:
     model = laboratory_model(gen)
     assert isinstance(model, Liouvillian)
     # Not through the constructor: the nudged H of a derivative's check need not be Hermitian.
-    return eqx.tree_at(
-        lambda own: (laboratory_model(own).jump_ops, laboratory_model(own).detectors),
-        gen,
-        ((), tuple(map(Heterodyne, model.jump_ops))),
-    )
+    heterodyned = tuple(map(Heterodyne, model.jump_ops))
+    measured = eqx.tree_at(lambda own: (own.jump_ops, own.detectors), model, ((), heterodyned))
+    return eqx.tree_at(laboratory_model, gen, measured) if gen is not model else measured
 
 
 def _equals(value: object, number: int) -> bool:
