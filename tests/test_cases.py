@@ -192,8 +192,9 @@ def test_units(solver):
 
 
 @pytest.mark.slow
-# Left to itself, the filter would start on the host and compile within the loop.
-@pytest.mark.parametrize("solver", [*FIXED, pytest.param("smefilter", marks=pytest.mark.compiled)])
+# Left to itself, a solver would start on the host and compile within the loop.
+@pytest.mark.compiled
+@pytest.mark.parametrize("solver", [*FIXED, "smefilter"])
 def test_new_values_compile_nothing(solver):
     workload(solver)
     values = np.random.default_rng(0).uniform([1, -1, 0.5], [4, 1, 3], size=(50, 3))

@@ -116,7 +116,8 @@ class KeyedNoise(AbstractNoise):
             source = self.words.tobytes(), self.channels, selected.tobytes()
             return _drawn_ahead(*source, block * steps, steps)[row]  # type: ignore[return-value]
         channel = xp.arange(self.channels, dtype=xp.uint32)[:, None]
-        counter = selected[None], (self.steps_before + step).astype(xp.uint32)
+        step = self.steps_before + step  # unknown to the compiler, also for a constant `step`
+        counter = selected[None], step.astype(xp.uint32)
         key = self.words[0], self.words[1] + channel
         bits = compute_once(lambda: _as_one_array(*threefry(key, counter)), step)
         return lax.checkpoint_name(compute_once(lambda: _normal(bits), step), NORMALS).astype(
