@@ -106,7 +106,7 @@ class FilterEnsemble(AbstractEnsemble):
                 lambda a, b: xp.concatenate([a, b]), (kept, statistics), (later, more)
             )
         kept = move_times(kept | per_bin)
-        kept |= {name: values.ravel() for name, values in tally._asdict().items()}
+        kept = kept | {name: values.ravel() for name, values in tally._asdict().items()}
         kept["final_state"] = final_states(gen, self.ts[-1], state)
         return kept, Statistics(valid.sum().astype(state.dtype), *statistics)
 

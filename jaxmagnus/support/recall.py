@@ -67,7 +67,9 @@ def _content(tree: PyTree) -> Hashable | None:
         if type(leaf) in (bool, int, float, complex, str):
             key.append(repr(leaf))
         elif _is_plain_array(leaf):
-            key.append((leaf.shape, leaf.dtype, np.asarray(leaf).tobytes()))
+            # A result may hold its arguments, so it matters whose arrays those are.
+            is_jax = isinstance(leaf, jax.Array)
+            key.append((is_jax, leaf.shape, leaf.dtype, np.asarray(leaf).tobytes()))
         else:
             return None
     return tuple(key) if _is_readable(structure) else None

@@ -86,6 +86,7 @@ def test_pilot_meets_its_tolerance_without_much_waste(tol):
 
 
 @pytest.mark.slow
+@pytest.mark.compiled
 def test_a_small_run_compiles_once_with_its_pilot_and_has_the_paths_of_a_large_one(caplog):
     options = {"ts": [0, 0.3, 0.7, 1.0], "method": None, "keep": ("expects",)}
     with jax.log_compiles():

@@ -35,6 +35,11 @@ def test_arrays_that_change_or_are_deleted_leave_no_trace():
     assert same(jnp.ones(3)).tolist() == [1, 1, 1]
 
 
+def test_a_caller_with_numpy_arrays_gets_none_of_jax():
+    same, _ = counted(lambda x: x)
+    assert isinstance(same(jnp.ones(3)), jax.Array) and isinstance(same(np.ones(3)), np.ndarray)
+
+
 def test_warning_comes_every_time():
     careful, _ = counted(lambda x: caution(x > 0, "too large"))
     for _ in range(2):
