@@ -19,6 +19,7 @@ from jaxmagnus.operators.signals import AbstractSignal
 from jaxmagnus.operators.stand_ins import as_unknown_number
 from jaxmagnus.support.identity import Program
 from jaxmagnus.support.inputs import as_times
+from jaxmagnus.support.meshes import evaluate_in_mesh
 from jaxmagnus.support.pinning import numbers_as_arguments, pin
 
 # The unit is not known yet. These cover every likely one in steps of 2%, and small numbers finely.
@@ -54,7 +55,7 @@ class Function(PlainFunction):
 
     def at(self, t: Float[Array, ""]) -> Inexact[Array, ""]:
         if not on_host():
-            return jax.core.eval_jaxpr(self.program.jaxpr, self.closed_over, *self.parameters, t)[0]
+            return evaluate_in_mesh(self.program.jaxpr, self.closed_over, *self.parameters, t)[0]
         times = np.asarray(t, real_dtype()).ravel()
         if (evaluate := numpy_form(self.program)) is None:
             return _in_blocks(self, times).reshape(np.shape(t))

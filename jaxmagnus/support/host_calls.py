@@ -124,12 +124,25 @@ def _primitive(receiver: Receiver, always: bool) -> tuple[Primitive, Any]:
         receiver(text, dict(zip(types, values, strict=True)))
         return np.asarray(True)
 
+    def call_back(*values: Array, request: str) -> Array:
+        text, types = json.loads(request)
+        jax.debug.callback(_Callback(receiver, text), dict(zip(types, values, strict=True)))
+        return jnp.asarray(True)
+
+    def lower(context: Any, *values: Any, request: str) -> Any:
+        # XLA splits a program over devices only if each side effect is tied to one, as JAX's are.
+        is_split = getattr(context.module_context.axis_context, "num_devices", 1) > 1
+        rule: Any = jax.ffi.ffi_lowering(name, has_side_effect=always)
+        if always and is_split:
+            rule = mlir.lower_fun(call_back, multiple_results=False)
+        return rule(context, *values, request=request)
+
     primitive = Primitive(name)
     primitive.def_impl(call_now)
     primitive.def_effectful_abstract_eval(
         lambda *_, request: (jax.core.ShapedArray((), np.dtype(bool)), effects)
     )
-    mlir.register_lowering(primitive, jax.ffi.ffi_lowering(name, has_side_effect=always))
+    mlir.register_lowering(primitive, lower)
     return primitive, handler
 
 

@@ -94,6 +94,14 @@ def trace_without_mesh(function: Callable[..., Any], *types: Any) -> tuple[Jaxpr
     return plain.jaxpr, [originals.get(id(constant), constant) for constant in plain.consts]
 
 
+def evaluate_in_mesh(jaxpr: Jaxpr, constants: list[Any], *arguments: Any) -> list[Any]:
+    """The outputs of a jaxpr from `trace_without_mesh`, whichever mesh is now around it."""
+    if jax.sharding.get_abstract_mesh().empty:
+        return jax.core.eval_jaxpr(jaxpr, constants, *arguments)
+    # A `jit` within it, such as that of `jnp.where`, has types that no mesh can split.
+    return _replay(jaxpr, *constants, *arguments)
+
+
 def _replay(jaxpr: Jaxpr, *inputs: Any) -> list[Any]:
     values = dict(zip([*jaxpr.constvars, *jaxpr.invars], inputs, strict=True))
 

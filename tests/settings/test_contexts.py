@@ -37,6 +37,13 @@ def test_an_ensemble_in_every_context(contexts):
     check("smesolve", *contexts.split())
 
 
+@pytest.mark.slow
+def test_a_sweep_over_devices_with_the_cache_on_disk(monkeypatch, tmp_path):
+    monkeypatch.setenv("JAX_ENABLE_COMPILATION_CACHE", "true")
+    monkeypatch.setenv("JAX_COMPILATION_CACHE_DIR", str(tmp_path))
+    check("mesolve", "sharded_vmap", "auto_sharded_vmap", "shard_map", "pmap", "bad_input")
+
+
 def test_every_solver_has_the_boundary_and_a_row():
     functions = {name: getattr(jm, name) for name in jm.__all__}
     solvers = {
