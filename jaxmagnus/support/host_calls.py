@@ -126,7 +126,8 @@ def _primitive(receiver: Receiver, always: bool) -> tuple[Primitive, Any]:
 
     def call_back(*values: Array, request: str) -> Array:
         text, types = json.loads(request)
-        jax.debug.callback(_Callback(receiver, text), dict(zip(types, values, strict=True)))
+        callback: Any = _Callback(receiver, text)
+        jax.debug.callback(callback, dict(zip(types, values, strict=True)))
         return jnp.asarray(True)
 
     def lower(context: Any, *values: Any, request: str) -> Any:

@@ -76,6 +76,11 @@ def watched(launch: Callable[[np.int32], T], show: Callable[[float], None]) -> T
     """
     number, output = next(_numbers) % 2**31, None
     raised: list[BaseException] = []
+    has_begun = threading.Event()
+
+    def report(share: float) -> None:
+        has_begun.set()
+        show(share)
 
     def handle(handler: Callable, signum: int, frame: FrameType | None) -> None:
         try:
@@ -84,11 +89,12 @@ def watched(launch: Callable[[np.int32], T], show: Callable[[float], None]) -> T
             raised.append(error)
             _awaited.pop(number, None)
             # XLA may run the program on this thread, and no exception can pass through it.
-            if not is_in_host_call(frame):
+            # One that passed through `launch` would lose the output, by which its end is awaited.
+            if not (is_in_host_call(frame) or (has_begun.is_set() and output is None)):
                 raise
 
     handlers = _python_handlers()
-    _awaited[number] = show
+    _awaited[number] = report
     try:
         for signum, handler in handlers.items():
             signal.signal(signum, partial(handle, handler))
