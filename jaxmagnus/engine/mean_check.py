@@ -90,9 +90,10 @@ class MeanCheck:
                     break  # steps follow the edges of a pulse, wherever those move
                 grid = grid or grid_for(nudged[0])
                 response = _size(self._response(nudged, grid))
-                # A larger nudge of a fast signal can need finer steps to show its size.
-                if _is_moderate(response) and (finer := grid_for(nudged[0])).count() > grid.count():
-                    grid, response = finer, _size(self._response(nudged, finer))
+                # Confirmed on finer steps, because their error grows with a nudge of a fast signal.
+                if _is_moderate(response):
+                    grid = grid_for(nudged[0])
+                    response = _size(self._response(nudged, grid.cut(2)))
                 if _is_moderate(response):
                     yield nudged
                     break

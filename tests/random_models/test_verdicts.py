@@ -13,7 +13,7 @@ from tests.random_models.verdict import FAILURES, judge
 
 # Neighbouring seeds share their compiled code, so these come in runs.
 QUICK = 230, 231, 290, 291, 310, 311, 370, 371, 540, 541
-SLOW = 20, 21, 40, 41, 60, 61, 191, 240, 340, 350, 351, 480
+SLOW = 20, 21, 40, 41, 60, 61, 190, 191, 240, 340, 350, 351, 480
 
 
 @functools.cache
