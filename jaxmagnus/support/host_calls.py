@@ -76,6 +76,13 @@ def call_host(
         with _registering:
             primitive, _ = _primitive(receiver, always)
         return primitive.bind(*details.values(), request=request)
+    return _call_back(receiver, text, details, always=always)
+
+
+def _call_back(
+    receiver: Receiver, text: str, details: dict[str, Array], *, always: bool
+) -> Bool[Array, ""]:
+    """`call_host` by one of JAX's own callbacks."""
     callback: Any = _Callback(receiver, text)
     if always:
         jax.debug.callback(callback, details)
@@ -126,9 +133,7 @@ def _primitive(receiver: Receiver, always: bool) -> tuple[Primitive, Any]:
 
     def call_back(*values: Array, request: str) -> Array:
         text, types = json.loads(request)
-        callback: Any = _Callback(receiver, text)
-        jax.debug.callback(callback, dict(zip(types, values, strict=True)))
-        return jnp.asarray(True)
+        return _call_back(receiver, text, dict(zip(types, values, strict=True)), always=always)
 
     def lower(context: Any, *values: Any, request: str) -> Any:
         # XLA splits a program over devices only if each side effect is tied to one, as JAX's are.
